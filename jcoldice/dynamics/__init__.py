@@ -1,0 +1,1 @@
+"""The time step and whole runs, as pure functions of pytrees."""

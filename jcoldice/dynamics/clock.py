@@ -1,0 +1,37 @@
+"""Where the next step ends. Time is the scale factor with expansion, and t without."""
+
+import jax.numpy as jnp
+
+from jcoldice.cosmology import Cosmology, Scalar
+from jcoldice.dynamics.solver import Solver, grid_for
+from jcoldice.dynamics.state import State
+from jcoldice.mesh_arrays.grid import along_last_axis
+
+
+def next_time(state: State, solver: Solver, until: Scalar) -> Scalar:
+    """The end of the longest step allowed, or `until` exactly if that comes first."""
+    now, dt = state.sheet.time, _longest_step(state, solver)
+    end = now + dt if solver.cosmology is None else solver.cosmology.after(now, dt)
+    # The slack keeps the rounding in a sum of fixed steps from leaving a last sliver of a step.
+    return jnp.where(end + 1e-6 * (end - now) >= until, until, end)
+
+
+def step_length(cosmology: Cosmology | None, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
+    """The length of a step, and the time at its middle."""
+    if cosmology is None:
+        return end - start, (start + end) / 2
+    dt = cosmology.interval(start, end)
+    return dt, cosmology.after(start, dt / 2)
+
+
+def _longest_step(state: State, solver: Solver) -> Scalar:
+    sheet, limits = state.sheet, solver.time_step
+    if limits.fixed is not None:
+        return limits.fixed
+    dt = limits.dynamical / jnp.sqrt(state.stiffness)
+    if solver.grid is not None:
+        voxels_per_time = jnp.abs(sheet.u) / along_last_axis(grid_for(sheet, solver.grid).spacing, sheet.u)
+        dt = jnp.minimum(dt, limits.cfl / voxels_per_time.max())
+    if solver.cosmology is not None:
+        dt = jnp.minimum(dt, limits.expansion / (sheet.time**2 * solver.cosmology.hubble(sheet.time)))
+    return dt

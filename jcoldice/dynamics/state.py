@@ -1,0 +1,113 @@
+"""A run at one moment: the sheet, how the run stands, and its energy accounts."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jcoldice.cosmology import Scalar
+from jcoldice.dynamics.forces import Forces
+from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
+
+
+class Status(IntEnum):
+    """Why a run stopped short. Whatever the cause, the sheet is valid, at the time that it had reached."""
+
+    OK = 0
+    OUT_OF_CAPACITY = 1
+    NOT_FINITE = 2
+    TOO_MANY_STEPS = 3
+    BAD_TIME = 4
+
+
+EXPLANATIONS = {
+    Status.OUT_OF_CAPACITY: "refinement ran out of capacity; give the sheet more with `with_capacity`, or let "
+    "`simulate` grow it",
+    Status.NOT_FINITE: "a position or a force became NaN or infinite; shorten the time step, or check that the "
+    "external potential is finite wherever the sheet goes",
+    Status.TOO_MANY_STEPS: "the run needs more than `max_steps` steps; raise it, or lengthen the time step",
+    Status.BAD_TIME: "time cannot advance: the end lies before the sheet's time, the expansion halts before it, "
+    "or the step has shrunk to nothing; check the times and the step limits",
+}
+
+
+class Energy(Replaceable):
+    """The energies in the middle of the last step, at `time`, where the potential is known.
+
+    Attributes:
+        expansion: Minus the integral over ln a of the sheet's own potential energy.
+        initial: The total at the start of the run.
+    """
+
+    time: Scalar
+    kinetic: Scalar
+    self_gravity: Scalar
+    external: Scalar
+    expansion: Scalar
+    initial: Scalar
+
+    @property
+    def potential(self) -> Array:
+        return self.self_gravity + self.external
+
+    @property
+    def error(self) -> Array:
+        """(E - E at the start) / (|kinetic| + |potential|), E with its expansion term."""
+        scale = jnp.abs(self.kinetic) + jnp.abs(self.potential)
+        return (self.kinetic + self.potential + self.expansion - self.initial) / jnp.where(scale > 0, scale, 1)
+
+    @classmethod
+    def opened(cls, time: Scalar, kinetic: Scalar, forces: Forces) -> "Energy":
+        total = kinetic + forces.self_energy + forces.external_energy
+        return cls(time, kinetic, forces.self_energy, forces.external_energy, jnp.zeros_like(total), total)
+
+    def continued(self, now: "Energy", expanding: bool) -> "Energy":
+        work = jnp.zeros_like(now.time)
+        if expanding:
+            # This mean is exact to third order for the power laws of linear growth.
+            before, after = self.self_gravity, now.self_gravity
+            mean = (before + after) / 6 + 2 / 3 * jnp.sign(after) * jnp.sqrt(jnp.abs(before * after))
+            work = mean * jnp.log(now.time / self.time)
+        return now.replace(expansion=self.expansion - work, initial=self.initial)
+
+
+class State(Replaceable):
+    """All that a run needs in order to go on.
+
+    Attributes:
+        status: A `Status`.
+        steps: The steps taken so far.
+        dt: The length of the last step; in supercomoving time with expansion.
+        needed_capacity: The least capacity that the last refinement needed.
+        mass_outside: The mass beyond a free gravity grid, which pulls on nothing.
+        stiffness: 4 pi G rho at the densest voxel, plus the strongest external tide.
+        started: Whether the initial sheet has been refined and its energy taken.
+    """
+
+    sheet: Sheet
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    dt: Scalar
+    energy: Energy
+    needed_capacity: Int[Array, ""]
+    mass_outside: Scalar
+    stiffness: Scalar
+    started: Bool[Array, ""]
+
+
+def as_state(start: Sheet | State) -> State:
+    """A state as it is, or the state of a run that is about to start from a sheet."""
+    if isinstance(start, State):
+        return start
+    zero = jnp.zeros_like(start.time)
+    return State(
+        sheet=start,
+        status=jnp.int32(Status.OK),
+        steps=jnp.int32(0),
+        dt=zero,
+        energy=Energy(start.time, zero, zero, zero, zero, zero),
+        needed_capacity=start.simplex_count,
+        mass_outside=zero,
+        stiffness=zero,
+        started=jnp.bool_(False),
+    )

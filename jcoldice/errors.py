@@ -1,0 +1,80 @@
+"""The exceptions and the warning that jcoldice raises, and the checks shared by its entry points."""
+
+import numbers
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """An argument, a setting or a file is wrong. The message names the cause and the cure."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on. `state` is its last good state, where there is one."""
+
+    def __init__(self, message: str, state: Any = None) -> None:
+        super().__init__(message)
+        self.state = state
+
+
+class AccuracyWarning(UserWarning):
+    """The run goes on, but a setting makes it less accurate or more costly than it need be."""
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether the numbers are known now, as they are outside `jit`, `grad` and `vmap`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def require_finite(name: str, value: Any) -> None:
+    if is_concrete(value) and not np.isfinite(np.asarray(value)).all():
+        raise InputError(f"{name} must be finite, but holds NaN or infinity")
+
+
+def require_positive(name: str, value: Any) -> None:
+    require_finite(name, value)
+    if is_concrete(value) and not (np.asarray(value) > 0).all():
+        raise InputError(f"{name} must be above zero, not {value}")
+
+
+def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if value not in (choices := list(choices)):
+        raise InputError(f"{name} cannot be {value!r}; {suggestion(str(value), choices)}")
+
+
+def require_float64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "the solver computes in float64, which JAX has turned off; "
+            'call jax.config.update("jax_enable_x64", True) at the start of your program'
+        )
+
+
+def suggestion(wrong: str, choices: Iterable[str]) -> str:
+    """The nearest of the choices as a question, or else all of them."""
+    choices = list(choices)
+    nearest = get_close_matches(wrong.lower(), choices, n=1)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(choices)}"
+
+
+def per_axis(name: str, value: Any, dim: int) -> tuple[float, ...]:
+    """One finite number, or one for each axis, as a tuple of `dim` floats."""
+    if not is_concrete(value):
+        raise InputError(f"{name} fixes the compiled program; give plain numbers, not traced ones")
+    values = np.asarray(value)
+    if values.dtype.kind not in "iuf" or values.shape not in ((), (dim,)):
+        raise InputError(f"{name} must be one number or {dim} of them, not {value!r}")
+    require_finite(name, values)
+    return tuple(float(v) for v in np.broadcast_to(values, (dim,)))
+
+
+def counts_per_axis(name: str, value: Any, dim: int) -> tuple[int, ...]:
+    """One positive whole number, or one for each axis, as a tuple of `dim` ints."""
+    values = per_axis(name, value, dim)
+    if not all(isinstance(v, numbers.Integral) and v > 0 for v in np.ravel(value).tolist()):
+        raise InputError(f"{name} must be whole numbers above zero, not {value!r}")
+    return tuple(int(v) for v in values)

@@ -1,0 +1,1 @@
+"""Gravity: Poisson's equation on the grid, forces at the nodes, and external potentials."""

@@ -1,0 +1,63 @@
+"""External potentials: any JAX function of one position."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jcoldice.cosmology import Number, Scalar, as_float
+from jcoldice.errors import InputError, require_positive
+from jcoldice.parallel.blockwise import IntoRows, blockwise
+
+Potential = Callable[[Float[Array, " dim"]], Scalar]
+
+
+class ChaoticPotential(eqx.Module):
+    """Binney's potential, ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D.
+
+    The defaults are the paper's. A larger `chaos_radius` Re makes the orbits more regular.
+    """
+
+    core_radius: Scalar
+    flattening: Scalar
+    chaos_radius: Scalar
+
+    def __init__(self, core_radius: Number = 0.2, flattening: Number = 0.9, chaos_radius: Number = 2.0) -> None:
+        for name, value in [("core_radius", core_radius), ("flattening", flattening), ("chaos_radius", chaos_radius)]:
+            require_positive(name, value)
+            setattr(self, name, as_float(value))
+
+    def __call__(self, position: Float[Array, " dim"]) -> Scalar:
+        if position.shape != (2,):
+            raise InputError("the chaotic potential is two-dimensional; use it with a 2D sheet")
+        x, y = position
+        squared = x**2 + y**2
+        r = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+        return jnp.log(self.core_radius**2 + x**2 + (y / self.flattening) ** 2 - (x**2 - y**2) * r / self.chaos_radius) / 2
+
+
+def external_field(
+    potential: Potential, x: Float[Array, "points dim"], count: ArrayLike
+) -> tuple[Float[Array, " points"], Float[Array, "points dim"]]:
+    """The potential and the acceleration at the first `count` points. `potential` must be a pytree."""
+
+    def both(potential: Potential, x: Array) -> tuple[Array, Array]:
+        value, slope = jax.value_and_grad(potential)(x)
+        return value, -slope
+
+    return _at_points(both, potential, x, count)
+
+
+def strongest_tide(potential: Potential, x: Float[Array, "points dim"], count: ArrayLike) -> Scalar:
+    """The largest norm of the Hessian, which stands to the dynamical time as 4 pi G rho does."""
+    return jnp.sqrt(_at_points(lambda f, x: (jax.hessian(f)(x) ** 2).sum(), potential, x, count).max())
+
+
+def _at_points(function: Callable[..., PyTree], potential: Potential, x: Array, count: ArrayLike) -> PyTree:
+    # Padding sits at the origin, where many potentials are singular: put it on a live point instead.
+    x = jnp.where((jnp.arange(len(x)) < count)[:, None], x, x[:1])
+    return blockwise(
+        lambda x, _, potential: jax.vmap(lambda x: function(potential, x))(x), IntoRows(), count, x, shared=potential
+    )

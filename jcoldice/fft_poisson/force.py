@@ -1,0 +1,74 @@
+"""Accelerations at points: the 4-point gradient of the potential, interpolated by TSC."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
+from jcoldice.parallel.blockwise import IntoRows, blockwise
+
+Points = Float[Array, "points dim"]
+
+
+def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Points, count: ArrayLike) -> Points:
+    """Minus the gradient at the first `count` points. Outside a free grid, that at the nearest point inside."""
+    sides = tuple(n + 2 for n in grid.shape)
+    strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
+    stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
+
+    def locate(x: Points) -> tuple[Points, Points]:
+        """The voxel of each point, and its offset from that voxel's centre."""
+        position, n = grid.in_voxels(x), along_last_axis(grid.shape, x)
+        if grid.periodic:
+            position -= n * jnp.floor(position / n)
+        else:
+            position = jnp.where(position < 0, 0, jnp.where(position > n, n, position))
+        voxel = jnp.where(position >= 1, jnp.where(position < n, jnp.floor(position), n - 1), 0)
+        return voxel, position - voxel - 0.5
+
+    def address(x: Points) -> Int[Array, "points stencil"]:
+        voxel = locate(x)[0].astype(jnp.int32)
+        return jnp.asarray(sum(voxel[:, axis] * stride for axis, stride in enumerate(strides)))[:, None] + stencil[None]
+
+    def interpolate(x: Points, field: Float[Array, "points stencil dim"], _: None) -> Points:
+        offset = locate(x)[1]
+        values = [field[:, i] for i in range(len(stencil))]
+        for axis in reversed(range(grid.dim)):
+            d = offset[:, axis, None]
+            low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
+            values = [low * values[i] + middle * values[i + 1] + high * values[i + 2] for i in range(0, len(values), 3)]
+        return values[0]
+
+    field = jnp.stack([-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)], axis=1)
+    return blockwise(interpolate, IntoRows(), count, rows=x, tables=field, address=address, size=512)
+
+
+def _derivative(potential: Array, axis: int, spacing: float) -> Array:
+    """On the grid and one voxel around it."""
+
+    def shifted(by: int) -> Array:
+        starts = [MARGIN - 1 + (by if other == axis else 0) for other in range(potential.ndim)]
+        return potential[tuple(slice(s, s + n - 2 * (MARGIN - 1)) for s, n in zip(starts, potential.shape, strict=True))]
+
+    return (8 * (shifted(1) - shifted(-1)) - (shifted(2) - shifted(-2))) * (1 / (12 * spacing))
+
+
+def with_far_field(acceleration: Points, source: Float[Array, "*shape"], grid: Grid, x: Points) -> Points:
+    """Beyond the edge of a free grid: the pull of a point mass, plus the rest fading as a quadrupole's."""
+    total = source.sum()
+    moments = [
+        source.sum([other for other in range(grid.dim) if other != axis]) @ (low + h * (jnp.arange(n, dtype=x.dtype) + 0.5))
+        for axis, (n, h, low) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True))
+    ]
+    centre = jnp.stack(moments)[None] / jnp.where(total > 0, total, 1)
+    low, high = along_last_axis(grid.origin, x), along_last_axis(np.add(grid.origin, grid.box), x)
+    edge = jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def point_mass(at: Points) -> tuple[Points, Array]:
+        squared = ((at - centre) ** 2).sum(1, keepdims=True) + min(grid.spacing) ** 2
+        strength = total * grid.voxel_volume / (2 * (grid.dim - 1) * np.pi)
+        return -strength * (at - centre) / squared ** (grid.dim / 2), squared
+
+    (pull, outer), (pull_at_edge, inner) = point_mass(x), point_mass(edge)
+    rest = (acceleration - pull_at_edge) * (inner / outer) ** ((grid.dim + 1) / 2)
+    return jnp.where((x != edge).any(1, keepdims=True), pull + rest, acceleration)

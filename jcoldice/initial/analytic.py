@@ -1,0 +1,110 @@
+"""Initial sheets given by formulas."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jcoldice.cosmology import Cosmology, Number, as_float
+from jcoldice.errors import InputError, counts_per_axis, is_concrete, per_axis, require_finite, require_float64, require_positive
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.lattice import flat_sheet, with_density
+from jcoldice.mesh_arrays.sheet import Sheet
+
+Vector = Float[ArrayLike, " dim"] | Sequence[Number]
+
+
+def sine_waves(
+    amplitudes: Vector, cells: int | Sequence[int], cosmology: Cosmology | None = None, a_start: Number = 0.01
+) -> Sheet:
+    """One wave on each axis of the periodic unit box: x = q + A / (2 pi) sin(2 pi q), with unit mass.
+
+    With a cosmology they are at `a_start`, on the growing mode; without, at rest at t = 0.
+    """
+    amplitudes = _vector("amplitudes", amplitudes)
+    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))))
+    displacement = amplitudes[None] / (2 * np.pi) * jnp.sin(2 * np.pi * sheet.q)
+    if cosmology is None:
+        return sheet.replace(displacement=displacement)
+    a = as_float(a_start)
+    rate = cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a)
+    return sheet.replace(displacement=displacement, u=rate * displacement, time=a)
+
+
+def patch(
+    centre: Vector, velocity: Vector, size: float | Sequence[float], cells: int | Sequence[int], mass: Number = 1.0
+) -> Sheet:
+    """A uniform square or cube with free boundaries, moving as one at t = 0. q counts from its centre."""
+    centre, velocity = _vector("centre", centre), _vector("velocity", velocity)
+    if velocity.shape != centre.shape:
+        raise InputError(f"centre has {len(centre)} numbers and velocity {len(velocity)}; give both 2, or both 3")
+    require_positive("mass", mass)
+    require_positive("size", sides := per_axis("size", size, len(centre)))
+    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(centre)), sides, [-s / 2 for s in sides], False))
+    return sheet.replace(
+        displacement=jnp.broadcast_to(centre, sheet.q.shape),
+        u=jnp.broadcast_to(velocity, sheet.q.shape),
+        weights=sheet.weights * mass,
+    )
+
+
+def sheet_from_function(
+    function: Callable[[Float[Array, " dim"]], tuple[Vector, Vector]],
+    lattice: Grid,
+    *,
+    density: Callable[[Float[Array, " dim"]], Number] | Number = 1.0,
+    time: Number = 0.0,
+) -> Sheet:
+    """The sheet (x, u) = function(q), for any JAX function of one Lagrangian position.
+
+    The flow may rotate: refinement follows the change of each Poincaré invariant from its value here.
+
+    Args:
+        function: If the lattice is periodic, x - q and u must be too.
+        lattice: The cells in Lagrangian space, and whether they are periodic.
+        density: Mass per Lagrangian volume; a number, or a JAX function of q.
+        time: The scale factor, or t without expansion.
+    """
+    sheet = flat_sheet(lattice)
+
+    def phase_space(q: Array) -> tuple[Array, Array]:
+        result: Any = function(q)
+        pair = [jnp.asarray(z, q.dtype) for z in result] if len(result) == 2 else []
+        if [z.shape for z in pair] != [q.shape] * 2:
+            raise InputError(f"function(q) must return (x, u), each of shape {q.shape} like q")
+        return pair[0] - q, pair[1]
+
+    displacement, u = jax.vmap(phase_space)(sheet.q)
+    require_finite("function(q)", (displacement, u))
+    require_finite("time", time)
+    if lattice.periodic:
+        _require_periodic(phase_space, sheet.q[:: max(1, len(sheet.q) // 61)], lattice)
+    if callable(density):
+        sheet = with_density(sheet, density)  # type: ignore[arg-type]
+    else:
+        require_positive("density", density)
+        sheet = sheet.replace(weights=sheet.weights * density * math.prod(lattice.box))
+    return sheet.replace(displacement=displacement, u=u, reference=(displacement, u), time=as_float(time))
+
+
+def _require_periodic(phase_space: Callable[[Array], tuple[Array, Array]], q: Array, lattice: Grid) -> None:
+    for axis, side in enumerate(lattice.box):
+        low, high = (jnp.stack(jax.vmap(phase_space)(q.at[:, axis].set(face))) for face in (0, side))
+        if is_concrete(high - low) and abs(high - low).max() > 1e-6 * (side + abs(low).max()):
+            raise InputError(
+                f"x - q or u jumps across the box on axis {axis}; make function(q) periodic, or give "
+                "the lattice periodic=False"
+            )
+
+
+def _vector(name: str, value: Vector) -> Float[Array, " dim"]:
+    require_float64()
+    vector = jnp.asarray(value, jnp.result_type(float))
+    if vector.shape not in ((2,), (3,)):
+        raise InputError(f"{name} must be two numbers for 2D or three for 3D, not an array of shape {vector.shape}")
+    require_finite(name, vector)
+    return vector

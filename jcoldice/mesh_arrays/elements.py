@@ -1,0 +1,71 @@
+"""The quadratic triangle and tetrahedron: constant tables, in NumPy.
+
+An element lists its vertices, then one tracer for each edge in the order of `EDGES`, as VTK does.
+"""
+
+from functools import cache
+from itertools import product
+from math import factorial
+
+import numpy as np
+from jaxtyping import Float, Int
+
+EDGES = {2: ((0, 1), (1, 2), (0, 2)), 3: ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))}
+
+
+@cache
+def node_between(dim: int) -> Int[np.ndarray, "vertices vertices"]:
+    """The node midway between two vertices: their edge's tracer, or on the diagonal the vertex."""
+    table = np.diag(np.arange(dim + 1, dtype=np.int32))
+    for edge, (a, b) in enumerate(EDGES[dim]):
+        table[a, b] = table[b, a] = dim + 1 + edge
+    return table
+
+
+def nodes_of(vertices: Float[np.ndarray, "*batch vertices space"]) -> Float[np.ndarray, "*batch nodes space"]:
+    """The vertices of straight simplices, followed by the midpoints of their edges."""
+    a, b = np.transpose(EDGES[vertices.shape[-2] - 1])
+    return np.concatenate([vertices, (vertices[..., a, :] + vertices[..., b, :]) / 2], axis=-2)
+
+
+def shape_functions(points: Float[np.ndarray, "*batch vertices"], order: int) -> Float[np.ndarray, "*batch nodes"]:
+    """The weight of each node at barycentric points. At first order, only the vertices have one."""
+    if order == 1:
+        return points
+    a, b = np.transpose(EDGES[points.shape[-1] - 1])
+    return np.concatenate([points * (2 * points - 1), 4 * points[..., a] * points[..., b]], axis=-1)
+
+
+def shape_slopes(points: Float[np.ndarray, "points vertices"], order: int) -> Float[np.ndarray, "points dim nodes"]:
+    """Derivatives of the shape functions along the edges from vertex 0; exact for quadratics."""
+    corners = np.eye(points.shape[-1])
+    edges = corners[1:] - corners[0]
+    return (shape_functions(points[:, None] + edges, order) - shape_functions(points[:, None] - edges, order)) / 2
+
+
+@cache
+def quadrature(dim: int) -> tuple[Float[np.ndarray, "points vertices"], Float[np.ndarray, " points"]]:
+    """Barycentric points, and weights of sum 1, that average polynomials up to degree 5 exactly."""
+    roots, root_weights = np.polynomial.legendre.leggauss(4)
+    points, weights = [], []
+    for chosen in product(range(4), repeat=dim):
+        point, rest, weight = [], 1.0, float(factorial(dim))
+        for i in chosen:
+            weight *= rest * root_weights[i] / 2
+            point.append(rest * (1 + roots[i]) / 2)
+            rest -= point[-1]
+        points.append([rest, *point])
+        weights.append(weight)
+    return np.array(points), np.array(weights)
+
+
+@cache
+def halves(dim: int) -> Float[np.ndarray, "edges 2 nodes vertices"]:
+    """Barycentric nodes of the two children of each bisection.
+
+    Child 0 keeps the edge's first end, and has the midpoint in place of its second; child 1 the reverse.
+    """
+    children = np.tile(np.eye(dim + 1), (len(EDGES[dim]), 2, 1, 1))
+    for edge, (a, b) in enumerate(EDGES[dim]):
+        children[edge, 0, b, [a, b]] = children[edge, 1, a, [a, b]] = 0.5
+    return nodes_of(children)

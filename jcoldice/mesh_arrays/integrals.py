@@ -1,0 +1,96 @@
+"""Integrals over the sheet, with its elements taken as linear (order 1) or quadratic (order 2)."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jcoldice.errors import InputError
+from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
+from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
+from jcoldice.parallel.blockwise import IntoSum, blockwise
+
+Scalar = Float[Array, ""]
+
+
+def total_mass(sheet: Sheet) -> Scalar:
+    """The mass of the sheet, which is the same at both orders."""
+    return _total(sheet, lambda weights, _: weights.mean(1), None, order=1)
+
+
+@eqx.filter_jit
+def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> Scalar:
+    """The integral over mass of a quantity given at the nodes."""
+
+    def per_simplex(weights: Array, values: Array) -> Array:
+        moments = _moments(sheet.dim, order, weights.shape[1]).sum(2).astype(values.dtype)
+        return ((weights @ moments) * values).sum(1)
+
+    return _total(sheet, per_simplex, values, order)
+
+
+@eqx.filter_jit
+def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
+    """The integral over mass of u^2 / 2, exact for elements of the given order."""
+
+    def per_simplex(weights: Array, u: Array) -> Array:
+        moments, total = _moments(sheet.dim, order, weights.shape[1]), jnp.zeros(len(u), u.dtype)
+        nodes = [[u[:, i, axis] for axis in range(sheet.dim)] for i in range(u.shape[1])]
+        for i, j in zip(*np.triu_indices(len(nodes)), strict=True):
+            factors = moments[:, i, j] * (0.5 if i == j else 1)
+            terms = [float(factor) * weights[:, w] for w, factor in enumerate(factors) if abs(factor) > 1e-12]
+            if terms:
+                total += sum(terms) * sum(a * b for a, b in zip(nodes[i], nodes[j], strict=True))
+        return total
+
+    return _total(sheet, per_simplex, sheet.u, order)
+
+
+@eqx.filter_jit
+def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
+    """The area (3D: volume) of the sheet in the space of (x, u), in code units.
+
+    Where the two orders begin to differ, the mesh no longer resolves the sheet.
+    """
+    points, weights = quadrature(sheet.dim)
+    if order == 1:
+        points, weights = points[:1], np.ones(1)
+
+    def per_simplex(_: Array, nodes: tuple[Array, Array, Array]) -> Array:
+        q, displacement, u = nodes
+        z = jnp.concatenate([lagrangian_edges(sheet.lattice, q) + displacement - displacement[:, :1], u - u[:, :1]], 2)
+        tangents = jnp.einsum("pen,snk->spek", shape_slopes(points, order).astype(z.dtype), z)
+        gram = jnp.linalg.det(jnp.einsum("spek,spfk->spef", tangents, tangents))
+        volume = jnp.where(gram > 0, jnp.sqrt(jnp.where(gram > 0, gram, 1)), 0 * gram)
+        return volume @ weights.astype(z.dtype) / math.factorial(sheet.dim)
+
+    return _total(sheet, per_simplex, (sheet.q, sheet.displacement, sheet.u), order, size=256)
+
+
+@cache
+def _moments(dim: int, order: int, weights: int) -> Float[np.ndarray, "weights nodes nodes"]:
+    """The mean over an element of the product of a weight's hat function and two shape functions."""
+    points, rule = quadrature(dim)
+    hats, shapes = points if weights > 1 else np.ones((len(points), 1)), shape_functions(points, order)
+    return np.einsum("p,pw,pi,pj->wij", rule, hats, shapes, shapes)
+
+
+def _total(
+    sheet: Sheet, per_simplex: Callable[[Array, PyTree], Array], at_nodes: PyTree, order: int, size: int = 1024
+) -> Scalar:
+    if order not in (1, 2):
+        raise InputError(f"order must be 1 (linear elements) or 2 (quadratic), not {order!r}")
+    nodes = sheet.dim + 1 if order == 1 else None
+    return blockwise(
+        lambda rows, values, _: per_simplex(rows[1], values),
+        IntoSum(),
+        sheet.simplex_count,
+        rows=(sheet.simplices, sheet.weights),
+        tables=at_nodes,
+        address=lambda rows: rows[0][:, :nodes],
+        size=size,
+    )

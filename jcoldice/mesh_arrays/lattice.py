@@ -1,0 +1,91 @@
+"""The unrefined sheet: Kuhn simplices on a regular lattice."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from itertools import permutations, product
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jcoldice.errors import InputError, is_concrete, require_finite, require_float64
+from jcoldice.mesh_arrays.elements import nodes_of, quadrature, shape_functions
+from jcoldice.mesh_arrays.grid import Grid, along_last_axis
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet, lattice_counts, wrapped
+
+
+def flat_sheet(lattice: Grid) -> Sheet:
+    """A sheet at rest, of uniform density and unit mass, at time zero.
+
+    Its nodes are the corners of a lattice twice as fine, in C order.
+    """
+    require_float64()
+    if lattice.periodic and min(lattice.shape) < 3:
+        raise InputError(f"a periodic lattice needs at least 3 cells a side, not {min(lattice.shape)}")
+    if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY:
+        raise InputError(f"{simplices:,} simplices pass the limit of {LARGEST_CAPACITY:,} a device; use fewer cells")
+    return _flat_sheet(lattice)
+
+
+@eqx.filter_jit
+def _flat_sheet(lattice: Grid) -> Sheet:
+    dim, (nodes, simplices) = lattice.dim, lattice_counts(lattice)
+    sides = tuple(2 * n + (not lattice.periodic) for n in lattice.shape)
+    sites = jnp.indices(sides, float).reshape(dim, -1).T
+    q = along_last_axis(lattice.origin, sites) + sites * along_last_axis(lattice.spacing, sites) / 2
+    cells = jnp.indices(lattice.shape, jnp.int32).reshape(dim, -1)
+    mirror = sum(cells[axis] % 2 << (dim - 1 - axis) for axis in range(dim))
+    index = jnp.zeros((), jnp.int32)
+    for axis, side in enumerate(sides):
+        offsets = jnp.asarray(_cell_patterns(dim)[..., axis])[mirror]
+        index = index * side + (2 * cells[axis, :, None, None] + offsets) % side
+    return Sheet(
+        q=wrapped(lattice, q),
+        displacement=jnp.zeros_like(q),
+        u=jnp.zeros_like(q),
+        simplices=index.reshape(simplices, -1),
+        weights=jnp.full((simplices, 1), 1 / simplices, q.dtype),
+        level=jnp.zeros(simplices, jnp.int16),
+        node_count=jnp.int32(nodes),
+        simplex_count=jnp.int32(simplices),
+        time=jnp.zeros((), q.dtype),
+        lattice=lattice,
+    )
+
+
+@cache
+def _cell_patterns(dim: int) -> Int[np.ndarray, "mirrors simplices nodes dim"]:
+    """Nodes in half cells, positively oriented. Odd cells are mirrored, to keep symmetric problems so."""
+    patterns = []
+    for mirror, order in product(product((0, 1), repeat=dim), permutations(range(dim))):
+        path = np.abs(np.tri(dim + 1, dim, -1)[:, order] - mirror)
+        if np.linalg.det(path[1:] - path[0]) < 0:
+            path[[0, 1]] = path[[1, 0]]
+        patterns.append(2 * nodes_of(path))
+    return np.array(patterns, np.int32).reshape(2**dim, math.factorial(dim), -1, dim)
+
+
+def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Float[Array, ""]]) -> Sheet:
+    """The unrefined sheet with the mass `density(q)` per Lagrangian volume.
+
+    Each simplex's mass is the integral of the quadratic through its nodes, and it is spread
+    linearly, in proportion to the density at its vertices.
+    """
+    values = jax.vmap(lambda q: jnp.asarray(density(q), q.dtype))(sheet.q)
+    if values.ndim != 1:
+        raise InputError(f"density(q) must return one number, not an array of shape {values.shape[1:]}")
+    require_finite("density(q)", values)
+    if is_concrete(values) and (values.min() < 0 or values.max() == 0):
+        raise InputError("density(q) must be nowhere negative, and somewhere positive")
+    points, weights = quadrature(sheet.dim)
+    at_nodes = values[sheet.simplices]
+    at_vertices = at_nodes[:, : sheet.dim + 1]
+    linear = at_vertices.mean(1, keepdims=True)
+    # In 3D the vertices enter that integral negatively, which a sharp edge must not carry through.
+    mean = (at_nodes @ (weights @ shape_functions(points, 2)))[:, None]
+    mean = jnp.where(mean > 0, mean, linear)
+    profile = jnp.where(linear > 0, at_vertices / jnp.where(linear > 0, linear, 1), 1)
+    return sheet.replace(weights=mean * profile * sheet.lattice.voxel_volume / math.factorial(sheet.dim))

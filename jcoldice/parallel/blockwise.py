@@ -1,0 +1,167 @@
+"""Gather, compute and collect over the live rows of padded arrays, differentiably."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from jcoldice.parallel.blocks import Block, Carry, fold_blocks, take
+from jcoldice.parallel.derivatives import call_with_derivatives, varying
+
+Addresses = Int[Array, "block ..."] | None
+
+
+class Sink:
+    """Where the values of each block go. This base serves the sinks that are linear in them."""
+
+    #: Whether `add` has loops of its own, so that the members of a vmap are best taken in turn.
+    sequential: ClassVar[bool] = False
+
+    def empty(self, values: PyTree, capacity: int) -> PyTree:
+        raise NotImplementedError
+
+    def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        raise NotImplementedError
+
+    def add_tangent(self, total: PyTree, values: PyTree, tangents: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        return self.add(total, tangents, block, addresses)
+
+    def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        raise NotImplementedError
+
+
+class IntoRows(Sink):
+    """One result for each row; zero in the padding."""
+
+    def empty(self, values: PyTree, capacity: int) -> PyTree:
+        return jax.tree.map(lambda v: jnp.zeros((capacity, *v.shape[1:]), v.dtype), values)
+
+    def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        return block.write(total, values)
+
+    def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        return jax.tree.map(block.where, block.read(cotangent))
+
+
+class IntoSum(Sink):
+    """The sum over the live rows."""
+
+    def empty(self, values: Array, capacity: int) -> Array:
+        return jnp.zeros(values.shape[1:], values.dtype)
+
+    def add(self, total: Array, values: Array, block: Block, addresses: Addresses) -> Array:
+        return total + block.where(values).sum(0)
+
+    def pull_back(self, cotangent: Array, values: Array, block: Block, addresses: Addresses) -> Array:
+        return block.where(jnp.broadcast_to(cotangent, values.shape))
+
+
+@dataclass(frozen=True)
+class IntoTable(Sink):
+    """Values of shape (block, addresses, ...), summed into a table at the addresses that were read."""
+
+    size: int
+
+    def empty(self, values: Array, capacity: int) -> Array:
+        return jnp.zeros((self.size, *values.shape[2:]), values.dtype)
+
+    def add(self, total: Array, values: Array, block: Block, addresses: Addresses) -> Array:
+        return total.at[addresses].add(block.where(values), mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def pull_back(self, cotangent: Array, values: Array, block: Block, addresses: Addresses) -> Array:
+        assert addresses is not None
+        return block.where(take(cotangent, addresses))
+
+
+def blockwise(
+    kernel: Callable[[PyTree, PyTree, PyTree], PyTree],
+    sink: Sink,
+    count: ArrayLike,
+    rows: PyTree,
+    tables: PyTree = None,
+    address: Callable[[PyTree], Int[Array, "block ..."]] | None = None,
+    shared: PyTree = None,
+    size: int = 2048,
+) -> PyTree:
+    """Collect `kernel(rows of a block, tables[address(those rows)], shared)` over the first `count` rows.
+
+    It has forward and reverse derivatives in `rows`, `tables` and `shared`, which store nothing
+    per block. Every traced value that the kernel uses must reach it through these three.
+    """
+    loop = _Loop(kernel, sink, address, jax.tree.leaves(rows)[0].shape[0], size)
+    rules = [_in_turn(rule) if sink.sequential else rule for rule in (loop.forward, loop.push, loop.pull)]
+    return call_with_derivatives(rules[0], rules[1], rules[2], (jnp.asarray(count), (rows, tables, shared)))
+
+
+@dataclass(frozen=True)
+class _Loop:
+    kernel: Callable[[PyTree, PyTree, PyTree], PyTree]
+    sink: Sink
+    address: Callable[[PyTree], Int[Array, "block ..."]] | None
+    capacity: int
+    size: int
+
+    def compute(self, local: PyTree) -> PyTree:
+        return self.kernel(*local)
+
+    def fold(self, body: Callable[[Carry, PyTree, Block, Addresses], Carry], carry: Carry, inputs: PyTree) -> Carry:
+        count, arrays = inputs
+
+        def visit(carry: Carry, block: Block) -> Carry:
+            addresses = self.address(block.read(arrays[0])) if self.address else None
+            return body(carry, _local(arrays, block, addresses), block, addresses)
+
+        return fold_blocks(visit, carry, count, self.capacity, self.size)
+
+    def empty(self, inputs: PyTree) -> PyTree:
+        def first_row(arrays: PyTree) -> PyTree:
+            block = Block(jnp.int32(0), jnp.ones(1, bool))
+            return self.compute(_local(arrays, block, self.address(block.read(arrays[0])) if self.address else None))
+
+        return self.sink.empty(eqx.filter_eval_shape(first_row, inputs[1]), self.capacity)
+
+    def forward(self, inputs: PyTree) -> PyTree:
+        def add(total: PyTree, local: PyTree, block: Block, addresses: Addresses) -> PyTree:
+            return self.sink.add(total, self.compute(local), block, addresses)
+
+        return self.fold(add, self.empty(inputs), inputs)
+
+    def push(self, inputs: PyTree, _: None, tangents: PyTree) -> PyTree:
+        def add(total: PyTree, local: PyTree, block: Block, addresses: Addresses) -> PyTree:
+            compute, moving = varying(self.compute, local, tangents[1])
+            values, pushed = jax.jvp(compute, (moving,), (_local(tangents[1], block, addresses),))
+            return self.sink.add_tangent(total, values, pushed, block, addresses)
+
+        return self.fold(add, self.empty(inputs), inputs)
+
+    def pull(self, inputs: PyTree, _: None, cotangent: PyTree, varied: PyTree) -> PyTree:
+        def add(totals: PyTree, local: PyTree, block: Block, addresses: Addresses) -> PyTree:
+            values, transpose = jax.vjp(*varying(self.compute, local, varied[1]))
+            ((rows, tables, shared),) = transpose(self.sink.pull_back(cotangent, values, block, addresses))
+            return (
+                block.write(totals[0], rows),
+                jax.tree.map(lambda t, v: IntoTable(len(t)).add(t, v, block, addresses), totals[1], tables),
+                jax.tree.map(jnp.add, totals[2], shared),
+            )
+
+        return self.fold(add, jax.tree.map(jnp.zeros_like, varied[1]), inputs)
+
+
+def _local(arrays: PyTree, block: Block, addresses: Any) -> PyTree:
+    rows, tables, shared = arrays
+    return block.read(rows), jax.tree.map(lambda table: take(table, addresses), tables), shared
+
+
+def _in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, with the members of a vmap taken one after another."""
+
+    def call(*args: PyTree) -> PyTree:
+        arrays, constants = eqx.partition(args, eqx.is_array)
+        return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, constants)))(arrays)
+
+    return call

@@ -1,0 +1,125 @@
+"""Hand-written forward and reverse derivatives for one function.
+
+`jax.custom_vjp` forbids forward mode, and `jax.custom_jvp` alone cannot transpose a loop whose
+length is traced. So the tangent is bound as a linear primitive that carries its own transpose.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+FlatMap = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+
+
+def call_with_derivatives(
+    function: Callable[[PyTree], PyTree],
+    push_forward: Callable[[PyTree, PyTree, PyTree], PyTree],
+    pull_back: Callable[[PyTree, PyTree, PyTree, PyTree], PyTree],
+    inputs: PyTree,
+    recorded: Callable[[PyTree], tuple[PyTree, PyTree]] | None = None,
+) -> PyTree:
+    """`function(inputs)`, differentiated by the two rules given. None may close over a tracer.
+
+    `push_forward(inputs, record, tangents)` gives the tangents of the float outputs, and
+    `pull_back(inputs, record, cotangents, varied)` the cotangents of the inputs. Tangents, and the
+    tree of shapes `varied`, hold None for the inputs that are not being differentiated.
+    `recorded(inputs)` replaces `function` under differentiation, and returns (outputs, record).
+    """
+    call = eqx.filter_custom_jvp(function)
+
+    @call.def_jvp
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        outputs, record = recorded(*primals) if recorded else (function(*primals), None)
+        arrays, constants = eqx.partition((*primals, record), eqx.is_array)
+        known, known_tree = jax.tree.flatten(arrays)
+        varied, results = _shapes(*tangents), _shapes(eqx.filter(outputs, eqx.is_inexact_array))
+
+        def flat(rule: Callable[..., PyTree], like: PyTree, *extra: PyTree) -> FlatMap:
+            def flat_rule(known: Sequence[Array], linear: Sequence[Array]) -> list[Array]:
+                context = eqx.combine(jax.tree.unflatten(known_tree, known), constants)
+                argument = jax.tree.unflatten(jax.tree.structure(like), linear)
+                return jax.tree.leaves(rule(*context, argument, *extra))
+
+            return flat_rule
+
+        pushed = _linear_p.bind(
+            *known,
+            *jax.tree.leaves(tangents),
+            known=len(known),
+            rules=(flat(push_forward, varied), flat(pull_back, results, varied)),
+            types=(_types(varied), _types(results)),
+        )
+        return outputs, jax.tree.unflatten(jax.tree.structure(results), pushed)
+
+    return call(inputs)
+
+
+def varying(function: Callable[[PyTree], PyTree], inputs: PyTree, varied: PyTree) -> tuple[Any, Any]:
+    """The function of just those inputs that are not None in `varied`, and those inputs."""
+    chosen = jax.tree.map(lambda v: v is not None, varied, is_leaf=lambda v: v is None)
+    moving, fixed = eqx.partition(inputs, chosen)
+    return lambda moving: function(eqx.combine(moving, fixed)), moving
+
+
+def _shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def _types(tree: PyTree) -> tuple[Any, ...]:
+    return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(tree))
+
+
+def _apply(*args: Array, known: int, rules: tuple[FlatMap, FlatMap], types: Any) -> list[Array]:
+    return rules[0](args[:known], args[known:])
+
+
+def _transpose(cotangents: Any, *args: Any, known: int, rules: Any, types: Any) -> list[Any]:
+    cotangents = map(ad.instantiate_zeros, cotangents)
+    pulled = _linear_p.bind(*args[:known], *cotangents, known=known, rules=rules[::-1], types=types[::-1])
+    linear = zip(pulled, args[known:], strict=True)
+    return [None] * known + [c if ad.is_undefined_primal(arg) else None for c, arg in linear]
+
+
+def _differentiate(primals: Any, tangents: Any, *, known: int, **params: Any) -> tuple[Any, Any]:
+    if not all(isinstance(tangent, ad.Zero) for tangent in tangents[:known]):
+        raise NotImplementedError(
+            "jcoldice has first derivatives only; for curvature, use the Gauss-Newton or Fisher "
+            "matrix from jax.jacfwd, or finite differences of the gradient"
+        )
+    linear = map(ad.instantiate_zeros, tangents[known:])
+    return (
+        _linear_p.bind(*primals, known=known, **params),
+        _linear_p.bind(*primals[:known], *linear, known=known, **params),
+    )
+
+
+def _batch(args: Any, axes: Any, *, known: int, rules: Any, types: Any) -> tuple[Any, Any]:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    linear = [
+        jnp.broadcast_to(arg, (size, *jnp.shape(arg))) if axis is None else jnp.moveaxis(arg, axis, 0)
+        for arg, axis in zip(args[known:], axes[known:], strict=True)
+    ]
+    outputs = _linear_p.bind(
+        *args[:known],
+        *linear,
+        known=known,
+        rules=tuple(jax.vmap(rule, (tuple(axes[:known]), 0)) for rule in rules),
+        types=tuple(tuple(t.update(shape=(size, *t.shape)) for t in side) for side in types),
+    )
+    return outputs, [0] * len(outputs)
+
+
+_linear_p = Primitive("jcoldice_linear")
+_linear_p.multiple_results = True
+_linear_p.def_impl(_apply)
+_linear_p.def_abstract_eval(lambda *_, known, rules, types: types[1])
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_jvps[_linear_p] = _differentiate
+ad.primitive_transposes[_linear_p] = _transpose
+batching.primitive_batchers[_linear_p] = _batch

@@ -1,0 +1,1 @@
+"""Exact projection of simplices onto a grid."""

@@ -1,0 +1,94 @@
+"""Exact projection of any set of simplices onto a grid."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_finite
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.parallel.blockwise import blockwise
+from jcoldice.project.deposit import IntoGrid, Simplices, without_rim
+from jcoldice.project.tasks import largest_bounding_box
+
+BLOCK = 8192
+
+
+def project_simplices(
+    points: Float[ArrayLike, "simplices vertices dim"],
+    masses: Float[ArrayLike, " simplices"] | Float[ArrayLike, "simplices vertices"],
+    shape: int | Sequence[int],
+    box: float | Sequence[float] = 1.0,
+    periodic: bool = True,
+    *,
+    origin: float | Sequence[float] = 0.0,
+    method: str = "orthant",
+    return_outside: bool = False,
+) -> Any:
+    """The mass in each voxel of a grid, exact to rounding, from triangles or tetrahedra.
+
+    Simplices may overlap, and be flat or inverted. It works under `jit`, `vmap`, `grad` and `jvp`.
+    There it cannot raise on the values, so a simplex that it would refuse puts NaN in the result.
+
+    Args:
+        points: The vertices; unwrapped, so a simplex may reach out of a periodic box.
+        masses: One for each simplex; or, for a linear density, one for each vertex, with the
+            simplex's mass as their mean.
+        shape: Voxels on every axis, or on each.
+        box: The side length of the grid, or one for each axis.
+        periodic: Whether the grid wraps around. If not, mass outside it is left out.
+        origin: The lowest corner of the grid.
+        method: The projector.
+        return_outside: Return the pair (voxel masses, mass outside the grid).
+    """
+    require_choice("method", method, ["orthant"])
+    points, masses = _as_simplices(points, masses)
+    dim = points.shape[-1]
+    grid = Grid(counts_per_axis("shape", shape, dim), box, origin, periodic)
+    mass, outside = _project(points, masses, grid)
+    if is_concrete((points, masses, mass)) and not jnp.isfinite(mass.sum() + outside):
+        require_finite("points", points)
+        require_finite("masses", masses)
+        raise InputError(
+            f"a simplex spans more than {largest_bounding_box(grid):,} voxels, or lies more than 2^30 voxels "
+            "from the origin, or the masses overflow; check that `points` and `box` have the same unit"
+        )
+    return (mass, outside) if return_outside else mass
+
+
+def _as_simplices(points: Any, masses: Any) -> tuple[Array, Array]:
+    if isinstance(points, np.ndarray) and points.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "points are float64, which JAX would round to float32; call "
+            'jax.config.update("jax_enable_x64", True) first, or pass points.astype("float32")'
+        )
+    points, masses = jnp.asarray(points), jnp.asarray(masses)
+    if points.shape[1:] not in ((3, 2), (4, 3)):
+        raise InputError(f"points must have the shape (simplices, 3, 2) or (simplices, 4, 3), not {points.shape}")
+    if masses.shape not in (points.shape[:1], points.shape[:2]):
+        raise InputError(f"masses must have the shape {points.shape[:1]} or {points.shape[:2]}, not {masses.shape}")
+    if jnp.iscomplexobj(points) or jnp.iscomplexobj(masses):
+        raise InputError("points and masses must be real; project the real and imaginary masses one by one")
+    floats = [x.dtype for x in (points, masses) if jnp.issubdtype(x.dtype, jnp.floating)] or [jnp.result_type(float)]
+    dtype = np.float64 if np.float64 in floats else np.float32
+    return points.astype(dtype), masses.astype(dtype)
+
+
+@partial(jax.jit, static_argnames="grid")
+def _project(points: Array, masses: Array, grid: Grid) -> tuple[Array, Array]:
+    if len(points) == 0:
+        return jnp.zeros(grid.shape, points.dtype), jnp.zeros((), points.dtype)
+
+    def columns(rows: tuple[Array, Array], *_: None) -> Simplices:
+        x, weights = grid.in_voxels(rows[0]), rows[1]
+        vertices = range(grid.dim + 1)
+        return (
+            [[x[:, v, axis] for axis in range(grid.dim)] for v in vertices],
+            [weights if weights.ndim == 1 else weights[:, v] for v in vertices],
+        )
+
+    return without_rim(blockwise(columns, IntoGrid(grid), len(points), (points, masses), size=BLOCK), grid)

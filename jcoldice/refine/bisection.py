@@ -1,0 +1,72 @@
+"""Carrying out a planned pass of bisections. The quadratic sheet stays exactly what it was."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jcoldice.mesh_arrays.elements import EDGES, halves, nodes_of
+from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges, wrapped
+from jcoldice.parallel.blocks import Block, fold_blocks, take
+from jcoldice.refine.lineage import Count, Lineage
+
+
+def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Count) -> Sheet:
+    """Append the planned nodes and simplices up to these counts."""
+
+    def add_nodes(fields: tuple, block: Block) -> tuple:
+        stencils = lineage.stencils(sheet, block.read(lineage.source))
+        q, *phase_space = fields
+        ends = take(q, stencils[:, 2::3])
+        middle = wrapped(sheet.lattice, ends[:, 0] + lagrangian_edges(sheet.lattice, ends)[:, 1] / 2)
+        values = jax.tree.map(lambda field: on_quadratic(take(field, stencils[:, :5])), phase_space)
+        return block.write(fields, (middle, *values))
+
+    def add_simplices(fields: tuple, block: Block) -> tuple:
+        parent, edge, tracers = block.read((lineage.parent, lineage.edge, lineage.tracers))
+        element, weights, level = (take(field, parent) for field in fields)
+        known = jnp.concatenate([element, tracers], axis=1)
+        children = [
+            (
+                jnp.take_along_axis(known, jnp.asarray(child_columns(sheet.dim)[:, side])[edge], 1, mode="clip"),
+                child_weights(weights, edge, side),
+                level + 1,
+            )
+            for side in (0, 1)
+        ]
+        rows = block.where(parent, sheet.capacity)
+        fields = jax.tree.map(lambda field, value: field.at[rows].set(value, mode="drop"), fields, children[0])
+        return block.write(fields, children[1])
+
+    nodes = sheet.q, sheet.displacement, sheet.u, sheet.reference
+    q, displacement, u, reference = fold_blocks(add_nodes, nodes, node_count, len(sheet.q), 256, sheet.node_count)
+    sheet = sheet.replace(q=q, displacement=displacement, u=u, reference=reference, node_count=node_count)
+    rows = sheet.simplices, sheet.weights, sheet.level
+    simplices, weights, level = fold_blocks(add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count)
+    return sheet.replace(simplices=simplices, weights=weights, level=level, simplex_count=simplex_count)
+
+
+def on_quadratic(stencil: Float[Array, "block 5 dim"]) -> Float[Array, "block dim"]:
+    """The element's value at a new tracer, from the nodes a, b, m, av and bv of `Lineage.stencils`."""
+    a, b, midpoint, av, bv = (stencil[:, i] for i in range(5))
+    return (av + bv) / 2 + (midpoint - (a + b) / 2) / 4
+
+
+def child_weights(weights: Float[Array, "block weights"], edge: Int[Array, " block"], side: int) -> Array:
+    """Half the volume, under the parent's linear density."""
+    if weights.shape[1] == 1:
+        return weights / 2
+    vertices = jnp.asarray(halves(weights.shape[1] - 1)[:, side, : weights.shape[1]], weights.dtype)
+    return (vertices[edge] * weights[:, None]).sum(2) / 2
+
+
+@cache
+def child_columns(dim: int) -> Int[np.ndarray, "edges 2 nodes"]:
+    """Where each child's nodes stand in the parent's row followed by the new tracers."""
+    corners, columns = np.eye(dim + 1), []
+    for (a, b), children in zip(EDGES[dim], halves(dim), strict=True):
+        known = np.concatenate([nodes_of(corners), (corners + (corners[a] + corners[b]) / 2) / 2])
+        columns.append((children[:, :, None] == known).all(3).argmax(2))
+    return np.array(columns, np.int32)

@@ -1,0 +1,85 @@
+"""Choosing edges that can split together: no two of them in one simplex.
+
+An edge is its tracer's index. Each simplex over the threshold marks an edge with its urgency. Each
+simplex with marked edges votes for the most urgent, and an edge splits if all its simplices vote
+for it. The most urgent edge of all always does, so every pass makes progress.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.blocks import Block, fold_blocks, running_count, take
+from jcoldice.refine.criterion import best_edge, choose_edge, lot, shapes_of, violation
+
+Rows = Int[Array, " block"]
+
+
+class Selection(NamedTuple):
+    """The first `count` entries of `rows` are simplices."""
+
+    rows: Int[Array, " capacity"]
+    count: Int[Array, ""]
+
+
+def select(
+    test: Callable[[Int[Array, "block nodes"]], Bool[Array, " block"]],
+    sheet: Sheet,
+    among: Selection | Int[Array, ""],
+    size: int,
+) -> Selection:
+    """Those of a selection, or of the first so many simplices, whose elements pass the test."""
+
+    def visit(found: Selection, block: Block) -> Selection:
+        rows = block.read(among.rows) if isinstance(among, Selection) else block.rows
+        elements = take(sheet.simplices, rows) if isinstance(among, Selection) else block.read(sheet.simplices)
+        places, count = next_places(block.live & test(elements), found.count, sheet.capacity)
+        return Selection(found.rows.at[places].set(rows, mode="drop"), count)
+
+    nothing = Selection(jnp.zeros(sheet.capacity, jnp.int32), jnp.int32(0))
+    return fold_blocks(visit, nothing, among.count if isinstance(among, Selection) else among, sheet.capacity, size)
+
+
+def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: int) -> tuple[Rows, Int[Array, ""]]:
+    """Consecutive places from `first` for the wanted lanes, and the first place left after them."""
+    taken = first + running_count(wanted)
+    return jnp.where(wanted, taken - 1, nowhere), taken[-1]
+
+
+def over_threshold(sheet: Sheet, threshold: Float[Array, ""], among: Selection | Int[Array, ""]) -> Selection:
+    return select(lambda elements: violation(shapes_of(sheet, elements)) > threshold, sheet, among, 512)
+
+
+def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], rule: str) -> Int[Array, " nodes"]:
+    """The urgency of each edge; zero if no simplex asks for it."""
+
+    def visit(marks: Array, block: Block) -> Array:
+        elements = take(sheet.simplices, block.read(flagged.rows))
+        tracer = pick(elements, sheet.dim + 1 + choose_edge(sheet, elements, threshold, rule))
+        # Whole octaves only: a smooth urgency would let just its few local peaks split in each pass.
+        octaves = jnp.log2(violation(shapes_of(sheet, elements)) / threshold)
+        return marks.at[tracer].max(block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8))
+
+    return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int8), flagged.count, sheet.capacity, 64)
+
+
+def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:
+    """The simplices that have a marked edge, and the edges that they agree to split."""
+    first = sheet.dim + 1
+    voters = select(lambda elements: take(marks, elements[:, first:]).max(1) > 0, sheet, sheet.simplex_count, 2048)
+
+    def visit(elected: Array, block: Block) -> Array:
+        tracers = take(sheet.simplices, block.read(voters.rows))[:, first:]
+        vote = best_edge(take(marks, tracers), lot(sheet.lattice, take(sheet.q, tracers)), tracers)
+        vetoed = block.where(tracers != pick(tracers, vote)[:, None], False)
+        return elected.at[jnp.where(vetoed, tracers, len(elected))].set(False, mode="drop")
+
+    return voters, fold_blocks(visit, marks > 0, voters.count, sheet.capacity, 256)
+
+
+def pick(table: Array, columns: Int[Array, " block"]) -> Array:
+    """One column from each row."""
+    return jnp.take_along_axis(table, columns[:, None], 1, mode="clip")[:, 0]

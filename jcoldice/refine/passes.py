@@ -1,0 +1,84 @@
+"""Refinement: passes of bisections until no simplex is over the threshold."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+
+from jcoldice.cosmology import Number, Scalar, as_float
+from jcoldice.errors import require_choice, require_positive
+from jcoldice.mesh_arrays.sheet import Sheet, capacity_for
+from jcoldice.parallel.blocks import Block, fold_blocks
+from jcoldice.refine.bisection import bisect
+from jcoldice.refine.election import Selection, hold_vote, mark_edges, over_threshold
+from jcoldice.refine.lineage import Count, Lineage, list_splits, number_tracers
+
+EDGE_RULES = ("invariant", "longest")
+
+
+class Refinement(eqx.Module):
+    """When and how simplices split.
+
+    Args:
+        threshold: The largest change in a Poincaré invariant that a simplex may hide: the paper's
+            epsilon_I L_x L_u, where both scales are 1 in supercomoving units.
+        edge: "invariant" splits the edge that lowers the invariant most, and falls back on the
+            longest Lagrangian edge where one split is not enough. "longest" always takes that.
+    """
+
+    threshold: Scalar
+    edge: str = eqx.field(static=True)
+
+    def __init__(self, threshold: Number = 1e-6, edge: str = "invariant") -> None:
+        require_positive("threshold", threshold)
+        require_choice("edge", edge, EDGE_RULES)
+        self.threshold, self.edge = as_float(threshold), edge
+
+
+class _Passes(NamedTuple):
+    sheet: Sheet
+    flagged: Selection
+    needed: Count
+
+
+@jax.jit
+def refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
+    """The refined sheet, and the capacity that it needs.
+
+    If that is more than it has, the pass that did not fit was left out, and the sheet is valid.
+    Refining it again with more room gives the mesh that enough room would have given at once.
+    """
+    return sequential_vmap(_refine)(sheet, refinement)
+
+
+def _refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
+    def unfinished(state: _Passes) -> jax.Array:
+        return (state.flagged.count > 0) & (state.needed <= sheet.capacity)
+
+    def one_pass(state: _Passes) -> _Passes:
+        sheet = state.sheet
+        voters, elected = hold_vote(sheet, mark_edges(sheet, state.flagged, refinement.threshold, refinement.edge))
+        lineage, simplices = list_splits(Lineage.blank(sheet), sheet, voters, elected)
+        lineage, nodes = number_tracers(lineage, sheet, jnp.minimum(simplices, sheet.capacity))
+        needed = capacity_for(sheet.lattice, nodes, simplices)
+        fits = needed <= sheet.capacity
+        nodes, simplices = jnp.where(fits, nodes, sheet.node_count), jnp.where(fits, simplices, sheet.simplex_count)
+        changed = _with_rows(voters, sheet.simplex_count, simplices)
+        sheet = bisect(sheet, lineage, nodes, simplices)
+        return _Passes(sheet, over_threshold(sheet, refinement.threshold, changed), needed)
+
+    flagged = over_threshold(sheet, refinement.threshold, sheet.simplex_count)
+    needed = capacity_for(sheet.lattice, sheet.node_count, sheet.simplex_count)
+    sheet, _, needed = jax.lax.while_loop(unfinished, one_pass, _Passes(sheet, flagged, needed))
+    return sheet, needed
+
+
+def _with_rows(selection: Selection, first: Count, stop: Count) -> Selection:
+    count = selection.count + stop - first
+
+    def append(rows: jax.Array, block: Block) -> jax.Array:
+        return block.write(rows, (block.rows - selection.count + first).astype(rows.dtype))
+
+    return Selection(fold_blocks(append, selection.rows, count, len(selection.rows), 1024, selection.count), count)
