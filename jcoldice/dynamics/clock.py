@@ -1,11 +1,15 @@
 """Where the next step ends. Time is the scale factor with expansion, and t without."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 
 from jcoldice.cosmology import Cosmology, Scalar
 from jcoldice.dynamics.solver import Solver, grid_for
 from jcoldice.dynamics.state import State
-from jcoldice.mesh_arrays.grid import along_last_axis
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.blocks import Block, columns, fold_blocks
 
 
 def next_time(state: State, solver: Solver, until: Scalar) -> Scalar:
@@ -30,8 +34,15 @@ def _longest_step(state: State, solver: Solver) -> Scalar:
         return limits.fixed
     dt = limits.dynamical / jnp.sqrt(state.stiffness)
     if solver.grid is not None:
-        voxels_per_time = jnp.abs(sheet.u) / along_last_axis(grid_for(sheet, solver.grid).spacing, sheet.u)
-        dt = jnp.minimum(dt, limits.cfl / voxels_per_time.max())
+        dt = jnp.minimum(dt, limits.cfl / _voxels_per_time(sheet, grid_for(sheet, solver.grid)))
     if solver.cosmology is not None:
         dt = jnp.minimum(dt, limits.expansion / (sheet.time**2 * solver.cosmology.hubble(sheet.time)))
     return dt
+
+
+def _voxels_per_time(sheet: Sheet, grid: Grid) -> Scalar:
+    def visit(fastest: Scalar, block: Block) -> Scalar:
+        rates = (jnp.abs(u) * (1 / h) for u, h in zip(columns(block.read(sheet.u)), grid.spacing, strict=True))
+        return jnp.maximum(fastest, reduce(jnp.maximum, rates).max())
+
+    return fold_blocks(visit, jnp.zeros_like(sheet.time), sheet.node_count, len(sheet.u), 8192)

@@ -88,20 +88,24 @@ class Solver(eqx.Module):
                 raise InputError(f"{name} must be a jcoldice.{kind.__name__} or None, not {value!r}")
         self.grid = tuple(grid) if isinstance(grid, Sequence) else grid
         self.cosmology, self.refinement, self.time_step = cosmology, refinement, time_step or TimeStep()
-        self.external = external
+        if external is not None and not callable(external):
+            raise InputError(f"external must be a function of one position, not {external!r}")
+        is_pytree = external is None or not jax.tree_util.treedef_is_leaf(jax.tree.structure(external))
+        self.external = external if is_pytree or isinstance(external, eqx.Module) else jax.tree_util.Partial(external)
         self.self_gravity, self.profile = self_gravity and grid is not None, profile
         self.gravitational_constant = as_float(gravitational_constant)
 
     def for_sheet(self, sheet: Sheet) -> "Solver":
         """The same solver, with whatever its external potential closes over made into leaves."""
-        if self.external is None:
+        if self.cosmology is not None and not sheet.lattice.periodic:
+            raise InputError("an expanding universe needs a periodic sheet; leave the cosmology out for a free one")
+        if (external := self.external) is None:
             return self
         point = jnp.zeros(sheet.dim, sheet.q.dtype)
-        if getattr(jax.eval_shape(lambda x: self.external(x), point), "shape", None) != ():  # type: ignore[misc]
+        if getattr(eqx.filter_eval_shape(external, point), "shape", None) != ():
             raise InputError(f"the external potential must map one position, of shape ({sheet.dim},), to one number")
-        function, parameters = jax.closure_convert(lambda x: self.external(x), point)  # type: ignore[misc]
-        pytree = jax.tree_util.Partial(lambda parameters, x: function(x, *parameters), parameters)
-        return eqx.tree_at(lambda solver: solver.external, self, pytree)
+        closed = eqx.filter_closure_convert(lambda x: external(x), point)
+        return eqx.tree_at(lambda solver: solver.external, self, closed)
 
 
 def grid_for(sheet: Sheet, grid: GridLike) -> Grid:

@@ -45,7 +45,8 @@ def step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[Sta
     The step has no length if the run has yet to start, was short of capacity, or is at `until`.
     It then opens the energy account, finishes the refinement, or just gives the masses at that time.
     """
-    ready = state.started & (state.status != Status.OUT_OF_CAPACITY) & (state.sheet.time != until)
+    refined = state.status != Status.OUT_OF_CAPACITY.value
+    ready = state.started & refined & (state.sheet.time != until)
     end = jnp.where(ready, next_time(state, solver, until), state.sheet.time)
     timely = ~ready | (end > state.sheet.time)
     moved = move(state.sheet, solver, green, jnp.where(timely, end, state.sheet.time))
@@ -66,7 +67,7 @@ def step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[Sta
     status = jnp.select([~timely, ~finite], [Status.BAD_TIME.value, Status.NOT_FINITE.value], Status.OK.value)
     if solver.refinement is not None:
         sheet, needed = refine(state.sheet, solver.refinement)
-        status = jnp.where((status == Status.OK) & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
+        status = jnp.where((status == Status.OK.value) & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
         state = state.replace(sheet=sheet, needed_capacity=needed)
     return state.replace(status=status.astype(jnp.int32)), moved.forces.voxel_masses
 

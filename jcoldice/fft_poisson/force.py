@@ -1,10 +1,12 @@
 """Accelerations at points: the 4-point gradient of the potential, interpolated by TSC."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
+from jcoldice.parallel.blocks import Stencil, fenced
 from jcoldice.parallel.blockwise import IntoRows, blockwise
 
 Points = Float[Array, "points dim"]
@@ -16,31 +18,33 @@ def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Poin
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
     stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
 
-    def locate(x: Points) -> tuple[Points, Points]:
+    def locate(x: Points, axis: int) -> tuple[Array, Array]:
         """The voxel of each point, and its offset from that voxel's centre."""
-        position, n = grid.in_voxels(x), along_last_axis(grid.shape, x)
+        position, n = grid.in_voxels(x)[:, axis, None], grid.shape[axis]
         if grid.periodic:
-            position -= n * jnp.floor(position / n)
+            position -= n * jnp.floor(position * (1 / n))
         else:
             position = jnp.where(position < 0, 0, jnp.where(position > n, n, position))
         voxel = jnp.where(position >= 1, jnp.where(position < n, jnp.floor(position), n - 1), 0)
         return voxel, position - voxel - 0.5
 
-    def address(x: Points) -> Int[Array, "points stencil"]:
-        voxel = locate(x)[0].astype(jnp.int32)
-        return jnp.asarray(sum(voxel[:, axis] * stride for axis, stride in enumerate(strides)))[:, None] + stencil[None]
+    def first_voxel(x: Points) -> Int[Array, "points 1"]:
+        return jnp.asarray(sum(locate(x, axis)[0].astype(jnp.int32) * stride for axis, stride in enumerate(strides)))
 
-    def interpolate(x: Points, field: Float[Array, "points stencil dim"], _: None) -> Points:
-        offset = locate(x)[1]
-        values = [field[:, i] for i in range(len(stencil))]
-        for axis in reversed(range(grid.dim)):
-            d = offset[:, axis, None]
+    def address(x: Points) -> Stencil:
+        return Stencil(fenced(first_voxel, x[0, 0] == x[0, 0], x), stencil.tolist())
+
+    def interpolate(x: Points, fields: list[list[Array]], _: None) -> list[Array]:
+        for d in fenced(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], x[0, 0] == x[0, 0], x)[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
-            values = [low * values[i] + middle * values[i + 1] + high * values[i + 2] for i in range(0, len(values), 3)]
-        return values[0]
+            fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
+        return [field[0] for field in fields]
 
-    field = jnp.stack([-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)], axis=1)
-    return blockwise(interpolate, IntoRows(), count, rows=x, tables=field, address=address, size=512)
+    fields = [-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)]
+    components = blockwise(interpolate, IntoRows(), count, rows=x, tables=fields, address=address)
+    # Selects fuse into the kick, where a concatenation would be one more pass over memory.
+    axes = jnp.broadcast_to(jnp.arange(grid.dim, dtype=jnp.int32), x.shape)
+    return jax.lax.select_n(axes, *(jnp.broadcast_to(component, x.shape) for component in components))
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:

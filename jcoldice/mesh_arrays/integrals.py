@@ -1,8 +1,9 @@
 """Integrals over the sheet, with its elements taken as linear (order 1) or quadratic (order 2)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jcoldice.errors import InputError
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
-from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
+from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, from_first
+from jcoldice.parallel.blocks import columns
 from jcoldice.parallel.blockwise import IntoSum, blockwise
 
 Scalar = Float[Array, ""]
@@ -26,9 +28,8 @@ def total_mass(sheet: Sheet) -> Scalar:
 def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> Scalar:
     """The integral over mass of a quantity given at the nodes."""
 
-    def per_simplex(weights: Array, values: Array) -> Array:
-        moments = _moments(sheet.dim, order, weights.shape[1]).sum(2).astype(values.dtype)
-        return ((weights @ moments) * values).sum(1)
+    def per_simplex(weights: Array, values: Sequence[Array]) -> Array:
+        return _weighted(weights, _moments(sheet.dim, order, weights.shape[1]).sum(2), values)
 
     return _total(sheet, per_simplex, values, order)
 
@@ -37,15 +38,10 @@ def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> S
 def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
     """The integral over mass of u^2 / 2, exact for elements of the given order."""
 
-    def per_simplex(weights: Array, u: Array) -> Array:
-        moments, total = _moments(sheet.dim, order, weights.shape[1]), jnp.zeros(len(u), u.dtype)
-        nodes = [[u[:, i, axis] for axis in range(sheet.dim)] for i in range(u.shape[1])]
-        for i, j in zip(*np.triu_indices(len(nodes)), strict=True):
-            factors = moments[:, i, j] * (0.5 if i == j else 1)
-            terms = [float(factor) * weights[:, w] for w, factor in enumerate(factors) if abs(factor) > 1e-12]
-            if terms:
-                total += sum(terms) * sum(a * b for a, b in zip(nodes[i], nodes[j], strict=True))
-        return total
+    def per_simplex(weights: Array, u: Points) -> Array:
+        rows, others = np.triu_indices(len(u))
+        moments = _moments(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
+        return _weighted(weights, moments, [sum(map(jnp.multiply, u[i], u[j])) for i, j in zip(rows, others, strict=True)])
 
     return _total(sheet, per_simplex, sheet.u, order)
 
@@ -60,10 +56,10 @@ def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
     if order == 1:
         points, weights = points[:1], np.ones(1)
 
-    def per_simplex(_: Array, nodes: tuple[Array, Array, Array]) -> Array:
+    def per_simplex(_: Array, nodes: tuple[Points, Points, Points]) -> Array:
         q, displacement, u = nodes
-        z = jnp.concatenate([lagrangian_edges(sheet.lattice, q) + displacement - displacement[:, :1], u - u[:, :1]], 2)
-        tangents = jnp.einsum("pen,snk->spek", shape_slopes(points, order).astype(z.dtype), z)
+        z = jnp.concatenate([jnp.array(eulerian_edges(sheet.lattice, q, displacement)), jnp.array(from_first(u))], 1)
+        tangents = jnp.einsum("pen,nks->spek", shape_slopes(points, order).astype(z.dtype), z)
         gram = jnp.linalg.det(jnp.einsum("spek,spfk->spef", tangents, tangents))
         volume = jnp.where(gram > 0, jnp.sqrt(jnp.where(gram > 0, gram, 1)), 0 * gram)
         return volume @ weights.astype(z.dtype) / math.factorial(sheet.dim)
@@ -79,6 +75,13 @@ def _moments(dim: int, order: int, weights: int) -> Float[np.ndarray, "weights n
     return np.einsum("p,pw,pi,pj->wij", rule, hats, shapes, shapes)
 
 
+def _weighted(weights: Array, moments: Float[np.ndarray, "weights values"], values: Sequence[Any]) -> Array:
+    total = jnp.zeros_like(weights[:, 0])
+    for weight, factors in zip(columns(weights), moments.tolist(), strict=True):
+        total += weight * sum(f * value for f, value in zip(factors, values, strict=True) if abs(f) > 1e-12)
+    return total
+
+
 def _total(
     sheet: Sheet, per_simplex: Callable[[Array, PyTree], Array], at_nodes: PyTree, order: int, size: int = 1024
 ) -> Scalar:
@@ -91,6 +94,6 @@ def _total(
         sheet.simplex_count,
         rows=(sheet.simplices, sheet.weights),
         tables=at_nodes,
-        address=lambda rows: rows[0][:, :nodes],
+        address=lambda rows: columns(rows[0])[:nodes],
         size=size,
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,10 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
+from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 
 #: Nodes and the corners of simplices are numbered in int32.
-LARGEST_CAPACITY = 2**29 - 1
+LARGEST_CAPACITY = 2**28
+
+#: The nodes of a block of simplices, as [node][axis]: the form in which XLA fuses gathers and formulas.
+Points = Sequence[Sequence[Float[Array, "*block"]]]
 
 
 class Replaceable(eqx.Module):
@@ -133,18 +138,36 @@ def capacity_for(lattice: Grid, nodes: Any, simplices: Any) -> Any:
     return simplices + (by_nodes > simplices) * (by_nodes - simplices)
 
 
-def images(lattice: Grid, separation: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
-    """How many boxes too long a Lagrangian separation within one simplex is; zero unless periodic."""
-    if not lattice.periodic:
-        return jnp.zeros_like(separation)
-    half = along_last_axis(lattice.box, separation) / 2
-    return (separation > half).astype(separation.dtype) - (separation < -half).astype(separation.dtype)
+def images(lattice: Grid, q: Points) -> Points:
+    """By how many boxes each node of a simplex is too far from its first node; zero unless periodic."""
+    return [
+        [
+            jnp.where(a - b > side / 2, 1, jnp.where(a - b < -side / 2, -1, jnp.zeros_like(a)))
+            if lattice.periodic and i
+            else jnp.zeros_like(a)
+            for a, b, side in zip(node, q[0], lattice.box, strict=True)
+        ]
+        for i, node in enumerate(q)
+    ]
 
 
-def lagrangian_edges(lattice: Grid, q: Float[Array, "*batch nodes dim"]) -> Float[Array, "*batch nodes dim"]:
+def lagrangian_edges(lattice: Grid, q: Points) -> Points:
     """From the first node of each simplex to each of its nodes, across the periodic seam."""
-    separation = q - q[..., :1, :]
-    return separation - images(lattice, separation) * along_last_axis(lattice.box, q)
+    return [
+        [a - b - image * side for a, b, image, side in zip(node, q[0], boxes, lattice.box, strict=True)]
+        for node, boxes in zip(q, images(lattice, q), strict=True)
+    ]
+
+
+def from_first(points: Points) -> Points:
+    return [[a - b for a, b in zip(point, points[0], strict=True)] for point in points]
+
+
+def eulerian_edges(lattice: Grid, q: Points, displacement: Points) -> Points:
+    """From the first node of each simplex to each of its nodes. `q` need only list the vertices."""
+    edges = list(lagrangian_edges(lattice, q[: lattice.dim + 1]))
+    edges += [[(a + b) / 2 for a, b in zip(edges[i], edges[j], strict=True)] for i, j in EDGES[lattice.dim]]
+    return jax.tree.map(jnp.add, edges[: len(displacement)], from_first(displacement))
 
 
 def wrapped(lattice: Grid, q: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:

@@ -3,8 +3,9 @@
 Their cost follows the live count, and their temporaries the block size, whatever the capacity.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,16 @@ class Block(NamedTuple):
 
         return jax.tree.map(write_one, arrays, values)
 
+    def put(self, arrays: PyTree, values: PyTree, rows: Int[Array, " block"] | None = None) -> PyTree:
+        """Like `write`, to any distinct rows. Values gathered from the same array cost `write` a copy of it."""
+
+        def put_one(array: Array, value: Array) -> Array:
+            nowhere = len(array) + jnp.arange(self.live.size, dtype=jnp.int32)
+            places = self.where(self.rows if rows is None else rows, nowhere)
+            return array.at[places].set(value, mode="drop", unique_indices=True)
+
+        return jax.tree.map(put_one, arrays, values)
+
     def where(self, value: Shaped[Array, "block *shape"], otherwise: ArrayLike = 0) -> Shaped[Array, "block *shape"]:
         return jnp.where(self.live.reshape((-1,) + (1,) * (value.ndim - 1)), value, otherwise)
 
@@ -68,6 +79,52 @@ def fold_blocks(
 def take(table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
     """`table[index]` for indices known to be in range, which spares XLA the checks."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
+    """`table.at[index].add(values)` for indices known to be in range."""
+    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def columns(array: Shaped[Array, "*block columns"]) -> list[Shaped[Array, "*block"]]:
+    return [array[..., i] for i in range(array.shape[-1])]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Addresses at fixed, ascending offsets from one base, which XLA need check only once."""
+
+    base: Int[Array, "..."]
+    offsets: Sequence[int]
+
+    def __iter__(self) -> Iterator[Int[Array, "..."]]:
+        return (self.base + offset for offset in self.offsets)
+
+
+Addresses = Iterable[Int[Array, "..."]]
+
+
+def gather(table: Array, addresses: Addresses) -> list[Any]:
+    """The rows at each of the addresses, as [address], or for a matrix as [address][column].
+
+    Single numbers are gathered, since XLA fuses these into their user but copies whole rows first.
+    """
+    if isinstance(addresses, Stencil):
+        length = len(table) - addresses.offsets[-1]
+        return [take(table[offset : offset + length], addresses.base) for offset in addresses.offsets]
+    if table.ndim == 1:
+        return [take(table, address) for address in addresses]
+    flat, width = table.reshape(-1), table.shape[1]
+    return [[take(flat, address * width + column) for column in range(width)] for address in addresses]
+
+
+def scatter_add(table: Array, addresses: Addresses, values: Sequence[Any]) -> Array:
+    """Add values to a table at the places that `gather` would read them from."""
+    flat, width = table.reshape(-1), table.size // len(table)
+    for address, row in zip(addresses, values, strict=True):
+        for column, value in enumerate([row] if table.ndim == 1 else row):
+            flat = add_at(flat, address * width + column, value)
+    return flat.reshape(table.shape)
 
 
 def running_count(flags: Shaped[Array, " block"]) -> Int[Array, " block"]:

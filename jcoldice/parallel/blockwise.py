@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jcoldice.parallel.blocks import Block, Carry, fold_blocks, take
+from jcoldice.parallel.blocks import Addresses, Block, Carry, fold_blocks, gather, scatter_add
 from jcoldice.parallel.derivatives import call_with_derivatives, varying
-
-Addresses = Int[Array, "block ..."] | None
 
 
 class Sink:
@@ -63,19 +61,18 @@ class IntoSum(Sink):
 
 @dataclass(frozen=True)
 class IntoTable(Sink):
-    """Values of shape (block, addresses, ...), summed into a table at the addresses that were read."""
+    """A tuple of values for each row, each added to its own table at all the addresses that the row read."""
 
     size: int
 
-    def empty(self, values: Array, capacity: int) -> Array:
-        return jnp.zeros((self.size, *values.shape[2:]), values.dtype)
+    def empty(self, values: PyTree, capacity: int) -> PyTree:
+        return tuple(jnp.zeros(self.size, value.dtype) for value in values)
 
-    def add(self, total: Array, values: Array, block: Block, addresses: Addresses) -> Array:
-        return total.at[addresses].add(block.where(values), mode="promise_in_bounds", wrap_negative_indices=False)
+    def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        return tuple(scatter_add(t, addresses, [block.where(v) for _ in addresses]) for t, v in zip(total, values, strict=True))
 
-    def pull_back(self, cotangent: Array, values: Array, block: Block, addresses: Addresses) -> Array:
-        assert addresses is not None
-        return block.where(take(cotangent, addresses))
+    def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        return tuple(block.where(sum(gather(table, addresses))) for table in cotangent)
 
 
 def blockwise(
@@ -84,11 +81,11 @@ def blockwise(
     count: ArrayLike,
     rows: PyTree,
     tables: PyTree = None,
-    address: Callable[[PyTree], Int[Array, "block ..."]] | None = None,
+    address: Callable[[PyTree], Addresses] = lambda _: (),
     shared: PyTree = None,
     size: int = 2048,
 ) -> PyTree:
-    """Collect `kernel(rows of a block, tables[address(those rows)], shared)` over the first `count` rows.
+    """Collect `kernel(rows of a block, tables gathered at address(rows), shared)` over the first `count` rows.
 
     It has forward and reverse derivatives in `rows`, `tables` and `shared`, which store nothing
     per block. Every traced value that the kernel uses must reach it through these three.
@@ -102,7 +99,7 @@ def blockwise(
 class _Loop:
     kernel: Callable[[PyTree, PyTree, PyTree], PyTree]
     sink: Sink
-    address: Callable[[PyTree], Int[Array, "block ..."]] | None
+    address: Callable[[PyTree], Addresses]
     capacity: int
     size: int
 
@@ -113,7 +110,7 @@ class _Loop:
         count, arrays = inputs
 
         def visit(carry: Carry, block: Block) -> Carry:
-            addresses = self.address(block.read(arrays[0])) if self.address else None
+            addresses = self.address(block.read(arrays[0]))
             return body(carry, _local(arrays, block, addresses), block, addresses)
 
         return fold_blocks(visit, carry, count, self.capacity, self.size)
@@ -121,7 +118,7 @@ class _Loop:
     def empty(self, inputs: PyTree) -> PyTree:
         def first_row(arrays: PyTree) -> PyTree:
             block = Block(jnp.int32(0), jnp.ones(1, bool))
-            return self.compute(_local(arrays, block, self.address(block.read(arrays[0])) if self.address else None))
+            return self.compute(_local(arrays, block, self.address(block.read(arrays[0]))))
 
         return self.sink.empty(eqx.filter_eval_shape(first_row, inputs[1]), self.capacity)
 
@@ -145,16 +142,16 @@ class _Loop:
             ((rows, tables, shared),) = transpose(self.sink.pull_back(cotangent, values, block, addresses))
             return (
                 block.write(totals[0], rows),
-                jax.tree.map(lambda t, v: IntoTable(len(t)).add(t, v, block, addresses), totals[1], tables),
+                jax.tree.map(lambda t, v: scatter_add(t, addresses, v), totals[1], jax.tree.map(block.where, tables)),
                 jax.tree.map(jnp.add, totals[2], shared),
             )
 
         return self.fold(add, jax.tree.map(jnp.zeros_like, varied[1]), inputs)
 
 
-def _local(arrays: PyTree, block: Block, addresses: Any) -> PyTree:
+def _local(arrays: PyTree, block: Block, addresses: Addresses) -> PyTree:
     rows, tables, shared = arrays
-    return block.read(rows), jax.tree.map(lambda table: take(table, addresses), tables), shared
+    return block.read(rows), jax.tree.map(lambda table: gather(table, addresses), tables), shared
 
 
 def _in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blocks import Block, fenced, take
-from jcoldice.parallel.blockwise import Addresses, Sink
+from jcoldice.parallel.blocks import Addresses, Block, add_at, fenced, take
+from jcoldice.parallel.blockwise import Sink
 from jcoldice.project.orthant import Lanes, mean_below, section_mean
 from jcoldice.project.tasks import Boxes, Chunk, Columns, address, fold_tasks, rim_shape
 
@@ -82,7 +82,7 @@ class IntoGrid(Sink):
                 ]
                 slopes.append(sum(map(jnp.multiply, factors, _orthant_masses(heights, hat, needed))))
                 for k, slope in enumerate(slopes):
-                    totals = _add_at(totals, (vertex * (dim + 1) + k) * whole.size + chunk.owner, slope)
+                    totals = add_at(totals, (vertex * (dim + 1) + k) * whole.size + chunk.owner, slope)
                 return totals
 
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(dim + 1), add_vertex, totals)
@@ -96,12 +96,12 @@ class IntoGrid(Sink):
     ) -> Rimmed:
         boxes = Boxes.around(points, block.live, self.grid)
         mass = jnp.where(boxes.refused, jnp.nan, jnp.where(boxes.whole, _mean(weights), 0))
-        total = _add_at(total, address(self.grid, boxes.top), mass)
+        total = add_at(total, address(self.grid, boxes.top), mass)
 
         def add_chunk(total: Rimmed, chunk: Chunk) -> Rimmed:
             moved = fenced(_voxel_masses, chunk.live[0], orthants(chunk), _owned(chunk))
             for voxel, mass in zip(self._voxels_around(chunk), moved, strict=True):
-                total = _add_at(total, voxel, mass)
+                total = add_at(total, voxel, mass)
             return total
 
         return fold_tasks(add_chunk, total, boxes)
@@ -175,7 +175,3 @@ def _orthant_factors(voxels: list[Lanes], owned: Sequence[Bool[Array, " chunk"]]
 
 def _mean(values: Sequence[Lanes]) -> Lanes:
     return sum(values[1:], values[0]) / len(values)
-
-
-def _add_at(total: Rimmed, where: Int[Array, "..."], values: Float[Array, "..."]) -> Rimmed:
-    return total.at[where].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jcoldice.mesh_arrays.elements import EDGES, halves, nodes_of
 from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges, wrapped
-from jcoldice.parallel.blocks import Block, fold_blocks, take
+from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, take
 from jcoldice.refine.lineage import Count, Lineage
 
 
@@ -19,10 +19,10 @@ def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Cou
     def add_nodes(fields: tuple, block: Block) -> tuple:
         stencils = lineage.stencils(sheet, block.read(lineage.source))
         q, *phase_space = fields
-        ends = take(q, stencils[:, 2::3])
-        middle = wrapped(sheet.lattice, ends[:, 0] + lagrangian_edges(sheet.lattice, ends)[:, 1] / 2)
+        _, edge = lagrangian_edges(sheet.lattice, gather(q, columns(stencils)[2::3]))
+        middle = wrapped(sheet.lattice, take(q, stencils[:, 2]) + jnp.stack(edge, 1) / 2)
         values = jax.tree.map(lambda field: on_quadratic(take(field, stencils[:, :5])), phase_space)
-        return block.write(fields, (middle, *values))
+        return block.put(fields, (middle, *values))
 
     def add_simplices(fields: tuple, block: Block) -> tuple:
         parent, edge, tracers = block.read((lineage.parent, lineage.edge, lineage.tracers))
@@ -36,15 +36,13 @@ def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Cou
             )
             for side in (0, 1)
         ]
-        rows = block.where(parent, sheet.capacity)
-        fields = jax.tree.map(lambda field, value: field.at[rows].set(value, mode="drop"), fields, children[0])
-        return block.write(fields, children[1])
+        return block.put(block.put(fields, children[0], parent), children[1])
 
     nodes = sheet.q, sheet.displacement, sheet.u, sheet.reference
     q, displacement, u, reference = fold_blocks(add_nodes, nodes, node_count, len(sheet.q), 256, sheet.node_count)
-    sheet = sheet.replace(q=q, displacement=displacement, u=u, reference=reference, node_count=node_count)
     rows = sheet.simplices, sheet.weights, sheet.level
     simplices, weights, level = fold_blocks(add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count)
+    sheet = sheet.replace(q=q, displacement=displacement, u=u, reference=reference, node_count=node_count)
     return sheet.replace(simplices=simplices, weights=weights, level=level, simplex_count=simplex_count)
 
 
@@ -65,8 +63,8 @@ def child_weights(weights: Float[Array, "block weights"], edge: Int[Array, " blo
 @cache
 def child_columns(dim: int) -> Int[np.ndarray, "edges 2 nodes"]:
     """Where each child's nodes stand in the parent's row followed by the new tracers."""
-    corners, columns = np.eye(dim + 1), []
+    corners, found = np.eye(dim + 1), []
     for (a, b), children in zip(EDGES[dim], halves(dim), strict=True):
         known = np.concatenate([nodes_of(corners), (corners + (corners[a] + corners[b]) / 2) / 2])
-        columns.append((children[:, :, None] == known).all(3).argmax(2))
-    return np.array(columns, np.int32)
+        found.append((children[:, :, None] == known).all(3).argmax(2))
+    return np.array(found, np.int32)

@@ -1,39 +1,32 @@
 """When a simplex must split, and along which edge: the Poincaré invariant."""
 
-from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jcoldice.mesh_arrays.elements import EDGES, halves, node_between, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
-from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
-from jcoldice.parallel.blocks import take
-
-Nodes = Float[Array, "*simplices nodes dim"]
-#: The (x, u) of each element's nodes now, and at the start if the invariant was not zero then.
-Shapes = Sequence[tuple[Nodes, Nodes]]
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first
+from jcoldice.parallel.blocks import columns, gather, take
 
 #: Scores this close are equal: which is ahead would depend on rounding.
 _TIE = 1e-6
 
 
-def shapes_of(sheet: Sheet, elements: Int[Array, "simplices nodes"]) -> Shapes:
-    edges = lagrangian_edges(sheet.lattice, take(sheet.q, elements))
-    states = [(sheet.displacement, sheet.u), *([sheet.reference] if sheet.reference else [])]
-    return [(edges + take(displacement, elements), take(u, elements)) for displacement, u in states]
-
-
-def violation(shapes: Shapes) -> Float[Array, "*simplices"]:
-    """The largest change of symplectic area in any triangle that one bisection would leave."""
-    nodes, dim = shapes[0][0].shape[-2:]
+def violates(
+    sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Float[Array, ""]
+) -> Bool[Array, " simplices"]:
+    """Whether the symplectic area has changed by more than the threshold in a triangle of any bisection."""
+    nodes, dim = columns(elements), sheet.dim
+    q = gather(sheet.q, nodes[: dim + 1])
     relative = [
-        [[[z[..., i, axis] - z[..., 0, axis] for axis in range(dim)] for i in range(nodes)] for z in shape]
-        for shape in shapes
+        (eulerian_edges(sheet.lattice, q, gather(displacement, nodes)), from_first(gather(u, nodes)))
+        for displacement, u in [(sheet.displacement, sheet.u), *([sheet.reference] if sheet.reference else [])]
     ]
 
     @cache
@@ -41,11 +34,8 @@ def violation(shapes: Shapes) -> Float[Array, "*simplices"]:
         now, *before = (sum(x[j][k] * u[i][k] - x[i][k] * u[j][k] for k in range(dim)) for x, u in relative)
         return now - sum(before)
 
-    largest = jnp.zeros_like(relative[0][0][0][0])
-    for i, j, k in _triangles(dim):
-        area = jnp.abs(form(j, k) if i == 0 else form(j, k) - form(i, k) + form(i, j))
-        largest = lax.select(area > largest, area, largest)
-    return largest / 2
+    areas = (form(j, k) if i == 0 else form(j, k) - form(i, k) + form(i, j) for i, j, k in _triangles(dim))
+    return reduce(lambda a, b: lax.select(a > b, a, b), map(jnp.abs, areas)) > 2 * threshold
 
 
 @cache
@@ -60,20 +50,47 @@ def _triangles(dim: int) -> list[tuple[int, ...]]:
 
 def choose_edge(
     sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Float[Array, ""], rule: str
-) -> Int[Array, " simplices"]:
-    """The edge whose two halves violate least; or the longest in Lagrangian space, if none is enough."""
+) -> tuple[Int[Array, " simplices"], Float[Array, " simplices"]]:
+    """The edge to split, and the largest change of area in the simplex.
+
+    It is the edge whose two halves violate least; or the longest in Lagrangian space, if none is enough.
+    """
     a, b = np.transpose(EDGES[sheet.dim])
-    q = take(sheet.q, elements)
-    edges = lagrangian_edges(sheet.lattice, q)
+    q, box = take(sheet.q, elements), np.reshape(sheet.lattice.box, (1, 1, -1)).astype(sheet.q.dtype)
+    edges = q - q[:, :1] - (box * jnp.round((q - q[:, :1]) / box) if sheet.lattice.periodic else 0)
     length = ((edges[:, a] - edges[:, b]) ** 2).sum(2)
+
+    def forms(displacement: Array, u: Array) -> Array:
+        x, u = (z - z[:, :1] for z in (edges + take(displacement, elements), take(u, elements)))
+        i, j = np.triu_indices(elements.shape[1], 1)
+        return (x[:, j] * u[:, i] - x[:, i] * u[:, j]).sum(2)
+
+    change = forms(sheet.displacement, sheet.u) - (forms(*sheet.reference) if sheet.reference else 0)
+    areas = jnp.dot(change, _area_matrix(sheet.dim).astype(q.dtype), precision="highest")
+    scores = jnp.abs(areas).reshape(len(q), -1, len(_triangles(sheet.dim))).max(2)
     if rule == "invariant":
-        split = shape_functions(halves(sheet.dim), 2).astype(q.dtype)
-        children = [tuple(jnp.einsum("ecmn,snd->secmd", split, z) for z in shape) for shape in shapes_of(sheet, elements)]
-        score = violation(children).max(2)  # type: ignore[arg-type]
+        score = jnp.maximum(scores[:, 1::2], scores[:, 2::2])
         best = score.min(1, keepdims=True)
         length = jnp.where((best > threshold) | (score <= best * (1 + _TIE)), length, 0)
     longest = length >= length.max(1, keepdims=True) * (1 - _TIE)
-    return best_edge(longest, lot(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :])
+    return best_edge(longest, lot(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]), scores[:, 0]
+
+
+@jax.jit
+def typical_violation(sheet: Sheet) -> Float[Array, ""]:
+    """The largest change of area in an even sample of the simplices."""
+    rows = (np.arange(2048) * (5**0.5 - 1) / 2 % 1 * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
+    return choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max()
+
+
+@cache
+def _area_matrix(dim: int) -> Float[np.ndarray, "pairs triangles"]:
+    """The symplectic areas in an element and in each of its possible halves, from its pairs of nodes."""
+    nodes = len(EDGES[dim]) + dim + 1
+    elements = np.concatenate([np.eye(nodes)[None], shape_functions(halves(dim), 2).reshape(-1, nodes, nodes)])
+    a, b, c = np.moveaxis(elements[:, _triangles(dim)].reshape(-1, 3, nodes), 1, 0)
+    i, j = np.triu_indices(nodes, 1)
+    return ((b - a)[:, i] * (c - a)[:, j] - (b - a)[:, j] * (c - a)[:, i]).T / 2
 
 
 def best_edge(*keys: Array) -> Int[Array, " simplices"]:

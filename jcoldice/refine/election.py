@@ -6,14 +6,16 @@ for it. The most urgent edge of all always does, so every pass makes progress.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, fold_blocks, running_count, take
-from jcoldice.refine.criterion import best_edge, choose_edge, lot, shapes_of, violation
+from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take
+from jcoldice.refine.criterion import best_edge, choose_edge, lot, violates
 
 Rows = Int[Array, " block"]
 
@@ -36,7 +38,12 @@ def select(
     def visit(found: Selection, block: Block) -> Selection:
         rows = block.read(among.rows) if isinstance(among, Selection) else block.rows
         elements = take(sheet.simplices, rows) if isinstance(among, Selection) else block.read(sheet.simplices)
-        places, count = next_places(block.live & test(elements), found.count, sheet.capacity)
+        passed = block.live & test(elements)
+        # Most blocks have nothing to add; a loop skips them without the copies that a `cond` makes.
+        return jax.lax.fori_loop(0, passed.any().astype(jnp.int32), lambda _, found: append(found, rows, passed), found)
+
+    def append(found: Selection, rows: Rows, passed: Bool[Array, " block"]) -> Selection:
+        places, count = next_places(passed, found.count, sheet.capacity)
         return Selection(found.rows.at[places].set(rows, mode="drop"), count)
 
     nothing = Selection(jnp.zeros(sheet.capacity, jnp.int32), jnp.int32(0))
@@ -50,7 +57,7 @@ def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: i
 
 
 def over_threshold(sheet: Sheet, threshold: Float[Array, ""], among: Selection | Int[Array, ""]) -> Selection:
-    return select(lambda elements: violation(shapes_of(sheet, elements)) > threshold, sheet, among, 512)
+    return select(lambda elements: violates(sheet, elements, threshold), sheet, among, 1024)
 
 
 def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], rule: str) -> Int[Array, " nodes"]:
@@ -58,10 +65,10 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
 
     def visit(marks: Array, block: Block) -> Array:
         elements = take(sheet.simplices, block.read(flagged.rows))
-        tracer = pick(elements, sheet.dim + 1 + choose_edge(sheet, elements, threshold, rule))
+        edge, excess = choose_edge(sheet, elements, threshold, rule)
         # Whole octaves only: a smooth urgency would let just its few local peaks split in each pass.
-        octaves = jnp.log2(violation(shapes_of(sheet, elements)) / threshold)
-        return marks.at[tracer].max(block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8))
+        octaves = jnp.log2(excess / threshold)
+        return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8))
 
     return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int8), flagged.count, sheet.capacity, 64)
 
@@ -69,7 +76,7 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
 def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:
     """The simplices that have a marked edge, and the edges that they agree to split."""
     first = sheet.dim + 1
-    voters = select(lambda elements: take(marks, elements[:, first:]).max(1) > 0, sheet, sheet.simplex_count, 2048)
+    voters = select(lambda elements: reduce(jnp.bitwise_or, gather(marks, columns(elements)[first:])) > 0, sheet, sheet.simplex_count, 2048)
 
     def visit(elected: Array, block: Block) -> Array:
         tracers = take(sheet.simplices, block.read(voters.rows))[:, first:]

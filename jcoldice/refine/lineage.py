@@ -98,7 +98,8 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
             (ends, meeting), leader = identify(block.rows), block.read(leaders)
             rival = take(claims, meeting)
             leader = jnp.where((leader < 0) & (identify(rival)[0] == ends).all(1), rival, leader)
-            return block.write(leaders, leader), unsettled | (block.live & (leader < 0)).any()
+            leaders = block.put(leaders, leader)
+            return leaders, unsettled | (block.live & (block.read(leaders) < 0)).any()
 
         claims = over_entries(claim, claims)
         leaders, unsettled = over_entries(follow, (leaders, jnp.bool_(False)))
@@ -113,5 +114,5 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
         return block.write(tracers, places), source.at[places].set(block.rows, mode="drop"), count
 
     numbers, source, count = over_entries(number_leaders, (lineage.tracers.ravel(), lineage.source, sheet.node_count))
-    numbers = over_entries(lambda numbers, block: block.write(numbers, take(numbers, block.read(leaders).clip(0))), numbers)
+    numbers = over_entries(lambda numbers, block: block.put(numbers, take(numbers, block.read(leaders).clip(0))), numbers)
     return lineage.replace(tracers=numbers.reshape(-1, width), source=source), count

@@ -1,0 +1,63 @@
+"""How much memory a run takes, and how its capacity grows within what there is."""
+
+import math
+from pathlib import Path
+
+import jax
+import psutil
+
+from jcoldice.fft_poisson.potential import transform_shape
+from jcoldice.mesh_arrays.grid import MARGIN, Grid
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, lattice_counts, node_capacity
+
+GIGABYTE = 10**9
+
+
+def step_bytes(lattice: Grid, grid: Grid | None, capacity: int) -> int:
+    """An upper estimate of a step's arrays, with room for the copy that growing or saving makes."""
+    nodes = node_capacity(lattice, capacity) * (80 * lattice.dim + 32)
+    simplices = capacity * (8 * math.comb(lattice.dim + 2, 2) + 100)
+    if grid is None:
+        return nodes + simplices
+    voxels = math.prod(n + 2 * MARGIN for n in grid.shape)
+    return nodes + simplices + 8 * (4 * math.prod(transform_shape(grid)) + (grid.dim + 3) * voxels)
+
+
+def available_bytes() -> int:
+    """What the device has free: on a CPU, within any limit that a batch queue or a container has set."""
+    if statistics := jax.local_devices()[0].memory_stats():
+        return statistics["bytes_limit"] - statistics["bytes_in_use"]
+    used = psutil.Process().memory_info()
+    limits = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(address_space - used.vms)
+    return max(0, int(0.9 * min(limits)))
+
+
+def _cgroup_limits() -> list[int]:
+    membership, limits = Path("/proc/self/cgroup"), []
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        for folder in (group, *group.parents):
+            for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+                file = "/sys/fs/cgroup" / file
+                if file.is_file() and (text := file.read_text().strip()).isdigit():
+                    limits.append(int(text))
+    return limits
+
+
+def largest_capacity(lattice: Grid, grid: Grid | None, memory: float) -> int:
+    """The most simplices that fit in so many bytes."""
+    first, stride = lattice_counts(lattice)[1], 2**20
+    base = step_bytes(lattice, grid, first)
+    per_stride = step_bytes(lattice, grid, first + stride) - base
+    return min(LARGEST_CAPACITY, first + math.floor((memory - base) / per_stride * stride))
+
+
+def starting_capacity(simplices: int) -> int:
+    return max(2 * simplices, min(16 * simplices, 2**17))
+
+
+def grown_capacity(capacity: int, needed: int) -> int:
+    """Each new capacity compiles the step again, so the leaps are long while memory is cheap."""
+    return max(capacity * (4 if capacity < 2**20 else 2), needed + needed // 4)
