@@ -1,0 +1,57 @@
+"""The cold dark matter sheet in phase space, as a differentiable JAX program.
+
+These names are the public API. Whatever else the subpackages hold may change.
+"""
+
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.evolve import evolve
+from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.dynamics.state import State, Status
+from jcoldice.errors import AccuracyWarning, InputError, RunError
+from jcoldice.fft_poisson.external import ChaoticPotential
+from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
+from jcoldice.initial.gaussian import gaussian_sheet
+from jcoldice.initial.noise import white_noise
+from jcoldice.initial.particles import read_gadget
+from jcoldice.initial.spectra import eisenstein_hu, read_spectrum
+from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
+from jcoldice.measure.density import density
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, total_mass
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.simplices import project_simplices
+from jcoldice.refine.passes import Refinement
+from jcoldice.run.stepper import simulate
+
+__all__ = [
+    "AccuracyWarning",
+    "ChaoticPotential",
+    "Cosmology",
+    "Grid",
+    "InputError",
+    "Refinement",
+    "RunError",
+    "Sheet",
+    "Snapshot",
+    "Solver",
+    "State",
+    "Status",
+    "TimeStep",
+    "density",
+    "eisenstein_hu",
+    "evolve",
+    "gaussian_sheet",
+    "kinetic_energy",
+    "patch",
+    "phase_space_surface",
+    "project_simplices",
+    "read_gadget",
+    "read_snapshot",
+    "read_spectrum",
+    "sheet_from_function",
+    "simulate",
+    "sine_waves",
+    "total_mass",
+    "white_noise",
+    "write_snapshot",
+]

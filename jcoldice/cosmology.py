@@ -124,5 +124,7 @@ def _growth(cosmology: Cosmology, a: Float[Array, "*a"]) -> Growth:
         return modes + (k1 + 2 * k2 + 2 * k3 + k4) / 6, None
 
     early = jnp.stack([jnp.full_like(a, value) for value in (1, 1, -3 / 7, -6 / 7)])
-    first, first_slope, second, second_slope = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[0]
+    first, first_slope, second, second_slope = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[
+        0
+    ]
     return Growth(a * first, a**2 * second, first_slope / first, second_slope / second)

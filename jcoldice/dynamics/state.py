@@ -53,8 +53,8 @@ class Energy(Replaceable):
     @property
     def error(self) -> Array:
         """(E - E at the start) / (|kinetic| + |potential|), E with its expansion term."""
-        scale = jnp.abs(self.kinetic) + jnp.abs(self.potential)
-        return (self.kinetic + self.potential + self.expansion - self.initial) / jnp.where(scale > 0, scale, 1)
+        scale = abs(self.kinetic) + abs(self.potential)
+        return (self.kinetic + self.potential + self.expansion - self.initial) / (scale + (scale == 0))
 
     @classmethod
     def opened(cls, time: Scalar, kinetic: Scalar, forces: Forces) -> "Energy":

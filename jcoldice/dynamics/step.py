@@ -67,7 +67,9 @@ def step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[Sta
     status = jnp.select([~timely, ~finite], [Status.BAD_TIME.value, Status.NOT_FINITE.value], Status.OK.value)
     if solver.refinement is not None:
         sheet, needed = refine(state.sheet, solver.refinement)
-        status = jnp.where((status == Status.OK.value) & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
+        status = jnp.where(
+            (status == Status.OK.value) & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status
+        )
         state = state.replace(sheet=sheet, needed_capacity=needed)
     return state.replace(status=status.astype(jnp.int32)), moved.forces.voxel_masses
 

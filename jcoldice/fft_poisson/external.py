@@ -35,7 +35,9 @@ class ChaoticPotential(eqx.Module):
         x, y = position
         squared = x**2 + y**2
         r = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
-        return jnp.log(self.core_radius**2 + x**2 + (y / self.flattening) ** 2 - (x**2 - y**2) * r / self.chaos_radius) / 2
+        return (
+            jnp.log(self.core_radius**2 + x**2 + (y / self.flattening) ** 2 - (x**2 - y**2) * r / self.chaos_radius) / 2
+        )
 
 
 def external_field(

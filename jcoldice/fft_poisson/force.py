@@ -52,7 +52,9 @@ def _derivative(potential: Array, axis: int, spacing: float) -> Array:
 
     def shifted(by: int) -> Array:
         starts = [MARGIN - 1 + (by if other == axis else 0) for other in range(potential.ndim)]
-        return potential[tuple(slice(s, s + n - 2 * (MARGIN - 1)) for s, n in zip(starts, potential.shape, strict=True))]
+        return potential[
+            tuple(slice(s, s + n - 2 * (MARGIN - 1)) for s, n in zip(starts, potential.shape, strict=True))
+        ]
 
     return (8 * (shifted(1) - shifted(-1)) - (shifted(2) - shifted(-2))) * (1 / (12 * spacing))
 
@@ -61,7 +63,8 @@ def with_far_field(acceleration: Points, source: Float[Array, "*shape"], grid: G
     """Beyond the edge of a free grid: the pull of a point mass, plus the rest fading as a quadrupole's."""
     total = source.sum()
     moments = [
-        source.sum([other for other in range(grid.dim) if other != axis]) @ (low + h * (jnp.arange(n, dtype=x.dtype) + 0.5))
+        source.sum([other for other in range(grid.dim) if other != axis])
+        @ (low + h * (jnp.arange(n, dtype=x.dtype) + 0.5))
         for axis, (n, h, low) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True))
     ]
     centre = jnp.stack(moments)[None] / jnp.where(total > 0, total, 1)

@@ -23,7 +23,9 @@ def green_function(grid: Grid) -> Float[Array, "*modes"] | None:
     if grid.periodic:
         return None
     sizes, spacing = transform_shape(grid), grid.spacing
-    squared = sum(axis**2 for axis in jnp.ix_(*(h * jnp.arange(n // 2 + 1.0) for n, h in zip(sizes, spacing, strict=True))))
+    squared = sum(
+        axis**2 for axis in jnp.ix_(*(h * jnp.arange(n // 2 + 1.0) for n, h in zip(sizes, spacing, strict=True)))
+    )
     far = jnp.log(squared) / (4 * np.pi) if grid.dim == 2 else -1 / (4 * np.pi * jnp.sqrt(squared))
     reach = [min(n // 2 + 1, math.ceil(_NEAR * max(spacing) / h), 64) for n, h in zip(sizes, spacing, strict=True)]
     octant = (far * grid.voxel_volume).at[tuple(map(slice, reach))].set(_block_potential(reach, spacing))

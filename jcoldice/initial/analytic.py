@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.cosmology import Cosmology, Number, as_float
-from jcoldice.errors import InputError, counts_per_axis, is_concrete, per_axis, require_finite, require_float64, require_positive
+from jcoldice.errors import (
+    InputError,
+    counts_per_axis,
+    is_concrete,
+    per_axis,
+    require_finite,
+    require_float64,
+    require_positive,
+)
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet, with_density
 from jcoldice.mesh_arrays.sheet import Sheet

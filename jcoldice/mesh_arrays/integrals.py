@@ -41,7 +41,9 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))
         moments = _moments(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
-        return _weighted(weights, moments, [sum(map(jnp.multiply, u[i], u[j])) for i, j in zip(rows, others, strict=True)])
+        return _weighted(
+            weights, moments, [sum(map(jnp.multiply, u[i], u[j])) for i, j in zip(rows, others, strict=True)]
+        )
 
     return _total(sheet, per_simplex, sheet.u, order)
 

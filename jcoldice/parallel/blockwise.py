@@ -26,7 +26,9 @@ class Sink:
     def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
         raise NotImplementedError
 
-    def add_tangent(self, total: PyTree, values: PyTree, tangents: PyTree, block: Block, addresses: Addresses) -> PyTree:
+    def add_tangent(
+        self, total: PyTree, values: PyTree, tangents: PyTree, block: Block, addresses: Addresses
+    ) -> PyTree:
         return self.add(total, tangents, block, addresses)
 
     def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
@@ -69,7 +71,9 @@ class IntoTable(Sink):
         return tuple(jnp.zeros(self.size, value.dtype) for value in values)
 
     def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
-        return tuple(scatter_add(t, addresses, [block.where(v) for _ in addresses]) for t, v in zip(total, values, strict=True))
+        return tuple(
+            scatter_add(t, addresses, [block.where(v) for _ in addresses]) for t, v in zip(total, values, strict=True)
+        )
 
     def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
         return tuple(block.where(sum(gather(table, addresses))) for table in cotangent)

@@ -36,7 +36,10 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
     def simplices(rows: tuple[Array, Array], nodes: tuple[Points, Points, Any], _: None) -> Simplices:
         q, displacement, sums = nodes
         points = [
-            [_in_voxels(a + b, grid, axis) - image * grid.shape[axis] for axis, (a, b, image) in enumerate(zip(*node, strict=True))]
+            [
+                _in_voxels(a + b, grid, axis) - image * grid.shape[axis]
+                for axis, (a, b, image) in enumerate(zip(*node, strict=True))
+            ]
             for node in zip(q, displacement, images(sheet.lattice, q), strict=True)
         ]
         mass = _mean(rows[1])

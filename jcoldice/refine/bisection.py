@@ -41,7 +41,9 @@ def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Cou
     nodes = sheet.q, sheet.displacement, sheet.u, sheet.reference
     q, displacement, u, reference = fold_blocks(add_nodes, nodes, node_count, len(sheet.q), 256, sheet.node_count)
     rows = sheet.simplices, sheet.weights, sheet.level
-    simplices, weights, level = fold_blocks(add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count)
+    simplices, weights, level = fold_blocks(
+        add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count
+    )
     sheet = sheet.replace(q=q, displacement=displacement, u=u, reference=reference, node_count=node_count)
     return sheet.replace(simplices=simplices, weights=weights, level=level, simplex_count=simplex_count)
 

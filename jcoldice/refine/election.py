@@ -68,7 +68,9 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
         edge, excess = choose_edge(sheet, elements, threshold, rule)
         # Whole octaves only: a smooth urgency would let just its few local peaks split in each pass.
         octaves = jnp.log2(excess / threshold)
-        return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8))
+        return marks.at[pick(elements, sheet.dim + 1 + edge)].max(
+            block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8)
+        )
 
     return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int8), flagged.count, sheet.capacity, 64)
 
@@ -76,7 +78,12 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
 def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:
     """The simplices that have a marked edge, and the edges that they agree to split."""
     first = sheet.dim + 1
-    voters = select(lambda elements: reduce(jnp.bitwise_or, gather(marks, columns(elements)[first:])) > 0, sheet, sheet.simplex_count, 2048)
+    voters = select(
+        lambda elements: reduce(jnp.bitwise_or, gather(marks, columns(elements)[first:])) > 0,
+        sheet,
+        sheet.simplex_count,
+        2048,
+    )
 
     def visit(elected: Array, block: Block) -> Array:
         tracers = take(sheet.simplices, block.read(voters.rows))[:, first:]

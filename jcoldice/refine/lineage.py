@@ -114,5 +114,7 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
         return block.write(tracers, places), source.at[places].set(block.rows, mode="drop"), count
 
     numbers, source, count = over_entries(number_leaders, (lineage.tracers.ravel(), lineage.source, sheet.node_count))
-    numbers = over_entries(lambda numbers, block: block.put(numbers, take(numbers, block.read(leaders).clip(0))), numbers)
+    numbers = over_entries(
+        lambda numbers, block: block.put(numbers, take(numbers, block.read(leaders).clip(0))), numbers
+    )
     return lineage.replace(tracers=numbers.reshape(-1, width), source=source), count

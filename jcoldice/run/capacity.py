@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import psutil
 
+from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import transform_shape
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, lattice_counts, node_capacity
@@ -44,6 +45,19 @@ def _cgroup_limits() -> list[int]:
                 if file.is_file() and (text := file.read_text().strip()).isdigit():
                     limits.append(int(text))
     return limits
+
+
+def require_memory(lattice: Grid, grid: Grid | None, memory_gb: float | None, simplices: int | None = None) -> float:
+    """The bytes that a run may use, which must hold so many simplices; by default, the lattice's."""
+    allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
+    simplices = simplices or lattice_counts(lattice)[1]
+    if (needed := step_bytes(lattice, grid, simplices)) > allowed:
+        raise InputError(
+            f"{simplices:,} simplices{f' on a grid of {grid.shape}' if grid else ''} need {needed / GIGABYTE:,.3g} GB of "
+            f"memory, and {allowed / GIGABYTE:.3g} GB is {'free' if memory_gb is None else 'allowed by memory_gb and free'}; "
+            "use fewer cells or a coarser grid"
+        )
+    return allowed
 
 
 def largest_capacity(lattice: Grid, grid: Grid | None, memory: float) -> int:

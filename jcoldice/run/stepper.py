@@ -61,10 +61,8 @@ def simulate(
 
 
 @partial(jax.jit, donate_argnames="state")
-def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Array | None, dict[str, Array]]:
-    state, masses = step(state, solver.for_sheet(state.sheet), green, until)
-    energy = state.energy
-    return state, masses, {"potential": energy.potential, "energy_error": energy.error}
+def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Array | None]:
+    return step(state, solver.for_sheet(state.sheet), green, until)
 
 
 class Stepper:
@@ -74,14 +72,9 @@ class Stepper:
         sheet = state.sheet
         self.solver = solver
         self.grid = None if solver.grid is None else grid_for(sheet, solver.grid)
-        self._memory = memory.available_bytes() if memory_gb is None else memory_gb * memory.GIGABYTE
-        self._largest = memory.largest_capacity(sheet.lattice, self.grid, self._memory)
-        if self._largest < (count := int(sheet.simplex_count)):
-            needed = memory.step_bytes(sheet.lattice, self.grid, count)
-            raise InputError(
-                f"this run needs {needed / memory.GIGABYTE:.3g} GB, and may use {self._memory / memory.GIGABYTE:.3g} GB; "
-                "use fewer cells or a coarser grid, or allow more with memory_gb"
-            )
+        count = int(sheet.simplex_count)
+        self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count)
+        self._largest = max(count, memory.largest_capacity(sheet.lattice, self.grid, self._memory))
         self._first_sheet = None if state.steps else sheet
         self._green = prepare_gravity(sheet, solver)
         self._mass = float(total_mass(sheet)) if self.grid and not self.grid.periodic else math.inf
@@ -103,9 +96,13 @@ class Stepper:
     def advance(self, until: float) -> Row:
         """One step toward `until`."""
         began = time.perf_counter()
-        report = self._step_within_capacity(until)
-        state, name = self.state, time_name(self.solver.cosmology is not None)
+        self._step_within_capacity(until)
         self._first_sheet = None
+        return self.row(time.perf_counter() - began)
+
+    def row(self, seconds: float) -> Row:
+        """The last step, for history.csv."""
+        state, name = jax.device_get(self.state.replace(sheet=None)), time_name(self.solver.cosmology is not None)
         if float(state.mass_outside) > 1e-6 * self._mass:
             self._mass = math.inf
             warnings.warn(
@@ -118,11 +115,11 @@ class Stepper:
             "step": int(state.steps),
             name: self.time,
             "dt": float(state.dt),
-            "simplices": int(state.sheet.simplex_count),
+            "simplices": int(self.state.sheet.simplex_count),
             "kinetic": float(state.energy.kinetic),
-            "potential": float(report["potential"]),
-            "energy_error": float(report["energy_error"]),
-            "seconds": round(time.perf_counter() - began, 6),
+            "potential": float(state.energy.potential),
+            "energy_error": float(state.energy.error),
+            "seconds": round(seconds, 6),
             f"{name}_mid": float(state.energy.time),
             "expansion": float(state.energy.expansion),
             "mass_outside": float(state.mass_outside),
@@ -132,18 +129,18 @@ class Stepper:
         """On the solver's grid, now. A step of no length gives it with nothing new to compile."""
         assert self.grid is not None
         if self.solver.self_gravity and self.state.status == Status.OK:
-            self.state, masses, _ = _step(self.state, self.solver, self._green, self.state.sheet.time.copy())
+            self.state, masses = _step(self.state, self.solver, self._green, self.state.sheet.time.copy())
         else:
             masses = project_sheet(self.state.sheet, self.grid, self.solver.profile)[0]
         return density_from_masses(np.asarray(masses), self.grid)
 
-    def _step_within_capacity(self, until: float) -> dict[str, Array]:
+    def _step_within_capacity(self, until: float) -> None:
         while True:
-            self.state, _, report = _step(self.state, self.solver, self._green, as_float(until))
+            self.state, _ = _step(self.state, self.solver, self._green, as_float(until))
             self._check_threshold()
             status = Status(int(self.state.status))
             if status == Status.OK:
-                return report
+                return
             if status != Status.OUT_OF_CAPACITY:
                 raise RunError(EXPLANATIONS[status], self.state)
             self._grow()

@@ -1,0 +1,3 @@
+from jcoldice.cli.app import app
+
+app(prog_name="jcoldice")

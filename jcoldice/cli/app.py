@@ -1,0 +1,92 @@
+"""The commands."""
+
+import json
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jcoldice.cli.process import Signals, configure, plain_messages
+from jcoldice.cli.progress import RunProgress
+from jcoldice.errors import InputError
+from jcoldice.run.describe import UNITS, describe
+from jcoldice.run.folder import Folder
+from jcoldice.run.job import run_job
+from jcoldice.run.runfile import read_run_file
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change one setting; may be repeated.")
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jcoldice {version('jcoldice')}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Follow the cold dark matter sheet in phase space."""
+    configure()
+
+
+@app.command()
+def run(
+    run_file: RunFileArgument,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")] = None,
+    overrides: Overrides = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")] = False,
+) -> None:
+    """Run a simulation, and write snapshots, pictures and history.csv."""
+    signals, folder = Signals(), Folder(out or Path(f"{run_file.stem}_output"))
+    with plain_messages(), RunProgress() as progress:
+        if resume and overwrite:
+            raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
+        content = read_run_file(run_file, overrides or [])
+        finished = run_job(content, folder, progress, signals.requests, resume=resume, overwrite=overwrite)
+    if finished:
+        print(f"finished; the results are in {folder.path}")
+        return
+    print(f"stopped {'by a signal' if signals.stopped_by else 'before max_seconds'}; continue with --resume")
+    raise typer.Exit(128 + signals.stopped_by if signals.stopped_by else 0)
+
+
+@app.command()
+def info(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A run file, snapshot, spectrum table or particle file.")
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    overrides: Overrides = None,
+    format: Annotated[str | None, typer.Option(help="What a table holds, where that cannot be told.")] = None,
+    column: Annotated[int | None, typer.Option(min=2, help="A table's matter column, counting from 1.")] = None,
+) -> None:
+    """Show what is understood from a file, with units."""
+    with plain_messages():
+        facts = describe(file, overrides or [], format, column)
+    if as_json:
+        print(json.dumps(facts))
+        return
+    lines = list(_flattened(facts))
+    width = max(len(key) for key, _ in lines)
+    for key, value in lines:
+        print(f"{key:{width}}  {value:{'.7g' if isinstance(value, float) else ''}} {UNITS.get(key, '')}".rstrip())
+
+
+def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in facts.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, "" if key == "settings" else f"{prefix}{key}.")
+        elif value is not None:
+            yield prefix + key, value

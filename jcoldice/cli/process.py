@@ -1,0 +1,85 @@
+"""Process-wide settings, which a command may make and a library may not."""
+
+import ctypes
+import os
+import platform
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import psutil
+import typer
+from platformdirs import user_cache_path
+
+from jcoldice.errors import InputError, RunError
+from jcoldice.run.job import Requests
+
+
+def configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(user_cache_path("jcoldice")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse each step's temporaries, instead of unmapping them and faulting them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+class Signals:
+    """SIGUSR1 asks for a checkpoint; SIGTERM and SIGINT for a checkpoint and a stop. A second SIGINT kills."""
+
+    def __init__(self) -> None:
+        self.requests = Requests(began=time.monotonic() - (time.time() - psutil.Process().create_time()))
+        self.stopped_by: int | None = None
+        for name in ("SIGTERM", "SIGINT", "SIGUSR1"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), self._handle)
+
+    def _handle(self, number: int, _: Any) -> None:
+        self.requests.checkpoint = True
+        if number in (signal.SIGTERM, signal.SIGINT):
+            self.requests.stop, self.stopped_by = True, number
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Warnings as single lines; bad input as one message and status 2, and a failed run as status 1."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    def fail(message: object, status: int) -> typer.Exit:
+        print(f"error: {message}", file=sys.stderr)
+        return typer.Exit(status)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            yield
+        except InputError as error:
+            raise fail(error, 2) from None
+        except RunError as error:
+            raise fail(error, 1) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            cure = "what was saved before is whole, so make room and continue with --resume"
+            raise fail(f"{error.filename or 'output'}: {error.strerror or error}; {cure}", 1) from None
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise fail("out of memory; set a lower [run] memory_gb, and continue with --resume", 1) from None

@@ -1,0 +1,59 @@
+"""Progress: a bar on a terminal, and plain lines anywhere else."""
+
+import math
+import statistics
+import sys
+import time
+from collections import deque
+from datetime import timedelta
+from pathlib import Path
+from types import TracebackType
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from jcoldice.io.history import Row
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class RunProgress:
+    """The share done is measured in ln a, or in t. The time left is at the pace of the last steps."""
+
+    def __init__(self) -> None:
+        console = Console(force_terminal=sys.stdout.isatty())
+        columns = BarColumn(bar_width=16), TaskProgressColumn(), TextColumn("{task.description}")
+        self._bar = Progress(*columns, console=console, disable=not console.is_terminal)
+        self._task = self._bar.add_task("compiling", total=1.0)
+        self._paces: deque[float] = deque(maxlen=9)
+        self._printed_at, self._line = -math.inf, ""
+
+    def __enter__(self) -> "RunProgress":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None:
+        self._name, self._scale = name, math.log if name == "a" else float
+        self._first, self._last, self._done = self._scale(now), self._scale(end), 0.0
+        print(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {simplices:,} simplices", flush=True)
+        self._bar.start()
+
+    def stepped(self, row: Row) -> None:
+        done = (self._scale(row[self._name]) - self._first) / ((self._last - self._first) or 1)
+        if done > self._done:
+            self._paces.append(row["seconds"] / (done - self._done))
+        left = timedelta(seconds=round(min(statistics.median(self._paces or [0]) * (1 - done), 1e9)))
+        self._done = done
+        self._line = (
+            f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {row['simplices']:,} simplices  {left} left"
+        )
+        self._bar.update(self._task, completed=done, description=self._line)
+        if self._bar.disable and time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
+            self._printed_at = time.monotonic()
+            print(f"{self._line}  energy error {row['energy_error']:.1e}", flush=True)
+
+    def wrote(self, path: Path) -> None:
+        print(f"wrote {path}", flush=True)

@@ -1,0 +1,225 @@
+"""Initial sheets from particle files: n^3 particles become the nodes of (n/2)^3 quadratic cells."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jcoldice.cosmology import Cosmology, as_float
+from jcoldice.errors import AccuracyWarning, InputError, require_choice, require_float64
+from jcoldice.initial.sites import Sites, find_sites
+from jcoldice.io.gadget import read_particles
+from jcoldice.io.gadget_binary import Header, Particles
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.sheet import Sheet
+
+LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
+#: In 1e10 solar masses / h per (Mpc/h)^3, the unit of mass that all these codes use.
+_CRITICAL_DENSITY = 27.7537
+
+
+@dataclass(frozen=True)
+class ParticleLattice:
+    """What was understood from a particle file.
+
+    Attributes:
+        a: The scale factor.
+        box: The side of the box in Mpc/h, which is the sheet's unit of length.
+        length_unit: The file's own unit, and how it was found.
+        rms_displacement: From the lattice, in Mpc/h.
+        velocity_ratio: The velocities over those that linear growth gives to these displacements.
+    """
+
+    format: str
+    particles: int
+    a: float
+    omega_m: float
+    omega_lambda: float
+    h: float | None
+    box: float
+    length_unit: str
+    rms_displacement: float
+    velocity_ratio: float
+    sites: Sites = field(repr=False)
+    u: Float[np.ndarray, "particles 3"] = field(repr=False)
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return Cosmology(self.omega_m, self.omega_lambda)
+
+    @property
+    def lattice(self) -> Grid:
+        n = len(self.sites.displacement)
+        return Grid((n // 2,) * 3, origin=(self.sites.offset / n).tolist())
+
+    def sheet(self) -> Sheet:
+        """The sheet, in supercomoving units."""
+        displacement = jnp.asarray(self.sites.displacement.reshape(-1, 3))
+        return flat_sheet(self.lattice).replace(displacement=displacement, u=jnp.asarray(self.u), time=as_float(self.a))
+
+
+def read_gadget(
+    path: str | PathLike[str],
+    *,
+    omega_m: float | None = None,
+    omega_lambda: float | None = None,
+    h: float | None = None,
+    a_start: float | None = None,
+    box: float | None = None,
+    length_unit: str | None = None,
+) -> ParticleLattice:
+    """Read initial conditions in Gadget format 1 or 2, or in Gadget, AREPO or SWIFT HDF5.
+
+    The keywords fill gaps in the header, and may not contradict it. `box` is in Mpc/h. `length_unit`
+    is "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it.
+    """
+    require_float64()
+    path = Path(path)
+    particles = read_particles(path)
+    header, n = particles.header, _side(path, particles)
+    a = _agreed(path, "a_start", header.a, a_start)
+    omega_m = _agreed(path, "omega_m", header.omega_m, omega_m)
+    omega_lambda = _agreed(path, "omega_lambda", header.omega_lambda, omega_lambda)
+    h = _agreed(path, "h", header.h, h)
+    needed = {"box": header.box or box, "omega_m": omega_m, "a_start": a}
+    if not a or not omega_m or not needed["box"]:
+        raise InputError(
+            f"{path}: its header gives no {', no '.join(key for key, value in needed.items() if not value)}; set these "
+            "in the run file: box (in Mpc/h) under [initial]; omega_m, omega_lambda and a_start under [cosmology]"
+        )
+    cosmology = Cosmology(omega_m, omega_lambda)
+    side = header.box or _side_in_file(path, particles, float(needed["box"]))
+    x = particles.positions.astype(float) / side
+    # Supercomoving velocities, but for a division by the box in Mpc/h.
+    u = np.asarray(particles.velocities, float) * header.velocity_factor * a ** (1 if header.peculiar else 1.5) / 100
+    rate = float(cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a))
+    boxes = _possible_boxes(path, header, side, h, length_unit)
+    sites = _sites(path, particles, x, [u / (rate * size) for size in boxes.values()], n)
+    u, moved = u[sites.order], sites.displacement.reshape(-1, 3)
+    slope = float(np.vdot(u, moved) / max(np.vdot(moved, moved), 1e-300))
+    _require_unevolved(path, sites, float(np.linalg.norm(u - slope * moved) / max(np.linalg.norm(u), 1e-300)))
+    by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * _CRITICAL_DENSITY)) ** (1 / 3)
+    unit, reason = _choose_unit(path, boxes, {"velocities": slope / rate, "particle mass": by_mass or 0.0})
+    size = boxes[unit]
+    if box is not None and not math.isclose(box, side, rel_tol=1e-4):
+        _agreed(path, "box", size, box)
+    _warn_of_surprises(path, particles, ratio := slope / (rate * size))
+    return ParticleLattice(
+        format=header.format + (f", in {header.files} files" if header.files > 1 else ""),
+        particles=n**3,
+        a=a,
+        omega_m=omega_m,
+        omega_lambda=float(cosmology.omega_lambda),
+        h=h,
+        box=size,
+        length_unit=unit + reason,
+        rms_displacement=size * math.sqrt(np.vdot(moved, moved) / n**3),
+        velocity_ratio=ratio,
+        sites=sites,
+        u=u / size,
+    )
+
+
+def _side(path: Path, particles: Particles) -> int:
+    count = len(particles.positions)
+    if (n := round(count ** (1 / 3))) ** 3 != count:
+        raise InputError(
+            f"{path}: its {count:,} dark matter particles are not a cube"
+            f"{', and it has no IDs' if particles.ids is None else ''}; the sheet needs a simple cubic lattice "
+            "at one resolution, not a body- or face-centred one, or a zoom"
+        )
+    if particles.velocities is None:
+        raise InputError(
+            f"{path}: has positions but no velocities{' or IDs' if particles.ids is None else ''}, like a glass or "
+            "a tile; give the initial conditions that were made from it"
+        )
+    if n % 2 or n < 6:
+        raise InputError(f"{path}: has {n}^3 particles; the quadratic sheet needs an even number a side, 6 or more")
+    return n
+
+
+def _agreed(path: Path, key: str, in_header: float | None, wanted: float | None) -> float | None:
+    if in_header is not None and not math.isfinite(in_header):
+        raise InputError(f"{path}: its header gives {key} = {in_header}; the file is damaged, so write it again")
+    if in_header is not None and wanted is not None and not math.isclose(in_header, wanted, rel_tol=1e-3, abs_tol=1e-9):
+        raise InputError(f"{path}: has {key} = {in_header:.8g}, but the settings give {wanted:.8g}; leave {key} out")
+    return wanted if in_header is None else in_header
+
+
+def _side_in_file(path: Path, particles: Particles, box: float) -> float:
+    extent = float(np.ptp(particles.positions, axis=0).max())
+    for side in (box, 1000 * box):
+        if 0.75 < extent / side < 1.25:
+            return side
+    raise InputError(f"{path}: its particles span {extent:.5g}, which fits box = {box:g} in neither Mpc/h nor kpc/h")
+
+
+def _possible_boxes(path: Path, header: Header, side: float, h: float | None, unit: str | None) -> dict[str, float]:
+    """The side of the box in Mpc/h, for each unit that the file may be in."""
+    if unit is not None:
+        require_choice("length_unit", unit, LENGTH_UNITS)
+
+    def in_mpc_h(name: str, factor: float) -> float:
+        if h is None and not name.endswith("/h"):
+            raise InputError(f"{path}: its lengths are in {name}, and its header gives no h; set h under [cosmology]")
+        return side * factor * (h if h and not name.endswith("/h") else 1)
+
+    if header.length_unit is None:
+        return {name: in_mpc_h(name, LENGTH_UNITS[name]) for name in ([unit] if unit else ["Mpc/h", "kpc/h"])}
+    stated = in_mpc_h(header.length_unit, header.length_factor)
+    name = header.length_unit if header.length_factor == 1 else f"{header.length_factor:g} {header.length_unit}"
+    if unit is not None and not math.isclose(in_mpc_h(unit, LENGTH_UNITS[unit]), stated, rel_tol=1e-3):
+        raise InputError(f"{path}: says that its lengths are in {name}, not {unit}; leave length_unit out")
+    return {name: stated}
+
+
+def _choose_unit(path: Path, boxes: dict[str, float], clues: dict[str, float]) -> tuple[str, str]:
+    """Binary files name no unit, but the growing mode and the mean density each imply the box in Mpc/h."""
+    if len(boxes) == 1:
+        return next(iter(boxes)), ""
+    for clue, implied in clues.items():
+        for unit, size in boxes.items():
+            if 0.85 < implied / size < 1.15:
+                return unit, f", from the {clue}"
+    raise InputError(
+        f"{path}: neither its velocities nor its particle mass fit lengths in Mpc/h or kpc/h; "
+        f"set length_unit under [initial] to one of {', '.join(LENGTH_UNITS)}"
+    )
+
+
+def _sites(path: Path, particles: Particles, x: np.ndarray, guesses: list[np.ndarray], n: int) -> Sites:
+    if (sites := find_sites(x, particles.ids, guesses, n)) is None:
+        raise InputError(
+            f"{path}: no lattice was found, from the IDs or from the positions; the sheet needs particles that were "
+            "displaced from a simple cubic lattice, not from a glass"
+        )
+    return sites
+
+
+def _require_unevolved(path: Path, sites: Sites, scatter: float) -> None:
+    if sites.inverted > 0.1 or (sites.inverted > 0.005 and scatter > 0.3):
+        raise InputError(
+            f"{path}: this is an evolved snapshot, not initial conditions: {sites.inverted:.0%} of its cells are "
+            f"inverted, and its velocities are {scatter:.0%} off proportion to the displacements; give the file "
+            "that its run started from"
+        )
+    if sites.inverted > 0:
+        message = f"{path}: {sites.inverted:.2%} of its cells are inverted already; an earlier start is more accurate"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def _warn_of_surprises(path: Path, particles: Particles, velocity_ratio: float) -> None:
+    if others := sum(particles.counts) - particles.counts[1]:
+        message = f"{path}: its {others:,} particles of other types are left out; type 1 carries all the matter"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    if abs(velocity_ratio - 1) > 0.05:
+        message = (
+            f"{path}: its velocities are {velocity_ratio:.3g} times the growing mode's; check its units and cosmology"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

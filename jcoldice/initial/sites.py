@@ -1,0 +1,86 @@
+"""Finding the lattice that a set of displaced particles came from. Lengths are in units of the box."""
+
+from collections.abc import Iterator, Sequence
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Vectors = Float[np.ndarray, "particles 3"]
+Order = Int[np.ndarray, " particles"]
+
+
+class Sites(NamedTuple):
+    """Site (i, j, k) is at ((i, j, k) + offset) / n, and is the home of particle order[(i n + j) n + k]."""
+
+    order: Order
+    offset: Float[np.ndarray, " 3"]
+    displacement: Float[np.ndarray, "n n n 3"]
+    found_from: str
+    inverted: float  # the share of cells turned inside out
+
+
+def find_sites(
+    x: Vectors, ids: Int[np.ndarray, " particles"] | None, guesses: Sequence[Vectors], n: int
+) -> Sites | None:
+    """The first lattice that is hardly folded, or else the least folded, or None.
+
+    `guesses` are estimates of the displacements, for when they are too large to tell the nearest site.
+    """
+    folded = []
+    for order, name in _orders(x, ids, guesses, n):
+        if (sites := _fit(x, order, n, name)) is not None:
+            if sites.inverted < 0.01:
+                return sites
+            folded.append(sites)
+    return min(folded, key=lambda sites: sites.inverted, default=None)
+
+
+def _orders(x: Vectors, ids: np.ndarray | None, guesses: Sequence[Vectors], n: int) -> Iterator[tuple[Order, str]]:
+    if ids is not None:
+        rank = (ids - ids.min()).astype(np.int64)
+        order = _inverse(rank) if rank.max() == len(x) - 1 else np.argsort(ids, kind="stable")
+        if order is not None:
+            yield _along_axes(x, order, n, f"IDs from {int(ids.min())}")
+    for guess in (0, *guesses):
+        cell = (x - guess) * n
+        phase = np.exp(2j * np.pi * cell[:: len(x) // 50_000 + 1]).mean(0)
+        site = np.rint(cell - np.angle(phase) / (2 * np.pi)).astype(np.int64) % n
+        if abs(phase).min() > 0.2 and (order := _inverse(np.ravel_multi_index(tuple(site.T), (n,) * 3))) is not None:
+            yield order, "positions"
+    yield _along_axes(x, np.arange(len(x)), n, "the order in the file")
+
+
+def _inverse(permutation: Order) -> Order | None:
+    inverse = np.full(len(permutation), -1)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse if inverse.min() >= 0 else None
+
+
+def _along_axes(x: Vectors, order: Order, n: int, name: str) -> tuple[Order, str]:
+    """Of the six ways to count through a cube, the one in which positions follow the count."""
+    cube = order.reshape(n, n, n)
+    axes = max(permutations(range(3)), key=lambda axes: abs(_phase(x, cube.transpose(axes))).sum())
+    return cube.transpose(axes).ravel(), f"{name}, {'xyz'[axes.index(2)]} fastest"
+
+
+def _phase(x: Vectors, cube: Int[np.ndarray, "n n n"]) -> np.ndarray:
+    """The circular mean of position minus site: of length 1 for a lattice, and near 0 for a wrong one."""
+    site = np.random.default_rng(0).integers(len(cube), size=(20_000, 3))
+    return np.exp(2j * np.pi * (x[cube[tuple(site.T)]] - site / len(cube))).mean(0)
+
+
+def _fit(x: Vectors, order: Order, n: int, name: str) -> Sites | None:
+    phase = _phase(x, order.reshape(n, n, n))
+    if abs(phase).min() < 0.7:
+        return None
+    shift = np.angle(phase) / (2 * np.pi)
+    moved = x[order].reshape(n, n, n, 3) - np.stack(np.indices((n,) * 3), -1) / n - shift
+    moved -= np.rint(moved)
+    offset = (shift + moved.mean((0, 1, 2))) * n
+    # Displacements average to zero, but for rounding and the second-order terms.
+    offset = np.where(abs(offset - np.rint(2 * offset) / 2) < 0.01, np.rint(2 * offset) / 2, offset) + 0.0
+    moved += shift - offset / n
+    a, b, c = (np.roll(moved, -1, axis) - moved + np.eye(3)[axis] / n for axis in range(3))
+    return Sites(order, offset, moved, name, float(((np.cross(a, b) * c).sum(-1) <= 0).mean()))

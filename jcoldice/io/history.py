@@ -1,0 +1,32 @@
+"""history.csv: one row for each step."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jcoldice.io.files import written_atomically
+
+Row = dict[str, float]
+
+
+def time_name(expanding: bool) -> str:
+    return "a" if expanding else "t"
+
+
+def columns(expanding: bool) -> list[str]:
+    time = time_name(expanding)
+    energies = ["kinetic", "potential", "energy_error"]
+    return ["step", time, "dt", "simplices", *energies, "seconds", f"{time}_mid", "expansion", "mass_outside"]
+
+
+def write_table(path: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
+    with written_atomically(path) as file:
+        file.write("".join([",".join(names) + "\n", *(_line(names, row) for row in rows)]).encode())
+
+
+def append_row(path: Path, names: Sequence[str], row: Row) -> None:
+    with path.open("a", newline="") as file:
+        file.write(_line(names, row))
+
+
+def _line(names: Sequence[str], row: Row) -> str:
+    return ",".join(str(row[name]) for name in names) + "\n"

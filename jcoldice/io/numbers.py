@@ -1,0 +1,95 @@
+"""Tables of numbers in text files, as programs and spreadsheets save them."""
+
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jcoldice.errors import InputError
+from jcoldice.io.files import read_text
+
+LARGEST_TABLE = 32 * 2**20
+
+#: Fortran writes D for E, and drops the letter from an exponent of three digits.
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+_COMMENT = re.compile(r"#|!|//|^\W*%")
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\f": " "})
+
+
+class Numbers(NamedTuple):
+    values: Float[np.ndarray, "rows columns"]
+    lines: Int[np.ndarray, " rows"]
+    header: list[str]  # the comments and titles above the first row
+
+
+def read_numbers(path: Path) -> Numbers:
+    """Rows of two or more numbers, parted by spaces, tabs, commas or semicolons, below any titles."""
+    text = read_text(path, LARGEST_TABLE).translate(_LOOKALIKES)
+    lines = text.split("\n")
+    contents = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in lines]
+    sample = [content for content in contents if content][-50:]
+    separator = max([None, ";", "\t", ",", "|"], key=lambda s: sum(_is_row(_fields(content, s)) for content in sample))
+    rows: list[list[str]] = []
+    found: list[int] = []
+    for number, content in enumerate(contents, 1):
+        fields = _fields(content, separator)
+        if not fields or (not rows and _is_title(fields)):
+            continue
+        if wrong := [f for f in fields if not _NUMBER.fullmatch(f)]:
+            cause = f"{wrong[0][:40]!r} is not a finite number" if wrong[0] else "a cell is empty"
+            raise InputError(f"{path}, line {number}: {cause}; correct the row, or start it with # to skip it")
+        if rows and len(fields) != len(rows[0]):
+            raise InputError(
+                f"{path}, line {number}: has {len(fields)} columns, but line {found[0]} has {len(rows[0])}; "
+                "is the file cut off, or do its numbers have thousands separators?"
+            )
+        rows.append(fields)
+        found.append(number)
+    if len(rows) < 2:
+        raise InputError(f"{path}: holds no table; it needs at least two rows of two or more numbers")
+    _refuse_doubtful(path, rows, found, ends_abruptly=found[-1] == len(lines))
+    values = np.array([[_value(field) for field in row] for row in rows])
+    if not (finite := np.isfinite(values).all(1)).all():
+        raise InputError(f"{path}, line {found[finite.argmin()]}: a number is too large for float64; correct the row")
+    return Numbers(values, np.array(found), [line for line in lines[: found[0] - 1] if line.strip()])
+
+
+def _fields(content: str, separator: str | None) -> list[str]:
+    if separator is None or len(content) > csv.field_size_limit():
+        fields = content.split()
+    else:
+        fields = next(csv.reader([content], delimiter=separator, skipinitialspace=True), [])
+    fields = [field.strip().strip("\"'").strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields[next((i for i, field in enumerate(fields) if field), 0) :]
+
+
+def _is_row(fields: list[str]) -> bool:
+    return len(fields) > 1 and all(_NUMBER.fullmatch(field) for field in fields)
+
+
+def _is_title(fields: list[str]) -> bool:
+    """A row count alone is a title; a row that starts as data and then goes wrong is not."""
+    return len(fields) == 1 or not _NUMBER.fullmatch(fields[0]) or (fields[0].isdigit() and not _is_row(fields))
+
+
+def _refuse_doubtful(path: Path, rows: list[list[str]], lines: list[int], ends_abruptly: bool) -> None:
+    comma, point = (next((i for i, row in enumerate(rows) if mark in "".join(row)), None) for mark in ",.")
+    if comma is not None and point is not None:
+        raise InputError(
+            f"{path}, line {lines[comma]}: has a comma in a number, and line {lines[point]} a point, so one may "
+            "part thousands; save the table with one decimal mark and no thousands separators"
+        )
+    exponents = [len(match[2] or "") for row in rows[-5:] if (match := _NUMBER.fullmatch(row[-1]))]
+    if ends_abruptly and exponents[-1] < min(exponents[:-1]) and len({len(row[-1]) for row in rows[-5:-1]}) == 1:
+        raise InputError(f"{path}, line {lines[-1]}: the file ends in the middle of a number; copy it again")
+
+
+def _value(field: str) -> float:
+    match = _NUMBER.fullmatch(field)
+    assert match is not None
+    return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")

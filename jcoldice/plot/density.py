@@ -1,0 +1,41 @@
+"""A picture of the density."""
+
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jcoldice.io.files import written_atomically
+from jcoldice.mesh_arrays.grid import Grid
+
+
+def save_density_picture(
+    path: Path, density: Float[np.ndarray, "*shape"], grid: Grid, title: str, box_mpc_h: float | None = None
+) -> None:
+    """A PNG on a logarithmic scale. A 3D density is averaged along z if periodic, and else integrated."""
+    # Importing matplotlib takes a second, which only a run with pictures should pay.
+    from matplotlib import colormaps
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+
+    label = "density / mean" if grid.periodic else "density"
+    if grid.dim == 3:
+        density = density.mean(2) * (1 if grid.periodic else grid.box[2])
+        label = f"column {label}"
+    peak = max(density.max(), np.finfo(density.dtype).tiny * 1e8)
+    floor = min(max(density.min(), peak * 1e-5), peak / 1.001)
+    scale, unit = (box_mpc_h, " [Mpc/h]") if box_mpc_h else (1.0, " / box" if grid.periodic else "")
+    (x, y), (width, height) = scale * np.array(grid.origin[:2]), scale * np.array(grid.box[:2])
+    figure = Figure(figsize=(6.4, 1.0 + 4.5 * np.clip(height / width, 0.3, 1.5)), layout="compressed")
+    axes = figure.subplots()
+    image = axes.imshow(
+        np.maximum(density, floor).T,
+        origin="lower",
+        extent=(x, x + width, y, y + height),
+        norm=LogNorm(floor, peak),
+        cmap=colormaps["magma"],
+    )
+    axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", title=title)
+    figure.colorbar(image, label=label)
+    with written_atomically(path) as file:
+        figure.savefig(file, format="png", dpi=150)

@@ -1,0 +1,128 @@
+"""What was understood from a file of any kind, as values with their units."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from jcoldice.errors import InputError
+from jcoldice.initial.gaussian import power_in_box
+from jcoldice.initial.particles import ParticleLattice, read_gadget
+from jcoldice.initial.spectra import covers_sigma8, table_spectrum
+from jcoldice.io.files import open_input, read_text
+from jcoldice.io.gadget import first_part
+from jcoldice.io.gadget_binary import byte_order
+from jcoldice.io.numbers import LARGEST_TABLE
+from jcoldice.io.snapshot import open_snapshot, read_grid
+from jcoldice.io.tables import FORMATS, read_table
+from jcoldice.mesh_arrays.sheet import lattice_counts
+from jcoldice.run import capacity
+from jcoldice.run.runfile import read_run_file
+from jcoldice.run.settings import FromSpectrum
+from jcoldice.run.setup import grid_of, prepare, units_of
+
+Facts = dict[str, Any]
+
+UNITS = {
+    "box": "Mpc/h",
+    "rms_displacement": "Mpc/h",
+    "k_min": "h/Mpc",
+    "k_max": "h/Mpc",
+    "offset": "particle spacings",
+    "velocity_ratio": "times the growing mode",
+    "memory_gb": "GB",
+    "free_memory_gb": "GB",
+}
+
+
+def describe(path: Path, overrides: list[str], format: str | None = None, column: int | None = None) -> Facts:
+    """The kind of a file is told from its content."""
+    path = first_part(path)
+    with open_input(path) as file:
+        start = file.read(8)
+    if h5py.is_hdf5(path):
+        return _snapshot(path) if _has_format_version(path) else _particles(read_gadget(path))
+    if byte_order(start):
+        return _particles(read_gadget(path))
+    lines = (line.strip() for line in read_text(path, LARGEST_TABLE).split("\n"))
+    if path.suffix.lower() == ".toml" or any(line.startswith(("[initial]", "[output]")) for line in lines):
+        return _run_file(path, overrides)
+    if overrides:
+        raise InputError(f"{path}: --set is for run files, and this is none; leave it out")
+    return _table(path, format, column)
+
+
+def _has_format_version(path: Path) -> bool:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return "format_version" in file.attrs
+    except (OSError, KeyError, RuntimeError):
+        return False
+
+
+def _particles(found: ParticleLattice) -> Facts:
+    names = ["format", "particles", "a", "omega_m", "omega_lambda", "h", "box", "length_unit", "rms_displacement", "velocity_ratio"]
+    lattice = {
+        "cells": found.lattice.shape[0],
+        "lattice_from": found.sites.found_from,
+        "offset": found.sites.offset.tolist(),
+    }
+    return {"kind": "particle file"} | {name: getattr(found, name) for name in names} | lattice
+
+
+def _table(path: Path, format: str | None, column: int | None) -> Facts:
+    table = read_table(path, format, column)
+    facts: Facts = {"kind": "spectrum table", "format": table.format, "holds": FORMATS[table.format]}
+    facts |= {"rows": len(table.k), "columns": table.columns, "column": table.column, "redshift": table.redshift}
+    if not table.in_h_units:
+        return facts | {"needs": f"h, since k runs from {table.k[0]:g} to {table.k[-1]:g} in 1/Mpc"}
+    facts |= {"k_min": float(table.k[0]), "k_max": float(table.k[-1])}
+    if table.is_transfer:
+        return facts | {"needs": "n_s, and either sigma8 or both A_s and h"}
+    spectrum = table_spectrum(table)
+    return facts | ({"sigma8": float(spectrum.sigma8())} if covers_sigma8(spectrum) else {})
+
+
+def _snapshot(path: Path) -> Facts:
+    with open_snapshot(path) as file:
+        name, lattice = "a" if "a" in file.attrs else "t", read_grid(file["lattice"])
+        return {
+            "kind": "snapshot" if "density" in file else "checkpoint",
+            "format_version": int(file.attrs["format_version"]),
+            name: float(file.attrs[name]),
+            "step": int(file["state"].attrs["steps"]),
+            "dim": lattice.dim,
+            "periodic": lattice.periodic,
+            "simplices": len(file["simplices/nodes"]),
+            "nodes": len(file["nodes/q"]),
+            "grid": list(read_grid(file["grid"]).shape) if "grid" in file else None,
+            "units": json.loads(file.attrs["units"]),
+            "settings": json.loads(file.attrs["settings"]),
+        }
+
+
+def _run_file(path: Path, overrides: list[str]) -> Facts:
+    setup = prepare(read_run_file(path, overrides), check_memory=False)
+    settings, (nodes, simplices) = setup.settings, lattice_counts(setup.lattice)
+    grid, free = grid_of(settings), capacity.available_bytes()
+    room = capacity.starting_capacity(simplices) if settings.refinement.enabled else simplices
+    facts: Facts = {
+        "kind": "run file",
+        "dim": grid.dim,
+        "simplices": simplices,
+        "nodes": nodes,
+        "grid": list(grid.shape),
+    }
+    facts |= {
+        "memory_gb": capacity.step_bytes(setup.lattice, grid, room) / capacity.GIGABYTE,
+        "free_memory_gb": free / capacity.GIGABYTE,
+        "simplices_that_fit": max(0, capacity.largest_capacity(setup.lattice, grid, free)),
+    }
+    if setup.particles is not None:
+        facts |= {key: value for key, value in _particles(setup.particles).items() if key != "kind"}
+    if isinstance(initial := settings.initial, FromSpectrum):
+        spectrum = setup.spectrum()
+        power_in_box(spectrum, initial.box, setup.lattice.shape[0], grid.dim)
+        facts |= {"box": initial.box} | ({"sigma8": float(spectrum.sigma8())} if covers_sigma8(spectrum) else {})
+    return facts | {"units": units_of(settings), "settings": settings.model_dump()}

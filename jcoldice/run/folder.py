@@ -1,0 +1,89 @@
+"""The output folder of a run: its files, and where to resume from."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from jcoldice.errors import InputError
+from jcoldice.io.files import PARTIAL
+from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
+
+_OURS = re.compile(r"snapshot_\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv")
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    @property
+    def history(self) -> Path:
+        return self.path / "history.csv"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoint.h5"
+
+    def snapshot(self, index: int) -> Path:
+        return self.path / f"snapshot_{index:03d}.h5"
+
+    def run_files(self) -> list[Path]:
+        """What a run has written here. Any other file is the user's, and is never touched."""
+        return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name)) if self.path.is_dir() else []
+
+    def require_no_run(self) -> None:
+        if self.run_files():
+            raise InputError(
+                f"{self.path}: already holds a run; continue it with --resume, replace it with --overwrite, "
+                "or choose another folder with --out"
+            )
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Make the folder, and keep other runs out of it. The system frees the lock if this run is killed."""
+        lock = FileLock(self.path / ".lock", blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path}: another run is writing here; wait for it, or choose another folder with --out"
+            ) from None
+        except NotImplementedError:
+            pass  # some cluster file systems have no locks
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: cannot write here ({error.strerror}); choose another folder with --out"
+            ) from None
+        try:
+            for leftover in self.path.glob(f".*{PARTIAL}"):
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def newest(self) -> Snapshot | None:
+        """The whole snapshot or checkpoint with the most steps; None if there is no such file yet."""
+        steps, failures = {}, []
+        for file in (file for file in self.run_files() if file.suffix == ".h5"):
+            try:
+                with open_snapshot(file) as content:
+                    steps[file] = int(content["state"].attrs["steps"])
+            except InputError as error:
+                failures.append(error)
+        for file in sorted(steps, key=lambda file: (steps[file], file.name), reverse=True):
+            try:
+                snapshot = read_snapshot(file)
+            except InputError as error:
+                failures.append(error)
+                continue
+            for failure in failures:
+                warnings.warn(f"{failure}. Resuming from {file.name}", stacklevel=2)
+            return snapshot
+        if failures:
+            raise InputError(f"{failures[0]}. There is none, so start again with --overwrite")
+        return None

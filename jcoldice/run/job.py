@@ -1,0 +1,153 @@
+"""A run from a run file: stepping from output to output, with checkpoints on the way."""
+
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from jcoldice.dynamics.state import as_state
+from jcoldice.errors import InputError, RunError
+from jcoldice.io import history
+from jcoldice.io.history import Row
+from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
+from jcoldice.plot.density import save_density_picture
+from jcoldice.run.folder import Folder
+from jcoldice.run.resume import resumed_settings
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.settings import Settings
+from jcoldice.run.setup import grid_of, prepare, solver_of, units_of
+from jcoldice.run.stepper import Stepper
+
+
+class Observer(Protocol):
+    def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None: ...
+    def stepped(self, row: Row) -> None: ...
+    def wrote(self, path: Path) -> None: ...
+
+
+@dataclass
+class Requests:
+    """What the outside wants of a running job. Signal handlers set these; the job looks after each step."""
+
+    began: float = field(default_factory=time.monotonic)
+    checkpoint: bool = False
+    stop: bool = False
+
+
+def run_job(
+    run_file: RunFile, folder: Folder, observer: Observer, requests: Requests, *, resume: bool, overwrite: bool
+) -> bool:
+    """Whether the run reached its last output. If not, it has left a checkpoint."""
+    run_file.settings()
+    fresh = None
+    if not (resume and folder.run_files()):
+        if not overwrite:
+            folder.require_no_run()
+        fresh = _fresh_start(run_file)
+    with folder.claimed():
+        if resume and (snapshot := folder.newest()) is not None:
+            job = _Job(resumed_settings(run_file, snapshot), snapshot, folder, observer)
+            del snapshot
+        else:
+            job = _Job(*(fresh or _fresh_start(run_file)), folder, observer)
+            if not (resume or overwrite):
+                folder.require_no_run()
+            for file in folder.run_files():
+                file.unlink()
+        del fresh
+        return job.run(requests)
+
+
+def _fresh_start(run_file: RunFile) -> tuple[Settings, Snapshot]:
+    setup = prepare(run_file)
+    return setup.settings, Snapshot(as_state(setup.sheet()), expanding=setup.settings.cosmology is not None)
+
+
+class _Job:
+    def __init__(self, settings: Settings, start: Snapshot, folder: Folder, observer: Observer) -> None:
+        self.settings, self.folder, self.observer = settings, folder, observer
+        self.stepper = Stepper(start.state, solver_of(settings), settings.run.memory_gb)
+        self.rows, self.expanding = start.history, start.expanding
+        self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
+        self.saved_at, self.saving_takes = time.monotonic(), 0.0
+
+    def run(self, requests: Requests) -> bool:
+        state = self.stepper.state
+        count, resumed = int(state.sheet.simplex_count), bool(state.started)
+        self.observer.started(self.time_name, self.stepper.time, self.settings.output.at[-1], count, resumed)
+        history.write_table(self.folder.history, self.columns, self.rows)
+        try:
+            return self._through_outputs(requests)
+        except RunError as error:
+            self._save(self.folder.checkpoint, None)
+            raise RunError(
+                f"the run stopped at {self.time_name} = {self.stepper.time:.6g}: {error}. "
+                f"Its last good state is in {self.folder.checkpoint}"
+            ) from None
+
+    def _through_outputs(self, requests: Requests) -> bool:
+        began = time.monotonic()
+        self.stepper.begin()
+        compiling_takes = time.monotonic() - began
+        if self.stepper.state.steps > len(self.rows):
+            self._record(self.stepper.row(compiling_takes))  # the step that met the memory limit
+        for index, until in enumerate(self.settings.output.at):
+            while self.stepper.time < until:
+                stop = requests.stop or self._time_is_short(requests, compiling_takes)
+                if (
+                    stop
+                    or requests.checkpoint
+                    or time.monotonic() - self.saved_at >= self.settings.run.checkpoint_seconds
+                ):
+                    requests.checkpoint = False
+                    self._save(self.folder.checkpoint, None)
+                if stop:
+                    return False
+                self._record(self.stepper.advance(until))
+            self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
+        return True
+
+    def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
+        """Whether one more step and a checkpoint might pass `max_seconds`."""
+        if (limit := self.settings.run.max_seconds) is None:
+            return False
+        sheet = self.stepper.state.sheet
+        recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]
+        may_grow = self.stepper.solver.refinement is not None and sheet.simplex_count > 0.9 * sheet.capacity
+        saving = max(self.saving_takes, 3e-6 * int(sheet.simplex_count))
+        ahead = 2 * recent[len(recent) // 2] + 2 * saving + (compiling_takes if may_grow else 0) + min(2.0, 0.1 * limit)
+        return time.monotonic() - requests.began + ahead >= limit
+
+    def _record(self, row: Row) -> None:
+        self.rows.append(row)
+        history.append_row(self.folder.history, self.columns, row)
+        self.observer.stepped(row)
+
+    def _output(self, path: Path, is_now: bool) -> None:
+        """Write a snapshot and its picture, or whichever of them an interrupted run still owes."""
+        picture, density = path.with_suffix(".png"), None
+        wants_picture = self.settings.output.pictures and not picture.exists()
+        if path.exists() and (is_now or wants_picture):
+            try:
+                snapshot = read_snapshot(path)
+                density, now = snapshot.density, float(snapshot.state.sheet.time)
+            except InputError:
+                pass
+        if is_now and density is None:
+            density, now = self.stepper.density(), self.stepper.time
+            self._save(path, density)
+        if is_now:
+            self.folder.checkpoint.unlink(missing_ok=True)
+        if wants_picture and density is not None:
+            box = units_of(self.settings).get("box_mpc_h")
+            save_density_picture(picture, density, grid_of(self.settings), f"{self.time_name} = {now:.6g}", box)
+
+    def _save(self, path: Path, density: np.ndarray | None) -> None:
+        began, settings = time.monotonic(), self.settings
+        facts = grid_of(settings), settings.model_dump(), units_of(settings), self.rows
+        write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts))
+        self.saved_at = time.monotonic()
+        self.saving_takes = self.saved_at - began
+        self.observer.wrote(path)

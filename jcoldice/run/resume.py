@@ -1,0 +1,43 @@
+"""Whether a run file continues the run that a snapshot holds."""
+
+import json
+from pathlib import PureWindowsPath
+from typing import Any
+
+from jcoldice.errors import InputError
+from jcoldice.io.snapshot import Snapshot
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.settings import Settings
+from jcoldice.run.setup import prepare
+
+
+def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
+    """The run file's settings, if all that shapes the result so far is as it was."""
+    if not snapshot.settings:
+        raise InputError(
+            f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
+        )
+    old, new = Settings.model_validate(snapshot.settings), prepare(run_file).settings
+    before, after = _physics(old), _physics(new)
+    changes = [
+        f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(after.get(key))}"
+        for key in before | after
+        if before.get(key) != after.get(key)
+    ]
+    if new.output.at[: len(old.output.at)] != old.output.at:
+        changes.append(f"output.at was {old.output.at} and is now {new.output.at}, but may only gain later times")
+    if changes:
+        raise InputError(
+            f"{run_file.path}: cannot resume with changed settings: {'; '.join(changes)}. "
+            "Change them back, or start a new run with --out"
+        )
+    return new
+
+
+def _physics(settings: Settings) -> dict[str, Any]:
+    sections = settings.model_dump(exclude={"run", "output"})
+    values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
+    # A run may move to another folder or machine, and its input files with it.
+    return values | {
+        key: PureWindowsPath(values[key]).name for key in ("initial.file", "initial.noise") if values.get(key)
+    }

@@ -1,0 +1,195 @@
+"""The sections and keys of a run file. None stands for a default that depends on the other settings."""
+
+from itertools import pairwise
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(gt=0)]
+Vector = Annotated[list[float], Field(min_length=2, max_length=3)]
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+#: One value may stand for all axes, or for a list of one.
+Listed = BeforeValidator(_listed)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
+
+
+class CosmologySection(Section):
+    """Leave it out for a run without expansion. A particle file brings its own."""
+
+    omega_m: Positive | None = Field(None, description="Matter today. Default 1; 0.276 for a spectrum.")
+    omega_lambda: float | None = Field(None, description="The cosmological constant. Default: flat.")
+    a_start: Positive | None = Field(None, description="The first scale factor. Default 0.01; 1/51 for a spectrum.")
+    h: Positive | None = Field(None, description="H0 / (100 km/s/Mpc). Default 0.703 for the built-in spectrum.")
+    omega_b: Positive = Field(0.045, description="Baryons today, for the built-in spectrum.")
+
+
+class SineWaves(Section):
+    """x = q + A / (2 pi) sin(2 pi q) on each axis of a periodic unit box: on the growing mode, or without expansion at rest."""
+
+    kind: Literal["sine_waves"]
+    cells: Annotated[int, Field(ge=3)] | None = Field(None, description="Cells a side. Default 64 in 2D, 16 in 3D.")
+    amplitudes: Vector = Field([0.4, 0.3], description="A on each axis: two for 2D, three for 3D.")
+
+
+class Patch(Section):
+    """A uniform square or cube with free boundaries, moving as one."""
+
+    kind: Literal["patch"]
+    cells: Count | None = Field(None, description="Cells a side. Default 128 in 2D, 16 in 3D.")
+    centre: Vector = Field([1.0, 0.0], description="Two numbers for 2D, three for 3D.")
+    velocity: Vector | None = Field(None, description="Default: 0.4 along y in an external potential, else at rest.")
+    size: Positive = Field(0.01, description="The length of a side.")
+    mass: Positive = Field(1.0, description="The total mass.")
+
+
+class FromSpectrum(Section):
+    """A Gaussian random field in a periodic box."""
+
+    kind: Literal["spectrum"]
+    cells: Annotated[int, Field(ge=3)] | None = Field(
+        None, description="Cells a side. Default 32, or half the noise's."
+    )
+    dim: Annotated[int, Field(ge=2, le=3)] | None = Field(None, description="2 or 3. Default 3, or the noise's.")
+    box: Positive = Field(20.0, description="The side in Mpc/h.")
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = Field(0, description="Gives the same long waves at every resolution.")
+    noise: str | None = Field(None, description="A .npy file of unit white noise, in place of the seed.")
+    fixed: bool = Field(False, description="Give every mode exactly its mean power.")
+    paired: bool = Field(False, description="Reverse the sign of the field.")
+    order: Annotated[int, Field(ge=1, le=2)] = Field(2, description="Of Lagrangian perturbation theory.")
+    sigma8: Positive | None = Field(None, description="At a = 1. Default 0.811, or a table's own amplitude.")
+    n_s: float | None = Field(None, description="The primordial slope. Default 0.96; a transfer table needs it given.")
+    wdm_mass_kev: Positive | None = Field(None, description="The particle mass for a warm dark matter cut-off.")
+    file: str | None = Field(None, description="A table, in place of the built-in spectrum of Eisenstein and Hu.")
+    format: str | None = Field(None, description="What the table holds, where that cannot be told.")
+    column: Annotated[int, Field(ge=2)] | None = Field(None, description="The table's matter column, counting from 1.")
+    redshift: Annotated[float, Field(ge=0)] | None = Field(
+        None, description="The table's. Default: its header's, or 0."
+    )
+    A_s: Positive | None = Field(None, description="With `h`, normalises a transfer table in place of `sigma8`.")
+
+
+class FromGadget(Section):
+    """Particles displaced from a cubic lattice, in a Gadget, AREPO or SWIFT file."""
+
+    kind: Literal["gadget"]
+    file: str = Field(description="The file, or any part or the base name of a set of files.")
+    cells: Count | None = Field(None, description="Always half the particles a side.")
+    box: Positive | None = Field(None, description="The side in Mpc/h, if the header lacks it.")
+    length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = Field(
+        None, description="The file's, where that cannot be told."
+    )
+
+
+class GravitySection(Section):
+    """The grid for Poisson's equation and for the saved density."""
+
+    grid: Annotated[list[Count], Listed] | None = Field(
+        None, description="Voxels a side, or on each axis. Default: twice the cells."
+    )
+    box: Annotated[list[Positive], Listed] | None = Field(
+        None,
+        description="A free grid's sides. Default: twice the patch, or in an external potential 5 times its distance.",
+    )
+    origin: Annotated[list[float], Listed] | None = Field(
+        None,
+        description="A free grid's lowest corner. Default: centred on the patch, or in an external potential on 0.",
+    )
+    self_gravity: bool | None = Field(None, description="Default: true, unless there is an external potential.")
+    constant: Positive = Field(1.0, description="G, without expansion.")
+
+
+class ExternalSection(Section):
+    """A fixed potential: ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D."""
+
+    kind: Literal["chaotic"] = Field("chaotic", description="The only one built in; Python takes any function.")
+    core_radius: Positive = Field(0.2, description="Rc.")
+    flattening: Positive = Field(0.9, description="q.")
+    chaos_radius: Positive = Field(2.0, description="Re; larger makes the orbits more regular.")
+
+
+class ProjectionSection(Section):
+    """How mass reaches the grid."""
+
+    profile: Literal["linear", "rescaled", "constant"] = Field("linear", description="The density within a simplex.")
+
+
+class RefinementSection(Section):
+    """Bisection of the simplices."""
+
+    enabled: bool = Field(True, description="False keeps the first mesh.")
+    threshold: Positive = Field(1e-6, description="The paper's epsilon_I, with L_x L_u = 1.")
+    edge: Literal["invariant", "longest"] = Field(
+        "invariant", description="Which edge splits: by the paper's rule, or the longest."
+    )
+
+
+class TimeStepSection(Section):
+    """The step is the shortest of three limits, or fixed. With expansion it is supercomoving time."""
+
+    cfl: Positive = Field(0.25, description="The share of a voxel that the fastest node may cross.")
+    dynamical: Positive = Field(0.1, description="The share of the shortest dynamical time.")
+    expansion: Positive = Field(0.1, description="The largest relative growth of a.")
+    fixed: Positive | None = Field(None, description="A step that replaces the limits.")
+
+
+class OutputSection(Section):
+    """What is written."""
+
+    at: Annotated[list[float], Listed, Field(min_length=1)] = Field(
+        description="The snapshots' a, or t without expansion. The run lands on each and ends at the last."
+    )
+    pictures: bool = Field(True, description="A PNG of the density beside each snapshot.")
+
+    @field_validator("at")
+    @classmethod
+    def _ascending(cls, times: list[float]) -> list[float]:
+        if any(later <= earlier for earlier, later in pairwise(times)):
+            raise ValueError("the times must rise, with none repeated")
+        return times
+
+
+class RunSection(Section):
+    """Limits of the machine. They do not change the result, and may differ when a run resumes."""
+
+    max_seconds: Positive | None = Field(None, description="Stop with a checkpoint before this much wall time.")
+    checkpoint_seconds: Positive = Field(1800.0, description="The wall time between checkpoints.")
+    memory_gb: Positive | None = Field(None, description="The most memory to grow into. Default: 90% of what is free.")
+
+
+class Settings(Section):
+    cosmology: CosmologySection | None = None
+    initial: SineWaves | Patch | FromSpectrum | FromGadget = Field(discriminator="kind")
+    gravity: GravitySection = Field(default_factory=lambda: GravitySection.model_validate({}))
+    external: ExternalSection | None = None
+    projection: ProjectionSection = Field(default_factory=lambda: ProjectionSection.model_validate({}))
+    refinement: RefinementSection = Field(default_factory=lambda: RefinementSection.model_validate({}))
+    time_step: TimeStepSection = Field(default_factory=lambda: TimeStepSection.model_validate({}))
+    output: OutputSection
+    run: RunSection = Field(default_factory=lambda: RunSection.model_validate({}))
+
+
+KINDS: dict[str, type[Section]] = {
+    "sine_waves": SineWaves,
+    "patch": Patch,
+    "spectrum": FromSpectrum,
+    "gadget": FromGadget,
+}
+SECTIONS: dict[str, type[Section]] = {
+    "cosmology": CosmologySection,
+    "gravity": GravitySection,
+    "external": ExternalSection,
+    "projection": ProjectionSection,
+    "refinement": RefinementSection,
+    "time_step": TimeStepSection,
+    "output": OutputSection,
+    "run": RunSection,
+}

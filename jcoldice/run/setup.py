@@ -1,0 +1,231 @@
+"""From a run file to a sheet and a solver."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.errors import InputError
+from jcoldice.fft_poisson.external import ChaoticPotential
+from jcoldice.initial.analytic import patch, sine_waves
+from jcoldice.initial.gaussian import gaussian_sheet
+from jcoldice.initial.noise import white_noise
+from jcoldice.initial.particles import ParticleLattice, read_gadget
+from jcoldice.initial.spectra import Spectrum, eisenstein_hu, read_spectrum
+from jcoldice.io.files import read_noise
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.refine.passes import Refinement
+from jcoldice.run.capacity import require_memory
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.settings import CosmologySection, FromGadget, FromSpectrum, Patch, Section, Settings, SineWaves
+
+AnySection = TypeVar("AnySection", bound=Section)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A run file that has been checked, with every default filled in and its particles read."""
+
+    run_file: RunFile
+    settings: Settings
+    lattice: Grid
+    particles: ParticleLattice | None = None
+
+    def spectrum(self) -> Spectrum:
+        initial, section, cosmology = self.settings.initial, self.settings.cosmology, cosmology_of(self.settings)
+        assert isinstance(initial, FromSpectrum) and section is not None and cosmology is not None
+        shared: dict[str, Any] = {
+            "sigma8": initial.sigma8,
+            "n_s": initial.n_s,
+            "h": section.h,
+            "wdm_mass_kev": initial.wdm_mass_kev,
+        }
+        if initial.file is None:
+            return eisenstein_hu(cosmology, omega_b=section.omega_b, **shared)
+        table: dict[str, Any] = {key: getattr(initial, key) for key in _TABLE_KEYS}
+        return read_spectrum(self.run_file.locate(initial.file), cosmology, **table, **shared)
+
+    def sheet(self) -> Sheet:
+        initial: Any = self.settings.initial
+        cosmology, a = cosmology_of(self.settings), start_time(self.settings)
+        if self.particles is not None:
+            return self.particles.sheet()
+        if isinstance(initial, SineWaves):
+            return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a)
+        if cosmology is None:
+            return patch(initial.centre, initial.velocity, initial.size, initial.cells, initial.mass)
+        spectrum = self.spectrum()
+        shape = (2 * initial.cells,) * initial.dim
+        noise = read_noise(self.run_file.locate(initial.noise)) if initial.noise else white_noise(initial.seed, shape)
+        options = {key: getattr(initial, key) for key in ("cells", "order", "fixed", "paired")}
+        return gaussian_sheet(noise, spectrum, initial.box, cosmology, a, **options)
+
+
+_TABLE_KEYS = ("format", "column", "redshift", "A_s")
+
+
+def prepare(run_file: RunFile, check_memory: bool = True) -> Setup:
+    """Check all that can be checked without making the sheet."""
+    settings, particles = run_file.settings(), None
+    initial, cosmology = settings.initial, settings.cosmology
+    if isinstance(initial, SineWaves):
+        dim = len(initial.amplitudes)
+        initial = _filled(initial, cells=64 if dim == 2 else 16)
+        cosmology = cosmology and _filled(cosmology, omega_m=1.0, a_start=0.01)
+    elif isinstance(initial, Patch):
+        dim = len(initial.centre)
+        initial = _filled(
+            initial, cells=128 if dim == 2 else 16, velocity=[0.0, 0.4 if settings.external else 0.0, 0.0][:dim]
+        )
+        if cosmology is not None:
+            raise run_file.error("cosmology", "a patch has free boundaries and cannot expand; remove this section")
+        if len(initial.velocity or ()) != dim:
+            raise run_file.error("initial.velocity", f"must have {dim} numbers, like centre")
+    elif isinstance(initial, FromSpectrum):
+        initial, cosmology = _spectrum_defaults(run_file, initial, cosmology or CosmologySection.model_validate({}))
+        dim = initial.dim or 3
+    else:
+        initial, cosmology, particles = _from_header(
+            run_file, initial, cosmology or CosmologySection.model_validate({})
+        )
+        dim = 3
+    if cosmology is not None and cosmology.omega_m is not None:
+        cosmology = _filled(cosmology, omega_lambda=1 - cosmology.omega_m)
+    settings = settings.model_copy(update={"initial": initial, "cosmology": cosmology})
+    settings = settings.model_copy(update={"gravity": _gravity_defaults(run_file, settings, dim)})
+    _check_times(run_file, settings)
+    if settings.external is not None and dim != 2:
+        raise run_file.error("external", "the chaotic potential is two-dimensional; remove this section, or run in 2D")
+    lattice = _blaming(
+        run_file, "initial.cells", lambda: Grid((initial.cells or 0,) * dim, periodic=not isinstance(initial, Patch))
+    )
+    grid = _blaming(run_file, "gravity.grid", lambda: grid_of(settings))
+    culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
+    if check_memory:
+        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, settings.run.memory_gb))
+    return Setup(run_file, settings, lattice, particles)
+
+
+def cosmology_of(settings: Settings) -> Cosmology | None:
+    section = settings.cosmology
+    return None if section is None or section.omega_m is None else Cosmology(section.omega_m, section.omega_lambda)
+
+
+def start_time(settings: Settings) -> float:
+    return 0.0 if settings.cosmology is None or settings.cosmology.a_start is None else settings.cosmology.a_start
+
+
+def grid_of(settings: Settings) -> Grid:
+    gravity = settings.gravity
+    return Grid(gravity.grid or (), gravity.box or 1.0, gravity.origin or 0.0, periodic=gravity.box is None)
+
+
+def solver_of(settings: Settings) -> Solver:
+    refinement, external = settings.refinement, settings.external
+    return Solver(
+        grid_of(settings),
+        cosmology_of(settings),
+        Refinement(refinement.threshold, refinement.edge) if refinement.enabled else None,
+        TimeStep(**dict(settings.time_step)),
+        external=external and ChaoticPotential(external.core_radius, external.flattening, external.chaos_radius),
+        self_gravity=bool(settings.gravity.self_gravity),
+        gravitational_constant=settings.gravity.constant,
+        profile=settings.projection.profile,
+    )
+
+
+def units_of(settings: Settings) -> dict[str, Any]:
+    if settings.cosmology is None:
+        return {"system": f"the run file's own, with G = {settings.gravity.constant:g}"}
+    units: dict[str, Any] = {
+        "system": "supercomoving",
+        "q, x": "comoving, in units of the box side L",
+        "u": "a v / (H0 L), with v the peculiar velocity",
+        "mass": "share of the total",
+        "dt": "H0 dt / a^2",
+        "density": "over the mean",
+    }
+    return units | ({"box_mpc_h": box} if (box := getattr(settings.initial, "box", None)) else {})
+
+
+def _filled(section: AnySection, **defaults: Any) -> AnySection:
+    return section.model_copy(update={key: value for key, value in defaults.items() if getattr(section, key) is None})
+
+
+def _blaming(run_file: RunFile, key: str, action: Callable[[], Any]) -> Any:
+    try:
+        return action()
+    except InputError as error:
+        raise run_file.error(key, str(error)) from None
+
+
+def _spectrum_defaults(
+    run_file: RunFile, initial: FromSpectrum, cosmology: CosmologySection
+) -> tuple[FromSpectrum, CosmologySection]:
+    cosmology = _filled(cosmology, omega_m=0.276, a_start=1 / 51)
+    if initial.file is None:
+        if key := next((key for key in _TABLE_KEYS if getattr(initial, key) is not None), None):
+            raise run_file.error(f"initial.{key}", "applies only to a table; name one with file, or leave this out")
+        initial, cosmology = _filled(initial, sigma8=0.811, n_s=0.96), _filled(cosmology, h=0.703)
+    if initial.noise is not None:
+        shape = read_noise(run_file.locate(initial.noise)).shape
+        if "seed" in initial.model_fields_set:
+            raise run_file.error("initial.seed", "has no effect beside noise; give one of them")
+        if initial.dim not in (None, len(shape)):
+            raise run_file.error("initial.dim", f"the noise has {len(shape)} dimensions; leave dim out")
+        initial = _filled(initial, dim=len(shape), cells=shape[0] // 2)
+    return _filled(initial, dim=3, cells=32), cosmology
+
+
+def _from_header(
+    run_file: RunFile, initial: FromGadget, cosmology: CosmologySection
+) -> tuple[FromGadget, CosmologySection, ParticleLattice]:
+    given = {key: getattr(cosmology, key) for key in ("omega_m", "omega_lambda", "h", "a_start")}
+    path = run_file.locate(initial.file)
+    found = _blaming(
+        run_file, "initial.file", lambda: read_gadget(path, box=initial.box, length_unit=initial.length_unit, **given)
+    )
+    if initial.cells not in (None, cells := found.lattice.shape[0]):
+        raise run_file.error(
+            "initial.cells", f"the {2 * cells}^3 particles in {path.name} make {cells} cells; leave this out"
+        )
+    header = {"omega_m": found.omega_m, "omega_lambda": found.omega_lambda, "h": found.h, "a_start": found.a}
+    return initial.model_copy(update={"cells": cells, "box": found.box}), cosmology.model_copy(update=header), found
+
+
+def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Section:
+    initial, gravity = settings.initial, settings.gravity
+    if settings.cosmology is not None and "constant" in gravity.model_fields_set:
+        raise run_file.error(
+            "gravity.constant", "has no effect with expansion, where omega_m sets gravity; leave it out"
+        )
+    for key in ("grid", "box", "origin"):
+        if (values := getattr(gravity, key)) is None:
+            continue
+        if key != "grid" and not isinstance(initial, Patch):
+            raise run_file.error(
+                f"gravity.{key}", "is only for free boundaries; a periodic grid fills the box, so leave it out"
+            )
+        if len(values) not in (1, dim):
+            raise run_file.error(f"gravity.{key}", f"must be one number, or {dim} for this {dim}D run")
+        gravity = gravity.model_copy(update={key: values * (dim // len(values))})
+    gravity = _filled(gravity, grid=[2 * (initial.cells or 0)] * dim, self_gravity=settings.external is None)
+    if not isinstance(initial, Patch):
+        return gravity
+    centre = np.array(initial.centre) * (settings.external is None)
+    gravity = _filled(gravity, box=[max(2 * initial.size, 5 * math.dist(initial.centre, centre))] * dim)
+    return _filled(gravity, origin=(centre - np.array(gravity.box) / 2).tolist())
+
+
+def _check_times(run_file: RunFile, settings: Settings) -> None:
+    start, times = start_time(settings), settings.output.at
+    if times[0] < start:
+        name = "a_start" if settings.cosmology else "t"
+        raise run_file.error("output.at", f"{times[0]:g} is before the start, {name} = {start:.10g}; list later times")
+    if (cosmology := cosmology_of(settings)) is not None:
+        _blaming(run_file, "cosmology.omega_lambda", lambda: cosmology.require_expansion(times[-1]))
