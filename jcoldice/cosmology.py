@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 
 Scalar = Float[Array, ""]
-Number = Float[ArrayLike, ""] | int
+Number = Scalar | float
 
 
 def as_float(value: Number) -> Scalar:
@@ -114,7 +114,7 @@ def _growth(cosmology: Cosmology, a: Float[Array, "*a"]) -> Growth:
         ]
         return 84 * to_go**2 * jnp.stack(rates)
 
-    steps = 512
+    steps = 2048
 
     def advance(modes: Array, to_go: Array) -> tuple[Array, None]:
         k1 = slope(modes, to_go) / steps

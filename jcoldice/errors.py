@@ -1,6 +1,5 @@
 """The exceptions and the warning that jcoldice raises, and the checks shared by its entry points."""
 
-import numbers
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -75,6 +74,6 @@ def per_axis(name: str, value: Any, dim: int) -> tuple[float, ...]:
 def counts_per_axis(name: str, value: Any, dim: int) -> tuple[int, ...]:
     """One positive whole number, or one for each axis, as a tuple of `dim` ints."""
     values = per_axis(name, value, dim)
-    if not all(isinstance(v, numbers.Integral) and v > 0 for v in np.ravel(value).tolist()):
+    if not all(isinstance(v, int) and v > 0 for v in np.ravel(value).tolist()):
         raise InputError(f"{name} must be whole numbers above zero, not {value!r}")
     return tuple(int(v) for v in values)

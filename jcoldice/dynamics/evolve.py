@@ -44,7 +44,9 @@ def _evolve(state: State, solver: Solver, until: Scalar, max_steps: int) -> Stat
 
     def advance(loop: tuple[State, Array]) -> tuple[State, Array]:
         state = step(loop[0], solver, green, jnp.where(loop[0].steps < last, until, loop[0].sheet.time))[0]
-        going = (state.status == Status.OK.value) & (state.sheet.time != until) & (state.steps < last)
+        going = (state.status == Status.OK.value) & (
+            ~state.started | (state.sheet.time != until) & (state.steps < last)
+        )
         return state, unvmap_any(going)
 
     state = jax.lax.while_loop(lambda loop: loop[1], advance, (state, jnp.bool_(True)))[0]

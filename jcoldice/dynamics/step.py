@@ -61,17 +61,17 @@ def step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[Sta
         energy=energy,
         mass_outside=moved.forces.mass_outside,
         stiffness=moved.forces.stiffness,
-        started=jnp.bool_(True),
     )
     state = _choose(finite & timely & (ready | ~state.started), stepped, state)
     status = jnp.select([~timely, ~finite], [Status.BAD_TIME.value, Status.NOT_FINITE.value], Status.OK.value)
+    settled = status == Status.OK.value
     if solver.refinement is not None:
         sheet, needed = refine(state.sheet, solver.refinement)
-        status = jnp.where(
-            (status == Status.OK.value) & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status
-        )
+        status = jnp.where(settled & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
+        # The energy at the start is that of the refined sheet, so a start that refines is taken again.
+        settled &= (status == Status.OK.value) & (sheet.simplex_count == state.sheet.simplex_count)
         state = state.replace(sheet=sheet, needed_capacity=needed)
-    return state.replace(status=status.astype(jnp.int32)), moved.forces.voxel_masses
+    return state.replace(status=status.astype(jnp.int32), started=state.started | settled), moved.forces.voxel_masses
 
 
 def _choose(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:

@@ -104,7 +104,8 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> F
     if is_concrete(power):
         if not (sound := np.isfinite(power) & (np.asarray(power) >= 0)).all():
             raise InputError(
-                f"the spectrum is {power[sound.argmin()]} at k = {k[sound.argmin()]:.4g}; it must be finite and not negative"
+                f"the spectrum is {power[sound.argmin()]} at k = {k[sound.argmin()]:.4g}; it must be finite and "
+                "not negative"
             )
         _warn_if_rough(k, np.asarray(power) * k**dim, box, cells)
     return power

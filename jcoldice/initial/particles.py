@@ -103,7 +103,7 @@ def read_gadget(
     sites = _sites(path, particles, x, [u / (rate * size) for size in boxes.values()], n)
     u, moved = u[sites.order], sites.displacement.reshape(-1, 3)
     slope = float(np.vdot(u, moved) / max(np.vdot(moved, moved), 1e-300))
-    _require_unevolved(path, sites, float(np.linalg.norm(u - slope * moved) / max(np.linalg.norm(u), 1e-300)))
+    _require_unevolved(path, sites, float(np.linalg.norm(u - slope * moved) / (np.linalg.norm(u) + 1e-300)))
     by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * _CRITICAL_DENSITY)) ** (1 / 3)
     unit, reason = _choose_unit(path, boxes, {"velocities": slope / rate, "particle mass": by_mass or 0.0})
     size = boxes[unit]

@@ -76,7 +76,7 @@ def _fit(x: Vectors, order: Order, n: int, name: str) -> Sites | None:
     if abs(phase).min() < 0.7:
         return None
     shift = np.angle(phase) / (2 * np.pi)
-    moved = x[order].reshape(n, n, n, 3) - np.stack(np.indices((n,) * 3), -1) / n - shift
+    moved = x[order].reshape(n, n, n, 3) - np.moveaxis(np.indices((n,) * 3), 0, -1) / n - shift
     moved -= np.rint(moved)
     offset = (shift + moved.mean((0, 1, 2))) * n
     # Displacements average to zero, but for rounding and the second-order terms.

@@ -90,7 +90,7 @@ def read_binary(path: Path) -> Particles:
         if blocks["HEAD"].size != 256:
             raise InputError(f"{path}: its header has {blocks['HEAD'].size} bytes, not 256; is it a Gadget file?")
         file.seek(blocks["HEAD"].start)
-        head = np.frombuffer(file.read(256), np.dtype(_HEADER).newbyteorder(order), 1)[0]
+        head = np.frombuffer(file.read(256), np.dtype(_HEADER).newbyteorder("<" if order == "<" else ">"), 1)[0]
         counts = head["count"].tolist()
 
         def read(name: str, kind: str, width: int) -> np.ndarray | None:

@@ -66,7 +66,8 @@ def read_table(path: Path, format: str | None = None, column: int | None = None)
     wrong = (k <= 0) | ~np.isfinite(k * values) | ((values < 0) & (not format.endswith("transfer")))
     if (wrong := wrong | ((values == 0) & (k == k[0]))).any():
         raise InputError(
-            f"{path}, line {numbers.lines[wrong.argmax()]}: read as {FORMATS[format]}, this row has a k or a power that "
+            f"{path}, line {numbers.lines[wrong.argmax()]}: read as {FORMATS[format]}, this row has a k or a "
+            "power that "
             "is not positive and finite; remove the row, or set `format` and `column`"
         )
     redshift = re.search(r"\b(?:redshift|at)\s+z\s*=\s*(\d+(?:\.\d*)?(?:e[+-]?\d+)?)", header)

@@ -41,9 +41,8 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))
         moments = _moments(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
-        return _weighted(
-            weights, moments, [sum(map(jnp.multiply, u[i], u[j])) for i, j in zip(rows, others, strict=True)]
-        )
+        pairs = zip(rows.tolist(), others.tolist(), strict=True)
+        return _weighted(weights, moments, [sum(a * b for a, b in zip(u[i], u[j], strict=True)) for i, j in pairs])
 
     return _total(sheet, per_simplex, sheet.u, order)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import ClassVar
 
 import equinox as eqx
@@ -76,7 +77,7 @@ class IntoTable(Sink):
         )
 
     def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
-        return tuple(block.where(sum(gather(table, addresses))) for table in cotangent)
+        return tuple(block.where(reduce(jnp.add, gather(table, addresses))) for table in cotangent)
 
 
 def blockwise(
@@ -95,8 +96,9 @@ def blockwise(
     per block. Every traced value that the kernel uses must reach it through these three.
     """
     loop = _Loop(kernel, sink, address, jax.tree.leaves(rows)[0].shape[0], size)
-    rules = [_in_turn(rule) if sink.sequential else rule for rule in (loop.forward, loop.push, loop.pull)]
-    return call_with_derivatives(rules[0], rules[1], rules[2], (jnp.asarray(count), (rows, tables, shared)))
+    wrap = _in_turn if sink.sequential else lambda rule: rule
+    inputs = jnp.asarray(count), (rows, tables, shared)
+    return call_with_derivatives(wrap(loop.forward), wrap(loop.push), wrap(loop.pull), inputs)
 
 
 @dataclass(frozen=True)

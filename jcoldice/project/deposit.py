@@ -82,7 +82,7 @@ class IntoGrid(Sink):
                 ]
                 slopes.append(sum(map(jnp.multiply, factors, _orthant_masses(heights, hat, needed))))
                 for k, slope in enumerate(slopes):
-                    totals = add_at(totals, (vertex * (dim + 1) + k) * whole.size + chunk.owner, slope)
+                    totals = add_at(totals, (vertex * (dim + 1) + k) * whole.size + chunk.owner, jnp.asarray(slope))
                 return totals
 
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(dim + 1), add_vertex, totals)

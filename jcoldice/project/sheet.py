@@ -45,7 +45,7 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
         mass = _mean(rows[1])
         if sums is None:
             return points, [mass] * len(points)
-        return points, _linear_weights(mass, _volume(sheet.lattice, q, displacement), *sums, profile)
+        return points, _linear_weights(mass, _volume(sheet.lattice, q, displacement), sums[0], sums[1], profile)
 
     total = blockwise(
         simplices,

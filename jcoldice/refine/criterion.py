@@ -1,6 +1,6 @@
 """When a simplex must split, and along which edge: the Poincaré invariant."""
 
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import combinations
 
 import jax
@@ -32,7 +32,7 @@ def violates(
     @cache
     def form(i: int, j: int) -> Array:
         now, *before = (sum(x[j][k] * u[i][k] - x[i][k] * u[j][k] for k in range(dim)) for x, u in relative)
-        return now - sum(before)
+        return jnp.asarray(now - sum(before))
 
     areas = (form(j, k) if i == 0 else form(j, k) - form(i, k) + form(i, j) for i, j, k in _triangles(dim))
     return reduce(lambda a, b: lax.select(a > b, a, b), map(jnp.abs, areas)) > 2 * threshold
@@ -40,7 +40,7 @@ def violates(
 
 @cache
 def _triangles(dim: int) -> list[tuple[int, ...]]:
-    triangles = set()
+    triangles: set[tuple[int, ...]] = set()
     for a, b in EDGES[dim]:
         for dropped in (a, b):
             child = [v for v in range(dim + 1) if v != dropped] + [int(node_between(dim)[a, b])]
@@ -73,7 +73,7 @@ def choose_edge(
         best = score.min(1, keepdims=True)
         length = jnp.where((best > threshold) | (score <= best * (1 + _TIE)), length, 0)
     longest = length >= length.max(1, keepdims=True) * (1 - _TIE)
-    return best_edge(longest, lot(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]), scores[:, 0]
+    return best_edge(longest, *lots(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]), scores[:, 0]
 
 
 @jax.jit
@@ -95,22 +95,28 @@ def _area_matrix(dim: int) -> Float[np.ndarray, "pairs triangles"]:
 
 def best_edge(*keys: Array) -> Int[Array, " simplices"]:
     """The column with the highest first key; each later key settles the ties left by those before."""
-    tied = jnp.ones(keys[0].shape, bool)
-    for key in keys:
-        tied &= key == jnp.where(tied, key, jnp.zeros_like(key)).max(1, keepdims=True)
-    return jnp.argmax(tied, 1).astype(jnp.int32)
+    best = [key[:, 0] for key in keys], jnp.zeros(len(keys[0]), jnp.int32)
+    for column in range(1, keys[0].shape[1]):
+        rival, ahead = [key[:, column] for key in keys], jnp.zeros(len(keys[0]), bool)
+        for new, old in zip(rival[::-1], best[0][::-1], strict=True):
+            ahead = (new > old) | (new == old) & ahead
+        best = jax.tree.map(partial(jnp.where, ahead), (rival, column), best)
+    return best[1]
 
 
-def lot(lattice: Grid, q: Float[Array, "*points dim"]) -> UInt32[Array, "*points"]:
-    """A hash of the Lagrangian position, to settle ties whatever the order of storage.
+def lots(lattice: Grid, q: Float[Array, "*points dim"]) -> tuple[UInt32[Array, "*points"], UInt32[Array, "*points"]]:
+    """Two hashes of the Lagrangian position, to settle ties whatever the order of storage.
 
-    It is the same for mirror images in the lattice's middle planes, which keeps symmetric meshes so.
+    The first is the same for mirror images in the lattice's middle planes, which keeps symmetric meshes so.
     """
-    box = along_last_axis(lattice.box, q)
-    folded = jnp.abs((q - along_last_axis(lattice.origin, q)) / box - 0.5)
-    bits = lax.bitcast_convert_type((folded + 2.0**-20).astype(jnp.float32), jnp.uint32)
-    mixed = jnp.zeros(q.shape[:-1], jnp.uint32)
-    for axis in range(lattice.dim):
-        mixed = (mixed ^ bits[..., axis] ^ bits[..., axis] >> 13) * np.uint32(0x9E3779B1)
+    centred = (q - along_last_axis(lattice.origin, q)) / along_last_axis(lattice.box, q) - 0.5
+    return _hash(jnp.abs(centred)), _hash(centred)
+
+
+def _hash(x: Float[Array, "*points dim"]) -> UInt32[Array, "*points"]:
+    """Of the float32 value, and not of the rounding errors around zero."""
+    mixed = jnp.zeros(x.shape[:-1], jnp.uint32)
+    for bits in columns(lax.bitcast_convert_type((x + 2.0**-20).astype(jnp.float32), jnp.uint32)):
+        mixed = (mixed ^ bits ^ bits >> 13) * np.uint32(0x9E3779B1)
         mixed ^= mixed >> 15
     return mixed

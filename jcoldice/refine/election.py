@@ -15,16 +15,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take
-from jcoldice.refine.criterion import best_edge, choose_edge, lot, violates
+from jcoldice.refine.criterion import best_edge, choose_edge, lots, violates
 
 Rows = Int[Array, " block"]
 
 
 class Selection(NamedTuple):
-    """The first `count` entries of `rows` are simplices."""
+    """The first `length` entries of `rows` are simplices."""
 
     rows: Int[Array, " capacity"]
-    count: Int[Array, ""]
+    length: Int[Array, ""]
 
 
 def select(
@@ -43,11 +43,11 @@ def select(
         return jax.lax.fori_loop(0, passed.any().astype(jnp.int32), lambda _, found: append(found, rows, passed), found)
 
     def append(found: Selection, rows: Rows, passed: Bool[Array, " block"]) -> Selection:
-        places, count = next_places(passed, found.count, sheet.capacity)
+        places, count = next_places(passed, found.length, sheet.capacity)
         return Selection(found.rows.at[places].set(rows, mode="drop"), count)
 
     nothing = Selection(jnp.zeros(sheet.capacity, jnp.int32), jnp.int32(0))
-    return fold_blocks(visit, nothing, among.count if isinstance(among, Selection) else among, sheet.capacity, size)
+    return fold_blocks(visit, nothing, among.length if isinstance(among, Selection) else among, sheet.capacity, size)
 
 
 def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: int) -> tuple[Rows, Int[Array, ""]]:
@@ -72,7 +72,7 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
             block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8)
         )
 
-    return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int8), flagged.count, sheet.capacity, 64)
+    return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int8), flagged.length, sheet.capacity, 64)
 
 
 def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:
@@ -87,11 +87,11 @@ def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Boo
 
     def visit(elected: Array, block: Block) -> Array:
         tracers = take(sheet.simplices, block.read(voters.rows))[:, first:]
-        vote = best_edge(take(marks, tracers), lot(sheet.lattice, take(sheet.q, tracers)), tracers)
+        vote = best_edge(take(marks, tracers), *lots(sheet.lattice, take(sheet.q, tracers)), tracers)
         vetoed = block.where(tracers != pick(tracers, vote)[:, None], False)
         return elected.at[jnp.where(vetoed, tracers, len(elected))].set(False, mode="drop")
 
-    return voters, fold_blocks(visit, marks > 0, voters.count, sheet.capacity, 256)
+    return voters, fold_blocks(visit, marks > 0, voters.length, sheet.capacity, 256)
 
 
 def pick(table: Array, columns: Int[Array, " block"]) -> Array:

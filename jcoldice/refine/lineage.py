@@ -1,5 +1,7 @@
 """The plan of a pass of bisections: which simplex each new row comes from, and its new tracers."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from jcoldice.mesh_arrays.elements import EDGES, node_between
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
-from jcoldice.parallel.blocks import Block, fold_blocks, take
+from jcoldice.parallel.blocks import Block, Carry, fold_blocks, take
 from jcoldice.refine.election import Selection, next_places, pick
 
 Count = Int[Array, ""]
@@ -65,7 +67,7 @@ def list_splits(
         edge = lineage.edge.at[places].set(splits.argmax(1).astype(jnp.int8), mode="drop")
         return lineage.replace(parent=lineage.parent.at[places].set(rows, mode="drop"), edge=edge), count
 
-    return fold_blocks(visit, (lineage, sheet.simplex_count), voters.count, sheet.capacity, 256)
+    return fold_blocks(visit, (lineage, sheet.simplex_count), voters.length, sheet.capacity, 256)
 
 
 def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tuple[Lineage, Count]:
@@ -76,7 +78,7 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
     """
     width, nodes = sheet.dim + 1, len(sheet.q)
 
-    def over_entries(body, carry):  # type: ignore[no-untyped-def]
+    def over_entries(body: Callable[[Carry, Block], Carry], carry: Carry) -> Carry:
         return fold_blocks(body, carry, simplex_count * width, sheet.capacity * width, 512, sheet.simplex_count * width)
 
     def identify(entries: Array) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
 
 def _refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
     def unfinished(state: _Passes) -> jax.Array:
-        return (state.flagged.count > 0) & (state.needed <= sheet.capacity)
+        return (state.flagged.length > 0) & (state.needed <= sheet.capacity)
 
     def one_pass(state: _Passes) -> _Passes:
         sheet = state.sheet
@@ -76,9 +76,9 @@ def _refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
 
 
 def _with_rows(selection: Selection, first: Count, stop: Count) -> Selection:
-    count = selection.count + stop - first
+    count = selection.length + stop - first
 
     def append(rows: jax.Array, block: Block) -> jax.Array:
-        return block.write(rows, (block.rows - selection.count + first).astype(rows.dtype))
+        return block.write(rows, (block.rows - selection.length + first).astype(rows.dtype))
 
-    return Selection(fold_blocks(append, selection.rows, count, len(selection.rows), 1024, selection.count), count)
+    return Selection(fold_blocks(append, selection.rows, count, len(selection.rows), 1024, selection.length), count)

@@ -53,8 +53,10 @@ def require_memory(lattice: Grid, grid: Grid | None, memory_gb: float | None, si
     simplices = simplices or lattice_counts(lattice)[1]
     if (needed := step_bytes(lattice, grid, simplices)) > allowed:
         raise InputError(
-            f"{simplices:,} simplices{f' on a grid of {grid.shape}' if grid else ''} need {needed / GIGABYTE:,.3g} GB of "
-            f"memory, and {allowed / GIGABYTE:.3g} GB is {'free' if memory_gb is None else 'allowed by memory_gb and free'}; "
+            f"{simplices:,} simplices{f' on a grid of {grid.shape}' if grid else ''} need "
+            f"{needed / GIGABYTE:,.3g} GB of "
+            f"memory, and {allowed / GIGABYTE:.3g} GB is "
+            f"{'free' if memory_gb is None else 'allowed by memory_gb and free'}; "
             "use fewer cells or a coarser grid"
         )
     return allowed

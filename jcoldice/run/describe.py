@@ -1,6 +1,7 @@
 """What was understood from a file of any kind, as values with their units."""
 
 import json
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ def _has_format_version(path: Path) -> bool:
 
 
 def _particles(found: ParticleLattice) -> Facts:
-    names = ["format", "particles", "a", "omega_m", "omega_lambda", "h", "box", "length_unit", "rms_displacement", "velocity_ratio"]
+    names = [field.name for field in fields(found) if field.repr]
     lattice = {
         "cells": found.lattice.shape[0],
         "lattice_from": found.sites.found_from,

@@ -33,7 +33,7 @@ class CosmologySection(Section):
 
 
 class SineWaves(Section):
-    """x = q + A / (2 pi) sin(2 pi q) on each axis of a periodic unit box: on the growing mode, or without expansion at rest."""
+    """x = q + A / (2 pi) sin(2 pi q) on each axis of a periodic unit box; growing, or without expansion at rest."""
 
     kind: Literal["sine_waves"]
     cells: Annotated[int, Field(ge=3)] | None = Field(None, description="Cells a side. Default 64 in 2D, 16 in 3D.")

@@ -132,7 +132,7 @@ def solver_of(settings: Settings) -> Solver:
         cosmology_of(settings),
         Refinement(refinement.threshold, refinement.edge) if refinement.enabled else None,
         TimeStep(**dict(settings.time_step)),
-        external=external and ChaoticPotential(external.core_radius, external.flattening, external.chaos_radius),
+        external=ChaoticPotential(**{key: value for key, value in external if key != "kind"}) if external else None,
         self_gravity=bool(settings.gravity.self_gravity),
         gravitational_constant=settings.gravity.constant,
         profile=settings.projection.profile,

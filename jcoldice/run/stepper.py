@@ -90,7 +90,7 @@ class Stepper:
         """Refine the initial sheet and take its energy, or finish a refinement that lacked room."""
         if self.state.status == Status.OUT_OF_CAPACITY:
             self._grow()
-        if not self.state.started or self.state.status != Status.OK:
+        while not self.state.started or self.state.status != Status.OK:
             self._step_within_capacity(self.time)
 
     def advance(self, until: float) -> Row:
@@ -149,7 +149,8 @@ class Stepper:
         sheet, needed = self.state.sheet, int(self.state.needed_capacity)
         if needed > self._largest:
             raise RunError(
-                f"refinement needs {needed:,} simplices, and the memory limit of {self._memory / memory.GIGABYTE:.3g} GB "
+                f"refinement needs {needed:,} simplices, and the memory limit of "
+                f"{self._memory / memory.GIGABYTE:.3g} GB "
                 f"holds {self._largest:,}; allow more with memory_gb, or start again with a looser threshold",
                 self.state,
             )
@@ -166,8 +167,10 @@ class Stepper:
             self._first_sheet, threshold = None, float(refinement.threshold)
             better = max(2 * float(typical_violation(first)), threshold * (after / before) ** (3 / first.dim))
             warnings.warn(
-                f"the threshold {threshold:g} is too tight for this lattice: the first step takes it from {before:,} to "
-                f"at least {int(self.state.sheet.simplex_count):,} simplices. Try threshold = {better:.0e}, or more cells",
+                f"the threshold {threshold:g} is too tight for this lattice: the first step takes it from "
+                f"{before:,} to "
+                f"at least {int(self.state.sheet.simplex_count):,} simplices. Try threshold = {better:.0e}, or "
+                "more cells",
                 AccuracyWarning,
                 stacklevel=5,
             )

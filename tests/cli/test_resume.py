@@ -1,0 +1,137 @@
+import os
+import resource
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from commands import RUN_FILE, assert_same_run, history, jcoldice, start
+
+import jcoldice as jc
+
+#: Enough steps for a signal to land among them, and a mesh that outgrows its first capacity.
+LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.004\n"
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("uninterrupted")
+    (folder / "run.toml").write_text(LONGER)
+    assert jcoldice("run", folder / "run.toml", "--out", folder / "out").exit_code == 0
+    assert int(history(folder / "out")[-1]["simplices"]) > 16 * 128
+    return folder / "out"
+
+
+@pytest.fixture(autouse=True)
+def out(tmp_path, monkeypatch, uninterrupted):
+    monkeypatch.chdir(tmp_path)
+    Path("run.toml").write_text(LONGER)
+    return Path("run_output")
+
+
+def resume(*overrides):
+    return jcoldice("run", "run.toml", "--resume", *(part for text in overrides for part in ("--set", text)))
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.002)
+
+
+def steps_in(folder):
+    return (folder / "history.csv").read_text().count("\n") - 1 if (folder / "history.csv").exists() else 0
+
+
+def test_a_resume_may_extend_the_outputs(out, uninterrupted):
+    assert resume("output.at=[0.02, 0.03]").exit_code == 0
+    assert "resuming at a = 0.03" in resume().stdout
+    assert_same_run(out, uninterrupted)
+    assert resume().exit_code == 0
+    assert_same_run(out, uninterrupted)
+
+
+def test_any_other_changed_setting_is_named(out, uninterrupted):
+    shutil.copytree(uninterrupted, out)
+    result = resume("gravity.grid=32", "time_step.cfl=0.1", "output.at=[0.025, 0.07]", "run.checkpoint_seconds=5")
+    assert result.exit_code == 2 and "checkpoint_seconds" not in result.stderr
+    for change in (
+        "gravity.grid was [16, 16] and is now [32, 32]",
+        "time_step.cfl was 0.004 and is now 0.1",
+        "output.at was",
+    ):
+        assert change in result.stderr
+    assert_same_run(out, uninterrupted)
+
+
+def test_damaged_files_are_passed_over_and_made_again(out, uninterrupted):
+    shutil.copytree(uninterrupted, out)
+    os.truncate(out / "snapshot_003.h5", 5000)
+    content = bytearray((out / "snapshot_002.h5").read_bytes())
+    content[content.index(jc.read_snapshot(out / "snapshot_002.h5").density.tobytes())] ^= 1
+    (out / "snapshot_002.h5").write_bytes(content)
+    (out / "history.csv").write_text("step,a\n1,0.0")
+    result = resume()
+    assert result.stderr.count("damaged") == 2 and "Resuming from snapshot_001.h5" in result.stderr
+    assert_same_run(out, uninterrupted)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_stops_the_run_at_a_checkpoint(out, uninterrupted, number):
+    process = start("run", "run.toml")
+    wait_for(lambda: steps_in(out) > 5, process)
+    process.send_signal(number)
+    assert "--resume" in process.communicate()[0] and process.returncode == 128 + number
+    assert jc.read_snapshot(out / "checkpoint.h5").state.steps == steps_in(out) < steps_in(uninterrupted)
+    assert resume().exit_code == 0
+    assert_same_run(out, uninterrupted)
+
+
+def test_sigusr1_checkpoints_and_goes_on(out, uninterrupted):
+    process = start("run", "run.toml")
+    wait_for(lambda: steps_in(out) > 5, process)
+    process.send_signal(signal.SIGUSR1)
+    assert process.communicate()[0].count("checkpoint.h5") == 1 and process.returncode == 0
+    assert_same_run(out, uninterrupted)
+
+
+def test_max_seconds_stops_at_a_checkpoint(out, uninterrupted):
+    result = resume("run.max_seconds=0.001")
+    assert result.exit_code == 0 and "before max_seconds" in result.stdout and (out / "checkpoint.h5").exists()
+    assert resume().exit_code == 0
+    assert_same_run(out, uninterrupted)
+
+
+def test_the_memory_limit_stops_the_run_and_more_memory_lets_it_go_on(out, uninterrupted):
+    result = resume("run.memory_gb=0.0012")
+    assert result.exit_code == 1 and "memory limit" in result.stderr and "checkpoint.h5" in result.stderr
+    assert jc.read_snapshot(out / "checkpoint.h5").state.steps > 100
+    assert resume().exit_code == 0
+    assert_same_run(out, uninterrupted)
+
+
+def test_a_disk_that_fills_leaves_only_whole_files(out, uninterrupted):
+    room = (uninterrupted / "snapshot_002.h5").stat().st_size - 10_000
+    process = start("run", "run.toml")
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (room, room))
+    message = process.communicate()[1]
+    assert process.returncode == 1 and "snapshot_002.h5: File too large" in message and "Traceback" not in message
+    assert sorted(file.name for file in out.glob("*.h5*")) == ["snapshot_000.h5", "snapshot_001.h5"]
+    assert resume().exit_code == 0
+    assert_same_run(out, uninterrupted)
+
+
+@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, kills, rng):
+    for kill, step in enumerate(sorted(rng.integers(1, steps_in(uninterrupted) - 100, kills))):
+        process = start("run", "run.toml", "--resume", "--set", "run.checkpoint_seconds=0.02")
+        assert "ing at a" in process.stdout.readline()
+        wait_for(lambda step=step: steps_in(out) >= step, process)
+        if kill % 2:
+            wait_for(lambda: any(out.glob(".*.h5.partial")), process)
+        process.kill()
+        process.communicate()
+        assert all(jc.read_snapshot(file).state.steps > 0 for file in out.glob("*.h5") if steps_in(out) > 50)
+    assert resume().exit_code == 0
+    assert_same_run(out, uninterrupted)
