@@ -107,7 +107,7 @@ def test_kind_and_file_are_enough_for_a_particle_file_and_its_path_is_relative_t
 
 def test_a_spectrum_run_takes_a_table_and_the_users_noise():
     k = np.geomspace(1e-3, 10, 300)
-    np.savetxt("pk.txt", np.c_[k, 1e3 * k * np.exp(-((k / 0.1) ** 2)) + 1e-30])
+    np.savetxt("pk.txt", np.c_[k, 1e3 * k * np.exp(-((k / 0.08) ** 2)) + 1e-30])
     np.save("noise.npy", np.broadcast_to(-np.cos(np.arange(16) * np.pi / 8)[:, None] / 16, (16, 16)))
     Path("run.toml").write_text(
         '[cosmology]\nomega_m = 1\na_start = 0.02\n[initial]\nkind = "spectrum"\nfile = "pk.txt"\nredshift = 0\n'
@@ -115,7 +115,7 @@ def test_a_spectrum_run_takes_a_table_and_the_users_noise():
     )
     assert jcoldice("run", "run.toml").exit_code == 0
     data, k = arrays("run_output/snapshot_000.h5"), 2 * np.pi / 100
-    amplitude = 0.02 * np.sqrt(1e3 * k * np.exp(-((k / 0.1) ** 2)) * k / np.pi) / 100 / (2 * np.pi)
+    amplitude = 0.02 * np.sqrt(1e3 * k * np.exp(-((k / 0.08) ** 2)) * k / np.pi) / 100 / (2 * np.pi)
     expected = amplitude * np.sin(2 * np.pi * data["nodes/q"]) * [1, 0]
     np.testing.assert_allclose(data["nodes/displacement"], expected, atol=1e-3 * amplitude)
 

@@ -9,7 +9,7 @@ from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.refine.criterion import choose_edge
 from jcoldice.refine.passes import refine
 
-ROOM = 20_000
+ROOM = 40_000
 LATTICES = [
     jc.Grid((4, 3)),
     jc.Grid((3, 4), (1.0, 0.7), periodic=False),
