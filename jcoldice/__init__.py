@@ -4,7 +4,8 @@ These names are the public API. Whatever else the subpackages hold may change.
 """
 
 from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.evolve import evolve
+from jcoldice.dynamics.evolve import evolve, record
+from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver, TimeStep
 from jcoldice.dynamics.state import State, Status
 from jcoldice.errors import AccuracyWarning, InputError, RunError
@@ -31,6 +32,7 @@ __all__ = [
     "InputError",
     "Refinement",
     "RunError",
+    "Schedule",
     "Sheet",
     "Snapshot",
     "Solver",
@@ -48,6 +50,7 @@ __all__ = [
     "read_gadget",
     "read_snapshot",
     "read_spectrum",
+    "record",
     "sheet_from_function",
     "simulate",
     "sine_waves",

@@ -1,28 +1,78 @@
 """A whole run as one traceable call."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
-from jaxtyping import Array
 
 from jcoldice.cosmology import Number, Scalar, as_float
-from jcoldice.dynamics.forces import prepare_gravity
+from jcoldice.dynamics.adjoint import Causes, Motion, pull_back, push_forward
+from jcoldice.dynamics.checkpoints import Checkpoints
+from jcoldice.dynamics.loop import Run, run_loop
+from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
-from jcoldice.dynamics.step import step
 from jcoldice.errors import InputError, RunError, is_concrete, require_finite, require_float64
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.derivatives import call_with_derivatives
 
 
 def evolve(
-    start: Sheet | State, solver: Solver, until: Number, *, max_steps: int = 10_000, throw: bool = True
+    start: Sheet | State,
+    solver: Solver,
+    until: Number,
+    *,
+    replay: Schedule | None = None,
+    max_steps: int = 10_000,
+    checkpoints: int = 3,
+    throw: bool = True,
 ) -> State:
-    """Run to the time `until`, within the sheet's capacity."""
+    """Run to the time `until`, within the sheet's capacity. It works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Derivatives hold the steps and the splits fixed, and reach the result through its `sheet`; the
+    energies and the other diagnostics in the state have none.
+
+    Args:
+        start: An initial sheet, or the state that an earlier call returned.
+        replay: A schedule from `record`, whose steps and splits replace those that the solver would choose.
+        max_steps: The most steps to take. A derivative keeps 12 bytes for each.
+        checkpoints: How many copies of the nodes a gradient keeps, against drift on its way back.
+        throw: Raise if the run stops short. With False, read `status`; the derivatives of such a run are NaN.
+    """
+    return _start(start, solver, until, replay, False, max_steps, checkpoints, throw).state
+
+
+def record(
+    start: Sheet | State,
+    solver: Solver,
+    until: Number,
+    *,
+    max_steps: int = 10_000,
+    checkpoints: int = 3,
+    throw: bool = True,
+) -> tuple[State, Schedule]:
+    """As `evolve`, and also the schedule of its steps and splits.
+
+    Along one schedule, the result is a continuous function of the initial sheet and the solver, as
+    a line search or a finite difference needs.
+    """
+    state, schedule, _ = _start(start, solver, until, None, True, max_steps, checkpoints, throw)
+    assert schedule is not None
+    return state, schedule
+
+
+def _start(
+    start: Sheet | State, solver: Solver, until: Number, replay: Schedule | None, keep: bool, max_steps: int, checkpoints: int, throw: bool
+) -> Run:
     state = as_state(start)
     require_runnable(state, solver, until)
-    state = _evolve(state, solver, as_float(until), max_steps)
-    return _checked(state) if throw else state
+    if not (isinstance(max_steps, int) and 0 < max_steps < 2**31 - 1 and isinstance(checkpoints, int) and checkpoints >= 0):
+        raise InputError("max_steps must be a whole number from 1 to 2^31 - 2, and checkpoints one from 0")
+    if replay is not None and replay.lineage is not None and len(replay.lineage.parent) != state.sheet.capacity:
+        raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
+    run = _evolve(state, solver, as_float(until), replay, keep, max_steps, checkpoints, throw)
+    return run._replace(state=_checked(run.state)) if throw else run
 
 
 def require_runnable(state: State, solver: Solver, until: Number) -> None:
@@ -38,20 +88,36 @@ def require_runnable(state: State, solver: Solver, until: Number) -> None:
 
 
 @eqx.filter_jit
-def _evolve(state: State, solver: Solver, until: Scalar, max_steps: int) -> State:
-    solver = solver.for_sheet(state.sheet)
-    green, last = prepare_gravity(state.sheet, solver), state.steps + max_steps
+def _evolve(
+    state: State, solver: Solver, until: Scalar, replay: Schedule | None, keep: bool, max_steps: int, slots: int, throw: bool
+) -> Run:
+    def run(inputs: Any, for_derivative: bool) -> Run:
+        causes, (state, replay) = inputs
+        state = state.replace(sheet=causes.motion.onto(state.sheet))
+        schedule = Schedule.blank(state.sheet, causes.solver, max_steps) if keep or for_derivative else None
+        checkpoints = Checkpoints.blank(state.sheet, slots) if for_derivative and slots else None
+        ended = run_loop(Run(state, replay or schedule, checkpoints), causes.solver, causes.until, max_steps, bool(replay))
+        if replay is None or replay.lineage is None:
+            return ended
+        suits = (replay.lineage.counts[0] == jnp.stack([state.sheet.node_count, state.sheet.simplex_count])).all()
+        return ended._replace(state=ended.state.replace(status=jnp.where(suits, ended.state.status, Status.WRONG_SCHEDULE.value)))
 
-    def advance(loop: tuple[State, Array]) -> tuple[State, Array]:
-        state = step(loop[0], solver, green, jnp.where(loop[0].steps < last, until, loop[0].sheet.time))[0]
-        going = (state.status == Status.OK.value) & (
-            ~state.started | (state.sheet.time != until) & (state.steps < last)
-        )
-        return state, unvmap_any(going)
+    def results(run: Run) -> tuple[Motion, Run]:
+        return Motion.of(run.state.sheet), Run(run.state, run.schedule if keep else None)
 
-    state = jax.lax.while_loop(lambda loop: loop[1], advance, (state, jnp.bool_(True)))[0]
-    short = (state.status == Status.OK.value) & (state.sheet.time != until)
-    return state.replace(status=jnp.where(short, Status.TOO_MANY_STEPS.value, state.status))
+    def forward(inputs: Any, run: Run, tangents: Any) -> Any:
+        rest = jax.tree.map(jnp.zeros_like, eqx.filter(results(run)[1], eqx.is_inexact_array))
+        return push_forward(inputs[0], inputs[1][0].sheet, run, tangents[0]), rest
+
+    motion, ended = call_with_derivatives(
+        lambda inputs: results(run(inputs, False)),
+        forward,
+        lambda inputs, run, cotangents, varied: pull_back(inputs[0], run, cotangents[0], varied[0], throw),
+        (Causes(Motion.of(state.sheet), solver.for_sheet(state.sheet), until), jax.lax.stop_gradient((state, replay))),
+        recorded=lambda inputs: (results(ended := run(inputs, True)), ended),
+    )
+    ended = jax.lax.stop_gradient(ended)
+    return ended._replace(state=ended.state.replace(sheet=motion.onto(ended.state.sheet)))
 
 
 def _checked(state: State) -> State:

@@ -13,6 +13,7 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import Energy, State, Status
 from jcoldice.mesh_arrays.integrals import kinetic_energy
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.passes import refine
 
 
@@ -21,6 +22,12 @@ class Move(NamedTuple):
     middle: Sheet
     forces: Forces
     dt: Scalar
+
+
+class Step(NamedTuple):
+    state: State
+    voxel_masses: Float[Array, "*shape"] | None  # in the middle of the step
+    lineage: Lineage | None
 
 
 def drift(sheet: Sheet, dt: Scalar, time: Scalar) -> Sheet:
@@ -39,8 +46,8 @@ def move(sheet: Sheet, solver: Solver, green: Green, end: Scalar) -> Move:
     return Move(drift(kick(sheet, forces, dt), dt / 2, end), kick(sheet, forces, dt / 2), forces, dt)
 
 
-def step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Float[Array, "*shape"] | None]:
-    """One step toward `until`, and the voxel masses in its middle.
+def step(state: State, solver: Solver, green: Green, until: Scalar, lineage: Lineage | None = None) -> Step:
+    """One step toward `until`. Its splits are added to `lineage`, if there is one.
 
     The step has no length if the run has yet to start, was short of capacity, or is at `until`.
     It then opens the energy account, finishes the refinement, or just gives the masses at that time.
@@ -66,12 +73,13 @@ def step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[Sta
     status = jnp.select([~timely, ~finite], [Status.BAD_TIME.value, Status.NOT_FINITE.value], Status.OK.value)
     settled = status == Status.OK.value
     if solver.refinement is not None:
-        sheet, needed = refine(state.sheet, solver.refinement)
+        sheet, needed, lineage = refine(state.sheet, solver.refinement, lineage)
         status = jnp.where(settled & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
         # The energy at the start is that of the refined sheet, so a start that refines is taken again.
         settled &= (status == Status.OK.value) & (sheet.simplex_count == state.sheet.simplex_count)
         state = state.replace(sheet=sheet, needed_capacity=needed)
-    return state.replace(status=status.astype(jnp.int32), started=state.started | settled), moved.forces.voxel_masses
+    state = state.replace(status=status.astype(jnp.int32), started=state.started | settled)
+    return Step(state, moved.forces.voxel_masses, lineage)
 
 
 def _choose(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:

@@ -76,6 +76,14 @@ def fold_blocks(
     return jax.lax.fori_loop(jnp.int32(0), unvmap_max(-((start - stop) // size)), visit, carry)
 
 
+def when(condition: Bool[Array, ""], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`body(carry)` if the condition holds for any member of a vmap; it must be harmless for the others.
+
+    It is a loop of no trips or one, which updates large arrays in place where `cond` would copy them.
+    """
+    return jax.lax.fori_loop(jnp.int32(0), unvmap_max(condition.astype(jnp.int32)), lambda _, carry: body(carry), carry)
+
+
 def take(table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
     """`table[index]` for indices known to be in range, which spares XLA the checks."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -62,9 +62,20 @@ def call_with_derivatives(
 
 def varying(function: Callable[[PyTree], PyTree], inputs: PyTree, varied: PyTree) -> tuple[Any, Any]:
     """The function of just those inputs that are not None in `varied`, and those inputs."""
-    chosen = jax.tree.map(lambda v: v is not None, varied, is_leaf=lambda v: v is None)
-    moving, fixed = eqx.partition(inputs, chosen)
-    return lambda moving: function(eqx.combine(moving, fixed)), moving
+
+    def with_fixed(moving: PyTree) -> PyTree:
+        return function(jax.tree.map(lambda new, old: old if new is None else new, moving, inputs, is_leaf=_is_none))
+
+    return with_fixed, only_varied(inputs, varied)
+
+
+def only_varied(tree: PyTree, varied: PyTree) -> PyTree:
+    """`tree`, with None wherever `varied` has it."""
+    return jax.tree.map(lambda mark, value: None if mark is None else value, varied, tree, is_leaf=_is_none)
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
 
 
 def _shapes(tree: PyTree) -> PyTree:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take
+from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take, when
 from jcoldice.refine.criterion import best_edge, choose_edge, lots, violates
 
 Rows = Int[Array, " block"]
@@ -39,8 +39,7 @@ def select(
         rows = block.read(among.rows) if isinstance(among, Selection) else block.rows
         elements = take(sheet.simplices, rows) if isinstance(among, Selection) else block.read(sheet.simplices)
         passed = block.live & test(elements)
-        # Most blocks have nothing to add; a loop skips them without the copies that a `cond` makes.
-        return jax.lax.fori_loop(0, passed.any().astype(jnp.int32), lambda _, found: append(found, rows, passed), found)
+        return when(passed.any(), lambda found: append(found, rows, passed), found)
 
     def append(found: Selection, rows: Rows, passed: Bool[Array, " block"]) -> Selection:
         places, count = next_places(passed, found.length, sheet.capacity)

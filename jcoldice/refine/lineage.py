@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jcoldice.mesh_arrays.elements import EDGES, node_between
-from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
+from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, lattice_counts
 from jcoldice.parallel.blocks import Block, Carry, fold_blocks, take
 from jcoldice.refine.election import Selection, next_places, pick
 
@@ -23,21 +23,34 @@ class Lineage(Replaceable):
         edge: Which of the parent's edges was split.
         tracers: The new tracers between that edge's midpoint and each of the parent's vertices.
         source: For each new node, one flat index at which `tracers` holds it.
+        passes: How many passes it records.
+        counts: The nodes and simplices at the start and after each of them; None for a single pass.
     """
 
     parent: Int[Array, " simplices"]
     edge: Int[Array, " simplices"]
     tracers: Int[Array, "simplices vertices"]
     source: Int[Array, " nodes"]
+    passes: Count
+    counts: Int[Array, "passes 2"] | None
 
     @classmethod
-    def blank(cls, sheet: Sheet) -> "Lineage":
+    def blank(cls, sheet: Sheet, recording: bool = False) -> "Lineage":
+        most_passes = sheet.capacity - lattice_counts(sheet.lattice)[1]  # each adds a simplex or more
+        start = jnp.stack([sheet.node_count, sheet.simplex_count])
         return cls(
+            passes=jnp.int32(0),
+            counts=jnp.zeros((most_passes + 1, 2), jnp.int32).at[0].set(start) if recording else None,
             parent=jnp.zeros(sheet.capacity, jnp.int32),
             edge=jnp.zeros(sheet.capacity, jnp.int8),
             tracers=jnp.zeros((sheet.capacity, sheet.dim + 1), jnp.int32),
             source=jnp.zeros(len(sheet.q), jnp.int32),
         )
+
+    def after_pass(self, done: Bool[Array, ""], nodes: Count, simplices: Count) -> "Lineage":
+        assert self.counts is not None
+        passes = self.passes + done.astype(jnp.int32)
+        return self.replace(passes=passes, counts=self.counts.at[passes].set(jnp.stack([nodes, simplices])))
 
     def stencils(self, sheet: Sheet, entries: Int[Array, " block"]) -> Int[Array, "block 6"]:
         """For a new tracer between the midpoint m of edge ab and vertex v: nodes a, b, m, av, bv and v."""

@@ -41,38 +41,40 @@ class _Passes(NamedTuple):
     sheet: Sheet
     flagged: Selection
     needed: Count
+    lineage: Lineage | None
 
 
 @jax.jit
-def refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
-    """The refined sheet, and the capacity that it needs.
+def refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None = None) -> tuple[Sheet, Count, Lineage | None]:
+    """The refined sheet, the capacity that it needs, and any `lineage` given with these passes added.
 
     If that is more than it has, the pass that did not fit was left out, and the sheet is valid.
     Refining it again with more room gives the mesh that enough room would have given at once.
     """
-    return sequential_vmap(_refine)(sheet, refinement)
+    return sequential_vmap(_refine)(sheet, refinement, lineage)
 
 
-def _refine(sheet: Sheet, refinement: Refinement) -> tuple[Sheet, Count]:
+def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tuple[Sheet, Count, Lineage | None]:
     def unfinished(state: _Passes) -> jax.Array:
         return (state.flagged.length > 0) & (state.needed <= sheet.capacity)
 
     def one_pass(state: _Passes) -> _Passes:
         sheet = state.sheet
         voters, elected = hold_vote(sheet, mark_edges(sheet, state.flagged, refinement.threshold, refinement.edge))
-        lineage, simplices = list_splits(Lineage.blank(sheet), sheet, voters, elected)
+        lineage, simplices = list_splits(state.lineage or Lineage.blank(sheet), sheet, voters, elected)
         lineage, nodes = number_tracers(lineage, sheet, jnp.minimum(simplices, sheet.capacity))
         needed = capacity_for(sheet.lattice, nodes, simplices)
         fits = needed <= sheet.capacity
         nodes, simplices = jnp.where(fits, nodes, sheet.node_count), jnp.where(fits, simplices, sheet.simplex_count)
         changed = _with_rows(voters, sheet.simplex_count, simplices)
         sheet = bisect(sheet, lineage, nodes, simplices)
-        return _Passes(sheet, over_threshold(sheet, refinement.threshold, changed), needed)
+        record = None if state.lineage is None else lineage.after_pass(fits, nodes, simplices)
+        return _Passes(sheet, over_threshold(sheet, refinement.threshold, changed), needed, record)
 
     flagged = over_threshold(sheet, refinement.threshold, sheet.simplex_count)
     needed = capacity_for(sheet.lattice, sheet.node_count, sheet.simplex_count)
-    sheet, _, needed = jax.lax.while_loop(unfinished, one_pass, _Passes(sheet, flagged, needed))
-    return sheet, needed
+    sheet, _, needed, lineage = jax.lax.while_loop(unfinished, one_pass, _Passes(sheet, flagged, needed, lineage))
+    return sheet, needed, lineage
 
 
 def _with_rows(selection: Selection, first: Count, stop: Count) -> Selection:

@@ -62,7 +62,7 @@ def simulate(
 
 @partial(jax.jit, donate_argnames="state")
 def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Array | None]:
-    return step(state, solver.for_sheet(state.sheet), green, until)
+    return step(state, solver.for_sheet(state.sheet), green, until)[:2]
 
 
 class Stepper:

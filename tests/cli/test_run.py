@@ -94,7 +94,7 @@ def test_a_nan_ends_the_run_with_its_cause_and_the_last_good_state():
 
 def test_kind_and_file_are_enough_for_a_particle_file_and_its_path_is_relative_to_the_run_file():
     Path("elsewhere").mkdir()
-    write_hdf5(Path("elsewhere/ic.hdf5"), *particles(amplitude=0.001), code="swift")
+    write_hdf5(Path("elsewhere/ic.hdf5"), *particles(amplitude=1e-4), code="swift")
     Path("elsewhere/ic.toml").write_text('[initial]\nkind = "gadget"\nfile = "ic.hdf5"\n[output]\nat = 0.025\n')
     assert jcoldice("run", "elsewhere/ic.toml").exit_code == 0
     assert A < float(history(Path("ic_output"))[0]["a"]) < 0.025

@@ -33,7 +33,7 @@ def crumpled(lattice, seed):
 @pytest.mark.parametrize("lattice", LATTICES, ids=str)
 def test_refinement_meets_the_threshold_and_leaves_the_quadratic_sheet_unchanged(lattice, seed, rng):
     sheet, threshold = crumpled(lattice, seed)
-    refined, needed = refine(sheet.with_capacity(ROOM), jc.Refinement(threshold))
+    refined, needed, _ = refine(sheet.with_capacity(ROOM), jc.Refinement(threshold))
     assert 3 * sheet.capacity < refined.simplex_count <= needed <= ROOM
     assert_conforming(refined)
     assert worst_invariant(refined).max() <= threshold
@@ -47,7 +47,7 @@ def test_refinement_meets_the_threshold_and_leaves_the_quadratic_sheet_unchanged
 def test_running_out_of_capacity_is_reported_and_loses_nothing(lattice, rng):
     sheet, threshold = crumpled(lattice, 0)
     whole = refine(sheet.with_capacity(ROOM), jc.Refinement(threshold))[0]
-    cramped, needed = refine(sheet.with_capacity(int(whole.simplex_count) // 2), jc.Refinement(threshold))
+    cramped, needed, _ = refine(sheet.with_capacity(int(whole.simplex_count) // 2), jc.Refinement(threshold))
     assert sheet.capacity < cramped.simplex_count <= cramped.capacity < needed
     assert_conforming(cramped)
     points = rng.random((30, lattice.dim))
