@@ -19,7 +19,9 @@ def collapse(
     grid: int = 128, threshold: float = 1e-6, profile: str = "linear", edge: str = "invariant", dynamical: float = 0.1
 ) -> str:
     cosmology, rows = jc.Cosmology(), []
-    solver = jc.Solver(grid, cosmology, jc.Refinement(threshold, edge), jc.TimeStep(dynamical=dynamical), profile=profile)
+    solver = jc.Solver(
+        grid, cosmology, jc.Refinement(threshold, edge), jc.TimeStep(dynamical=dynamical), profile=profile
+    )
     jc.simulate(jc.sine_waves([0.4, 0.3], 64, cosmology), solver, 0.048, on_step=rows.append)
     return f"{len(rows)} | {rows[-1]['simplices']:,} | {max(abs(row['energy_error']) for row in rows):.2e}"
 
@@ -30,7 +32,13 @@ if __name__ == "__main__":
     for name in ("linear", "rescaled", "constant"):
         print(f"| {name} | {zeldovich_error(name, 0.4):.1e} | {zeldovich_error(name, 0.8):.1e} |", flush=True)
     print("\n| Change from the defaults | Steps | Simplices | Largest energy error |\n| --- | --- | --- | --- |")
-    changes: list[dict] = [{}, {"profile": "rescaled"}, {"profile": "constant"}, {"edge": "longest"}, {"dynamical": 0.01}]
+    changes: list[dict] = [
+        {},
+        {"profile": "rescaled"},
+        {"profile": "constant"},
+        {"edge": "longest"},
+        {"dynamical": 0.01},
+    ]
     for change in [*changes, {"grid": 64, "threshold": 4e-6}, {"grid": 256}, {"grid": 256, "threshold": 2.5e-7}]:
         label = ", ".join(f"{key} {value}" for key, value in change.items()) or "none"
         print(f"| {label} | {collapse(**change)} |", flush=True)

@@ -34,7 +34,9 @@ def compare(dim: int, cells: int, grid: int) -> str:
     stepper.begin()
     project = jax.jit(lambda points, weights: jc.project_simplices(points, weights, grid))
     sketch, ours, step = best_seconds(
-        lambda: yardstick.project(in_voxels, weights, grid), lambda: project(points, weights), lambda: stepper.advance(1.0)
+        lambda: yardstick.project(in_voxels, weights, grid),
+        lambda: project(points, weights),
+        lambda: stepper.advance(1.0),
     )
     return f"| {dim}, {cells}, {grid} | {sketch / ours:.2f} | {step / ours:.2f} | {step / sketch:.2f} |"
 

@@ -22,12 +22,14 @@ from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, 
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.passes import Refinement
+from jcoldice.run.fitting import Fit, fit
 from jcoldice.run.stepper import simulate
 
 __all__ = [
     "AccuracyWarning",
     "ChaoticPotential",
     "Cosmology",
+    "Fit",
     "Grid",
     "InputError",
     "Refinement",
@@ -42,6 +44,7 @@ __all__ = [
     "density",
     "eisenstein_hu",
     "evolve",
+    "fit",
     "gaussian_sheet",
     "kinetic_energy",
     "patch",

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,10 +16,13 @@ from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
 from jcoldice.run.job import run_job
 from jcoldice.run.runfile import read_run_file
+from jcoldice.run.sweep import run_sweep
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change one setting; may be repeated.")
 ]
@@ -43,13 +47,13 @@ def main(
 @app.command()
 def run(
     run_file: RunFileArgument,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")] = None,
+    out: Out = None,
     overrides: Overrides = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run a simulation, and write snapshots, pictures and history.csv."""
-    signals, folder = Signals(), Folder(out or Path(f"{run_file.stem}_output"))
+    signals, folder = Signals(), _folder(run_file, out)
     with plain_messages(), RunProgress() as progress:
         if resume and overwrite:
             raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
@@ -60,6 +64,21 @@ def run(
         return
     print(f"stopped {'by a signal' if signals.stopped_by else 'before max_seconds'}; continue with --resume")
     raise typer.Exit(128 + signals.stopped_by if signals.stopped_by else 0)
+
+
+@app.command()
+def sweep(
+    run_file: RunFileArgument, out: Out = None, overrides: Overrides = None, overwrite: Overwrite = False
+) -> None:
+    """Run every combination of the values that a run file lists, and write one table of results."""
+    with plain_messages():
+        content = read_run_file(run_file, overrides or [])
+        table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)
+    print(f"finished; the results are in {table}")
+
+
+def _folder(run_file: Path, out: Path | None) -> Folder:
+    return Folder(out or Path(f"{run_file.stem}_output"))
 
 
 @app.command()

@@ -82,7 +82,9 @@ def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw
 
         def acceleration(inputs: PyTree) -> Array:
             displacement, time, weights, solver = inputs
-            return forces_on(sheet.replace(displacement=displacement, time=time, weights=weights), solver, green).acceleration
+            return forces_on(
+                sheet.replace(displacement=displacement, time=time, weights=weights), solver, green
+            ).acceleration
 
         (dt, midway), pull_timing = jax.vjp(*varying(timing, constants, wanted))
         middle = sheet.displacement - dt / 2 * sheet.u

@@ -63,11 +63,20 @@ def record(
 
 
 def _start(
-    start: Sheet | State, solver: Solver, until: Number, replay: Schedule | None, keep: bool, max_steps: int, checkpoints: int, throw: bool
+    start: Sheet | State,
+    solver: Solver,
+    until: Number,
+    replay: Schedule | None,
+    keep: bool,
+    max_steps: int,
+    checkpoints: int,
+    throw: bool,
 ) -> Run:
     state = as_state(start)
     require_runnable(state, solver, until)
-    if not (isinstance(max_steps, int) and 0 < max_steps < 2**31 - 1 and isinstance(checkpoints, int) and checkpoints >= 0):
+    if not (
+        isinstance(max_steps, int) and 0 < max_steps < 2**31 - 1 and isinstance(checkpoints, int) and checkpoints >= 0
+    ):
         raise InputError("max_steps must be a whole number from 1 to 2^31 - 2, and checkpoints one from 0")
     if replay is not None and replay.lineage is not None and len(replay.lineage.parent) != state.sheet.capacity:
         raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
@@ -89,18 +98,29 @@ def require_runnable(state: State, solver: Solver, until: Number) -> None:
 
 @eqx.filter_jit
 def _evolve(
-    state: State, solver: Solver, until: Scalar, replay: Schedule | None, keep: bool, max_steps: int, slots: int, throw: bool
+    state: State,
+    solver: Solver,
+    until: Scalar,
+    replay: Schedule | None,
+    keep: bool,
+    max_steps: int,
+    slots: int,
+    throw: bool,
 ) -> Run:
     def run(inputs: Any, for_derivative: bool) -> Run:
         causes, (state, replay) = inputs
         state = state.replace(sheet=causes.motion.onto(state.sheet))
         schedule = Schedule.blank(state.sheet, causes.solver, max_steps) if keep or for_derivative else None
         checkpoints = Checkpoints.blank(state.sheet, slots) if for_derivative and slots else None
-        ended = run_loop(Run(state, replay or schedule, checkpoints), causes.solver, causes.until, max_steps, bool(replay))
+        ended = run_loop(
+            Run(state, replay or schedule, checkpoints), causes.solver, causes.until, max_steps, bool(replay)
+        )
         if replay is None or replay.lineage is None:
             return ended
         suits = (replay.lineage.counts[0] == jnp.stack([state.sheet.node_count, state.sheet.simplex_count])).all()
-        return ended._replace(state=ended.state.replace(status=jnp.where(suits, ended.state.status, Status.WRONG_SCHEDULE.value)))
+        return ended._replace(
+            state=ended.state.replace(status=jnp.where(suits, ended.state.status, Status.WRONG_SCHEDULE.value))
+        )
 
     def results(run: Run) -> tuple[Motion, Run]:
         return Motion.of(run.state.sheet), Run(run.state, run.schedule if keep else None)

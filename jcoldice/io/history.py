@@ -1,6 +1,8 @@
 """history.csv: one row for each step."""
 
-from collections.abc import Sequence
+import csv
+import io
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jcoldice.io.files import written_atomically
@@ -18,15 +20,17 @@ def columns(expanding: bool) -> list[str]:
     return ["step", time, "dt", "simplices", *energies, "seconds", f"{time}_mid", "expansion", "mass_outside"]
 
 
-def write_table(path: Path, names: Sequence[str], rows: Sequence[Row]) -> None:
+def write_table(path: Path, names: Sequence[str], rows: Sequence[Mapping[str, object]]) -> None:
     with written_atomically(path) as file:
-        file.write("".join([",".join(names) + "\n", *(_line(names, row) for row in rows)]).encode())
+        file.write(_lines([names, *([row[name] for name in names] for row in rows)]).encode())
 
 
 def append_row(path: Path, names: Sequence[str], row: Row) -> None:
     with path.open("a", newline="") as file:
-        file.write(_line(names, row))
+        file.write(_lines([[row[name] for name in names]]))
 
 
-def _line(names: Sequence[str], row: Row) -> str:
-    return ",".join(str(row[name]) for name in names) + "\n"
+def _lines(rows: Sequence[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()

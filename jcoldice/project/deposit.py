@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.parallel.blocks import Addresses, Block, add_at, fenced, take
 from jcoldice.parallel.blockwise import Sink
-from jcoldice.project.orthant import Lanes, mean_below, section_mean
+from jcoldice.project.orthant import Lanes, fluxes_below, masses_below, mixed_fluxes, mixed_masses
 from jcoldice.project.tasks import Boxes, Chunk, Columns, address, fold_tasks, rim_shape
 
 Rimmed = Float[Array, " voxels"]
@@ -74,21 +74,25 @@ class IntoGrid(Sink):
             voxels = [take(cotangent, voxel) for voxel in self._voxels_around(chunk)]
             factors = fenced(_orthant_factors, needed, voxels, _owned(chunk))
 
-            def add_vertex(vertex: Array, totals: Array) -> Array:
-                hat = [jnp.full_like(weight[0], vertex == v) for v in range(dim + 1)]
-                slopes = [
-                    -sum(factors[i] * flux for i, flux in _fluxes(heights, axis, weight, hat, needed))
-                    for axis in range(dim)
-                ]
-                slopes.append(sum(map(jnp.multiply, factors, _orthant_masses(heights, hat, needed))))
+            def add_two_vertices(pair: Array, totals: Array) -> Array:
+                hats = [[jnp.full_like(weight[0], 2 * pair + i == v) for v in range(dim + 1)] for i in (0, 1)]
+                slopes = []
+                for axis in range(dim):
+                    order = (axis, *(other for other in range(dim) if other != axis))
+                    with_axis = [
+                        factor for factor, planes in zip(factors, _plane_sets(dim), strict=True) if axis in planes
+                    ]
+                    slopes.append(-fenced(mixed_fluxes, needed, _vertices(heights, order, weight, *hats), with_axis))
+                slopes.append(fenced(mixed_masses, needed, _vertices(heights, range(dim), *hats), factors))
                 for k, slope in enumerate(slopes):
-                    totals = add_at(totals, (vertex * (dim + 1) + k) * whole.size + chunk.owner, jnp.asarray(slope))
+                    totals = add_at(totals, (pair * (dim + 1) + k) * whole.size + chunk.owner, slope)
                 return totals
 
-            return jax.lax.fori_loop(jnp.int32(0), jnp.int32(dim + 1), add_vertex, totals)
+            return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add_two_vertices, totals)
 
-        totals = fold_tasks(add_chunk, jnp.zeros((dim + 1) ** 2 * whole.size, whole.dtype), boxes)
-        by_vertex = totals.reshape(dim + 1, dim + 1, -1)
+        nothing = jnp.zeros(2 * (dim + 1) * whole.size, jnp.promote_types(whole.dtype, jnp.complex64))
+        pairs = fold_tasks(add_chunk, nothing, boxes).reshape(2, dim + 1, -1)
+        by_vertex = [part for pair in pairs for part in (pair.real, pair.imag)][: dim + 1]
         return [list(slopes[:dim]) for slopes in by_vertex], [slopes[dim] + whole for slopes in by_vertex]
 
     def _deposit(
@@ -139,25 +143,25 @@ def _owned(chunk: Chunk) -> list[Bool[Array, " chunk"]]:
     return masks
 
 
-def _vertices(heights: Heights, planes: Planes, *functions: Sequence[Lanes]) -> list[tuple[Lanes, ...]]:
+def _vertices(heights: Heights, planes: Sequence[int], *functions: Sequence[Lanes]) -> list[tuple[Lanes, ...]]:
     return [(*(h[axis] for axis in planes), *f) for h, *f in zip(heights, *functions, strict=True)]
 
 
 def _orthant_masses(heights: Heights, weights: Sequence[Lanes], needed: Bool[Array, ""]) -> list[Lanes]:
-    return [
-        fenced(mean_below, needed, _vertices(heights, planes, weights)) if planes else _mean(weights)
-        for planes in _plane_sets(len(heights[0]))
-    ]
+    with_last = _plane_sets(len(heights[0]))[1::2]
+    pairs = [fenced(masses_below, needed, _vertices(heights, planes, weights)) for planes in with_last]
+    return [part for pair in pairs for part in (pair.real, pair.imag)]
 
 
 def _fluxes(
     heights: Heights, axis: int, weights: Sequence[Lanes], motion: Sequence[Lanes], needed: Bool[Array, ""]
 ) -> Iterator[tuple[int, Lanes]]:
     """The mass that leaves each orthant through its plane on `axis`, as the vertices move along that axis."""
-    for i, planes in enumerate(_plane_sets(len(heights[0]))):
-        if axis in planes:
-            order = (axis, *(other for other in planes if other != axis))
-            yield i, fenced(section_mean, needed, _vertices(heights, order, weights, motion))
+    with_axis = [(i, planes) for i, planes in enumerate(_plane_sets(len(heights[0]))) if axis in planes]
+    for (first, _), (second, planes) in zip(with_axis[::2], with_axis[1::2], strict=True):
+        order = (axis, *(other for other in planes if other != axis))
+        pair = fenced(fluxes_below, needed, _vertices(heights, order, weights, motion))
+        yield from ((first, pair.real), (second, pair.imag))
 
 
 def _voxel_masses(orthants: Sequence[Lanes], owned: Sequence[Bool[Array, " chunk"]]) -> list[Lanes]:

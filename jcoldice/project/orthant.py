@@ -3,7 +3,8 @@
 Everything happens in barycentric space, so nothing is divided by the simplex's volume, and flat
 or inverted simplices need no care. A vertex is a tuple of lanes: its height above each plane that
 is still to be cut, then the linear functions to integrate. A height of zero counts as above.
-Each kernel is one branch-free formula with one output, which XLA turns into one vector loop.
+Each kernel is one branch-free formula, which XLA turns into one vector loop if it has one output.
+So two results that share their cuts travel as one complex number.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,11 +12,13 @@ from itertools import combinations
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 Lanes = Float[Array, " tasks"]
+Pair = Complex[Array, " tasks"]
 Vertex = tuple[Lanes, ...]
 Simplex = Sequence[Vertex]
+Integrand = Callable[[Simplex], list[Lanes]]
 
 _SORTING_NETWORK = {
     2: ((0, 1),),
@@ -24,20 +27,25 @@ _SORTING_NETWORK = {
 }
 
 
-def mean_below(simplex: Simplex) -> Lanes:
-    """The mean over the simplex of a weight that is cut to zero above any plane.
-
-    Each vertex is (heights..., weight).
-    """
-    return _integrate(simplex, 2, _mean_below_last_plane)
+def masses_below(simplex: Simplex) -> Pair:
+    """The mean weight, cut to zero above all planes but the last, and above all. Vertices are (heights..., weight)."""
+    return _below(simplex, len(simplex[0]) - 2, _means)
 
 
-def section_mean(simplex: Simplex) -> Lanes:
-    """The rate at which the mean of f * g below all planes grows as the first plane rises.
+def fluxes_below(simplex: Simplex) -> Pair:
+    """How fast the same two means of w * f grow as the first plane rises. Vertices are (heights..., w, f)."""
+    planes = len(simplex[0]) - 4
+    return _over(_Cut(simplex).section(), lambda facet: _below(facet, planes, _products))
 
-    Each vertex is (heights..., f, g).
-    """
-    return _total([rate * _integrate(facet, 2, _mean_of_product) for rate, facet in _Cut(simplex).section()])
+
+def mixed_masses(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
+    """The sum over all sets of planes of a factor times the mean below them. Vertices are (heights..., f, g)."""
+    return _mixed(simplex, factors, _means)
+
+
+def mixed_fluxes(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
+    """The same for the growth of w * f and w * g, over the sets of the later planes. Vertices are (heights..., w, f, g)."""
+    return _over(_Cut(simplex).section(), lambda facet: _mixed(facet, factors, _products))
 
 
 def _total(terms: Sequence[Lanes]) -> Lanes:
@@ -109,26 +117,56 @@ class _Cut:
         ]
 
 
-def _integrate(simplex: Simplex, kept: int, leaf: Callable[[Simplex], Lanes]) -> Lanes:
-    """Cut by one plane after another, until the vertices have `kept` entries left for `leaf`."""
-    if len(simplex[0]) == kept:
-        return leaf(simplex)
-    return _total([share * _integrate(piece, kept, leaf) for share, piece in _Cut(simplex).pieces()])
+def _below(simplex: Simplex, planes: int, last_plane: Integrand) -> Pair:
+    if planes == 0:
+        return lax.complex(*last_plane(simplex))
+    return _over(_Cut(simplex).pieces(), lambda piece: _below(piece, planes - 1, last_plane))
 
 
-def _mean_below_last_plane(simplex: Simplex) -> Lanes:
-    """De Boor's recurrence: the cut of the edge from lowest to highest leaves two smaller problems."""
+def _mixed(simplex: Simplex, factors: Sequence[Lanes], last_plane: Integrand) -> Pair:
+    """The first half of the factors is for the sets without the first plane."""
+    half = len(factors) // 2
+    if half == 1:
+        f, g, f_below, g_below = last_plane(simplex)
+        return lax.complex(factors[0] * f + factors[1] * f_below, factors[0] * g + factors[1] * g_below)
+    uncut = _mixed([vertex[1:] for vertex in simplex], factors[:half], last_plane)
+    return uncut + _over(_Cut(simplex).pieces(), lambda piece: _mixed(piece, factors[half:], last_plane))
+
+
+def _over(parts: Sequence[tuple[Lanes, Simplex]], integrand: Callable[[Simplex], Pair]) -> Pair:
+    # Summed part by part: with the real parts all summed first, XLA sees too many live values to fuse.
+    pairs = [(share, integrand(part)) for share, part in parts]
+    return _total([lax.complex(share * lax.real(pair), share * lax.imag(pair)) for share, pair in pairs])
+
+
+def _means(simplex: Simplex) -> list[Lanes]:
+    """Of each function over the whole simplex, then of each below the plane.
+
+    The latter is de Boor's recurrence: cutting the edge from lowest to highest leaves two smaller problems.
+    """
     cut, n = _Cut(simplex), len(simplex)
-    volume = [cut.share[i, i + 1] for i in range(n - 1)]
-    moment = [volume[i] * (cut.vertices[i][0] + cut.point[i, i + 1][0]) for i in range(n - 1)]
-    for width in range(2, n):
-        for i in range(n - width):
-            t, (weight,) = cut.share[i, i + width], cut.point[i, i + width]
-            volume[i] = volume[i + 1] + t * (volume[i] - volume[i + 1])
-            moment[i] = moment[i + 1] + t * (moment[i] - moment[i + 1]) + weight * volume[i]
-    return moment[0] * (1 / n)
+    whole, below = [], []
+    for k, values in enumerate(zip(*cut.vertices, strict=True)):
+        volume = [cut.share[i, i + 1] for i in range(n - 1)]
+        moment = [volume[i] * (values[i] + cut.point[i, i + 1][k]) for i in range(n - 1)]
+        for width in range(2, n):
+            for i in range(n - width):
+                t, at_cut = cut.share[i, i + width], cut.point[i, i + width][k]
+                volume[i] = volume[i + 1] + t * (volume[i] - volume[i + 1])
+                moment[i] = moment[i + 1] + t * (moment[i] - moment[i + 1]) + at_cut * volume[i]
+        whole.append(_total(values) * (1 / n))
+        below.append(moment[0] * (1 / n))
+    return whole + below
 
 
-def _mean_of_product(simplex: Simplex) -> Lanes:
-    f, g, n = [v[0] for v in simplex], [v[1] for v in simplex], len(simplex)
-    return (_total([a * b for a, b in simplex]) + _total(f) * _total(g)) * (1 / (n * (n + 1)))
+def _products(simplex: Simplex) -> list[Lanes]:
+    """The means of the first function times each other one: over the whole simplex, then below the plane."""
+
+    def means(simplex: Simplex) -> list[Lanes]:
+        (w, *others), n = zip(*simplex, strict=True), len(simplex)
+        weighted = [(value + _total(w)) * (1 / (n * (n + 1))) for value in w]
+        return [_total([a * b for a, b in zip(weighted, f, strict=True)]) for f in others]
+
+    cut = _Cut(simplex)
+    parts = [[share * mean for mean in means(piece)] for share, piece in cut.pieces()]
+    return means(cut.vertices) + [_total(column) for column in zip(*parts, strict=True)]

@@ -12,6 +12,8 @@ from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, lattice_counts, node_capacity
 
 GIGABYTE = 10**9
+#: A gradient takes up to this many times the estimate for a step.
+GRADIENT_FACTOR = 3
 
 
 def step_bytes(lattice: Grid, grid: Grid | None, capacity: int) -> int:
@@ -47,16 +49,17 @@ def _cgroup_limits() -> list[int]:
     return limits
 
 
-def require_memory(lattice: Grid, grid: Grid | None, memory_gb: float | None, simplices: int | None = None) -> float:
-    """The bytes that a run may use, which must hold so many simplices; by default, the lattice's."""
+def require_memory(
+    lattice: Grid, grid: Grid | None, memory_gb: float | None, simplices: int | None = None, runs: int = 1
+) -> float:
+    """The bytes that may be used, which must hold so many runs of so many simplices; by default, the lattice's."""
     allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
     simplices = simplices or lattice_counts(lattice)[1]
-    if (needed := step_bytes(lattice, grid, simplices)) > allowed:
+    if (needed := runs * step_bytes(lattice, grid, simplices)) > allowed:
+        what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")
         raise InputError(
-            f"{simplices:,} simplices{f' on a grid of {grid.shape}' if grid else ''} need "
-            f"{needed / GIGABYTE:,.3g} GB of "
-            f"memory, and {allowed / GIGABYTE:.3g} GB is "
-            f"{'free' if memory_gb is None else 'allowed by memory_gb and free'}; "
+            f"{what if runs == 1 else f'{runs} runs of {what}'} need {needed / GIGABYTE:,.3g} GB of memory, and "
+            f"{allowed / GIGABYTE:.3g} GB is {'free' if memory_gb is None else 'free within memory_gb'}; "
             "use fewer cells or a coarser grid"
         )
     return allowed

@@ -1,6 +1,7 @@
 """What was understood from a file of any kind, as values with their units."""
 
 import json
+import math
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from jcoldice.run import capacity
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.settings import FromSpectrum
 from jcoldice.run.setup import grid_of, prepare, units_of
+from jcoldice.run.sweep import swept_values
 
 Facts = dict[str, Any]
 
@@ -104,7 +106,8 @@ def _snapshot(path: Path) -> Facts:
 
 
 def _run_file(path: Path, overrides: list[str]) -> Facts:
-    setup = prepare(read_run_file(path, overrides), check_memory=False)
+    swept = swept_values(run_file := read_run_file(path, overrides))
+    setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
     settings, (nodes, simplices) = setup.settings, lattice_counts(setup.lattice)
     grid, free = grid_of(settings), capacity.available_bytes()
     room = capacity.starting_capacity(simplices) if settings.refinement.enabled else simplices
@@ -120,6 +123,8 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
         "free_memory_gb": free / capacity.GIGABYTE,
         "simplices_that_fit": max(0, capacity.largest_capacity(setup.lattice, grid, free)),
     }
+    if swept:
+        facts |= {"sweep_runs": math.prod(map(len, swept.values())), "swept": list(swept)}
     if setup.particles is not None:
         facts |= {key: value for key, value in _particles(setup.particles).items() if key != "kind"}
     if isinstance(initial := settings.initial, FromSpectrum):

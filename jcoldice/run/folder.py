@@ -13,7 +13,7 @@ from jcoldice.errors import InputError
 from jcoldice.io.files import PARTIAL
 from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
 
-_OURS = re.compile(r"snapshot_\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv")
+_OURS = re.compile(r"snapshot_\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv|sweep\.csv")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,13 @@ class Folder:
     def checkpoint(self) -> Path:
         return self.path / "checkpoint.h5"
 
+    @property
+    def sweep_table(self) -> Path:
+        return self.path / "sweep.csv"
+
+    def member(self, index: int) -> "Folder":
+        return Folder(self.path / f"member_{index:03d}")
+
     def snapshot(self, index: int) -> Path:
         return self.path / f"snapshot_{index:03d}.h5"
 
@@ -35,12 +42,20 @@ class Folder:
         """What a run has written here. Any other file is the user's, and is never touched."""
         return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name)) if self.path.is_dir() else []
 
-    def require_no_run(self) -> None:
-        if self.run_files():
+    def require_no_run(self, resumable: bool = True) -> None:
+        if self._files_with_members():
             raise InputError(
-                f"{self.path}: already holds a run; continue it with --resume, replace it with --overwrite, "
-                "or choose another folder with --out"
+                f"{self.path}: already holds a run; {'continue it with --resume, ' if resumable else ''}replace it "
+                "with --overwrite, or choose another folder with --out"
             )
+
+    def clear(self) -> None:
+        for file in self._files_with_members():
+            file.unlink()
+
+    def _files_with_members(self) -> list[Path]:
+        members = [Folder(path) for path in self.path.glob("member_[0-9][0-9][0-9]*")]
+        return [file for folder in (self, *members) for file in folder.run_files()]
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

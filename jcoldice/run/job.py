@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from jcoldice.dynamics.state import as_state
+from jcoldice.dynamics.state import Status, as_state
 from jcoldice.errors import InputError, RunError
 from jcoldice.io import history
 from jcoldice.io.history import Row
@@ -41,6 +41,8 @@ def run_job(
 ) -> bool:
     """Whether the run reached its last output. If not, it has left a checkpoint."""
     run_file.settings()
+    if resume and folder.sweep_table.exists():
+        raise InputError(f"{folder.path}: holds a sweep; resume one member, with --out {folder.member(0).path}")
     fresh = None
     if not (resume and folder.run_files()):
         if not overwrite:
@@ -54,8 +56,7 @@ def run_job(
             job = _Job(*(fresh or _fresh_start(run_file)), folder, observer)
             if not (resume or overwrite):
                 folder.require_no_run()
-            for file in folder.run_files():
-                file.unlink()
+            folder.clear()
         del fresh
         return job.run(requests)
 
@@ -88,10 +89,10 @@ class _Job:
             ) from None
 
     def _through_outputs(self, requests: Requests) -> bool:
-        began = time.monotonic()
+        began, cut_short = time.monotonic(), self.stepper.state.status == Status.OUT_OF_CAPACITY.value
         self.stepper.begin()
         compiling_takes = time.monotonic() - began
-        if self.stepper.state.steps > len(self.rows):
+        if cut_short and self.stepper.state.steps:
             self._record(self.stepper.row(compiling_takes))  # the step that met the memory limit
         for index, until in enumerate(self.settings.output.at):
             while self.stepper.time < until:

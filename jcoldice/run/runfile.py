@@ -54,7 +54,7 @@ class RunFile:
             section, key = name.split(".")
             if isinstance(content.setdefault(section, {}), dict):
                 content[section][key] = value
-        return replace(self, content=content, overridden=self.overridden | set(values))
+        return replace(self, content=content)
 
     def locate(self, name: str) -> Path:
         """A file that the run file names: beside it, unless the path is absolute."""
@@ -104,6 +104,8 @@ class RunFile:
         demand = re.sub(r"^(Input|List) should|^Value error, ", lambda m: "must" if m[1] else "", error["msg"])
         demand = re.sub(r" after validation, not \d+", "", demand).replace("a valid integer", "a whole number")
         cure = "; remove the quotes" if isinstance(found, str) and re.fullmatch(r"[-+.\de]+|true|false", found) else ""
+        if isinstance(found, list) and error["type"].endswith("_type"):
+            cure = "; to run each value of a list, use jcoldice sweep"
         return key, f"{demand}, not {json.dumps(found, default=str, ensure_ascii=False)[:80]}{cure}"
 
 
@@ -131,7 +133,8 @@ def read_run_file(path: Path, overrides: Sequence[str] = ()) -> RunFile:
         raise InputError(f"{path}, line {number}: {line[:80]!r} is not valid TOML ({cause}); {hint}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: has lists nested too deeply or a number too long; is it a run file?") from None
-    return RunFile(path, text, content).with_values(dict(map(parse_override, overrides)))
+    values = dict(map(parse_override, overrides))
+    return RunFile(path, text, content, frozenset(values)).with_values(values)
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -12,4 +12,8 @@ def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_s
     solver = jc.Solver(voxels, cosmology, jc.Refinement())
     used = _step.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
     total = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
-    assert total + used.argument_size_in_bytes < step_bytes(sheet.lattice, jc.Grid((voxels,) * dim), capacity) < 2.5 * total
+    assert (
+        total + used.argument_size_in_bytes
+        < step_bytes(sheet.lattice, jc.Grid((voxels,) * dim), capacity)
+        < 2.5 * total
+    )
