@@ -31,11 +31,11 @@ result = jc.fit(
 )
 print(f"core radius, flattening and chaos radius: {jnp.exp(result.parameters)}; the truth is {truth}")
 
-figure, axes = plt.subplots(figsize=(6, 4.5), layout="constrained")
+figure, axes = plt.subplots(figsize=(8, 3), layout="constrained")
 for label, logarithms in [("first guess", guess), ("fit", result.parameters)]:
     sheet = jc.simulate(*model(logarithms), until).sheet
     axes.plot(*sheet.x[sheet.node_mask].T, ".", markersize=4, label=label)
 axes.plot(*observed[:, :2].T, "k+", markersize=3, alpha=0.6, label="observed stars")
 axes.set(xlabel="x", ylabel="y", aspect="equal", title=f"the stream at t = {until:g}")
-axes.legend()
+figure.legend(loc="outside lower center", ncols=3)
 figure.savefig("fit_potential.png", dpi=110)

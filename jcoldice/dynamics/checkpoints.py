@@ -10,7 +10,7 @@ from jcoldice.refine.lineage import Count
 
 
 class Checkpoints(Replaceable):
-    """Slot i holds the first state after the share (i + 1) / (slots + 1) of the run's time; `steps` is -1 until then."""
+    """Slot i holds the first state past (i + 1) / (slots + 1) of the run's time; until then its `steps` is -1."""
 
     steps: Int[Array, " slots"]
     displacement: Float[Array, "slots nodes dim"]

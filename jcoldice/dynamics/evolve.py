@@ -88,11 +88,11 @@ def require_runnable(state: State, solver: Solver, until: Number) -> None:
     require_float64()
     require_finite("until", until)
     now = state.sheet.time
-    if is_concrete((now, until)) and until < now:
+    if is_concrete((now, until)) and float(until) < float(now):
         raise InputError(f"the run cannot end at {float(until):g}, before the sheet's time, {float(now):g}")
     if solver.cosmology is not None:
         solver.cosmology.require_expansion(until)
-        if is_concrete(now) and now <= 0:
+        if is_concrete(now) and float(now) <= 0:
             raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
 
 

@@ -29,7 +29,8 @@ EXPLANATIONS = {
     Status.TOO_MANY_STEPS: "the run needs more than `max_steps` steps; raise it, or lengthen the time step",
     Status.BAD_TIME: "time cannot advance: the end lies before the sheet's time, the expansion halts before it, "
     "or the step has shrunk to nothing; check the times and the step limits",
-    Status.WRONG_SCHEDULE: "the schedule was recorded from another mesh; record it from a sheet with the same lattice, refinement and capacity",
+    Status.WRONG_SCHEDULE: "the schedule was recorded from another mesh; record it from a sheet with the "
+    "same lattice, refinement and capacity",
 }
 
 

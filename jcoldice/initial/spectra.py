@@ -99,7 +99,7 @@ def eisenstein_hu(
     require_positive("omega_b", omega_b)
     require_positive("h", h)
     require_finite("n_s", n_s)
-    if is_concrete((omega_b, cosmology)) and omega_b >= cosmology.omega_m:
+    if is_concrete((omega_b, cosmology)) and float(omega_b) >= float(cosmology.omega_m):
         raise InputError(
             f"omega_b = {omega_b:g} must be less than omega_m = {float(cosmology.omega_m):g}, which includes it"
         )

@@ -44,7 +44,7 @@ def mixed_masses(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
 
 
 def mixed_fluxes(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
-    """The same for the growth of w * f and w * g, over the sets of the later planes. Vertices are (heights..., w, f, g)."""
+    """The same for the growth of w * f and w * g, over sets of later planes. Vertices are (heights..., w, f, g)."""
     return _over(_Cut(simplex).section(), lambda facet: _mixed(facet, factors, _products))
 
 

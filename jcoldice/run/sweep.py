@@ -31,12 +31,13 @@ def swept_values(run_file: RunFile) -> dict[str, list[Any]]:
     """The keys that hold a list where a run takes one value, or a list of lists where it takes a list."""
     swept = {}
     for name, section in run_file.content.items():
-        kind = section.get("kind") if isinstance(section, dict) else None
-        model = KINDS.get(str(kind)) if name == "initial" else SECTIONS.get(name)
-        for key, value in section.items() if model and isinstance(section, dict) else ():
-            if model and key in model.model_fields and isinstance(value, list) and value:
-                if isinstance(value[0], list) or not _takes_list(model.model_fields[key].annotation):
-                    swept[f"{name}.{key}"] = value
+        if not isinstance(section, dict):
+            continue
+        model = KINDS.get(str(section.get("kind"))) if name == "initial" else SECTIONS.get(name)
+        for key, field in model.model_fields.items() if model else ():
+            value = section.get(key)
+            if isinstance(value, list) and value and (isinstance(value[0], list) or not _takes_list(field.annotation)):
+                swept[f"{name}.{key}"] = value
     return swept
 
 
@@ -130,7 +131,7 @@ def _stacked(trees: list[PyTree]) -> PyTree:
 
 def _columns(values: dict[str, Any]) -> dict[str, Any]:
     """A column for each number: the list under `key` becomes key_0, key_1, ..."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for key, value in values.items():
         columns |= {f"{key}_{i}": item for i, item in enumerate(value)} if isinstance(value, list) else {key: value}
     return columns

@@ -1,0 +1,60 @@
+"""What gradients and sweeps cost. Usage: python benchmarks/gradients.py [cost] [memory] [sweep]."""
+
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import jax
+import jax.numpy as jnp
+from timing import best_seconds, set_up
+
+import jcoldice as jc
+
+
+def loss(amplitudes, cells, grid, threshold, until, capacity, fixed=None):
+    cosmology = jc.Cosmology()
+    sheet = jc.sine_waves(amplitudes, cells, cosmology).with_capacity(capacity)
+    state = jc.evolve(sheet, jc.Solver(grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed)), until)
+    return jnp.mean(jnp.log(jc.density(state, grid)) ** 2)
+
+
+def cost(dim: int, *case: float) -> float:
+    amplitudes = jnp.array([0.4, 0.3, 0.2][:dim])
+    forward, both = (jax.jit(wrap(lambda a: loss(a, *case))) for wrap in (lambda f: f, jax.value_and_grad))
+    plain, differentiated = best_seconds(lambda: forward(amplitudes), lambda: both(amplitudes), rounds=3)
+    return differentiated / plain
+
+
+def peak_megabytes(steps: int) -> tuple[float, float]:
+    """Of the compiled gradient, and of a whole process that runs it."""
+    jax.config.update("jax_enable_x64", True)
+    amplitudes, whole = jnp.array([0.4, 0.3]), 2 / 0.01**0.5 - 2 / 0.03**0.5
+    compiled = (
+        jax.jit(jax.grad(lambda a: loss(a, 64, 128, 1e-6, 0.03, 20_000, whole / steps))).lower(amplitudes).compile()
+    )
+    jax.block_until_ready(compiled(amplitudes))
+    return compiled.memory_analysis().temp_size_in_bytes / 1e6, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def sweep_gain(cells: int, threshold: float, capacity: int) -> float:
+    amplitudes = jnp.stack([jnp.full(16, 0.4), jnp.linspace(0.1, 0.4, 16)], 1)
+    single = jax.jit(lambda a: loss(a, cells, 2 * cells, threshold, 0.03, capacity))
+    batch, members = jax.jit(jax.vmap(single)), list(amplitudes)
+    looped, swept = best_seconds(lambda: [single(a) for a in members], lambda: batch(amplitudes))
+    return looped / swept
+
+
+if __name__ == "__main__":
+    parts = sys.argv[1:] or ["cost", "memory", "sweep"]
+    set_up(one_core=False)
+    if "cost" in parts:
+        print(f"value and gradient over a forward run, 2D: {cost(2, 64, 128, 1e-6, 0.033, 25_000):.1f}", flush=True)
+        print(f"value and gradient over a forward run, 3D: {cost(3, 12, 24, 2e-4, 0.028, 30_000):.1f}", flush=True)
+    if "memory" in parts:
+        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+            for steps, (arrays, process) in zip((100, 1000), pool.map(peak_megabytes, (100, 1000)), strict=True):
+                print(f"a gradient of {steps} steps: {arrays:.1f} MB of arrays, {process:.0f} MB process", flush=True)
+    if "sweep" in parts:
+        for case in [(8, 1e-4, 500), (16, 2e-5, 1500)]:
+            print(f"a loop over a sweep, 16 runs of {case[0]} cells: {sweep_gain(*case):.2f}", flush=True)

@@ -1,0 +1,45 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jcoldice as jc
+
+
+def test_lbfgs_recovers_amplitudes_after_shell_crossing_and_grows_the_capacity():
+    cosmology, truth = jc.Cosmology(1.0), np.array([0.4, 0.3])
+
+    def model(amplitudes):
+        return jc.sine_waves(amplitudes, 8, cosmology), jc.Solver(16, cosmology, jc.Refinement(3e-5))
+
+    observed, rows = jc.density(jc.simulate(*model(truth), 0.035), 16), []
+    result = jc.fit(
+        model,
+        lambda state, _: jnp.mean(jnp.log(jc.density(state, 16) / observed) ** 2),
+        truth * [0.8, 1.2],
+        0.035,
+        on_step=rows.append,
+    )
+    np.testing.assert_allclose(result.parameters, truth, rtol=1e-4)
+    assert rows == result.history and result.loss == min(row["loss"] for row in rows)
+    assert rows[-1]["capacity"] >= rows[-1]["simplices"] > 4 * 128
+
+
+def falling(parameters):
+    solver = jc.Solver(external=lambda x: parameters["g"] * x[1], time_step=jc.TimeStep(fixed=0.5))
+    return jc.patch([0.0, 0.0], [0.0, 0.0], 1.0, 1), solver
+
+
+@pytest.mark.parametrize("optimizer", ["adam", optax.sgd(0.1)], ids=["adam", "any of optax"])
+def test_other_optimizers_find_the_pull_that_drops_a_patch_so_far(optimizer):
+    def loss(state, _):
+        return (state.sheet.x[4, 1] + 3) ** 2
+
+    result = jc.fit(falling, loss, {"g": 1}, 2.0, optimizer=optimizer, steps=200, learning_rate=0.05)
+    assert result.parameters["g"] == pytest.approx(1.5, rel=1e-4)
+
+
+def test_a_loss_that_turns_nan_stops_the_fit_with_the_best_so_far():
+    with pytest.raises(jc.RunError, match="NaN") as failure:
+        jc.fit(falling, lambda state, _: jnp.sqrt(state.sheet.x[4, 1] + 3), {"g": 1}, 2.0, optimizer=optax.sgd(0.2))
+    assert 1 < failure.value.state.parameters["g"] < 1.5
