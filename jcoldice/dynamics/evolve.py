@@ -78,7 +78,8 @@ def _start(
         isinstance(max_steps, int) and 0 < max_steps < 2**31 - 1 and isinstance(checkpoints, int) and checkpoints >= 0
     ):
         raise InputError("max_steps must be a whole number from 1 to 2^31 - 2, and checkpoints one from 0")
-    if replay is not None and replay.lineage is not None and len(replay.lineage.parent) != state.sheet.capacity:
+    lineage, sheet = replay.lineage if replay else None, state.sheet
+    if lineage is not None and (len(lineage.source), len(lineage.parent)) != (len(sheet.q), sheet.capacity):
         raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
     run = _evolve(state, solver, as_float(until), replay, keep, max_steps, checkpoints, throw)
     return run._replace(state=_checked(run.state)) if throw else run

@@ -5,7 +5,7 @@ length is traced. So the tangent is bound as a linear primitive that carries its
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -35,6 +35,7 @@ def call_with_derivatives(
 
     @call.def_jvp
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        primals = _not_differentiated_again(primals)
         outputs, record = recorded(*primals) if recorded else (function(*primals), None)
         arrays, constants = eqx.partition((*primals, record), eqx.is_array)
         known, known_tree = jax.tree.flatten(arrays)
@@ -78,6 +79,21 @@ def _is_none(value: Any) -> bool:
     return value is None
 
 
+@eqx.filter_custom_jvp
+def _not_differentiated_again(tree: PyTree) -> PyTree:
+    return tree
+
+
+def _refuse_second_derivative(*_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "jcoldice has first derivatives only; for curvature, use the Gauss-Newton or Fisher "
+        "matrix from jax.jacfwd, or finite differences of the gradient"
+    )
+
+
+_not_differentiated_again.def_jvp(_refuse_second_derivative)
+
+
 def _shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
@@ -99,10 +115,7 @@ def _transpose(cotangents: Any, *args: Any, known: int, rules: Any, types: Any) 
 
 def _differentiate(primals: Any, tangents: Any, *, known: int, **params: Any) -> tuple[Any, Any]:
     if not all(isinstance(tangent, ad.Zero) for tangent in tangents[:known]):
-        raise NotImplementedError(
-            "jcoldice has first derivatives only; for curvature, use the Gauss-Newton or Fisher "
-            "matrix from jax.jacfwd, or finite differences of the gradient"
-        )
+        _refuse_second_derivative()
     linear = map(ad.instantiate_zeros, tangents[known:])
     return (
         _linear_p.bind(*primals, known=known, **params),

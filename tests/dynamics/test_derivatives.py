@@ -136,7 +136,8 @@ def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_o
 
 def test_a_schedule_from_another_mesh_is_refused():
     solver = jc.Solver(refinement=jc.Refinement(1.0), time_step=jc.TimeStep(fixed=0.5))
-    small, large = (jc.patch([0, 0], [1, 0], 1.0, cells).with_capacity(40) for cells in (1, 2))
+    small = jc.patch([0, 0], [1, 0], 1.0, 1).with_capacity(40)
+    large = small.replace(simplex_count=small.simplex_count + 1)
     schedule = jc.record(small, solver, 1.0)[1]
     with pytest.raises(jc.InputError, match="another mesh"):
         jc.evolve(small.with_capacity(50), solver, 1.0, replay=schedule)

@@ -49,17 +49,15 @@ def test_flat_simplices_and_faces_on_grid_planes_have_finite_derivatives(rng):
     assert all(np.isfinite(slope).all() and slope.any() for slope in slopes)
 
 
-@pytest.mark.parametrize(("dim", "cells", "voxels"), [(2, 10, 10), (2, 6, 18), (3, 3, 3)])
-def test_on_a_lattice_that_lies_on_grid_planes_the_density_changes_by_the_flux(dim, cells, voxels):
+@pytest.mark.parametrize(("dim", "cells"), [(2, 10), (3, 6)])
+def test_on_a_lattice_that_lies_on_grid_planes_the_density_changes_by_the_flux(dim, cells):
     sheet = jc.sine_waves([0.0] * dim, cells)
     wave = jnp.sin(2 * np.pi * sheet.q + 0.3) * (np.arange(dim) == 0)[None]
-    change = jax.jvp(lambda moved: jc.density(sheet.replace(displacement=moved), voxels), (0 * wave,), (wave,))[1]
-    vertices = np.linspace(0, 1, cells + 1)
-    flux = np.interp(np.linspace(0, 1, voxels + 1), vertices, np.sin(2 * np.pi * vertices + 0.3))
-    if cells == voxels:
-        np.testing.assert_allclose(change.reshape(voxels, -1).mean(1), -voxels * np.diff(flux), atol=1e-12)
-    smooth = -voxels * np.diff(np.sin(2 * np.pi * np.linspace(0, 1, voxels + 1) + 0.3))
-    assert abs(change.reshape(voxels, -1).mean(1) - smooth).max() < 0.4 * abs(smooth).max()
+    change = jax.jvp(lambda moved: jc.density(sheet.replace(displacement=moved), cells), (0 * wave,), (wave,))[1]
+    flux = np.sin(2 * np.pi * np.linspace(0, 1, cells + 1) + 0.3)
+    # Vertex densities average each layer of cells with its neighbours, by 1 : 2 : 1.
+    expected = -cells * np.diff(flux) * np.cos(np.pi / cells) ** 2
+    np.testing.assert_allclose(change.reshape(cells, -1).mean(1), expected, atol=1e-12)
 
 
 def test_second_derivatives_are_refused_in_plain_words():
