@@ -50,11 +50,12 @@ if __name__ == "__main__":
     set_up(one_core=False)
     if "cost" in parts:
         print(f"value and gradient over a forward run, 2D: {cost(2, 64, 128, 1e-6, 0.033, 25_000):.1f}", flush=True)
-        print(f"value and gradient over a forward run, 3D: {cost(3, 12, 24, 2e-4, 0.028, 30_000):.1f}", flush=True)
+        for grid in (12, 24):
+            print(f"the same in 3D, 12 cells on grid {grid}: {cost(3, 12, grid, 2e-4, 0.028, 30_000):.1f}", flush=True)
     if "memory" in parts:
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
             for steps, (arrays, process) in zip((100, 1000), pool.map(peak_megabytes, (100, 1000)), strict=True):
                 print(f"a gradient of {steps} steps: {arrays:.1f} MB of arrays, {process:.0f} MB process", flush=True)
     if "sweep" in parts:
-        for case in [(8, 1e-4, 500), (16, 2e-5, 1500)]:
+        for case in [(8, 1e-4, 1000), (16, 2e-5, 3000)]:
             print(f"a loop over a sweep, 16 runs of {case[0]} cells: {sweep_gain(*case):.2f}", flush=True)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.parallel.blocks import Stencil, fenced
@@ -32,10 +32,10 @@ def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Poin
         return jnp.asarray(sum(locate(x, axis)[0].astype(jnp.int32) * stride for axis, stride in enumerate(strides)))
 
     def address(x: Points) -> Stencil:
-        return Stencil(fenced(first_voxel, x[0, 0] == x[0, 0], x), stencil.tolist())
+        return Stencil(fenced(first_voxel, _always(x), x), stencil.tolist())
 
     def interpolate(x: Points, fields: list[list[Array]], _: None) -> list[Array]:
-        for d in fenced(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], x[0, 0] == x[0, 0], x)[::-1]:
+        for d in fenced(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], _always(x), x)[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
             fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
         return [field[0] for field in fields]
@@ -45,6 +45,11 @@ def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Poin
     # Selects fuse into the kick, where a concatenation would be one more pass over memory.
     axes = jnp.broadcast_to(jnp.arange(grid.dim, dtype=jnp.int32), x.shape)
     return jax.lax.select_n(axes, *(jnp.broadcast_to(component, x.shape) for component in components))
+
+
+def _always(x: Points) -> Bool[Array, ""]:
+    """True, in a way that XLA cannot foresee, so that it keeps the fence."""
+    return ~(x[0, 0] > jnp.inf)
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:

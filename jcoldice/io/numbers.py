@@ -31,7 +31,7 @@ def read_numbers(path: Path) -> Numbers:
     lines = text.split("\n")
     contents = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in lines]
     sample = [content for content in contents if content][-50:]
-    separator = max([None, ";", "\t", ",", "|"], key=lambda s: sum(_is_row(_fields(content, s)) for content in sample))
+    separator = max([None, ";", "\t", ",", "|"], key=lambda s: _merit([_fields(content, s) for content in sample]))
     rows: list[list[str]] = []
     found: list[int] = []
     for number, content in enumerate(contents, 1):
@@ -70,6 +70,11 @@ def _fields(content: str, separator: str | None) -> list[str]:
 
 def _is_row(fields: list[str]) -> bool:
     return len(fields) > 1 and all(_NUMBER.fullmatch(field) for field in fields)
+
+
+def _merit(rows: list[list[str]]) -> tuple[int, int]:
+    """How well a separator does: the whole rows that it makes, and then the numbers."""
+    return sum(map(_is_row, rows)), sum(bool(_NUMBER.fullmatch(field)) for row in rows for field in row)
 
 
 def _is_title(fields: list[str]) -> bool:

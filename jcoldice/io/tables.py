@@ -87,6 +87,9 @@ def _by_ascending_k(path: Path, numbers: Numbers) -> Numbers:
     values, lines, header = numbers
     if values.shape[1] > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all():
         values = values[:, 1:]  # row numbers, as pandas and R save them
+    in_order = [abs(np.sign(np.diff(column)).sum()) == len(column) - 1 for column in values.T[:2]]
+    if in_order == [False, True] and len(np.unique(values[:, 0])) == len(values):
+        raise InputError(f"{path}: its second column is in order and its first is not; put k in the first column")
     order = np.argsort(values[:, 0], kind="stable")
     values, lines = values[order], lines[order]
     if (repeated := np.diff(values[:, 0]) == 0).any():

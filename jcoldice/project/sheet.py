@@ -1,6 +1,6 @@
 """Exact projection of the sheet, with a density that is constant or linear in each simplex."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jcoldice.errors import InputError, require_choice
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, images
 from jcoldice.parallel.blocks import columns
-from jcoldice.parallel.blockwise import IntoTable, blockwise
+from jcoldice.parallel.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.project.deposit import IntoGrid, Simplices, without_rim
 from jcoldice.project.orthant import Lanes
 
@@ -33,7 +33,7 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
         wanted = f"periodic, with the box {sheet.lattice.box}" if sheet.lattice.periodic else "free: periodic=False"
         raise InputError(f"the grid for this sheet must be {wanted}")
 
-    def simplices(rows: tuple[Array, Array], nodes: tuple[Points, Points, Any], _: None) -> Simplices:
+    def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any], _: None) -> Simplices:
         q, displacement, sums = nodes
         points = [
             [
@@ -45,18 +45,17 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
         mass = _mean(rows[1])
         if sums is None:
             return points, [mass] * len(points)
-        return points, _linear_weights(mass, _volume(sheet.lattice, q, displacement), sums[0], sums[1], profile)
+        return points, _linear_weights(mass, rows[2], sums[0], sums[1], profile)
 
-    total = blockwise(
-        simplices,
-        IntoGrid(grid),
-        sheet.simplex_count,
-        rows=(sheet.simplices, sheet.weights),
-        tables=(sheet.q, sheet.displacement, None if profile == "constant" else _vertex_sums(sheet)),
-        address=lambda rows: columns(rows[0])[: sheet.dim + 1],
-        size=8192,
-    )
-    return without_rim(total, grid)
+    def over_simplices(kernel: Callable[..., Any], sink: Sink, volumes: Array | None, tables: Any = None) -> Any:
+        rows, width = (sheet.simplices, sheet.weights, volumes), sheet.dim + 1
+        return blockwise(kernel, sink, sheet.simplex_count, rows, tables, lambda rows: columns(rows[0])[:width], size=8192)
+
+    positions, volumes, sums = (sheet.q, sheet.displacement), None, None
+    if profile != "constant":
+        volumes = over_simplices(lambda _, nodes, __: _volume(sheet.lattice, *nodes), IntoRows(), None, positions)
+        sums = over_simplices(lambda rows, *_: (_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes)
+    return without_rim(over_simplices(simplices, IntoGrid(grid), volumes, (*positions, sums)), grid)
 
 
 def _mean(weights: Float[Array, "block weights"]) -> Lanes:
@@ -80,18 +79,6 @@ def _volume(lattice: Grid, q: Points, displacement: Points) -> Lanes:
     if not rest:
         return jnp.abs(a[0] * b[1] - a[1] * b[0])
     return jnp.abs(sum(c * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i, c in enumerate(rest[0])))
-
-
-def _vertex_sums(sheet: Sheet) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-    """The mass and the volume of the simplices around each vertex."""
-    return blockwise(
-        lambda rows, nodes, _: (_mean(rows[1]), _volume(sheet.lattice, *nodes)),
-        IntoTable(len(sheet.q)),
-        sheet.simplex_count,
-        rows=(sheet.simplices, sheet.weights),
-        tables=(sheet.q, sheet.displacement),
-        address=lambda rows: columns(rows[0])[: sheet.dim + 1],
-    )
 
 
 def _linear_weights(

@@ -104,6 +104,8 @@ def with_line(number, line):
         (with_line(9, "1e-3"), "line 9: has 1 columns"),
         (with_line(9, "1e-3 1,234"), "thousands"),
         (CLEAN[:-6], "ends in the middle of a number"),
+        (text(power(K), K), "put k in the first column"),
+        (rows(lambda line: line.replace(" ", ",") + ",run A"), "line 1: 'run A' is not a finite number"),
         (CLEAN + CLEAN, "the same k as line 2"),
         (text(K, power(K), power(K)), "set `column`"),
         (text(np.log10(K[200:]), np.log10(K**3 * power(K))[200:], header=""), "set `format`"),
