@@ -37,17 +37,20 @@ def peak_megabytes(steps: int) -> tuple[float, float]:
     return compiled.memory_analysis().temp_size_in_bytes / 1e6, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
-def sweep_gain(cells: int, threshold: float, capacity: int) -> float:
+def sweep_gains(cells: int, threshold: float, capacity: int) -> str:
     amplitudes = jnp.stack([jnp.full(16, 0.4), jnp.linspace(0.1, 0.4, 16)], 1)
-    single = jax.jit(lambda a: loss(a, cells, 2 * cells, threshold, 0.03, capacity))
-    batch, members = jax.jit(jax.vmap(single)), list(amplitudes)
-    looped, swept = best_seconds(lambda: [single(a) for a in members], lambda: batch(amplitudes))
-    return looped / swept
+    single, members = jax.jit(lambda a: loss(a, cells, 2 * cells, threshold, 0.03, capacity)), list(amplitudes)
+    batch, spread = jax.jit(jax.vmap(single)), jc.vmap_over_devices(single)
+    looped, *swept = best_seconds(
+        lambda: [single(a) for a in members], lambda: batch(amplitudes), lambda: spread(amplitudes)
+    )
+    return f"vmap {looped / swept[0]:.2f}, vmap_over_devices {looped / swept[1]:.2f}"
 
 
 if __name__ == "__main__":
     parts = sys.argv[1:] or ["cost", "memory", "sweep"]
     set_up(one_core=False)
+    jax.config.update("jax_num_cpu_devices", 2)
     if "cost" in parts:
         print(f"value and gradient over a forward run, 2D: {cost(2, 64, 128, 1e-6, 0.033, 25_000):.1f}", flush=True)
         for grid in (12, 24):
@@ -57,5 +60,4 @@ if __name__ == "__main__":
             for steps, (arrays, process) in zip((100, 1000), pool.map(peak_megabytes, (100, 1000)), strict=True):
                 print(f"a gradient of {steps} steps: {arrays:.1f} MB of arrays, {process:.0f} MB process", flush=True)
     if "sweep" in parts:
-        for case in [(8, 1e-4, 1000), (16, 2e-5, 3000)]:
-            print(f"a loop over a sweep, 16 runs of {case[0]} cells: {sweep_gain(*case):.2f}", flush=True)
+        print(f"speed of 16 runs of 16 cells, over a loop's: {sweep_gains(16, 2e-5, 3000)}", flush=True)

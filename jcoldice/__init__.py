@@ -20,6 +20,7 @@ from jcoldice.measure.density import density
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, total_mass
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.passes import Refinement
 from jcoldice.run.fitting import Fit, fit
@@ -58,6 +59,7 @@ __all__ = [
     "simulate",
     "sine_waves",
     "total_mass",
+    "vmap_over_devices",
     "white_noise",
     "write_snapshot",
 ]

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jcoldice.cli.process import Signals, configure, plain_messages
+from jcoldice.cli.process import Signals, configure, plain_messages, use_all_cores
 from jcoldice.cli.progress import RunProgress
 from jcoldice.errors import InputError
 from jcoldice.run.describe import UNITS, describe
@@ -71,6 +71,7 @@ def sweep(
     run_file: RunFileArgument, out: Out = None, overrides: Overrides = None, overwrite: Overwrite = False
 ) -> None:
     """Run every combination of the values that a run file lists, and write one table of results."""
+    use_all_cores()
     with plain_messages():
         content = read_run_file(run_file, overrides or [])
         table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)

@@ -28,6 +28,13 @@ def configure() -> None:
     keep_freed_memory()
 
 
+def use_all_cores() -> None:
+    """Make each core that this process may use a device, unless the user has chosen a number."""
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        jax.config.update("jax_num_cpu_devices", cores)
+
+
 def keep_freed_memory() -> None:
     """Have glibc reuse each step's temporaries, instead of unmapping them and faulting them in again."""
     if platform.libc_ver()[0] == "glibc":

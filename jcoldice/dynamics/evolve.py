@@ -16,6 +16,7 @@ from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
 from jcoldice.errors import InputError, RunError, is_concrete, require_finite, require_float64
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.derivatives import call_with_derivatives
+from jcoldice.parallel.members import whole_runs
 
 
 def evolve(
@@ -108,6 +109,7 @@ def _evolve(
     slots: int,
     throw: bool,
 ) -> Run:
+    @whole_runs
     def run(inputs: Any, for_derivative: bool) -> Run:
         causes, (state, replay) = inputs
         state = state.replace(sheet=causes.motion.onto(state.sheet))
@@ -133,7 +135,7 @@ def _evolve(
     motion, ended = call_with_derivatives(
         lambda inputs: results(run(inputs, False)),
         forward,
-        lambda inputs, run, cotangents, varied: pull_back(inputs[0], run, cotangents[0], varied[0], throw),
+        lambda inputs, run, cotangents, varied: whole_runs(pull_back)(inputs[0], run, cotangents[0], varied[0], throw),
         (Causes(Motion.of(state.sheet), solver.for_sheet(state.sheet), until), jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (results(ended := run(inputs, True)), ended),
     )

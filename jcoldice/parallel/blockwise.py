@@ -8,11 +8,11 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jcoldice.parallel.blocks import Addresses, Block, Carry, fold_blocks, gather, scatter_add
 from jcoldice.parallel.derivatives import call_with_derivatives, varying
+from jcoldice.parallel.members import in_turn
 
 
 class Sink:
@@ -96,7 +96,7 @@ def blockwise(
     per block. Every traced value that the kernel uses must reach it through these three.
     """
     loop = _Loop(kernel, sink, address, jax.tree.leaves(rows)[0].shape[0], size)
-    wrap = _in_turn if sink.sequential else lambda rule: rule
+    wrap = in_turn if sink.sequential else lambda rule: rule
     inputs = jnp.asarray(count), (rows, tables, shared)
     return call_with_derivatives(wrap(loop.forward), wrap(loop.push), wrap(loop.pull), inputs)
 
@@ -158,13 +158,3 @@ class _Loop:
 def _local(arrays: PyTree, block: Block, addresses: Addresses) -> PyTree:
     rows, tables, shared = arrays
     return block.read(rows), jax.tree.map(lambda table: gather(table, addresses), tables), shared
-
-
-def _in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`function`, with the members of a vmap taken one after another."""
-
-    def call(*args: PyTree) -> PyTree:
-        arrays, constants = eqx.partition(args, eqx.is_array)
-        return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, constants)))(arrays)
-
-    return call

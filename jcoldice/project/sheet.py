@@ -49,7 +49,9 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
 
     def over_simplices(kernel: Callable[..., Any], sink: Sink, volumes: Array | None, tables: Any = None) -> Any:
         rows, width = (sheet.simplices, sheet.weights, volumes), sheet.dim + 1
-        return blockwise(kernel, sink, sheet.simplex_count, rows, tables, lambda rows: columns(rows[0])[:width], size=8192)
+        return blockwise(
+            kernel, sink, sheet.simplex_count, rows, tables, lambda rows: columns(rows[0])[:width], size=8192
+        )
 
     positions, volumes, sums = (sheet.q, sheet.displacement), None, None
     if profile != "constant":

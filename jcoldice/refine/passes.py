@@ -5,12 +5,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 
 from jcoldice.cosmology import Number, Scalar, as_float
 from jcoldice.errors import require_choice, require_positive
 from jcoldice.mesh_arrays.sheet import Sheet, capacity_for
 from jcoldice.parallel.blocks import Block, fold_blocks
+from jcoldice.parallel.members import in_turn
 from jcoldice.refine.bisection import bisect
 from jcoldice.refine.election import Selection, hold_vote, mark_edges, over_threshold
 from jcoldice.refine.lineage import Count, Lineage, list_splits, number_tracers
@@ -51,7 +51,7 @@ def refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None = None)
     If that is more than it has, the pass that did not fit was left out, and the sheet is valid.
     Refining it again with more room gives the mesh that enough room would have given at once.
     """
-    return sequential_vmap(_refine)(sheet, refinement, lineage)
+    return in_turn(_refine)(sheet, refinement, lineage)
 
 
 def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tuple[Sheet, Count, Lineage | None]:

@@ -102,7 +102,10 @@ class Stepper:
 
     def row(self, seconds: float) -> Row:
         """The last step, for history.csv."""
-        state, name = jax.tree.map(np.asarray, self.state.replace(sheet=None)), time_name(self.solver.cosmology is not None)
+        state, name = (
+            jax.tree.map(np.asarray, self.state.replace(sheet=None)),
+            time_name(self.solver.cosmology is not None),
+        )
         if float(state.mass_outside) > 1e-6 * self._mass:
             self._mass = math.inf
             warnings.warn(

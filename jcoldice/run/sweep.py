@@ -18,6 +18,7 @@ from jcoldice.errors import InputError, RunError
 from jcoldice.io.history import time_name, write_table
 from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.measure.density import density
+from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run import capacity as memory
 from jcoldice.run.folder import Folder
 from jcoldice.run.runfile import RunFile
@@ -93,9 +94,9 @@ def _require_one_program(run_file: RunFile, choices: list[dict[str, Any]], setup
             )
 
 
-@jax.jit
-def _evolve_all(states: State, solvers: Solver, until: Array) -> State:
-    return jax.vmap(lambda state, solver: evolve(state, solver, until, max_steps=2**30, throw=False))(states, solvers)
+@vmap_over_devices
+def _evolve_all(state: State, solver: Solver, until: Array) -> State:
+    return evolve(state, solver, until, max_steps=2**30, throw=False)
 
 
 class _Batch:
@@ -111,7 +112,9 @@ class _Batch:
 
     def advance(self, until: float, say: Callable[[str], object]) -> None:
         while True:
-            self.states = _evolve_all(self.states, self.solvers, jnp.asarray(until, float))
+            ended = _evolve_all(self.states, self.solvers, jnp.full(len(self.states.status), until, float))
+            # Back on one device, as at the start, so that the next call compiles nothing.
+            self.states = jax.tree.map(jnp.asarray, jax.device_get(ended))
             needs = np.where(self.states.status == Status.OUT_OF_CAPACITY.value, self.states.needed_capacity, 0)
             if not (needed := int(needs[needs <= self.largest].max(initial=0))):
                 return

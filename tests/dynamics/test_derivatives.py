@@ -99,6 +99,18 @@ def test_an_external_potential_and_the_end_time_have_closed_form_derivatives():
     np.testing.assert_allclose(jax.jacfwd(end_of_orbit, (0, 1))(4.0, 3.0), expected, rtol=2e-5)
 
 
+def test_nested_vmaps_of_a_gradient_give_each_member_its_own():
+    frequency, until = np.array([[1.0], [2.0], [3.0]]), np.array([[0.5, 1.0]])
+    slopes = jax.vmap(jax.vmap(jax.grad(end_of_orbit), (None, 0)), (0, None))(frequency[:, 0] ** 2, until[0])
+    np.testing.assert_allclose(slopes, -until * np.sin(frequency * until) / (2 * frequency), rtol=5e-5)
+
+
+def test_members_dealt_to_devices_come_back_in_order_with_their_gradients():
+    frequency = np.array([1.0, 3.0, 2.0, 0.5, 1.5])
+    values, slopes = jc.vmap_over_devices(jax.value_and_grad(end_of_orbit))(frequency**2, np.ones(5))
+    np.testing.assert_allclose([values, slopes], [np.cos(frequency), -np.sin(frequency) / (2 * frequency)], rtol=5e-5)
+
+
 def test_drift_on_the_way_back_is_detected_and_checkpoints_cure_it():
     # On a hilltop, an error grows by e^20 each way.
     with pytest.raises(Exception, match="more `checkpoints`"):
@@ -115,7 +127,14 @@ def test_memory_does_not_grow_with_the_steps_but_for_their_times():
     assert temporaries(100_100) - temporaries(100) <= 13 * 100_000
 
 
-def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_only_itself():
+@pytest.mark.parametrize(
+    "together", [pytest.param(False, marks=pytest.mark.slow), True], ids=["in turn", "as on a GPU"]
+)
+def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_only_itself(together, monkeypatch):
+    if together:
+        monkeypatch.setattr("jcoldice.dynamics.evolve.whole_runs", lambda function: function)
+        jax.clear_caches()
+
     def run(amplitude, omega_m, threshold):
         cosmology = jc.Cosmology(omega_m)
         sheet = jc.sine_waves([amplitude, 0.3], 8, cosmology).with_capacity(1500)

@@ -1,0 +1,49 @@
+"""How the members of a vmap share the machine."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+
+def in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, with the members of a vmap taken one after another."""
+
+    def call(*args: PyTree) -> PyTree:
+        arrays, constants = eqx.partition(args, eqx.is_array)
+        return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, constants)))(arrays)
+
+    return call
+
+
+def whole_runs(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """An accelerator steps all members together. A CPU is faster with one member in its cache at a time."""
+    return in_turn(function) if jax.default_backend() == "cpu" else function
+
+
+def vmap_over_devices(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`jax.vmap(function)` along the first axis of every argument, with the members dealt out to the local devices.
+
+    A CPU is one device unless, before JAX computes anything, `jax.config.update("jax_num_cpu_devices", n)`
+    makes it n. The members then run on n cores.
+    """
+
+    def call(*args: PyTree) -> PyTree:
+        members = len(jax.tree.leaves(args)[0])
+        each = -(-members // jax.local_device_count())
+        devices = jax.local_devices()[: -(-members // each)]
+        if len(devices) == 1:
+            return jax.vmap(function)(*args)
+        # Neighbours tend to cost alike, so they go to different devices. The last member fills any gap.
+        dealt = np.arange(each * len(devices)).reshape(each, -1).T.ravel()
+        mesh, split = Mesh(np.array(devices), ("members",)), PartitionSpec("members")
+        spread = jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+        results = spread(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[np.minimum(dealt, members - 1)], args))
+        return jax.tree.map(lambda leaf: leaf[np.argsort(dealt)[:members]], results)
+
+    return jax.jit(call)
