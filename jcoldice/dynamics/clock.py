@@ -1,15 +1,14 @@
 """Where the next step ends. Time is the scale factor with expansion, and t without."""
 
-from functools import reduce
-
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jcoldice.cosmology import Cosmology, Scalar
 from jcoldice.dynamics.solver import Solver, grid_for
 from jcoldice.dynamics.state import State
-from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, columns, fold_blocks
+from jcoldice.parallel.blocks import Block, block_size, fold_blocks
 
 
 def next_time(state: State, solver: Solver, until: Scalar) -> Scalar:
@@ -41,8 +40,11 @@ def _longest_step(state: State, solver: Solver) -> Scalar:
 
 
 def _voxels_per_time(sheet: Sheet, grid: Grid) -> Scalar:
-    def visit(fastest: Scalar, block: Block) -> Scalar:
-        rates = (jnp.abs(u) * (1 / h) for u, h in zip(columns(block.read(sheet.u)), grid.spacing, strict=True))
-        return jnp.maximum(fastest, reduce(jnp.maximum, rates).max())
+    def visit(fastest: Array, block: Block) -> Array:
+        speeds = jnp.abs(block.read(sheet.u))
+        return jnp.where(speeds > fastest, speeds, fastest)
 
-    return fold_blocks(visit, jnp.zeros_like(sheet.time), sheet.node_count, len(sheet.u), 8192)
+    size = 1024
+    lanes = jnp.zeros((block_size(size, len(sheet.u)), sheet.dim), sheet.u.dtype)
+    fastest = fold_blocks(visit, lanes, sheet.node_count, len(sheet.u), size)
+    return (fastest / along_last_axis(grid.spacing, fastest)).max()

@@ -57,7 +57,7 @@ def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     else:
         coupling = 1.5 * solver.cosmology.omega_m * sheet.time * mass.size / mass.sum()
     potential = solve_poisson(coupling * mass, grid, green)
-    acceleration = acceleration_at(potential, grid, sheet.x, sheet.node_count)
+    acceleration = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count)
     if not grid.periodic:
         acceleration = with_far_field(acceleration, coupling * mass, grid, sheet.x)
         acceleration = jnp.where(sheet.node_mask[:, None], acceleration, 0)

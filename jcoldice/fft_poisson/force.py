@@ -3,24 +3,26 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.parallel.blocks import Stencil, fenced
 from jcoldice.parallel.blockwise import IntoRows, blockwise
 
 Points = Float[Array, "points dim"]
+#: Positions as (q, displacement), to be added block by block.
+Parts = tuple[Points, Points]
 
 
-def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Points, count: ArrayLike) -> Points:
+def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Parts, count: ArrayLike) -> Points:
     """Minus the gradient at the first `count` points. Outside a free grid, that at the nearest point inside."""
     sides = tuple(n + 2 for n in grid.shape)
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
     stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
 
-    def locate(x: Points, axis: int) -> tuple[Array, Array]:
+    def locate(x: Parts, axis: int) -> tuple[Array, Array]:
         """The voxel of each point, and its offset from that voxel's centre."""
-        position, n = grid.in_voxels(x)[:, axis, None], grid.shape[axis]
+        position, n = grid.in_voxels(x[0] + x[1])[:, axis, None], grid.shape[axis]
         if grid.periodic:
             position -= n * jnp.floor(position * (1 / n))
         else:
@@ -28,28 +30,38 @@ def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Poin
         voxel = jnp.where(position >= 1, jnp.where(position < n, jnp.floor(position), n - 1), 0)
         return voxel, position - voxel - 0.5
 
-    def first_voxel(x: Points) -> Int[Array, "points 1"]:
+    def first_voxel(x: Parts) -> Int[Array, "points 1"]:
         return jnp.asarray(sum(locate(x, axis)[0].astype(jnp.int32) * stride for axis, stride in enumerate(strides)))
 
-    def address(x: Points) -> Stencil:
+    def address(x: Parts) -> Stencil:
         return Stencil(fenced(first_voxel, _always(x), x), stencil.tolist())
 
-    def interpolate(x: Points, fields: list[list[Array]], _: None) -> list[Array]:
+    def interpolate(x: Parts, pairs: list[list[Array]], _: None) -> list[Array]:
+        fields = _unpaired(pairs)
         for d in fenced(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], _always(x), x)[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
             fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
-        return [field[0] for field in fields]
+        return _paired([field[0] for field in fields])
 
     fields = [-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)]
-    components = blockwise(interpolate, IntoRows(), count, rows=x, tables=fields, address=address)
+    components = _unpaired(blockwise(interpolate, IntoRows(), count, rows=x, tables=_paired(fields), address=address))
     # Selects fuse into the kick, where a concatenation would be one more pass over memory.
-    axes = jnp.broadcast_to(jnp.arange(grid.dim, dtype=jnp.int32), x.shape)
-    return jax.lax.select_n(axes, *(jnp.broadcast_to(component, x.shape) for component in components))
+    axes = jnp.broadcast_to(jnp.arange(grid.dim, dtype=jnp.int32), x[0].shape)
+    return jax.lax.select_n(axes, *(jnp.broadcast_to(component, axes.shape) for component in components))
 
 
-def _always(x: Points) -> Bool[Array, ""]:
+def _paired(components: list[Array]) -> list[Array]:
+    """The first two as one complex number, so that they share their gathers and their loop."""
+    return [jax.lax.complex(*components[:2]), *components[2:]]
+
+
+def _unpaired(pairs: list[PyTree]) -> list[PyTree]:
+    return [jax.tree.map(jnp.real, pairs[0]), jax.tree.map(jnp.imag, pairs[0]), *pairs[1:]]
+
+
+def _always(x: Parts) -> Bool[Array, ""]:
     """True, in a way that XLA cannot foresee, so that it keeps the fence."""
-    return ~(x[0, 0] > jnp.inf)
+    return ~(x[0][0, 0] > jnp.inf)
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:

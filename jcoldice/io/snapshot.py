@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jcoldice.dynamics.state import Energy, State
+from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
 from jcoldice.io.files import is_stored, open_input, written_atomically
 from jcoldice.io.history import Row, time_name
@@ -32,7 +32,8 @@ class Snapshot:
     """A run at one time.
 
     Attributes:
-        state: The sheet, and how the run stands. `simulate` and `evolve` go on from it.
+        state: The sheet, and how the run stands. `simulate` and `evolve` go on from it. For writing, a
+            bare sheet will do.
         expanding: Whether the sheet's time is a scale factor.
         density: On `grid`: over the mean if periodic, else as mass per volume.
         settings: The run file, with every default filled in.
@@ -51,7 +52,8 @@ class Snapshot:
 
 def write_snapshot(path: str | PathLike[str], snapshot: Snapshot) -> None:
     """Write the file whole, or not at all."""
-    state, sheet = snapshot.state, snapshot.state.sheet
+    state = as_state(snapshot.state)
+    sheet = state.sheet
     if sheet.time.ndim:
         raise InputError("a snapshot holds one run; take a member of this batch first, with jax.tree.map")
     nodes = {"q": sheet.q, "displacement": sheet.displacement, "u": sheet.u}

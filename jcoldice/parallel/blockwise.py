@@ -64,20 +64,18 @@ class IntoSum(Sink):
 
 @dataclass(frozen=True)
 class IntoTable(Sink):
-    """A tuple of values for each row, each added to its own table at all the addresses that the row read."""
+    """One value for each row, added to a table at all the addresses that the row read."""
 
     size: int
 
-    def empty(self, values: PyTree, capacity: int) -> PyTree:
-        return tuple(jnp.zeros(self.size, value.dtype) for value in values)
+    def empty(self, values: Array, capacity: int) -> Array:
+        return jnp.zeros(self.size, values.dtype)
 
-    def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
-        return tuple(
-            scatter_add(t, addresses, [block.where(v) for _ in addresses]) for t, v in zip(total, values, strict=True)
-        )
+    def add(self, total: Array, values: Array, block: Block, addresses: Addresses) -> Array:
+        return scatter_add(total, addresses, [block.where(values) for _ in addresses])
 
-    def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
-        return tuple(block.where(reduce(jnp.add, gather(table, addresses))) for table in cotangent)
+    def pull_back(self, cotangent: Array, values: Array, block: Block, addresses: Addresses) -> Array:
+        return block.where(reduce(jnp.add, gather(cotangent, addresses)))
 
 
 def blockwise(

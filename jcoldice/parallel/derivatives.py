@@ -35,7 +35,7 @@ def call_with_derivatives(
 
     @call.def_jvp
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-        primals = _not_differentiated_again(primals)
+        primals = eqx.combine(_not_differentiated_again(eqx.filter(primals, eqx.is_inexact_array)), primals)
         outputs, record = recorded(*primals) if recorded else (function(*primals), None)
         arrays, constants = eqx.partition((*primals, record), eqx.is_array)
         known, known_tree = jax.tree.flatten(arrays)

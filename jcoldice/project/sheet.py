@@ -15,7 +15,7 @@ from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, images
 from jcoldice.parallel.blocks import columns
 from jcoldice.parallel.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.project.deposit import IntoGrid, Simplices, without_rim
-from jcoldice.project.orthant import Lanes
+from jcoldice.project.orthant import Lanes, Pair
 
 #: constant: each simplex's mass is spread evenly.
 #: linear: the paper's; linear between vertex densities, so that only the total mass is exact.
@@ -45,7 +45,7 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
         mass = _mean(rows[1])
         if sums is None:
             return points, [mass] * len(points)
-        return points, _linear_weights(mass, rows[2], sums[0], sums[1], profile)
+        return points, _linear_weights(mass, rows[2], sums, profile)
 
     def over_simplices(kernel: Callable[..., Any], sink: Sink, volumes: Array | None, tables: Any = None) -> Any:
         rows, width = (sheet.simplices, sheet.weights, volumes), sheet.dim + 1
@@ -56,7 +56,7 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
     positions, volumes, sums = (sheet.q, sheet.displacement), None, None
     if profile != "constant":
         volumes = over_simplices(lambda _, nodes, __: _volume(sheet.lattice, *nodes), IntoRows(), None, positions)
-        sums = over_simplices(lambda rows, *_: (_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes)
+        sums = over_simplices(lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes)
     return without_rim(over_simplices(simplices, IntoGrid(grid), volumes, (*positions, sums)), grid)
 
 
@@ -83,14 +83,9 @@ def _volume(lattice: Grid, q: Points, displacement: Points) -> Lanes:
     return jnp.abs(sum(c * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i, c in enumerate(rest[0])))
 
 
-def _linear_weights(
-    mass: Lanes, volume: Lanes, mass_around: Sequence[Lanes], volume_around: Sequence[Lanes], profile: str
-) -> Sequence[Lanes]:
-    """Vertex density times volume. Where a vertex has no volume around it, the simplex's own mass."""
-    weights = [
-        jnp.where(v > 0, m * (volume / jnp.where(v > 0, v, 1)), mass)
-        for m, v in zip(mass_around, volume_around, strict=True)
-    ]
+def _linear_weights(mass: Lanes, volume: Lanes, around: Sequence[Pair], profile: str) -> Sequence[Lanes]:
+    """Vertex density times volume, from the (mass, volume) around each vertex. Where that is flat, the mass itself."""
+    weights = [jnp.where(z.imag > 0, z.real * (volume / jnp.where(z.imag > 0, z.imag, 1)), mass) for z in around]
     if profile == "linear":
         return weights
     mean = sum(weights) / len(weights)

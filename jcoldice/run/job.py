@@ -72,6 +72,7 @@ class _Job:
         self.stepper = Stepper(start.state, solver_of(settings), settings.run.memory_gb)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
+        self.rows_at_start = len(self.rows)
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 
     def run(self, requests: Requests) -> bool:
@@ -111,8 +112,8 @@ class _Job:
         return True
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
-        """Whether one more step and a checkpoint might pass `max_seconds`."""
-        if (limit := self.settings.run.max_seconds) is None:
+        """Whether one more step and a checkpoint might pass `max_seconds`. Every job takes at least one step."""
+        if (limit := self.settings.run.max_seconds) is None or len(self.rows) == self.rows_at_start:
             return False
         sheet = self.stepper.state.sheet
         recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]

@@ -226,6 +226,6 @@ def _check_times(run_file: RunFile, settings: Settings) -> None:
     start, times = start_time(settings), settings.output.at
     if times[0] < start:
         name = "a_start" if settings.cosmology else "t"
-        raise run_file.error("output.at", f"{times[0]:g} is before the start, {name} = {start:.10g}; list later times")
+        raise run_file.error("output.at", f"{times[0]} is before the start, {name} = {start}; list later times")
     if (cosmology := cosmology_of(settings)) is not None:
         _blaming(run_file, "cosmology.omega_lambda", lambda: cosmology.require_expansion(times[-1]))

@@ -99,6 +99,7 @@ def test_sigusr1_checkpoints_and_goes_on(out, uninterrupted):
 def test_max_seconds_stops_at_a_checkpoint(out, uninterrupted):
     result = resume("run.max_seconds=0.001")
     assert result.exit_code == 0 and "before max_seconds" in result.stdout and (out / "checkpoint.h5").exists()
+    assert resume("run.max_seconds=0.001").exit_code == 0 and steps_in(out) == 2
     assert resume().exit_code == 0
     assert_same_run(out, uninterrupted)
 

@@ -22,7 +22,7 @@ def test_a_periodic_wave_has_the_potential_and_the_smoothed_force_of_theory(shap
     x, kh = rng.uniform(-7, 7, (300, grid.dim)), k * grid.spacing
     stencil = (8 * np.sin(kh) - np.sin(2 * kh)) / 6 / grid.spacing
     expected = -np.sin(x @ k)[:, None] * stencil / (k @ k) * np.prod(np.sinc(kh / (2 * np.pi)) ** 3)
-    found = acceleration_at(potential, grid, jnp.asarray(x), 290)
+    found = acceleration_at(potential, grid, (jnp.asarray(x / 2),) * 2, 290)
     assert abs(found[:290] - expected[:290]).max() < 3e-3 * abs(expected).max()
     assert not found[290:].any()
 
@@ -43,7 +43,7 @@ def test_a_free_gaussian_has_its_closed_form_potential_and_pulls_right_inside_an
     x = np.r_[rng.uniform(-1, 1, (200, dim)), np.sign(rng.normal(size=(20, dim))), rng.uniform(-5, 5, (50, dim))]
     r = np.linalg.norm(x, axis=1, keepdims=True)
     expected = -(exact(r + 1e-6) - exact(r - 1e-6)) / 2e-6 * x / r
-    found = with_far_field(acceleration_at(potential, grid, jnp.asarray(x), len(x)), source, grid, jnp.asarray(x))
+    found = with_far_field(acceleration_at(potential, grid, (jnp.asarray(x / 2),) * 2, len(x)), source, grid, jnp.asarray(x))
     error = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
     assert error.max() < 0.03
     assert error[r[:, 0] > 0.8].max() < 2e-3

@@ -10,7 +10,7 @@ EDS, LCDM = jc.Cosmology(1.0, 0.0), jc.Cosmology(0.276)
 
 
 def smooth(k):
-    return 20 * jnp.exp(-((k / 0.25) ** 2))
+    return 20 * jnp.exp(-((k / 0.22) ** 2))
 
 
 def contrast_modes(sheet, field=None):
