@@ -56,7 +56,9 @@ def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, 
     positions, volumes, sums = (sheet.q, sheet.displacement), None, None
     if profile != "constant":
         volumes = over_simplices(lambda _, nodes, __: _volume(sheet.lattice, *nodes), IntoRows(), None, positions)
-        sums = over_simplices(lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes)
+        sums = over_simplices(
+            lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes
+        )
     return without_rim(over_simplices(simplices, IntoGrid(grid), volumes, (*positions, sums)), grid)
 
 

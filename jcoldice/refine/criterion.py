@@ -16,6 +16,9 @@ from jcoldice.parallel.blocks import columns, gather, take
 
 #: Scores this close are equal: which is ahead would depend on rounding.
 _TIE = 1e-6
+#: A simplex whose Lagrangian volume, times dim!, is below this share of its longest edge to the power dim
+#: splits that edge. Else slivers can split each other's shorter edges in turn, without end.
+_THIN = {2: 1e-7, 3: 1e-3}
 
 
 def violates(
@@ -71,7 +74,10 @@ def choose_edge(
     if rule == "invariant":
         score = jnp.maximum(scores[:, 1::2], scores[:, 2::2])
         best = score.min(1, keepdims=True)
-        length = jnp.where((best > threshold) | (score <= best * (1 + _TIE)), length, 0)
+        thin = jnp.abs(jnp.linalg.det(edges[:, 1 : sheet.dim + 1])) < _THIN[sheet.dim] * length.max(1) ** (
+            sheet.dim / 2
+        )
+        length = jnp.where((best > threshold) | thin[:, None] | (score <= best * (1 + _TIE)), length, 0)
     longest = length >= length.max(1, keepdims=True) * (1 - _TIE)
     return best_edge(longest, *lots(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]), scores[:, 0]
 

@@ -1,8 +1,9 @@
 """Choosing edges that can split together: no two of them in one simplex.
 
-An edge is its tracer's index. Each simplex over the threshold marks an edge with its urgency. Each
-simplex with marked edges votes for the most urgent, and an edge splits if all its simplices vote
-for it. The most urgent edge of all always does, so every pass makes progress.
+An edge is its tracer's index. Each simplex over the threshold marks an edge. Each simplex with
+marked edges votes for the longest in Lagrangian space, and an edge splits if all its simplices
+vote for it. The longest of all always does. Ranked by violation instead, a long edge can wait for
+ever while shorter ones around it are split and made anew.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.elements import EDGES
+from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
 from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take, when
 from jcoldice.refine.criterion import best_edge, choose_edge, lots, violates
 
@@ -59,18 +61,18 @@ def over_threshold(sheet: Sheet, threshold: Float[Array, ""], among: Selection |
 
 
 def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], rule: str) -> Int[Array, " nodes"]:
-    """The urgency of each edge; zero if no simplex asks for it."""
+    """The rank of each edge by length; zero if no simplex asks for it."""
 
     def visit(marks: Array, block: Block) -> Array:
         elements = take(sheet.simplices, block.read(flagged.rows))
-        edge, excess = choose_edge(sheet, elements, threshold, rule)
-        # Whole octaves only: a smooth urgency would let just its few local peaks split in each pass.
-        octaves = jnp.log2(excess / threshold)
-        return marks.at[pick(elements, sheet.dim + 1 + edge)].max(
-            block.where(1 + jnp.clip(octaves, 0, 100)).astype(jnp.int8)
-        )
+        edge = choose_edge(sheet, elements, threshold, rule)[0]
+        ends = [pick(elements, jnp.asarray(end)[edge]) for end in zip(*EDGES[sheet.dim], strict=True)]
+        squared = sum(side**2 for side in lagrangian_edges(sheet.lattice, gather(sheet.q, ends))[1])
+        # In steps of 9%, offset so that no length of a bisected lattice lies on a step's brink.
+        rank = jnp.clip(1000.37 + 4 * jnp.log2(squared / max(sheet.lattice.spacing) ** 2), 1, 2000)
+        return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(rank).astype(jnp.int16))
 
-    return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int8), flagged.length, sheet.capacity, 64)
+    return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int16), flagged.length, sheet.capacity, 64)
 
 
 def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:

@@ -109,7 +109,10 @@ def test_the_memory_limit_stops_the_run_and_more_memory_lets_it_go_on(out, unint
     assert result.exit_code == 1 and "memory limit" in result.stderr and "checkpoint.h5" in result.stderr
     assert jc.read_snapshot(out / "checkpoint.h5").state.steps > 100
     assert resume().exit_code == 0
-    assert_same_run(out, uninterrupted)
+    # Its capacities were other ones, which changes the order of sums.
+    assert [row["simplices"] for row in history(out)] == [row["simplices"] for row in history(uninterrupted)]
+    found, expected = (jc.read_snapshot(place / "snapshot_003.h5").density for place in (out, uninterrupted))
+    assert abs(found / expected - 1).max() < 1e-9
 
 
 def test_a_disk_that_fills_leaves_only_whole_files(out, uninterrupted):

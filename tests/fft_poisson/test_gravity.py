@@ -43,7 +43,9 @@ def test_a_free_gaussian_has_its_closed_form_potential_and_pulls_right_inside_an
     x = np.r_[rng.uniform(-1, 1, (200, dim)), np.sign(rng.normal(size=(20, dim))), rng.uniform(-5, 5, (50, dim))]
     r = np.linalg.norm(x, axis=1, keepdims=True)
     expected = -(exact(r + 1e-6) - exact(r - 1e-6)) / 2e-6 * x / r
-    found = with_far_field(acceleration_at(potential, grid, (jnp.asarray(x / 2),) * 2, len(x)), source, grid, jnp.asarray(x))
+    found = with_far_field(
+        acceleration_at(potential, grid, (jnp.asarray(x / 2),) * 2, len(x)), source, grid, jnp.asarray(x)
+    )
     error = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
     assert error.max() < 0.03
     assert error[r[:, 0] > 0.8].max() < 2e-3

@@ -9,7 +9,7 @@ from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.refine.criterion import choose_edge
 from jcoldice.refine.passes import refine
 
-ROOM = 40_000
+ROOM = 20_000
 LATTICES = [
     jc.Grid((4, 3)),
     jc.Grid((3, 4), (1.0, 0.7), periodic=False),
@@ -41,6 +41,13 @@ def test_refinement_meets_the_threshold_and_leaves_the_quadratic_sheet_unchanged
     assert (0.5 ** refined.level[: refined.simplex_count].astype(float)).sum() == sheet.capacity
     points = rng.random((60, lattice.dim)) * lattice.box
     np.testing.assert_allclose(evaluate(refined, points), evaluate(sheet, points), rtol=1e-11, atol=1e-13)
+
+
+def test_refinement_ends_with_no_edge_kept_waiting():
+    for seed in range(40):
+        sheet, threshold = crumpled(LATTICES[2], seed)
+        refined, needed, _ = refine(sheet.with_capacity(ROOM), jc.Refinement(threshold))
+        assert needed <= ROOM and refined.level.max() < 20, seed
 
 
 @pytest.mark.parametrize("lattice", [LATTICES[0], LATTICES[2]], ids=str)
