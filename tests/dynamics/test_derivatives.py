@@ -37,8 +37,8 @@ def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_
             displacement=sheet.displacement + p["displacement"] / 100,
             u=sheet.u + p["u"] / 100,
             weights=sheet.weights * (1 + p["weights"] / 10),
-        ).with_capacity(12_000)
-        solver, until = jc.Solver(2 * cells, cosmology, jc.Refinement(1e-4 if dim == 2 else 5e-4)), 0.5 + p["until"]
+        ).with_capacity(12_000 if dim == 2 else 60_000)
+        solver, until = jc.Solver(2 * cells, cosmology, jc.Refinement(1e-4 if dim == 2 else 1.2e-3)), 0.5 + p["until"]
         state, schedule = (
             jc.record(sheet, solver, until)
             if replay is None
