@@ -12,7 +12,9 @@ def zeldovich_error(profile: str, amplitude: float, cells: int = 64, grid: int =
     walls = np.linspace(0, 1, grid + 1)
     q = newton(lambda q: q + amplitude / (2 * np.pi) * np.sin(2 * np.pi * q) - walls, walls, tol=1e-13, maxiter=500)
     exact = np.outer(np.diff(q), np.diff(q)) * grid**2
-    return float(abs(jc.density(jc.sine_waves([amplitude] * 2, cells), grid, profile) - exact).mean())
+    return float(
+        abs(jc.density(jc.sine_waves([amplitude] * 2, cells), grid, jc.Projection(profile=profile)) - exact).mean()
+    )
 
 
 def collapse(
@@ -20,7 +22,11 @@ def collapse(
 ) -> str:
     cosmology, rows = jc.Cosmology(), []
     solver = jc.Solver(
-        grid, cosmology, jc.Refinement(threshold, edge), jc.TimeStep(dynamical=dynamical), profile=profile
+        grid,
+        cosmology,
+        jc.Refinement(threshold, edge),
+        jc.TimeStep(dynamical=dynamical),
+        projection=jc.Projection(profile=profile),
     )
     jc.simulate(jc.sine_waves([0.4, 0.3], 64, cosmology), solver, 0.048, on_step=rows.append)
     return f"{len(rows)} | {rows[-1]['simplices']:,} | {max(abs(row['energy_error']) for row in rows):.2e}"

@@ -21,6 +21,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, total_mass
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.members import vmap_over_devices
+from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.passes import Refinement
 from jcoldice.run.fitting import Fit, fit
@@ -33,6 +34,7 @@ __all__ = [
     "Fit",
     "Grid",
     "InputError",
+    "Projection",
     "Refinement",
     "RunError",
     "Schedule",

@@ -45,11 +45,11 @@ def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise InputError(f"{name} cannot be {value!r}; {suggestion(str(value), choices)}")
 
 
-def require_float64() -> None:
+def require_float64(what: str, otherwise: str = "") -> None:
     if not jax.config.read("jax_enable_x64"):
         raise InputError(
-            "the solver computes in float64, which JAX has turned off; "
-            'call jax.config.update("jax_enable_x64", True) at the start of your program'
+            f'{what} float64, which JAX has turned off; call jax.config.update("jax_enable_x64", True) at the '
+            f"start of your program{otherwise and f', or {otherwise}'}"
         )
 
 

@@ -16,6 +16,53 @@ needs_shared = pytest.mark.skipif(not (SHARED / "reference").is_dir(), reason="t
 EDGES = {2: [(0, 1), (1, 2), (0, 2)], 3: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]}
 
 
+AWKWARD = [
+    "general",
+    "flat",
+    "in a grid plane",
+    "on nodes",
+    "partly on planes",
+    "an ulp off planes",
+    "sliver",
+    "needle",
+    "tiny",
+    "far away",
+    "longer than the box",
+]
+SHAPES = {2: (4, 8), 3: (2, 4, 4)}
+
+
+def awkward(kind, dim, rng):
+    """Six simplices in voxel units."""
+    points = rng.uniform(-0.6, 1.6, (6, dim + 1, dim))
+    match kind:
+        case "flat":
+            points[:, -1] = (points[:, 0] + points[:, 1]) / 2
+            points[0], points[1, 1:] = points[0, 0], points[1, 1]
+        case "in a grid plane":
+            points[..., 0] = 1.0
+            points[:2, :, 1] = 0.0
+        case "on nodes":
+            points = np.round(points)
+        case "partly on planes":
+            points = np.where(rng.random(points.shape) < 0.5, np.round(points), points)
+        case "an ulp off planes":
+            points = np.round(points) + 1 + rng.integers(-1, 2, points.shape) * 2.0**-51
+        case "sliver":
+            points[:, 2:] = points[:, :1] + rng.random((6, dim - 1, 1)) * (points[:, 1:2] - points[:, :1])
+            points += 1e-12 * rng.normal(size=points.shape)
+        case "needle":
+            points[:, 2:] = points[:, :1] + 1e-12 * rng.normal(size=(6, dim - 1, dim))
+        case "tiny":
+            points = 1 + 1e-9 * (points - 0.5)
+        case "far away":
+            points += 4096
+        case "longer than the box":
+            points[..., 1:] = 0.9 + 0.1 * points[..., 1:]
+            points[..., 0] *= 3
+    return points
+
+
 def rational_projection(points, weights, shape, periodic=True):
     """Voxel masses and the mass outside, by cutting edges at grid planes in exact fractions. Voxel units."""
     grid, outside = np.full(shape, Fraction(0)), Fraction(0)

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
+import jax
 import typer
 
 from jcoldice.cli.process import Signals, configure, plain_messages, use_all_cores
@@ -58,7 +59,8 @@ def run(
         if resume and overwrite:
             raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
         content = read_run_file(run_file, overrides or [])
-        finished = run_job(content, folder, progress, signals.requests, resume=resume, overwrite=overwrite)
+        with jax.enable_x64(content.settings().precision == "float64"):
+            finished = run_job(content, folder, progress, signals.requests, resume=resume, overwrite=overwrite)
     if finished:
         print(f"finished; the results are in {folder.path}")
         return
@@ -74,7 +76,8 @@ def sweep(
     use_all_cores()
     with plain_messages():
         content = read_run_file(run_file, overrides or [])
-        table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)
+        with jax.enable_x64(content.content.get("precision") != "float32"):
+            table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)
     print(f"finished; the results are in {table}")
 
 

@@ -13,7 +13,7 @@ from jcoldice.dynamics.loop import Run, run_loop
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
-from jcoldice.errors import InputError, RunError, is_concrete, require_finite, require_float64
+from jcoldice.errors import InputError, RunError, is_concrete, require_finite
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.derivatives import call_with_derivatives
 from jcoldice.parallel.members import whole_runs
@@ -73,8 +73,7 @@ def _start(
     checkpoints: int,
     throw: bool,
 ) -> Run:
-    state = as_state(start)
-    require_runnable(state, solver, until)
+    state, solver, until = runnable(start, solver, until)
     if not (
         isinstance(max_steps, int) and 0 < max_steps < 2**31 - 1 and isinstance(checkpoints, int) and checkpoints >= 0
     ):
@@ -82,12 +81,13 @@ def _start(
     lineage, sheet = replay.lineage if replay else None, state.sheet
     if lineage is not None and (len(lineage.source), len(lineage.parent)) != (len(sheet.q), sheet.capacity):
         raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
-    run = _evolve(state, solver, as_float(until), replay, keep, max_steps, checkpoints, throw)
+    run = _evolve(state, solver, until, replay, keep, max_steps, checkpoints, throw)
     return run._replace(state=_checked(run.state)) if throw else run
 
 
-def require_runnable(state: State, solver: Solver, until: Number) -> None:
-    require_float64()
+def runnable(start: Sheet | State, solver: Solver, until: Number) -> tuple[State, Solver, Scalar]:
+    """The three, checked and in the solver's precision."""
+    state, solver, until = solver.rounded((as_state(start), solver, as_float(until)))
     require_finite("until", until)
     now = state.sheet.time
     if is_concrete((now, until)) and float(until) < float(now):
@@ -96,6 +96,7 @@ def require_runnable(state: State, solver: Solver, until: Number) -> None:
         solver.cosmology.require_expansion(until)
         if is_concrete(now) and float(now) <= 0:
             raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
+    return state, solver, jnp.asarray(until)
 
 
 @eqx.filter_jit

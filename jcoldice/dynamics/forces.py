@@ -29,7 +29,7 @@ class Forces(NamedTuple):
 
 def prepare_gravity(sheet: Sheet, solver: Solver) -> Green:
     """What every step of a run can share."""
-    return green_function(grid_for(sheet, solver.grid)) if solver.self_gravity and solver.grid else None
+    return green_function(grid_for(sheet, solver.grid), sheet.q.dtype) if solver.self_gravity and solver.grid else None
 
 
 def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
@@ -51,7 +51,7 @@ def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
 def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     assert solver.grid is not None
     grid = grid_for(sheet, solver.grid)
-    mass, outside = project_sheet(sheet, grid, solver.profile)
+    mass, outside, _ = project_sheet(sheet, grid, solver.projection)
     if solver.cosmology is None:
         coupling = 4 * np.pi * solver.gravitational_constant / grid.voxel_volume
     else:

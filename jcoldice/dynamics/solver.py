@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jcoldice.cosmology import Cosmology, Number, Scalar, as_float
-from jcoldice.errors import InputError, counts_per_axis, require_choice, require_positive
+from jcoldice.errors import InputError, counts_per_axis, require_choice, require_float64, require_positive
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.sheet import PROFILES
+from jcoldice.project.options import Projection
 from jcoldice.refine.passes import Refinement
 
 GridLike = Grid | int | Sequence[int]
@@ -53,7 +54,9 @@ class Solver(eqx.Module):
         external: A potential, as a JAX function of one position. Its acceleration is minus its gradient.
         self_gravity: False keeps the grid for the CFL limit and the density only.
         gravitational_constant: G, without expansion: the Laplacian of the potential is 4 pi G rho.
-        profile: The density within a simplex: "linear", "rescaled" or "constant".
+        projection: How the mass reaches the grid.
+        precision: "float64", or "float32", which also works with `jax_enable_x64` off. A run rounds its
+            sheet and its parameters to this.
     """
 
     grid: GridLike | None = eqx.field(static=True)
@@ -63,7 +66,8 @@ class Solver(eqx.Module):
     external: Potential | None
     self_gravity: bool = eqx.field(static=True)
     gravitational_constant: Scalar
-    profile: str = eqx.field(static=True)
+    projection: Projection = eqx.field(static=True)
+    precision: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -75,14 +79,16 @@ class Solver(eqx.Module):
         external: Potential | None = None,
         self_gravity: bool = True,
         gravitational_constant: Number = 1.0,
-        profile: str = "linear",
+        projection: Projection | None = None,
+        precision: str = "float64",
     ) -> None:
-        require_choice("profile", profile, PROFILES)
+        require_choice("precision", precision, ["float64", "float32"])
         require_positive("gravitational_constant", gravitational_constant)
         for name, value, kind in [
             ("cosmology", cosmology, Cosmology),
             ("refinement", refinement, Refinement),
             ("time_step", time_step, TimeStep),
+            ("projection", projection, Projection),
         ]:
             if not isinstance(value, kind | None):
                 raise InputError(f"{name} must be a jcoldice.{kind.__name__} or None, not {value!r}")
@@ -92,8 +98,17 @@ class Solver(eqx.Module):
             raise InputError(f"external must be a function of one position, not {external!r}")
         is_pytree = external is None or not jax.tree_util.treedef_is_leaf(jax.tree.structure(external))
         self.external = external if is_pytree or isinstance(external, eqx.Module) else jax.tree_util.Partial(external)
-        self.self_gravity, self.profile = self_gravity and grid is not None, profile
+        self.self_gravity, self.projection = self_gravity and grid is not None, projection or Projection()
+        self.precision = precision
         self.gravitational_constant = as_float(gravitational_constant)
+
+    def rounded(self, tree: PyTree) -> PyTree:
+        """The same arrays in this solver's precision."""
+        if self.precision == "float64":
+            require_float64("the solver computes in", 'give it precision="float32"')
+        return jax.tree.map(
+            lambda x: x.astype(self.precision) if eqx.is_inexact_array(x) and not jnp.iscomplexobj(x) else x, tree
+        )
 
     def for_sheet(self, sheet: Sheet) -> "Solver":
         """The same solver, with whatever its external potential closes over made into leaves."""

@@ -47,14 +47,14 @@ def external_field(
 
     def both(potential: Potential, x: Array) -> tuple[Array, Array]:
         value, slope = jax.value_and_grad(potential)(x)
-        return value, -slope
+        return value.astype(x.dtype), -slope
 
     return _at_points(both, potential, x, count)
 
 
 def strongest_tide(potential: Potential, x: Float[Array, "points dim"], count: ArrayLike) -> Scalar:
     """The largest norm of the Hessian, which stands to the dynamical time as 4 pi G rho does."""
-    return jnp.sqrt(_at_points(lambda f, x: (jax.hessian(f)(x) ** 2).sum(), potential, x, count).max())
+    return jnp.sqrt(_at_points(lambda f, x: (jax.hessian(f)(x) ** 2).sum().astype(x.dtype), potential, x, count).max())
 
 
 def _at_points(function: Callable[..., PyTree], potential: Potential, x: Array, count: ArrayLike) -> PyTree:

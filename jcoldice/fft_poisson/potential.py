@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
@@ -18,17 +19,18 @@ def transform_shape(grid: Grid) -> tuple[int, ...]:
     return grid.shape if grid.periodic else tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
 
 
-def green_function(grid: Grid) -> Float[Array, "*modes"] | None:
+def green_function(grid: Grid, dtype: DTypeLike) -> Float[Array, "*modes"] | None:
     """The spectrum of the potential of one voxel of a free grid; a periodic grid needs none stored."""
     if grid.periodic:
         return None
     sizes, spacing = transform_shape(grid), grid.spacing
     squared = sum(
-        axis**2 for axis in jnp.ix_(*(h * jnp.arange(n // 2 + 1.0) for n, h in zip(sizes, spacing, strict=True)))
+        axis**2
+        for axis in jnp.ix_(*(h * jnp.arange(n // 2 + 1, dtype=dtype) for n, h in zip(sizes, spacing, strict=True)))
     )
     far = jnp.log(squared) / (4 * np.pi) if grid.dim == 2 else -1 / (4 * np.pi * jnp.sqrt(squared))
     reach = [min(n // 2 + 1, math.ceil(_NEAR * max(spacing) / h), 64) for n, h in zip(sizes, spacing, strict=True)]
-    octant = (far * grid.voxel_volume).at[tuple(map(slice, reach))].set(_block_potential(reach, spacing))
+    octant = (far * grid.voxel_volume).at[tuple(map(slice, reach))].set(_block_potential(reach, spacing).astype(dtype))
     return jnp.fft.rfftn(jnp.pad(octant, [(0, n // 2 - 1) for n in sizes], mode="reflect")).real
 
 

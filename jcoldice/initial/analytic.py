@@ -16,7 +16,6 @@ from jcoldice.errors import (
     is_concrete,
     per_axis,
     require_finite,
-    require_float64,
     require_positive,
 )
 from jcoldice.mesh_arrays.grid import Grid
@@ -110,7 +109,6 @@ def _require_periodic(phase_space: Callable[[Array], tuple[Array, Array]], q: Ar
 
 
 def _vector(name: str, value: Vector) -> Float[Array, " dim"]:
-    require_float64()
     vector = jnp.asarray(value, jnp.result_type(float))
     if vector.shape not in ((2,), (3,)):
         raise InputError(f"{name} must be two numbers for 2D or three for 3D, not an array of shape {vector.shape}")

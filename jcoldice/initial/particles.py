@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jcoldice.cosmology import Cosmology, as_float
-from jcoldice.errors import AccuracyWarning, InputError, require_choice, require_float64
+from jcoldice.errors import AccuracyWarning, InputError, require_choice
 from jcoldice.initial.sites import Sites, find_sites
 from jcoldice.io.gadget import read_particles
 from jcoldice.io.gadget_binary import Header, Particles
@@ -79,7 +79,6 @@ def read_gadget(
     The keywords fill gaps in the header, and may not contradict it. `box` is in Mpc/h. `length_unit`
     is "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it.
     """
-    require_float64()
     path = Path(path)
     particles = read_particles(path)
     header, n = particles.header, _side(path, particles)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.cosmology import Cosmology, Number, Scalar, as_float
-from jcoldice.errors import InputError, is_concrete, require_finite, require_float64, require_positive
+from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 from jcoldice.initial.eisenstein_hu import transfer
 from jcoldice.io.tables import Table, read_table
 from jcoldice.mesh_arrays.sheet import Replaceable
@@ -95,7 +95,6 @@ def eisenstein_hu(
         wdm_mass_kev: The mass of a thermal warm dark matter particle, for the cut-off of Bode,
             Ostriker and Turok (2001). `sigma8` is that of the spectrum with its cut-off.
     """
-    require_float64()
     require_positive("omega_b", omega_b)
     require_positive("h", h)
     require_finite("n_s", n_s)
@@ -130,7 +129,6 @@ def read_spectrum(
         n_s: For a transfer table, which also needs `sigma8`, or `A_s` (at k = 0.05 / Mpc) and `h`.
         wdm_mass_kev: Adds a warm dark matter cut-off, as in `eisenstein_hu`; needs `h`.
     """
-    require_float64()
     table = read_table(Path(path), format, column)
     if sigma8 is not None and A_s is not None:
         raise InputError(f"{path}: sigma8 and A_s both set the amplitude; give one")

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
@@ -113,16 +113,19 @@ def read_grid(group: h5py.Group) -> Grid:
 
 def read_snapshot(path: str | PathLike[str]) -> Snapshot:
     """Open a snapshot or a checkpoint, of this release or any earlier one."""
-    require_float64()
     with open_snapshot(Path(path)) as file:
-        expanding = "a" in file.attrs
+        expanding, dtype = "a" in file.attrs, file["nodes/q"].dtype
+        if dtype == np.float64:
+            require_float64(f"{path}: this snapshot is")
         history = {name: _read(dataset).tolist() for name, dataset in file["history"].items()}
+
+        def scalar(value: Any) -> Array:
+            return jnp.asarray(value, dtype if isinstance(value, np.floating) else np.asarray(value).dtype)
+
         state = State(
             sheet=_read_sheet(file, float(file.attrs[time_name(expanding)])),
-            energy=Energy(
-                **{name: jnp.asarray(np.asarray(value)) for name, value in file["state/energy"].attrs.items()}
-            ),
-            **{name: jnp.asarray(np.asarray(file["state"].attrs[name])) for name in _STATE},
+            energy=Energy(**{name: scalar(value) for name, value in file["state/energy"].attrs.items()}),
+            **{name: scalar(file["state"].attrs[name]) for name in _STATE},
         )
         return Snapshot(
             state=state,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jcoldice.errors import InputError, is_concrete, require_finite, require_float64
+from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.mesh_arrays.elements import nodes_of, quadrature, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet, lattice_counts, wrapped
@@ -22,7 +22,6 @@ def flat_sheet(lattice: Grid) -> Sheet:
 
     Its nodes are the corners of a lattice twice as fine, in C order.
     """
-    require_float64()
     if lattice.periodic and min(lattice.shape) < 3:
         raise InputError(f"a periodic lattice needs at least 3 cells a side, not {min(lattice.shape)}")
     if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY:

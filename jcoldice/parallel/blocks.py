@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_max
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, Shaped
 
 Carry = TypeVar("Carry")
@@ -76,6 +77,23 @@ def fold_blocks(
     return jax.lax.fori_loop(jnp.int32(0), unvmap_max(-((start - stop) // size)), visit, carry)
 
 
+def fold_where(
+    body: Callable[[Carry, Int[Array, " size"], Bool[Array, " size"]], Carry],
+    carry: Carry,
+    chosen: Bool[Array, " lanes"],
+    size: int,
+) -> Carry:
+    """Pass `carry` through `body(carry, lanes, live)` for the chosen lanes, so many at a time."""
+    size, ranks = block_size(size, chosen.size), running_count(chosen)
+    queue = jnp.zeros(chosen.size + size, jnp.int32)
+    queue = queue.at[jnp.where(chosen, ranks - 1, len(queue))].set(
+        jnp.arange(chosen.size, dtype=jnp.int32), mode="drop"
+    )
+    return fold_blocks(
+        lambda carry, block: body(carry, block.read(queue), block.live), carry, ranks[-1], len(queue), size
+    )
+
+
 def when(condition: Bool[Array, ""], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`body(carry)` if the condition holds for any member of a vmap; it must be harmless for the others.
 
@@ -92,6 +110,14 @@ def take(table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Shaped[A
 def add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
     """`table.at[index].add(values)` for indices known to be in range."""
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def divide(a: Int[Array, "*lanes"], b: Int[Array, "*lanes"], precision: DTypeLike) -> tuple[Array, Array]:
+    """`divmod`, through float64 in a program of that precision, since integer division does not vectorise."""
+    if jnp.dtype(precision) != jnp.float64:
+        return jnp.divmod(a, b)
+    quotient = jnp.floor((a.astype(precision) + 0.5) / b.astype(precision)).astype(a.dtype)
+    return quotient, a - quotient * b
 
 
 def columns(array: Shaped[Array, "*block columns"]) -> list[Shaped[Array, "*block"]]:

@@ -15,7 +15,7 @@ from jcoldice.parallel.derivatives import call_with_derivatives, varying
 from jcoldice.parallel.members import in_turn
 
 
-class Sink:
+class Sink(eqx.Module):
     """Where the values of each block go. This base serves the sinks that are linear in them."""
 
     #: Whether `add` has loops of its own, so that the members of a vmap are best taken in turn.
@@ -62,11 +62,10 @@ class IntoSum(Sink):
         return block.where(jnp.broadcast_to(cotangent, values.shape))
 
 
-@dataclass(frozen=True)
 class IntoTable(Sink):
     """One value for each row, added to a table at all the addresses that the row read."""
 
-    size: int
+    size: int = eqx.field(static=True)
 
     def empty(self, values: Array, capacity: int) -> Array:
         return jnp.zeros(self.size, values.dtype)
@@ -93,16 +92,33 @@ def blockwise(
     It has forward and reverse derivatives in `rows`, `tables` and `shared`, which store nothing
     per block. Every traced value that the kernel uses must reach it through these three.
     """
-    loop = _Loop(kernel, sink, address, jax.tree.leaves(rows)[0].shape[0], size)
+    loop = _Loop(kernel, address, jax.tree.leaves(rows)[0].shape[0], size)
     wrap = in_turn if sink.sequential else lambda rule: rule
-    inputs = jnp.asarray(count), (rows, tables, shared)
+    inputs = jnp.asarray(count), (rows, tables, shared), sink
     return call_with_derivatives(wrap(loop.forward), wrap(loop.push), wrap(loop.pull), inputs)
+
+
+def fold_blockwise(
+    body: Callable[[Carry, PyTree, PyTree, Block], Carry],
+    carry: Carry,
+    count: ArrayLike,
+    rows: PyTree,
+    tables: PyTree,
+    address: Callable[[PyTree], Addresses],
+    size: int,
+) -> Carry:
+    """Pass `carry` through `body(carry, rows of a block, tables gathered, block)`, with no reverse derivative."""
+
+    def visit(carry: Carry, block: Block) -> Carry:
+        own, gathered, _ = _local((rows, tables, None), block, address(block.read(rows)))
+        return body(carry, own, gathered, block)
+
+    return fold_blocks(visit, carry, count, jax.tree.leaves(rows)[0].shape[0], size)
 
 
 @dataclass(frozen=True)
 class _Loop:
     kernel: Callable[[PyTree, PyTree, PyTree], PyTree]
-    sink: Sink
     address: Callable[[PyTree], Addresses]
     capacity: int
     size: int
@@ -111,7 +127,7 @@ class _Loop:
         return self.kernel(*local)
 
     def fold(self, body: Callable[[Carry, PyTree, Block, Addresses], Carry], carry: Carry, inputs: PyTree) -> Carry:
-        count, arrays = inputs
+        count, arrays, _ = inputs
 
         def visit(carry: Carry, block: Block) -> Carry:
             addresses = self.address(block.read(arrays[0]))
@@ -124,11 +140,11 @@ class _Loop:
             block = Block(jnp.int32(0), jnp.ones(1, bool))
             return self.compute(_local(arrays, block, self.address(block.read(arrays[0]))))
 
-        return self.sink.empty(eqx.filter_eval_shape(first_row, inputs[1]), self.capacity)
+        return inputs[2].empty(eqx.filter_eval_shape(first_row, inputs[1]), self.capacity)
 
     def forward(self, inputs: PyTree) -> PyTree:
         def add(total: PyTree, local: PyTree, block: Block, addresses: Addresses) -> PyTree:
-            return self.sink.add(total, self.compute(local), block, addresses)
+            return inputs[2].add(total, self.compute(local), block, addresses)
 
         return self.fold(add, self.empty(inputs), inputs)
 
@@ -136,14 +152,14 @@ class _Loop:
         def add(total: PyTree, local: PyTree, block: Block, addresses: Addresses) -> PyTree:
             compute, moving = varying(self.compute, local, tangents[1])
             values, pushed = jax.jvp(compute, (moving,), (_local(tangents[1], block, addresses),))
-            return self.sink.add_tangent(total, values, pushed, block, addresses)
+            return inputs[2].add_tangent(total, values, pushed, block, addresses)
 
         return self.fold(add, self.empty(inputs), inputs)
 
     def pull(self, inputs: PyTree, _: None, cotangent: PyTree, varied: PyTree) -> PyTree:
         def add(totals: PyTree, local: PyTree, block: Block, addresses: Addresses) -> PyTree:
             values, transpose = jax.vjp(*varying(self.compute, local, varied[1]))
-            ((rows, tables, shared),) = transpose(self.sink.pull_back(cotangent, values, block, addresses))
+            ((rows, tables, shared),) = transpose(inputs[2].pull_back(cotangent, values, block, addresses))
             return (
                 block.write(totals[0], rows),
                 jax.tree.map(lambda t, v: scatter_add(t, addresses, v), totals[1], jax.tree.map(block.where, tables)),

@@ -5,53 +5,44 @@ the mass below that plane one voxel down. The product of this rule over the axes
 each set of planes; the terms that lack an axis belong to the tasks at the top of that axis.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blocks import Addresses, Block, add_at, fenced, take
+from jcoldice.parallel.blocks import Addresses, Block, Carry, add_at, fenced, take
 from jcoldice.parallel.blockwise import Sink
+from jcoldice.project.ledger import Ledger
 from jcoldice.project.orthant import Lanes, fluxes_below, masses_below, mixed_fluxes, mixed_masses
-from jcoldice.project.tasks import Boxes, Chunk, Columns, address, fold_tasks, rim_shape
+from jcoldice.project.source import Simplices, Source
+from jcoldice.project.tasks import Boxes, Chunk, fold_tasks
+from jcoldice.project.voxels import Voxels
 
 Rimmed = Float[Array, " voxels"]
-#: Vertex positions in voxel units, as [vertex][axis], and the weights at the vertices.
-Simplices = tuple[Sequence[Columns], Columns]
 Planes = tuple[int, ...]
 Heights = Sequence[Sequence[Lanes]]
 
 
-@dataclass(frozen=True)
 class IntoGrid(Sink):
-    """Adds blocks of simplices to a flat grid with a rim; `without_rim` finishes the job."""
+    """Adds blocks of simplices to the flat array of `voxels`."""
 
-    grid: Grid
+    voxels: Voxels
     sequential: ClassVar[bool] = True
 
     def empty(self, values: Simplices, capacity: int) -> Rimmed:
-        return jnp.zeros(math.prod(rim_shape(self.grid)), values[1][0].dtype)
+        return jnp.zeros(self.voxels.size, self.voxels.dtype)
 
     def add(self, total: Rimmed, values: Simplices, block: Block, addresses: Addresses) -> Rimmed:
-        points, weights = values
-
-        def orthants(chunk: Chunk) -> list[Lanes]:
-            return _orthant_masses(chunk.heights(points), chunk.values(weights), chunk.live[0])
-
-        return self._deposit(total, points, weights, block, orthants)
+        return _deposit(total, _add_plainly, self.voxels, values, block, partial(_masses_in, values))
 
     def add_tangent(
         self, total: Rimmed, values: Simplices, tangents: Simplices, block: Block, addresses: Addresses
     ) -> Rimmed:
-        (points, weights), (motions, gains) = values, tangents
+        (points, weights, _), (motions, gains, _) = values, tangents
 
         def orthants(chunk: Chunk) -> list[Lanes]:
             heights, needed = chunk.heights(points), chunk.live[0]
@@ -61,17 +52,20 @@ class IntoGrid(Sink):
                     terms[i] -= flux
             return terms
 
-        return self._deposit(total, points, gains, block, orthants)
+        return _deposit(total, _add_plainly, self.voxels, values._replace(weights=gains), block, orthants)
 
     def pull_back(self, cotangent: Rimmed, values: Simplices, block: Block, addresses: Addresses) -> Simplices:
-        (points, weights), dim = values, self.grid.dim
-        boxes = Boxes.around(points, block.live, self.grid)
-        whole = jnp.where(boxes.whole, take(cotangent, address(self.grid, boxes.top)) / (dim + 1), 0)
+        (points, weights, frame), dim = values, self.voxels.grid.dim
+        boxes = Boxes.around(values, block.live, self.voxels.grid)
+        whole = jnp.where(boxes.whole, take(cotangent, self.voxels.address(boxes.top, frame)) / (dim + 1), 0)
         whole = jnp.where(boxes.refused, jnp.nan, whole)
 
         def add_chunk(totals: Array, chunk: Chunk) -> Array:
             heights, weight, needed = chunk.heights(points), chunk.values(weights), chunk.live[0]
-            voxels = [take(cotangent, voxel) for voxel in self._voxels_around(chunk)]
+            voxels = [
+                take(cotangent, voxel)
+                for voxel in self.voxels.around(chunk.node, frame and frame.at(chunk.owner), needed)
+            ]
             factors = fenced(_orthant_factors, needed, voxels, _owned(chunk))
 
             def add_two_vertices(pair: Array, totals: Array) -> Array:
@@ -91,41 +85,52 @@ class IntoGrid(Sink):
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add_two_vertices, totals)
 
         nothing = jnp.zeros(2 * (dim + 1) * whole.size, jnp.promote_types(whole.dtype, jnp.complex64))
-        pairs = fold_tasks(add_chunk, nothing, boxes).reshape(2, dim + 1, -1)
+        pairs = fold_tasks(add_chunk, nothing, boxes.top, boxes.planes, boxes.cut, whole.dtype).reshape(2, dim + 1, -1)
         by_vertex = [part for pair in pairs for part in (pair.real, pair.imag)][: dim + 1]
-        return [list(slopes[:dim]) for slopes in by_vertex], [slopes[dim] + whole for slopes in by_vertex]
-
-    def _deposit(
-        self, total: Rimmed, points: Sequence[Columns], weights: Columns, block: Block, orthants: Callable[[Chunk], Any]
-    ) -> Rimmed:
-        boxes = Boxes.around(points, block.live, self.grid)
-        mass = jnp.where(boxes.refused, jnp.nan, jnp.where(boxes.whole, _mean(weights), 0))
-        total = add_at(total, address(self.grid, boxes.top), mass)
-
-        def add_chunk(total: Rimmed, chunk: Chunk) -> Rimmed:
-            moved = fenced(_voxel_masses, chunk.live[0], orthants(chunk), _owned(chunk))
-            for voxel, mass in zip(self._voxels_around(chunk), moved, strict=True):
-                total = add_at(total, voxel, mass)
-            return total
-
-        return fold_tasks(add_chunk, total, boxes)
-
-    def _voxels_around(self, chunk: Chunk) -> list[Int[Array, " chunk"]]:
-        own, shape = fenced(partial(address, self.grid), chunk.live[0], chunk.node), rim_shape(self.grid)
-        return [own - int(np.ravel_multi_index(down, shape)) for down in product((0, 1), repeat=self.grid.dim)]
+        by_point, by_weight = [list(row[:dim]) for row in by_vertex], [row[dim] + whole for row in by_vertex]
+        return Simplices(by_point, by_weight, jax.tree.map(jnp.zeros_like, frame))
 
 
-def without_rim(total: Rimmed, grid: Grid) -> tuple[Float[Array, "*shape"], Float[Array, ""]]:
-    """The mass in each voxel, and the mass outside the grid."""
-    mass, outside = total.reshape(rim_shape(grid)), jnp.zeros((), total.dtype)
-    for axis in range(grid.dim):
-        before = (slice(None),) * axis
-        if grid.periodic:
-            mass = mass[*before, 1:].at[*before, -1].add(mass[*before, 0])
-        else:
-            outside += mass[*before, 0].sum() + mass[*before, -1].sum()
-            mass = mass[*before, 1:-1]
-    return mass, outside
+def compensated_sums(source: Source, voxels: Voxels) -> Rimmed:
+    """What `IntoGrid` gives, with no rounding in the sums over simplices."""
+
+    def add(ledger: Ledger, places: Sequence[Array], masses: Sequence[Lanes]) -> Ledger:
+        mass = jnp.concatenate(masses)
+        return ledger.add(jnp.concatenate(places), mass.astype(ledger.sums.dtype), jnp.zeros_like(mass))
+
+    def add_block(ledger: Ledger, simplices: Simplices, block: Block) -> Ledger:
+        return _deposit(ledger, add, voxels, simplices, block, partial(_masses_in, simplices))
+
+    return source.fold(add_block, Ledger.empty(voxels.size, voxels.dtype)).total
+
+
+def _add_plainly(total: Rimmed, places: Sequence[Array], masses: Sequence[Lanes]) -> Rimmed:
+    for place, mass in zip(places, masses, strict=True):
+        total = add_at(total, place, mass)
+    return total
+
+
+def _masses_in(simplices: Simplices, chunk: Chunk) -> list[Lanes]:
+    return _orthant_masses(chunk.heights(simplices.points), chunk.values(simplices.weights), chunk.live[0])
+
+
+def _deposit(
+    total: Carry,
+    add: Callable[[Carry, Sequence[Array], Sequence[Lanes]], Carry],
+    voxels: Voxels,
+    simplices: Simplices,
+    block: Block,
+    orthants: Callable[[Chunk], list[Lanes]],
+) -> Carry:
+    boxes, frame = Boxes.around(simplices, block.live, voxels.grid), simplices.frame
+    mass = jnp.where(boxes.refused, jnp.nan, jnp.where(boxes.whole, _mean(simplices.weights), 0))
+    total = add(total, [voxels.address(boxes.top, frame)], [mass])
+
+    def add_chunk(total: Carry, chunk: Chunk) -> Carry:
+        moved = fenced(_voxel_masses, chunk.live[0], orthants(chunk), _owned(chunk))
+        return add(total, voxels.around(chunk.node, frame and frame.at(chunk.owner), chunk.live[0]), moved)
+
+    return fold_tasks(add_chunk, total, boxes.top, boxes.planes, boxes.cut, voxels.dtype)
 
 
 def _plane_sets(dim: int) -> list[Planes]:

@@ -9,72 +9,97 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jcoldice.errors import InputError, require_choice
+from jcoldice.errors import InputError
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, images
 from jcoldice.parallel.blocks import columns
 from jcoldice.parallel.blockwise import IntoRows, IntoTable, Sink, blockwise
-from jcoldice.project.deposit import IntoGrid, Simplices, without_rim
+from jcoldice.project.options import Projection
 from jcoldice.project.orthant import Lanes, Pair
-
-#: constant: each simplex's mass is spread evenly.
-#: linear: the paper's; linear between vertex densities, so that only the total mass is exact.
-#: rescaled: the same slope, with each simplex keeping its own mass.
-PROFILES = ("linear", "rescaled", "constant")
+from jcoldice.project.projector import Projected, project
+from jcoldice.project.source import BLOCK, Frame, Simplices, Source
 
 
 @eqx.filter_jit
-def project_sheet(sheet: Sheet, grid: Grid, profile: str) -> tuple[Float[Array, "*shape"], Float[Array, ""]]:
-    """The mass in each voxel, and the mass outside the grid."""
-    require_choice("the density profile", profile, PROFILES)
+def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Projected:
+    return project(simplices_of(sheet, grid, options.profile), grid, options)
+
+
+def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
     if grid.dim != sheet.dim:
         raise InputError(f"a {sheet.dim}D sheet needs a {sheet.dim}D grid, not one of shape {grid.shape}")
     if sheet.lattice.periodic != grid.periodic or (grid.periodic and not np.allclose(grid.box, sheet.lattice.box)):
         wanted = f"periodic, with the box {sheet.lattice.box}" if sheet.lattice.periodic else "free: periodic=False"
         raise InputError(f"the grid for this sheet must be {wanted}")
 
-    def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any], _: None) -> Simplices:
+    lattice, width = sheet.lattice, sheet.dim + 1
+
+    def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any]) -> Simplices:
         q, displacement, sums = nodes
-        points = [
-            [
-                _in_voxels(a + b, grid, axis) - image * grid.shape[axis]
-                for axis, (a, b, image) in enumerate(zip(*node, strict=True))
-            ]
-            for node in zip(q, displacement, images(sheet.lattice, q), strict=True)
-        ]
+        points, frame = (_local_points if rows[1].dtype == np.float32 else _points)(lattice, grid, q, displacement)
         mass = _mean(rows[1])
-        if sums is None:
-            return points, [mass] * len(points)
-        return points, _linear_weights(mass, rows[2], sums, profile)
+        return Simplices(
+            points, [mass] * width if sums is None else _linear_weights(mass, rows[2], sums, profile), frame
+        )
+
+    def vertices(rows: tuple[Array, ...]) -> list[Array]:
+        return columns(rows[0])[:width]
 
     def over_simplices(kernel: Callable[..., Any], sink: Sink, volumes: Array | None, tables: Any = None) -> Any:
-        rows, width = (sheet.simplices, sheet.weights, volumes), sheet.dim + 1
-        return blockwise(
-            kernel, sink, sheet.simplex_count, rows, tables, lambda rows: columns(rows[0])[:width], size=8192
-        )
+        rows = sheet.simplices, sheet.weights, volumes
+        return blockwise(kernel, sink, sheet.simplex_count, rows, tables, vertices, size=BLOCK)
 
     positions, volumes, sums = (sheet.q, sheet.displacement), None, None
     if profile != "constant":
-        volumes = over_simplices(lambda _, nodes, __: _volume(sheet.lattice, *nodes), IntoRows(), None, positions)
+        volumes = over_simplices(lambda _, nodes, __: _volume(lattice, *nodes), IntoRows(), None, positions)
         sums = over_simplices(
             lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes
         )
-    return without_rim(over_simplices(simplices, IntoGrid(grid), volumes, (*positions, sums)), grid)
+    return Source(
+        simplices, sheet.simplex_count, (sheet.simplices, sheet.weights, volumes), (*positions, sums), vertices
+    )
 
 
 def _mean(weights: Float[Array, "block weights"]) -> Lanes:
     return jnp.asarray(sum(columns(weights))) / weights.shape[1]
 
 
-def _in_voxels(x: Lanes, grid: Grid, axis: int) -> Lanes:
-    """A coordinate in voxel units, moved onto a grid plane if it is within rounding of one.
+def _points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple[Points, None]:
+    """The vertices in voxel units."""
+    points = [
+        [
+            _onto_planes((a + b - low) * (n / side), max(grid.shape)) - image * n
+            for a, b, image, low, n, side in zip(*node, grid.origin, grid.shape, grid.box, strict=True)
+        ]
+        for node in zip(q, displacement, images(lattice, q), strict=True)
+    ]
+    return points, None
 
-    Otherwise the shift across the periodic seam could round a vertex to one side of a plane in one
-    simplex and to the other side in its neighbour, and the derivative would miss the flux between them.
+
+def _local_points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple[Points, Frame]:
+    """The same from a voxel near each simplex, since float32 cannot afford the sum q + displacement."""
+    by_axis, origin, seam = [], [], images(lattice, q)
+    for axis, (low, n, side) in enumerate(zip(grid.origin, grid.shape, grid.box, strict=True)):
+        parts = [((a[axis] - low) * (n / side), b[axis] * (n / side)) for a, b in zip(q, displacement, strict=True)]
+        whole = [jax.lax.stop_gradient((jnp.round(a), jnp.round(b))) for a, b in parts]
+        rests = [(a - i) + (b - j) for (a, b), (i, j) in zip(parts, whole, strict=True)]
+        voxels = [i + j - image[axis] * n for (i, j), image in zip(whole, seam, strict=True)]
+        origin.append(jnp.clip(voxels[0], -(2**22), 2**22))
+        reach = max(4, n * lattice.spacing[axis] / side)
+        by_axis.append(
+            [_onto_planes(rest, reach) + (voxel - origin[-1]) for rest, voxel in zip(rests, voxels, strict=True)]
+        )
+    return [list(point) for point in zip(*by_axis, strict=True)], Frame(origin, jnp.ones_like(origin[0]))
+
+
+def _onto_planes(x: Lanes, reach: float) -> Lanes:
+    """A coordinate moved onto a grid plane if a shift by `reach` voxels could round it there.
+
+    Otherwise a vertex could fall on one side of a plane in one simplex and on the other side in its
+    neighbour, and the derivative would miss the flux between them.
     """
-    x = (x - grid.origin[axis]) * (grid.shape[axis] / grid.box[axis])
     miss = jax.lax.stop_gradient(x - jnp.floor(x + 0.5))
-    return x - jnp.where(jnp.abs(miss) < 4 * jnp.finfo(x.dtype).eps * max(grid.shape), miss, 0)
+    return x - jnp.where(jnp.abs(miss) < 4 * float(jnp.finfo(x.dtype).eps) * reach, miss, 0)
 
 
 def _volume(lattice: Grid, q: Points, displacement: Points) -> Lanes:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_finite
+from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite, require_float64
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blockwise import blockwise
-from jcoldice.project.deposit import IntoGrid, Simplices, without_rim
+from jcoldice.project.options import Projection
+from jcoldice.project.projector import Projected, project
+from jcoldice.project.source import Simplices, Source
 from jcoldice.project.tasks import largest_bounding_box
-
-BLOCK = 8192
 
 
 def project_simplices(
@@ -27,7 +26,11 @@ def project_simplices(
     *,
     origin: float | Sequence[float] = 0.0,
     method: str = "orthant",
+    tolerance: float = 1e-3,
+    compensated: bool | None = None,
+    adaptive: bool = False,
     return_outside: bool = False,
+    return_error: bool = False,
 ) -> Any:
     """The mass in each voxel of a grid, exact to rounding, from triangles or tetrahedra.
 
@@ -42,14 +45,19 @@ def project_simplices(
         box: The side length of the grid, or one for each axis.
         periodic: Whether the grid wraps around. If not, mass outside it is left out.
         origin: The lowest corner of the grid.
-        method: The projector.
-        return_outside: Return the pair (voxel masses, mass outside the grid).
+        method: "orthant" or "franklin"; with `tolerance`, `compensated` and `adaptive`, as in `Projection`.
+        return_outside: Also return the mass outside the grid.
+        return_error: Also return, last, the estimated rounding error in each voxel. It needs "franklin".
     """
-    require_choice("method", method, ["orthant"])
+    options = Projection(method, tolerance=tolerance, compensated=compensated, adaptive=adaptive)
+    if return_error and method != "franklin":
+        raise InputError(
+            'only Franklin\'s sums estimate their error; give method="franklin", or leave return_error out'
+        )
     points, masses = _as_simplices(points, masses)
     dim = points.shape[-1]
     grid = Grid(counts_per_axis("shape", shape, dim), box, origin, periodic)
-    mass, outside = _project(points, masses, grid)
+    mass, outside, error = _project(points, masses, grid, options)
     if is_concrete((points, masses, mass)) and not jnp.isfinite(mass.sum() + outside):
         require_finite("points", points)
         require_finite("masses", masses)
@@ -57,15 +65,13 @@ def project_simplices(
             f"a simplex spans more than {largest_bounding_box(grid):,} voxels, or lies more than 2^30 voxels "
             "from the origin, or the masses overflow; check that `points` and `box` have the same unit"
         )
-    return (mass, outside) if return_outside else mass
+    extras = [outside] * return_outside + [error] * return_error
+    return (mass, *extras) if extras else mass
 
 
 def _as_simplices(points: Any, masses: Any) -> tuple[Array, Array]:
-    if isinstance(points, np.ndarray) and points.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
-        raise InputError(
-            "points are float64, which JAX would round to float32; call "
-            'jax.config.update("jax_enable_x64", True) first, or pass points.astype("float32")'
-        )
+    if isinstance(points, np.ndarray) and points.dtype == np.float64:
+        require_float64("the points are", 'pass points.astype("float32")')
     points, masses = jnp.asarray(points), jnp.asarray(masses)
     if points.shape[1:] not in ((3, 2), (4, 3)):
         raise InputError(f"points must have the shape (simplices, 3, 2) or (simplices, 4, 3), not {points.shape}")
@@ -78,17 +84,18 @@ def _as_simplices(points: Any, masses: Any) -> tuple[Array, Array]:
     return points.astype(dtype), masses.astype(dtype)
 
 
-@partial(jax.jit, static_argnames="grid")
-def _project(points: Array, masses: Array, grid: Grid) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames=("grid", "options"))
+def _project(points: Array, masses: Array, grid: Grid, options: Projection) -> Projected:
     if len(points) == 0:
-        return jnp.zeros(grid.shape, points.dtype), jnp.zeros((), points.dtype)
+        nothing = jnp.zeros(grid.shape, points.dtype)
+        return Projected(nothing, nothing.sum(), nothing)
 
-    def columns(rows: tuple[Array, Array], *_: None) -> Simplices:
+    def columns(rows: tuple[Array, Array], _: None) -> Simplices:
         x, weights = grid.in_voxels(rows[0]), rows[1]
         vertices = range(grid.dim + 1)
-        return (
+        return Simplices(
             [[x[:, v, axis] for axis in range(grid.dim)] for v in vertices],
             [weights if weights.ndim == 1 else weights[:, v] for v in vertices],
         )
 
-    return without_rim(blockwise(columns, IntoGrid(grid), len(points), (points, masses), size=BLOCK), grid)
+    return project(Source(columns, jnp.int32(len(points)), (points, masses)), grid, options)

@@ -1,7 +1,7 @@
 """Cutting a block of simplices into tasks of equal cost, and visiting these in chunks.
 
 A task is a simplex and a grid node inside its bounding box; it moves mass between the 2^d voxels
-around that node. Voxels are addressed in a flat grid with a rim (see `rim_shape`).
+around that node.
 """
 
 import math
@@ -10,76 +10,61 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blocks import Carry, block_size, running_count, take
+from jcoldice.parallel.blocks import Carry, block_size, divide, running_count, take
+from jcoldice.project.source import Columns, Simplices
 
 CHUNK = 1024
-
-Columns = Sequence[Float[Array, " block"]]
-
-
-def rim_shape(grid: Grid) -> tuple[int, ...]:
-    """Voxel -1 on each axis stands for the last one if periodic. If not, -1 and n are all outside."""
-    return tuple(n + (1 if grid.periodic else 2) for n in grid.shape)
 
 
 def largest_bounding_box(grid: Grid) -> int:
     """The most voxels that a simplex may span: more is a blown-up mesh, and would take hours."""
-    return min(max(2**24, 64 * math.prod(rim_shape(grid))), 2**31 - 1)
-
-
-def address(grid: Grid, voxel: Sequence[Int[Array, " lanes"]]) -> Int[Array, " lanes"]:
-    flat = jnp.zeros_like(voxel[0])
-    for index, n, size in zip(voxel, grid.shape, rim_shape(grid), strict=True):
-        flat = flat * size + (_divide(index, jnp.full_like(index, n))[1] if grid.periodic else index) + 1
-    return flat
-
-
-def _divide(a: Int[Array, " lanes"], b: Int[Array, " lanes"]) -> tuple[Int[Array, " lanes"], Int[Array, " lanes"]]:
-    """`divmod`, through float64 where there is one, since integer division does not vectorise."""
-    if not jax.config.read("jax_enable_x64"):
-        return jnp.divmod(a, b)
-    quotient = jnp.floor((a.astype(float) + 0.5) / b.astype(float)).astype(a.dtype)
-    return quotient, a - quotient * b
+    return min(max(2**24, 64 * math.prod(n + 2 for n in grid.shape)), 2**31 - 1)
 
 
 class Boxes(NamedTuple):
     """The bounding boxes of a block of simplices."""
 
     top: Sequence[Int[Array, " block"]]  # the highest voxel on each axis, whose lowest corner is a node
-    nodes: Sequence[Int[Array, " block"]]  # how many nodes from there down have tasks
-    cut: Bool[Array, " block"]  # live, and met by a grid plane
+    planes: Sequence[Int[Array, " block"]]  # how many grid planes it crosses, from there down
+    inside: Bool[Array, " block"]  # live, and not wholly outside the grid
+    cut: Bool[Array, " block"]  # that, and met by a grid plane
     whole: Bool[Array, " block"]  # live, and inside one voxel or outside the grid
     refused: Bool[Array, " block"]  # live, but not finite or too large
 
     @classmethod
-    def around(cls, points: Sequence[Columns], live: Bool[Array, " block"], grid: Grid) -> "Boxes":
-        """`points[vertex][axis]` is in voxel units."""
+    def around(cls, simplices: Simplices, live: Bool[Array, " block"], grid: Grid) -> "Boxes":
+        points, _, frame = simplices
         top, planes, volume = [], [], jnp.ones_like(points[0][0])
         sound, outside = jnp.ones_like(live), jnp.zeros_like(live)
-        for values, n in zip(zip(*points, strict=True), grid.shape, strict=True):
+        for axis, values in enumerate(zip(*points, strict=True)):
             low = high = values[0]
             for value in values:
                 low, high = jnp.where(value < low, value, low), jnp.where(value > high, value, high)
                 sound &= jnp.abs(value) < (2**30 if grid.periodic else jnp.inf)
             low, high = jnp.floor(low), jnp.floor(high)
             if not grid.periodic:
-                low, high = jnp.clip(low, -1, n), jnp.clip(high, -1, n)
-                outside |= (high < 0) | (low >= n)
+                first, n = (-frame.origin[axis], grid.shape[axis] / frame.stride) if frame else (0, grid.shape[axis])
+                low, high = jnp.clip(low, first - 1, first + n), jnp.clip(high, first - 1, first + n)
+                outside |= (high < first) | (low >= first + n)
             top.append(high)
             planes.append(high - low)
             volume *= high - low + 1
         sound &= volume <= largest_bounding_box(grid)
-        cut = live & sound & (volume > 1) & ~outside
-        return cls(
-            top=[jnp.where(sound, high, 0).astype(jnp.int32) for high in top],
-            nodes=[jnp.where(cut & (count > 1), count, 1).astype(jnp.int32) for count in planes],
-            cut=cut,
-            whole=live & sound & ~cut,
-            refused=live & ~sound,
-        )
+        inside = live & sound & ~outside
+        cut = inside & (volume > 1)
+        top, planes = ([jnp.where(sound, x, 0).astype(jnp.int32) for x in columns] for columns in (top, planes))
+        return cls(top, planes, inside, cut, whole=live & sound & ~cut, refused=live & ~sound)
+
+    def up_to(self, limit: Sequence[Int[Array, " block"]]) -> "Boxes":
+        """Without the grid planes above these voxels."""
+        top = [jnp.minimum(*pair) for pair in zip(self.top, limit, strict=True)]
+        planes = [jnp.maximum(count - old + new, 0) for count, old, new in zip(self.planes, self.top, top, strict=True)]
+        cut = self.cut & (sum(planes) > 0)
+        return self._replace(top=top, planes=planes, cut=cut, whole=self.whole | self.cut & ~cut)
 
 
 class Chunk(NamedTuple):
@@ -98,36 +83,41 @@ class Chunk(NamedTuple):
         return [take(column, self.owner) for column in columns]
 
 
-def fold_tasks(body: Callable[[Carry, Chunk], Carry], carry: Carry, boxes: Boxes) -> Carry:
-    """Pass `carry` through `body` for each chunk of the tasks of the simplices that are cut."""
-    block = boxes.cut.size
-    size = block_size(CHUNK, 64 * block + 64)
+def fold_tasks(
+    body: Callable[[Carry, Chunk], Carry],
+    carry: Carry,
+    top: Sequence[Int[Array, " block"]],
+    nodes: Sequence[Int[Array, " block"]],
+    wanted: Bool[Array, " block"],
+    precision: DTypeLike,
+) -> Carry:
+    """Pass `carry` through `body` for each chunk of tasks: so many nodes, or one, from the top of each axis down."""
+    block, nodes = wanted.size, [jnp.where(wanted & (count > 1), count, 1) for count in nodes]
+    size = block_size(CHUNK, min(64 * block + 64, 2**15))
     lanes = jnp.arange(size, dtype=jnp.int32)
-    # Without the uncut simplices, one chunk of tasks has at most one chunk of consecutive owners.
-    place = jnp.where(boxes.cut, running_count(boxes.cut) - 1, block + size)
+    # Without the others, one chunk of tasks has at most one chunk of consecutive owners.
+    place = jnp.where(wanted, running_count(wanted) - 1, block + size)
     queue = jnp.zeros(block + size, jnp.int32).at[place].set(jnp.arange(block, dtype=jnp.int32), mode="drop")
-    queued = jnp.sum(boxes.cut, dtype=jnp.int32)
-    tasks = jnp.where(jnp.arange(block + size) < queued, take(math.prod(boxes.nodes), queue), 0)  # type: ignore[arg-type]
+    queued = jnp.sum(wanted, dtype=jnp.int32)
+    tasks = jnp.where(jnp.arange(block + size) < queued, take(math.prod(nodes), queue), 0)  # type: ignore[arg-type]
 
     def visit(state: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         # The chunk begins at simplex `head` of the queue, `done` of whose tasks are behind us.
         # Counts are clipped to a chunk, so that no sum can overflow.
         carry, head, done = state
         left = jax.lax.dynamic_slice_in_dim(tasks, head, size) - jnp.where(lanes == 0, done, 0)
-        taken = jnp.minimum(left, size + 1)
-        ends = running_count(taken) if size < 2**15 else jnp.cumsum(taken, dtype=int).clip(max=size + 1)
-        ends = ends.astype(jnp.int32)
+        ends = running_count(jnp.minimum(left, size + 1))
         marks = jnp.zeros(size, jnp.int32).at[jnp.where(left > 0, ends, size)].set(1, mode="drop")
         nth = running_count(marks)
         rest = lanes - jnp.where(nth == 0, -done, take(ends, jnp.maximum(nth - 1, 0)))
         owner = take(queue, head + nth)
         live, last_task = head + nth < queued, rest[-1]
         steps = []
-        for nodes in boxes.nodes[:0:-1]:
-            rest, step = _divide(rest, take(nodes, owner))
+        for count in nodes[:0:-1]:
+            rest, step = divide(rest, take(count, owner), precision)
             steps.append(step)
         steps = [jnp.where(live, step, 0) for step in (rest, *steps[::-1])]
-        node = [take(top, owner) - step for top, step in zip(boxes.top, steps, strict=True)]
+        node = [take(first, owner) - step for first, step in zip(top, steps, strict=True)]
         carry = body(carry, Chunk(owner, node, [step == 0 for step in steps], live))
         finished = ends[nth[-1]] <= size
         return carry, head + nth[-1] + finished.astype(jnp.int32), jnp.where(finished, 0, last_task + 1)

@@ -15,7 +15,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first
 from jcoldice.parallel.blocks import columns, gather, take
 
 #: Scores this close are equal: which is ahead would depend on rounding.
-_TIE = 1e-6
+_TIE = {"float64": 1e-6, "float32": 1e-3}
 #: A simplex whose Lagrangian volume, times dim!, is below this share of its longest edge to the power dim
 #: splits that edge. Else slivers can split each other's shorter edges in turn, without end.
 _THIN = {2: 1e-7, 3: 1e-3}
@@ -77,15 +77,16 @@ def choose_edge(
         thin = jnp.abs(jnp.linalg.det(edges[:, 1 : sheet.dim + 1])) < _THIN[sheet.dim] * length.max(1) ** (
             sheet.dim / 2
         )
-        length = jnp.where((best > threshold) | thin[:, None] | (score <= best * (1 + _TIE)), length, 0)
-    longest = length >= length.max(1, keepdims=True) * (1 - _TIE)
+        length = jnp.where((best > threshold) | thin[:, None] | (score <= best * (1 + _TIE[q.dtype.name])), length, 0)
+    longest = length >= length.max(1, keepdims=True) * (1 - _TIE[q.dtype.name])
     return best_edge(longest, *lots(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]), scores[:, 0]
 
 
 @jax.jit
 def typical_violation(sheet: Sheet) -> Float[Array, ""]:
     """The largest change of area in an even sample of the simplices."""
-    rows = (np.arange(2048) * (5**0.5 - 1) / 2 % 1 * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
+    shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
+    rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
     return choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max()
 
 

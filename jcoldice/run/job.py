@@ -40,7 +40,6 @@ def run_job(
     run_file: RunFile, folder: Folder, observer: Observer, requests: Requests, *, resume: bool, overwrite: bool
 ) -> bool:
     """Whether the run reached its last output. If not, it has left a checkpoint."""
-    run_file.settings()
     if resume and folder.sweep_table.exists():
         raise InputError(f"{folder.path}: holds a sweep; resume one member, with --out {folder.member(0).path}")
     fresh = None
@@ -95,7 +94,7 @@ class _Job:
         compiling_takes = time.monotonic() - began
         if cut_short and self.stepper.state.steps:
             self._record(self.stepper.row(compiling_takes))  # the step that met the memory limit
-        for index, until in enumerate(self.settings.output.at):
+        for index, until in enumerate(np.array(self.settings.output.at, self.settings.precision).tolist()):
             while self.stepper.time < until:
                 stop = requests.stop or self._time_is_short(requests, compiling_takes)
                 if (

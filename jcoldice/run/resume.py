@@ -35,8 +35,9 @@ def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
 
 
 def _physics(settings: Settings) -> dict[str, Any]:
-    sections = settings.model_dump(exclude={"run", "output"})
+    sections = settings.model_dump(exclude={"run", "output", "precision"})
     values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
+    values["precision"] = settings.precision
     # A run may move to another folder or machine, and its input files with it.
     return values | {
         key: PureWindowsPath(values[key]).name for key in ("initial.file", "initial.noise") if values.get(key)

@@ -51,9 +51,9 @@ class RunFile:
     def with_values(self, values: dict[str, Any]) -> "RunFile":
         content = copy.deepcopy(self.content)
         for name, value in values.items():
-            section, key = name.split(".")
-            if isinstance(content.setdefault(section, {}), dict):
-                content[section][key] = value
+            section, _, key = name.rpartition(".")
+            if isinstance(place := content.setdefault(section, {}) if section else content, dict):
+                place[key] = value
         return replace(self, content=content)
 
     def locate(self, name: str) -> Path:
@@ -112,6 +112,8 @@ class RunFile:
 def _unknown(names: list[str], kind: str | None) -> str:
     homes = [f"[{name}]" for name, model in SECTIONS.items() if names[-1] in model.model_fields]
     homes += [f'[initial] with kind = "{name}"' for name, model in KINDS.items() if names[-1] in model.model_fields]
+    if names[-1] == "precision":
+        return "this key does not belong in a section; move it to the top of the file, or use --set precision=float32"
     if homes:
         return f"this key does not belong here; it goes under {' or '.join(homes[:2])}"
     if len(names) == 1:
@@ -147,7 +149,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def parse_override(override: str) -> tuple[str, Any]:
-    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+)\s*=(.*)", override)):
+    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision)\s*=(.*)", override)):
         raise InputError(f"--set {override}: write it as section.key=value, such as gravity.grid=256")
     name, text = parts[1], parts[2].strip()
     if name in ("initial.file", "initial.noise") and not text.startswith(("'", '"')):

@@ -120,6 +120,10 @@ class ProjectionSection(Section):
     """How mass reaches the grid."""
 
     profile: Literal["linear", "rescaled", "constant"] = Field("linear", description="The density within a simplex.")
+    method: Literal["orthant", "franklin"] = Field("orthant", description="The faster projector, or the paper's.")
+    tolerance: Positive = Field(1e-3, description="The relative error that franklin may leave in a voxel.")
+    compensated: bool | None = Field(None, description="Whether orthant adds up without rounding. Default: in float32.")
+    adaptive: bool = Field(False, description="Project onto a tree whose cells are as fine as the simplices.")
 
 
 class RefinementSection(Section):
@@ -166,6 +170,9 @@ class RunSection(Section):
 
 
 class Settings(Section):
+    """Keys that stand before the first section."""
+
+    precision: Literal["float64", "float32"] = Field("float64", description="Of the whole solver and its snapshots.")
     cosmology: CosmologySection | None = None
     initial: SineWaves | Patch | FromSpectrum | FromGadget = Field(discriminator="kind")
     gravity: GravitySection = Field(default_factory=lambda: GravitySection.model_validate({}))

@@ -19,6 +19,8 @@ from jcoldice.initial.spectra import Spectrum, eisenstein_hu, read_spectrum
 from jcoldice.io.files import read_noise
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.options import Projection
+from jcoldice.project.tree import top_tier
 from jcoldice.refine.passes import Refinement
 from jcoldice.run.capacity import require_memory
 from jcoldice.run.runfile import RunFile
@@ -105,6 +107,8 @@ def prepare(run_file: RunFile, check_memory: bool = True) -> Setup:
         run_file, "initial.cells", lambda: Grid((initial.cells or 0,) * dim, periodic=not isinstance(initial, Patch))
     )
     grid = _blaming(run_file, "gravity.grid", lambda: grid_of(settings))
+    if settings.projection.adaptive:
+        _blaming(run_file, "projection.adaptive", lambda: top_tier(grid))
     culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
     if check_memory:
         _blaming(run_file, culprit, lambda: require_memory(lattice, grid, settings.run.memory_gb))
@@ -135,7 +139,8 @@ def solver_of(settings: Settings) -> Solver:
         external=ChaoticPotential(**{key: value for key, value in external if key != "kind"}) if external else None,
         self_gravity=bool(settings.gravity.self_gravity),
         gravitational_constant=settings.gravity.constant,
-        profile=settings.projection.profile,
+        projection=Projection(**dict(settings.projection)),
+        precision=settings.precision,
     )
 
 

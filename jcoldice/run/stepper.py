@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jcoldice.cosmology import Number, Scalar, as_float
-from jcoldice.dynamics.evolve import require_runnable
+from jcoldice.cosmology import Number, Scalar
+from jcoldice.dynamics.evolve import runnable
 from jcoldice.dynamics.forces import Green, prepare_gravity
 from jcoldice.dynamics.solver import Solver, grid_for
-from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
+from jcoldice.dynamics.state import EXPLANATIONS, State, Status
 from jcoldice.dynamics.step import step
 from jcoldice.errors import AccuracyWarning, InputError, RunError, is_concrete
 from jcoldice.io.history import Row, time_name
@@ -49,11 +49,10 @@ def simulate(
     """
     if not is_concrete((start, solver, until)):
         raise InputError("simulate grows arrays on the host and cannot be traced; under jit, grad or vmap use evolve")
-    state = as_state(start)
-    require_runnable(state, solver, until)
+    state, solver, until = runnable(start, solver, until)
     stepper = Stepper(state, solver, memory_gb)
     stepper.begin()
-    while stepper.time < until:
+    while stepper.time < float(until):
         row = stepper.advance(float(until))
         if on_step is not None:
             on_step(row)
@@ -69,8 +68,8 @@ class Stepper:
     """Takes one step at a time. It owns `state`, whose arrays each step reuses."""
 
     def __init__(self, state: State, solver: Solver, memory_gb: float | None = None) -> None:
-        sheet = state.sheet
-        self.solver = solver
+        state, solver = solver.rounded((state, solver))
+        self.solver, sheet = solver, state.sheet
         self.grid = None if solver.grid is None else grid_for(sheet, solver.grid)
         count = int(sheet.simplex_count)
         self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count)
@@ -134,12 +133,12 @@ class Stepper:
         if self.solver.self_gravity and self.state.status == Status.OK:
             self.state, masses = _step(self.state, self.solver, self._green, self.state.sheet.time.copy())
         else:
-            masses = project_sheet(self.state.sheet, self.grid, self.solver.profile)[0]
+            masses = project_sheet(self.state.sheet, self.grid, self.solver.projection).mass
         return density_from_masses(np.asarray(masses), self.grid)
 
     def _step_within_capacity(self, until: float) -> None:
         while True:
-            self.state, _ = _step(self.state, self.solver, self._green, as_float(until))
+            self.state, _ = _step(self.state, self.solver, self._green, jnp.asarray(until, self.solver.precision))
             self._check_threshold()
             status = Status(int(self.state.status))
             if status == Status.OK:

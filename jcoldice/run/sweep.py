@@ -106,7 +106,7 @@ class _Batch:
         allowed = memory.require_memory(lattice, grid, settings.run.memory_gb, runs=len(setups))
         self.largest = memory.largest_capacity(lattice, grid, allowed / len(setups))
         self.solvers = _stacked([solver_of(setup.settings) for setup in setups])
-        self.states = _stacked([as_state(setup.sheet()) for setup in setups])
+        self.states = self.solvers.rounded(_stacked([as_state(setup.sheet()) for setup in setups]))
         if settings.refinement.enabled:
             self._resize(memory.starting_capacity(self.states.sheet.capacity))
 
@@ -143,7 +143,7 @@ def _columns(values: dict[str, Any]) -> dict[str, Any]:
 def _results(state: State, setup: Setup, path: Path) -> dict[str, Any]:
     """A member's row of the table. If it reached the output time, its snapshot is written too."""
     settings, grid = setup.settings, grid_of(setup.settings)
-    field = np.asarray(density(state.sheet, grid, settings.projection.profile))
+    field = np.asarray(density(state.sheet, grid, solver_of(settings).projection))
     if state.status == Status.OK.value:
         path.parent.mkdir(exist_ok=True)
         facts = grid, settings.model_dump(), units_of(settings)

@@ -38,7 +38,7 @@ def test_a_free_gaussian_has_its_closed_form_potential_and_pulls_right_inside_an
             return (np.log(r) + exp1(r**2 / (2 * width**2)) / 2) / (2 * np.pi)
         return -erf(r / (np.sqrt(2) * width)) / (4 * np.pi * r)
 
-    potential = solve_poisson(source, grid, green_function(grid))
+    potential = solve_poisson(source, grid, green_function(grid, float))
     assert abs(without_margin(potential) - exact(r)).max() < 3e-3 * abs(exact(r)).max()
     x = np.r_[rng.uniform(-1, 1, (200, dim)), np.sign(rng.normal(size=(20, dim))), rng.uniform(-5, 5, (50, dim))]
     r = np.linalg.norm(x, axis=1, keepdims=True)

@@ -1,46 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from oracles import qhull_shares, rational_projection
+from oracles import AWKWARD, SHAPES, awkward, qhull_shares, rational_projection
 
 from jcoldice import InputError, project_simplices
 
-SHAPES = {2: (4, 8), 3: (2, 4, 4)}
 
-
-def awkward(kind, dim, rng):
-    """Six simplices in voxel units."""
-    points = rng.uniform(-0.6, 1.6, (6, dim + 1, dim))
-    match kind:
-        case "flat":
-            points[:, -1] = (points[:, 0] + points[:, 1]) / 2
-            points[0], points[1, 1:] = points[0, 0], points[1, 1]
-        case "in a grid plane":
-            points[..., 0] = 1.0
-            points[:2, :, 1] = 0.0
-        case "on nodes":
-            points = np.round(points)
-        case "partly on planes":
-            points = np.where(rng.random(points.shape) < 0.5, np.round(points), points)
-        case "an ulp off planes":
-            points = np.round(points) + 1 + rng.integers(-1, 2, points.shape) * 2.0**-51
-        case "sliver":
-            points[:, 2:] = points[:, :1] + rng.random((6, dim - 1, 1)) * (points[:, 1:2] - points[:, :1])
-            points += 1e-12 * rng.normal(size=points.shape)
-        case "tiny":
-            points = 1 + 1e-9 * (points - 0.5)
-        case "far away":
-            points += 4096
-        case "longer than the box":
-            points[..., 1:] = 0.9 + 0.1 * points[..., 1:]
-            points[..., 0] *= 3
-    return points
-
-
-KINDS = ["general", "flat", "in a grid plane", "on nodes", "partly on planes", "an ulp off planes", "sliver", "tiny"]
-
-
-@pytest.mark.parametrize("kind", [*KINDS, "far away", "longer than the box"])
+@pytest.mark.parametrize("kind", AWKWARD)
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_voxel_masses_equal_rational_arithmetic(dim, periodic, kind, rng):

@@ -1,0 +1,63 @@
+"""From a source of simplices to voxel masses, by whichever way the options choose."""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.parallel.members import in_turn
+from jcoldice.project.deposit import IntoGrid, compensated_sums
+from jcoldice.project.franklin import franklin_sums
+from jcoldice.project.options import Projection
+from jcoldice.project.source import Source
+from jcoldice.project.tree import donor_cell, grow_tree
+from jcoldice.project.voxels import Voxels
+
+Flat = Float[Array, " voxels"]
+
+
+class Projected(NamedTuple):
+    mass: Float[Array, "*shape"]
+    outside: Float[Array, ""]
+    error: Float[Array, "*shape"] | None  # only Franklin's sums estimate it
+
+
+def project(source: Source, grid: Grid, options: Projection) -> Projected:
+    voxels, tree = Voxels(grid, np.dtype(source.dtype)), None
+    if options.adaptive:
+        tree, source = grow_tree(source, voxels)
+    total, error = deposit(source, voxels, options)
+    mass, outside = voxels.without_rim(total)
+    error = None if error is None else voxels.without_rim(error)[0]
+    if tree is not None:
+        mass, error = jax.tree.map(partial(donor_cell, tree=tree), (mass, error))
+    return Projected(mass, outside, error)
+
+
+def deposit(source: Source, voxels: Voxels, options: Projection) -> tuple[Flat, Flat | None]:
+    """The mass at each of the voxels' addresses, and any estimate of its error."""
+    compensated = voxels.dtype == np.float32 if options.compensated is None else options.compensated
+    if options.method == "orthant" and not compensated:
+        return source.into(IntoGrid(voxels)), None
+    return _carefully(source, voxels, options)
+
+
+@eqx.filter_custom_jvp
+def _carefully(source: Source, voxels: Voxels, options: Projection) -> tuple[Flat, Flat | None]:
+    if options.method == "franklin":
+        return in_turn(franklin_sums)(source, voxels, options.tolerance)
+    return in_turn(compensated_sums)(source, voxels), None
+
+
+@_carefully.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    """Every projector computes the same function, so all share the derivative by fluxes."""
+    source, voxels, _ = primals
+    total, error = _carefully(*primals)
+    tangent = eqx.filter_jvp(lambda source: source.into(IntoGrid(voxels)), (source,), tangents[:1])[1]
+    return (total, error), (tangent, jax.tree.map(jnp.zeros_like, error))
