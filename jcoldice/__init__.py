@@ -24,6 +24,7 @@ from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.passes import Refinement
+from jcoldice.run.balance import distribute
 from jcoldice.run.fitting import Fit, fit
 from jcoldice.run.stepper import simulate
 
@@ -45,6 +46,7 @@ __all__ = [
     "Status",
     "TimeStep",
     "density",
+    "distribute",
     "eisenstein_hu",
     "evolve",
     "fit",

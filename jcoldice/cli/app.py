@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import jax
 import typer
 
+from jcoldice.cli.launch import require_one_process, start_team
 from jcoldice.cli.process import Signals, configure, plain_messages, use_all_cores
 from jcoldice.cli.progress import RunProgress
 from jcoldice.errors import InputError
@@ -52,15 +53,22 @@ def run(
     overrides: Overrides = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")] = False,
     overwrite: Overwrite = False,
+    devices: Annotated[
+        int | None, typer.Option(min=1, max=4096, metavar="N", help="Share the run among N devices, or cores.")
+    ] = None,
 ) -> None:
     """Run a simulation, and write snapshots, pictures and history.csv."""
     signals, folder = Signals(), _folder(run_file, out)
-    with plain_messages(), RunProgress() as progress:
+    with plain_messages():
+        team = start_team(devices)
+    with plain_messages(team), RunProgress(silent=not team.leads) as progress:
         if resume and overwrite:
             raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
-        content = read_run_file(run_file, overrides or [])
+        content = team.together(lambda: read_run_file(run_file, overrides or []))
         with jax.enable_x64(content.settings().precision == "float64"):
-            finished = run_job(content, folder, progress, signals.requests, resume=resume, overwrite=overwrite)
+            finished = run_job(content, folder, progress, signals.requests, team, resume=resume, overwrite=overwrite)
+    if not team.leads:
+        return
     if finished:
         print(f"finished; the results are in {folder.path}")
         return
@@ -75,6 +83,7 @@ def sweep(
     """Run every combination of the values that a run file lists, and write one table of results."""
     use_all_cores()
     with plain_messages():
+        require_one_process("a sweep")
         content = read_run_file(run_file, overrides or [])
         with jax.enable_x64(content.content.get("precision") != "float32"):
             table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)

@@ -6,6 +6,7 @@ import platform
 import signal
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,9 @@ import psutil
 import typer
 from platformdirs import user_cache_path
 
+from jcoldice.cli.launch import fail_together
 from jcoldice.errors import InputError, RunError
+from jcoldice.parallel.team import ALONE, Team
 from jcoldice.run.job import Requests
 
 
@@ -62,14 +65,15 @@ class Signals:
 
 
 @contextmanager
-def plain_messages() -> Iterator[None]:
+def plain_messages(team: Team = ALONE) -> Iterator[None]:
     """Warnings as single lines; bad input as one message and status 2, and a failed run as status 1."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"warning: {message}", file=sys.stderr, flush=True)
+        if team.leads:
+            print(f"warning: {message}", file=sys.stderr, flush=True)
 
     def fail(message: object, status: int) -> typer.Exit:
-        print(f"error: {message}", file=sys.stderr)
+        fail_together(team, f"error: {message}", status)
         return typer.Exit(status)
 
     with warnings.catch_warnings():
@@ -86,7 +90,9 @@ def plain_messages() -> Iterator[None]:
         except OSError as error:
             cure = "what was saved before is whole, so make room and continue with --resume"
             raise fail(f"{error.filename or 'output'}: {error.strerror or error}; {cure}", 1) from None
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
-            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+        except Exception as error:
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                raise fail("out of memory; set a lower [run] memory_gb, and continue with --resume", 1) from None
+            if team.size == len(team.ranks):
                 raise
-            raise fail("out of memory; set a lower [run] memory_gb, and continue with --resume", 1) from None
+            raise fail(traceback.format_exc(), 1) from None

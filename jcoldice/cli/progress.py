@@ -6,6 +6,7 @@ import sys
 import time
 from collections import deque
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 
@@ -20,8 +21,9 @@ _SECONDS_BETWEEN_LINES = 10
 class RunProgress:
     """The share done is measured in ln a, or in t. The time left is at the pace of the last steps."""
 
-    def __init__(self) -> None:
-        console = Console(force_terminal=sys.stdout.isatty())
+    def __init__(self, silent: bool = False) -> None:
+        self._say = (lambda _: None) if silent else partial(print, flush=True)
+        console = Console(force_terminal=sys.stdout.isatty() and not silent)
         columns = BarColumn(bar_width=16), TaskProgressColumn(), TextColumn("{task.description}")
         self._bar = Progress(*columns, console=console, disable=not console.is_terminal)
         self._task = self._bar.add_task("compiling", total=1.0)
@@ -38,7 +40,7 @@ class RunProgress:
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None:
         self._name, self._scale = name, math.log if name == "a" else float
         self._first, self._last, self._done = self._scale(now), self._scale(end), 0.0
-        print(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {simplices:,} simplices", flush=True)
+        self._say(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {simplices:,} simplices")
         self._bar.start()
 
     def stepped(self, row: Row) -> None:
@@ -53,7 +55,7 @@ class RunProgress:
         self._bar.update(self._task, completed=done, description=self._line)
         if self._bar.disable and time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
             self._printed_at = time.monotonic()
-            print(f"{self._line}  energy error {row['energy_error']:.1e}", flush=True)
+            self._say(f"{self._line}  energy error {row['energy_error']:.1e}")
 
     def wrote(self, path: Path) -> None:
-        print(f"wrote {path}", flush=True)
+        self._say(f"wrote {path}")

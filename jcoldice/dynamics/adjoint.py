@@ -117,9 +117,8 @@ def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw
     loop = last, bar, jax.tree.map(jnp.zeros_like, wanted), jnp.zeros_like(last.time)
     sheet, bar, (start_bar, solver_bar, until_bar), drift = jax.lax.fori_loop(jnp.int32(0), most, retreat, loop)
     sheet, bar = unrefine(sheet, bar, 0)
-    drifted = ~(
-        jnp.maximum(drift, drift_between(sheet, causes.motion.displacement)) < LARGEST_DRIFT[causes.solver.precision]
-    )
+    drift = jnp.maximum(drift, drift_between(sheet, causes.motion.displacement))
+    drifted = sheet.team.any(~(drift < LARGEST_DRIFT[causes.solver.precision]))
     pulled = Causes(Motion(*bar, start_bar), solver_bar, None if until_bar is None else until_bar + cotangent.time)  # type: ignore[arg-type]
     pulled = only_varied(pulled, varied)
     if throw:

@@ -47,4 +47,4 @@ def _voxels_per_time(sheet: Sheet, grid: Grid) -> Scalar:
     size = 1024
     lanes = jnp.zeros((block_size(size, len(sheet.u)), sheet.dim), sheet.u.dtype)
     fastest = fold_blocks(visit, lanes, sheet.node_count, len(sheet.u), size)
-    return (fastest / along_last_axis(grid.spacing, fastest)).max()
+    return sheet.team.max((fastest / along_last_axis(grid.spacing, fastest)).max())

@@ -14,7 +14,7 @@ from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
 from jcoldice.errors import InputError, RunError, is_concrete, require_finite
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.derivatives import call_with_derivatives
 from jcoldice.parallel.members import whole_runs
 
@@ -79,7 +79,7 @@ def _start(
     ):
         raise InputError("max_steps must be a whole number from 1 to 2^31 - 2, and checkpoints one from 0")
     lineage, sheet = replay.lineage if replay else None, state.sheet
-    if lineage is not None and (len(lineage.source), len(lineage.parent)) != (len(sheet.q), sheet.capacity):
+    if lineage is not None and (lineage.source.shape, lineage.parent.shape) != (sheet.q.shape[:-1], sheet.level.shape):
         raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
     run = _evolve(state, solver, until, replay, keep, max_steps, checkpoints, throw)
     return run._replace(state=_checked(run.state)) if throw else run
@@ -100,7 +100,12 @@ def runnable(start: Sheet | State, solver: Solver, until: Number) -> tuple[State
 
 
 @eqx.filter_jit
-def _evolve(
+def _evolve(state: State, solver: Solver, *rest: Any) -> Run:
+    return _evolve_part(state, solver.for_sheet(state.sheet), *rest)
+
+
+@on_each_device
+def _evolve_part(
     state: State,
     solver: Solver,
     until: Scalar,
@@ -110,7 +115,10 @@ def _evolve(
     slots: int,
     throw: bool,
 ) -> Run:
-    @whole_runs
+    team = state.sheet.team
+    members: Any = whole_runs if team.size == 1 else lambda function: function
+
+    @members
     def run(inputs: Any, for_derivative: bool) -> Run:
         causes, (state, replay) = inputs
         state = state.replace(sheet=causes.motion.onto(state.sheet))
@@ -123,7 +131,9 @@ def _evolve(
             return ended
         suits = (replay.lineage.counts[0] == jnp.stack([state.sheet.node_count, state.sheet.simplex_count])).all()
         return ended._replace(
-            state=ended.state.replace(status=jnp.where(suits, ended.state.status, Status.WRONG_SCHEDULE.value))
+            state=ended.state.replace(
+                status=jnp.where(team.any(~suits), Status.WRONG_SCHEDULE.value, ended.state.status)
+            )
         )
 
     def results(run: Run) -> tuple[Motion, Run]:
@@ -136,9 +146,10 @@ def _evolve(
     motion, ended = call_with_derivatives(
         lambda inputs: results(run(inputs, False)),
         forward,
-        lambda inputs, run, cotangents, varied: whole_runs(pull_back)(inputs[0], run, cotangents[0], varied[0], throw),
-        (Causes(Motion.of(state.sheet), solver.for_sheet(state.sheet), until), jax.lax.stop_gradient((state, replay))),
+        lambda inputs, run, cotangents, varied: members(pull_back)(inputs[0], run, cotangents[0], varied[0], throw),
+        (Causes(Motion.of(state.sheet), solver, until), jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (results(ended := run(inputs, True)), ended),
+        effects=team.effects,
     )
     ended = jax.lax.stop_gradient(ended)
     return ended._replace(state=ended.state.replace(sheet=motion.onto(ended.state.sheet)))
@@ -146,8 +157,13 @@ def _evolve(
 
 def _checked(state: State) -> State:
     if not is_concrete(state.status):
-        messages = [EXPLANATIONS.get(status, "") for status in Status]
-        return eqx.branched_error_if(state, state.status != Status.OK.value, state.status, messages)
+        return _raising_later(state)
     if status := Status(int(state.status)):
         raise RunError(EXPLANATIONS[status], state)
     return state
+
+
+@on_each_device
+def _raising_later(state: State) -> State:
+    messages = [EXPLANATIONS.get(status, "") for status in Status]
+    return eqx.branched_error_if(state, state.status != Status.OK.value, state.status, messages)

@@ -12,6 +12,7 @@ from jcoldice.errors import InputError, counts_per_axis, require_choice, require
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.closure import Closure
 from jcoldice.project.options import Projection
 from jcoldice.refine.passes import Refinement
 
@@ -119,8 +120,7 @@ class Solver(eqx.Module):
         point = jnp.zeros(sheet.dim, sheet.q.dtype)
         if getattr(eqx.filter_eval_shape(external, point), "shape", None) != ():
             raise InputError(f"the external potential must map one position, of shape ({sheet.dim},), to one number")
-        closed = eqx.filter_closure_convert(lambda x: external(x), point)
-        return eqx.tree_at(lambda solver: solver.external, self, closed)
+        return eqx.tree_at(lambda solver: solver.external, self, Closure(external, point))
 
 
 def grid_for(sheet: Sheet, grid: GridLike) -> Grid:

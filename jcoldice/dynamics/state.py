@@ -19,6 +19,7 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 3
     BAD_TIME = 4
     WRONG_SCHEDULE = 5
+    OUT_OF_REACH = 6
 
 
 EXPLANATIONS = {
@@ -31,6 +32,8 @@ EXPLANATIONS = {
     "or the step has shrunk to nothing; check the times and the step limits",
     Status.WRONG_SCHEDULE: "the schedule was recorded from another mesh; record it from a sheet with the "
     "same lattice, refinement and capacity",
+    Status.OUT_OF_REACH: "one device's part of the sheet spans more than its window on the grid; give the sheet "
+    "more with `with_reach`, or let `simulate` grow it",
 }
 
 
@@ -109,7 +112,7 @@ def as_state(start: Sheet | State) -> State:
         steps=jnp.int32(0),
         dt=zero,
         energy=Energy(start.time, zero, zero, zero, zero, zero),
-        needed_capacity=start.simplex_count,
+        needed_capacity=jnp.int32(0),
         mass_outside=zero,
         stiffness=zero,
         started=jnp.bool_(False),

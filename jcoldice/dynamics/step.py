@@ -69,14 +69,16 @@ def step(state: State, solver: Solver, green: Green, until: Scalar, lineage: Lin
         mass_outside=moved.forces.mass_outside,
         stiffness=moved.forces.stiffness,
     )
-    state = _choose(finite & timely & (ready | ~state.started), stepped, state)
-    status = jnp.select([~timely, ~finite], [Status.BAD_TIME.value, Status.NOT_FINITE.value], Status.OK.value)
+    reached = jnp.asarray(moved.forces.within_reach)
+    state = _choose(finite & timely & reached & (ready | ~state.started), stepped, state)
+    causes = [Status.BAD_TIME.value, Status.NOT_FINITE.value, Status.OUT_OF_REACH.value]
+    status = jnp.select([~timely, ~finite, ~reached], causes, Status.OK.value)
     settled = status == Status.OK.value
     if solver.refinement is not None:
         sheet, needed, lineage = refine(state.sheet, solver.refinement, lineage)
         status = jnp.where(settled & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
         # The energy at the start is that of the refined sheet, so a start that refines is taken again.
-        settled &= (status == Status.OK.value) & (sheet.simplex_count == state.sheet.simplex_count)
+        settled &= (status == Status.OK.value) & ~sheet.team.any(sheet.simplex_count != state.sheet.simplex_count)
         state = state.replace(sheet=sheet, needed_capacity=needed)
     state = state.replace(status=status.astype(jnp.int32), started=state.started | settled)
     return Step(state, moved.forces.voxel_masses, lineage)

@@ -6,17 +6,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
-from jcoldice.parallel.blocks import Stencil, fenced
+from jcoldice.mesh_arrays.window import Window
+from jcoldice.parallel.blocks import Stencil, columns, fenced
 from jcoldice.parallel.blockwise import IntoRows, blockwise
+from jcoldice.parallel.team import ALONE, Team
 
 Points = Float[Array, "points dim"]
 #: Positions as (q, displacement), to be added block by block.
 Parts = tuple[Points, Points]
 
 
-def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Parts, count: ArrayLike) -> Points:
+def acceleration_at(
+    potential: Float[Array, "*with_margin"], grid: Grid, x: Parts, count: ArrayLike, window: Window | None = None
+) -> Points:
     """Minus the gradient at the first `count` points. Outside a free grid, that at the nearest point inside."""
-    sides = tuple(n + 2 for n in grid.shape)
+    sides = tuple(n + 2 for n in (window or grid).shape)
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
     stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
 
@@ -30,21 +34,31 @@ def acceleration_at(potential: Float[Array, "*with_margin"], grid: Grid, x: Part
         voxel = jnp.where(position >= 1, jnp.where(position < n, jnp.floor(position), n - 1), 0)
         return voxel, position - voxel - 0.5
 
-    def first_voxel(x: Parts) -> Int[Array, "points 1"]:
-        return jnp.asarray(sum(locate(x, axis)[0].astype(jnp.int32) * stride for axis, stride in enumerate(strides)))
+    def first_voxel(x: Parts, origin: Array | None) -> Int[Array, "points 1"]:
+        voxel = [locate(x, axis)[0].astype(jnp.int32) for axis in range(grid.dim)]
+        if origin is not None:
+            voxel = [
+                index - first + jnp.where(index < first, n, 0)
+                for index, first, n in zip(voxel, columns(origin[:, None]), grid.shape, strict=True)
+            ]
+            voxel = [jnp.minimum(index, side - 3) for index, side in zip(voxel, sides, strict=True)]
+        return jnp.asarray(sum(index * stride for index, stride in zip(voxel, strides, strict=True)))
 
-    def address(x: Parts) -> Stencil:
-        return Stencil(fenced(first_voxel, _always(x), x), stencil.tolist())
+    def address(rows: tuple[Parts, Array | None]) -> Stencil:
+        return Stencil(fenced(first_voxel, _always(rows[0]), *rows), stencil.tolist())
 
-    def interpolate(x: Parts, pairs: list[list[Array]], _: None) -> list[Array]:
-        fields = _unpaired(pairs)
+    def interpolate(rows: tuple[Parts, Array | None], pairs: list[list[Array]], _: None) -> list[Array]:
+        x, fields = rows[0], _unpaired(pairs)
         for d in fenced(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], _always(x), x)[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
             fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
         return _paired([field[0] for field in fields])
 
     fields = [-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)]
-    components = _unpaired(blockwise(interpolate, IntoRows(), count, rows=x, tables=_paired(fields), address=address))
+    rows = x, window and jnp.broadcast_to(window.origin, x[0].shape)
+    components = _unpaired(
+        blockwise(interpolate, IntoRows(), count, rows=rows, tables=_paired(fields), address=address)
+    )
     # Selects fuse into the kick, where a concatenation would be one more pass over memory.
     axes = jnp.broadcast_to(jnp.arange(grid.dim, dtype=jnp.int32), x[0].shape)
     return jax.lax.select_n(axes, *(jnp.broadcast_to(component, axes.shape) for component in components))
@@ -76,15 +90,22 @@ def _derivative(potential: Array, axis: int, spacing: float) -> Array:
     return (8 * (shifted(1) - shifted(-1)) - (shifted(2) - shifted(-2))) * (1 / (12 * spacing))
 
 
-def with_far_field(acceleration: Points, source: Float[Array, "*shape"], grid: Grid, x: Points) -> Points:
+def with_far_field(
+    acceleration: Points,
+    source: Float[Array, "*shape"],
+    grid: Grid,
+    x: Points,
+    window: Window | None = None,
+    team: Team = ALONE,
+) -> Points:
     """Beyond the edge of a free grid: the pull of a point mass, plus the rest fading as a quadrupole's."""
-    total = source.sum()
+    total, first = team.sum(source.sum()), (0,) * grid.dim if window is None else window.origin
     moments = [
         source.sum([other for other in range(grid.dim) if other != axis])
-        @ (low + h * (jnp.arange(n, dtype=x.dtype) + 0.5))
-        for axis, (n, h, low) in enumerate(zip(grid.shape, grid.spacing, grid.origin, strict=True))
+        @ (low + h * (jnp.arange(n, dtype=x.dtype) + first[axis] + 0.5))
+        for axis, (n, h, low) in enumerate(zip(source.shape, grid.spacing, grid.origin, strict=True))
     ]
-    centre = jnp.stack(moments)[None] / jnp.where(total > 0, total, 1)
+    centre = team.sum(jnp.stack(moments))[None] / jnp.where(total > 0, total, 1)
     low, high = along_last_axis(grid.origin, x), along_last_axis(np.add(grid.origin, grid.box), x)
     edge = jnp.where(x < low, low, jnp.where(x > high, high, x))
 

@@ -1,11 +1,13 @@
 """Poisson's equation by FFT, periodic or free (Hockney's method), with values at voxel centres."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.fft import next_fast_len
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
@@ -23,15 +25,26 @@ def green_function(grid: Grid, dtype: DTypeLike) -> Float[Array, "*modes"] | Non
     """The spectrum of the potential of one voxel of a free grid; a periodic grid needs none stored."""
     if grid.periodic:
         return None
-    sizes, spacing = transform_shape(grid), grid.spacing
-    squared = sum(
-        axis**2
-        for axis in jnp.ix_(*(h * jnp.arange(n // 2 + 1, dtype=dtype) for n, h in zip(sizes, spacing, strict=True)))
-    )
-    far = jnp.log(squared) / (4 * np.pi) if grid.dim == 2 else -1 / (4 * np.pi * jnp.sqrt(squared))
-    reach = [min(n // 2 + 1, math.ceil(_NEAR * max(spacing) / h), 64) for n, h in zip(sizes, spacing, strict=True)]
-    octant = (far * grid.voxel_volume).at[tuple(map(slice, reach))].set(_block_potential(reach, spacing).astype(dtype))
+    sizes = transform_shape(grid)
+    octant = voxel_potential(grid, [jnp.arange(n // 2 + 1, dtype=jnp.int32) for n in sizes], dtype)
     return jnp.fft.rfftn(jnp.pad(octant, [(0, n // 2 - 1) for n in sizes], mode="reflect")).real
+
+
+def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " n"]], dtype: DTypeLike) -> Float[Array, "*n"]:
+    """The potential of one voxel of unit source, at all combinations of these distances in voxels."""
+    spacing, index = grid.spacing, jnp.ix_(*apart)
+    squared = sum((h * i.astype(dtype)) ** 2 for i, h in zip(index, spacing, strict=True))
+    far = jnp.log(squared) / (4 * np.pi) if grid.dim == 2 else -1 / (4 * np.pi * jnp.sqrt(squared))
+    reach = [min(math.ceil(_NEAR * max(spacing) / h), 64) for h in spacing]
+    near = jnp.asarray(_block_potential(reach, spacing), dtype).at[index].get(mode="fill", fill_value=np.nan)
+    return jnp.where(jnp.isnan(near), far * grid.voxel_volume, near)
+
+
+def periodic_green(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
+    """-1 / k^2 for the modes with these indices in the FFT."""
+    sides = zip(index, grid.shape, grid.box, strict=True)
+    squared = jnp.asarray(sum((2 * np.pi / side * jnp.minimum(i, n - i).astype(dtype)) ** 2 for i, n, side in sides))
+    return jnp.where(squared > 0, -1 / squared, 0)
 
 
 def solve_poisson(
@@ -39,11 +52,9 @@ def solve_poisson(
 ) -> Float[Array, "*with_margin"]:
     """The potential whose Laplacian is `source` (less its mean, if periodic), on the grid and its margin."""
     sizes = transform_shape(grid)
-    if green is None:
-        k = [2 * np.pi * jnp.fft.fftfreq(n, h, dtype=source.dtype) for n, h in zip(sizes, grid.spacing, strict=True)]
-        squared = jnp.asarray(sum(axis**2 for axis in jnp.ix_(*k[:-1], k[-1][: sizes[-1] // 2 + 1])))
-        green = jnp.where(squared > 0, -1 / squared, 0)
     spectrum = jnp.fft.rfftn(source, sizes)
+    if green is None:
+        green = periodic_green(grid, jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in spectrum.shape)), source.dtype)
     potential = jnp.fft.irfftn(spectrum * green.astype(spectrum.dtype), sizes)
     for axis, (n, size) in enumerate(zip(grid.shape, sizes, strict=True)):
         potential = jnp.take(potential, np.arange(-MARGIN, n + MARGIN, dtype=np.int32) % size, axis, mode="clip")

@@ -20,30 +20,48 @@ from jcoldice.errors import (
 )
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet, with_density
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.closure import Closure
 
 Vector = Float[ArrayLike, " dim"] | Sequence[Number]
 
 
 def sine_waves(
-    amplitudes: Vector, cells: int | Sequence[int], cosmology: Cosmology | None = None, a_start: Number = 0.01
+    amplitudes: Vector,
+    cells: int | Sequence[int],
+    cosmology: Cosmology | None = None,
+    a_start: Number = 0.01,
+    *,
+    devices: Devices = 1,
 ) -> Sheet:
     """One wave on each axis of the periodic unit box: x = q + A / (2 pi) sin(2 pi q), with unit mass.
 
     With a cosmology they are at `a_start`, on the growing mode; without, at rest at t = 0.
+    `devices` is as in `distribute`.
     """
     amplitudes = _vector("amplitudes", amplitudes)
-    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))))
+    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))), team_of(devices))
+    a = rate = as_float(0 if cosmology is None else a_start)
+    if cosmology is not None:
+        rate = cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a)
+    return _waves(sheet, amplitudes, rate, a)
+
+
+@on_each_device
+def _waves(sheet: Sheet, amplitudes: Array, rate: Array, a: Array) -> Sheet:
     displacement = amplitudes[None] / (2 * np.pi) * jnp.sin(2 * np.pi * sheet.q)
-    if cosmology is None:
-        return sheet.replace(displacement=displacement)
-    a = as_float(a_start)
-    rate = cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a)
     return sheet.replace(displacement=displacement, u=rate * displacement, time=a)
 
 
 def patch(
-    centre: Vector, velocity: Vector, size: float | Sequence[float], cells: int | Sequence[int], mass: Number = 1.0
+    centre: Vector,
+    velocity: Vector,
+    size: float | Sequence[float],
+    cells: int | Sequence[int],
+    mass: Number = 1.0,
+    *,
+    devices: Devices = 1,
 ) -> Sheet:
     """A uniform square or cube with free boundaries, moving as one at t = 0. q counts from its centre."""
     centre, velocity = _vector("centre", centre), _vector("velocity", velocity)
@@ -51,12 +69,14 @@ def patch(
         raise InputError(f"centre has {len(centre)} numbers and velocity {len(velocity)}; give both 2, or both 3")
     require_positive("mass", mass)
     require_positive("size", sides := per_axis("size", size, len(centre)))
-    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(centre)), sides, [-s / 2 for s in sides], False))
-    return sheet.replace(
-        displacement=jnp.broadcast_to(centre, sheet.q.shape),
-        u=jnp.broadcast_to(velocity, sheet.q.shape),
-        weights=sheet.weights * mass,
-    )
+    lattice = Grid(counts_per_axis("cells", cells, len(centre)), sides, [-s / 2 for s in sides], False)
+    return _moving(flat_sheet(lattice, team_of(devices)), centre, velocity, as_float(mass))
+
+
+@on_each_device
+def _moving(sheet: Sheet, centre: Array, velocity: Array, mass: Array) -> Sheet:
+    displacement, u = (jnp.where(sheet.node_mask[:, None], vector[None], 0) for vector in (centre, velocity))
+    return sheet.replace(displacement=displacement, u=u, weights=sheet.weights * mass)
 
 
 def sheet_from_function(
@@ -65,6 +85,7 @@ def sheet_from_function(
     *,
     density: Callable[[Float[Array, " dim"]], Number] | Number = 1.0,
     time: Number = 0.0,
+    devices: Devices = 1,
 ) -> Sheet:
     """The sheet (x, u) = function(q), for any JAX function of one Lagrangian position.
 
@@ -75,8 +96,9 @@ def sheet_from_function(
         lattice: The cells in Lagrangian space, and whether they are periodic.
         density: Mass per Lagrangian volume; a number, or a JAX function of q.
         time: The scale factor, or t without expansion.
+        devices: As in `distribute`.
     """
-    sheet = flat_sheet(lattice)
+    sheet = flat_sheet(lattice, team_of(devices))
 
     def phase_space(q: Array) -> tuple[Array, Array]:
         result: Any = function(q)
@@ -85,17 +107,33 @@ def sheet_from_function(
             raise InputError(f"function(q) must return (x, u), each of shape {q.shape} like q")
         return pair[0] - q, pair[1]
 
-    displacement, u = jax.vmap(phase_space)(sheet.q)
-    require_finite("function(q)", (displacement, u))
     require_finite("time", time)
-    if lattice.periodic:
-        _require_periodic(phase_space, sheet.q[:: max(1, len(sheet.q) // 61)], lattice)
-    if callable(density):
-        sheet = with_density(sheet, density)  # type: ignore[arg-type]
-    else:
+    if not callable(density):
         require_positive("density", density)
-        sheet = sheet.replace(weights=sheet.weights * density * math.prod(lattice.box))
-    return sheet.replace(displacement=displacement, u=u, reference=(displacement, u), time=as_float(time))
+    functions: list[Any] = [phase_space, density if callable(density) else as_float(density)]
+    if sheet.partition is not None:
+        # What they close over must reach the devices as arguments, for its derivative to be summed over them.
+        point = jnp.zeros(lattice.dim, sheet.q.dtype)
+        functions = [Closure(f, point) if callable(f) else f for f in functions]
+    sheet = _mapped(sheet, functions[0], functions[1], as_float(time))
+    require_finite("function(q)", jnp.sum(sheet.displacement * 0) + jnp.sum(sheet.u * 0))
+    if lattice.periodic:
+        samples = np.random.default_rng(0).random((61, lattice.dim)) * lattice.box
+        _require_periodic(phase_space, jnp.asarray(samples), lattice)
+    return sheet
+
+
+@on_each_device
+def _mapped(sheet: Sheet, phase_space: Callable[[Array], tuple[Array, Array]], density: Any, time: Array) -> Sheet:
+    live = sheet.node_mask[:, None]
+    # Padding sits at the origin, where a function may be singular: put it on a live point instead.
+    q, sheet = sheet.q, sheet.replace(q=jnp.where(live, sheet.q, sheet.q[:1]))
+    displacement, u = (jnp.where(live, field, 0) for field in jax.vmap(phase_space)(sheet.q))
+    if callable(density):
+        sheet = with_density(sheet, density)
+    else:
+        sheet = sheet.replace(weights=sheet.weights * density * math.prod(sheet.lattice.box))
+    return sheet.replace(q=q, displacement=displacement, u=u, reference=(displacement, u), time=time)
 
 
 def _require_periodic(phase_space: Callable[[Array], tuple[Array, Array]], q: Array, lattice: Grid) -> None:

@@ -2,16 +2,15 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from functools import partial
 from itertools import combinations
+from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.cosmology import Cosmology, Number, as_float
+from jcoldice.cosmology import Cosmology, Growth, Number, as_float
 from jcoldice.errors import (
     AccuracyWarning,
     InputError,
@@ -21,20 +20,21 @@ from jcoldice.errors import (
     require_finite,
     require_positive,
 )
-from jcoldice.initial.noise import resampled, wave_numbers
+from jcoldice.initial.fourier import Fourier, Modes
 from jcoldice.initial.spectra import PowerFunction, Spectrum
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
-from jcoldice.mesh_arrays.sheet import Sheet
-
-Modes = Complex[Array, "*modes"]
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.slabs import share
+from jcoldice.parallel.team import Each, Team
 
 #: The lattice resolves a spectrum if the variance per ln k has fallen to this share of its peak.
 _RESOLVED = 0.05
 
 
 def gaussian_sheet(
-    noise: Float[ArrayLike, "*shape"],
+    noise: Float[ArrayLike, "*shape"] | Each,
     spectrum: PowerFunction,
     box: float,
     cosmology: Cosmology,
@@ -44,6 +44,7 @@ def gaussian_sheet(
     order: int = 2,
     fixed: bool = False,
     paired: bool = False,
+    devices: Devices = 1,
 ) -> Sheet:
     """A Gaussian random field on its growing mode, at vertices and tracers alike. Its box is the unit of length.
 
@@ -58,39 +59,57 @@ def gaussian_sheet(
         order: 1 for Zel'dovich's approximation, or 2.
         fixed: Keep only the phases of the noise, so that every mode has exactly its mean power.
         paired: Reverse the sign of the field.
+        devices: As in `distribute`.
     """
-    noise = jnp.asarray(noise, jnp.result_type(float))
-    if noise.ndim not in (2, 3) or len(set(noise.shape)) > 1:
-        raise InputError(f"the noise must be a square or a cube, not of shape {noise.shape}")
+    team = team_of(devices)
+    shape = noise.value.shape[-1:] * (noise.value.ndim - 1) if isinstance(noise, Each) else np.shape(noise)
+    if len(shape) not in (2, 3) or len(set(shape)) > 1:
+        raise InputError(f"the noise must be a square or a cube, not of shape {shape}")
     if order not in (1, 2):
         raise InputError(f"order must be 1 or 2, not {order!r}")
-    require_finite("the noise", noise)
     require_positive("box", box := per_axis("box", box, 1)[0])
-    sheet = flat_sheet(Grid(counts_per_axis("cells", len(noise) // 2 if cells is None else cells, noise.ndim)))
-    shape = tuple(2 * n for n in sheet.lattice.shape)
-    if len(noise) < shape[0]:
-        raise InputError(
-            f"{cells} cells need noise of at least {shape[0]} values a side, not {len(noise)}; use fewer cells"
-        )
+    sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), team)
+    if shape[0] < (n := 2 * sheet.lattice.shape[0]):
+        raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
     a = as_float(a_start)
     growth, today = cosmology.growth(a), cosmology.growth(1.0).first
-    contrast = _unit_modes(noise, shape, fixed) * _amplitudes(spectrum, box, shape) * ((-1 if paired else 1) / today)
-    first, second = _displacements(contrast, shape, order)
+    power = power_in_box(spectrum, box, n // 2, sheet.dim)
+    rms = jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power) / box**sheet.dim))
+    amplitudes = jnp.pad(rms, 1) * ((-1 if paired else 1) / today)
+    return _displaced(sheet, _on_devices(noise, team), amplitudes, growth, a, a**2 * cosmology.hubble(a), order, fixed)
+
+
+def _on_devices(noise: Any, team: Team) -> Array | Each:
+    if isinstance(noise, Each):
+        return noise
+    if team.size == 1 or not is_concrete(noise):
+        require_finite("the noise", noise := jnp.asarray(noise, jnp.result_type(float)))
+        return noise
+    planes = np.arange(share(len(noise), team)) * team.size
+    parts = [
+        np.asarray(noise[np.minimum(planes + rank, len(noise) - 1)], jnp.result_type(float)) for rank in team.ranks
+    ]
+    team.together(lambda: require_finite("the noise", parts))
+    return team.joined([Each(part) for part in parts])
+
+
+@eqx.filter_jit
+@on_each_device
+def _displaced(
+    sheet: Sheet, noise: Array | Each, amplitudes: Array, growth: Growth, a: Array, rate: Array, order: int, fixed: bool
+) -> Sheet:
+    """`amplitudes` is the rms of the contrast's Fourier coefficients, by the square of their waves per box."""
+    fourier = Fourier(2 * sheet.lattice.shape[0], sheet.dim, sheet.team)
+    planes = noise.value if isinstance(noise, Each) else fourier.own(noise)
+    modes = fourier.modes(planes) * math.sqrt(planes.shape[1] ** sheet.dim)
+    if fixed:
+        squared = modes.real**2 + modes.imag**2
+        modes /= jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    contrast = modes * amplitudes.at[sum(wave**2 for wave in fourier.waves())].get(mode="clip")
+    first, second = _displacements(contrast, fourier, sheet, order)
     first, second = growth.first * first, growth.second * second
-    u = a**2 * cosmology.hubble(a) * (growth.first_rate * first + growth.second_rate * second)
+    u = rate * (growth.first_rate * first + growth.second_rate * second)
     return sheet.replace(displacement=first + second, u=u, time=a)
-
-
-@partial(jax.jit, static_argnames=("shape", "fixed"))
-def _unit_modes(noise: Float[Array, "*shape"], shape: tuple[int, ...], fixed: bool) -> Modes:
-    modes = resampled(jnp.fft.rfftn(noise), noise.shape, shape) / math.sqrt(noise.size)
-    squared = modes.real**2 + modes.imag**2
-    return modes / jnp.sqrt(jnp.where(squared > 0, squared, 1)) if fixed else modes
-
-
-def _waves(shape: Sequence[int]) -> Sequence[np.ndarray]:
-    """Waves per box on each axis of a real FFT, shaped to broadcast."""
-    return np.ix_(*map(wave_numbers, shape[:-1]), np.arange(shape[-1] // 2 + 1))
 
 
 def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Float[Array, " k"]:
@@ -111,13 +130,6 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> F
     return power
 
 
-def _amplitudes(spectrum: PowerFunction, box: float, shape: tuple[int, ...]) -> Float[Array, "*modes"]:
-    """The rms of each Fourier coefficient of the density contrast."""
-    power = power_in_box(spectrum, box, shape[0] // 2, len(shape))
-    rms = jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power) / box ** len(shape)))
-    return jnp.pad(rms, 1).at[sum(jnp.asarray(wave) ** 2 for wave in _waves(shape))].get(mode="clip")
-
-
 def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) -> None:
     highest = k[variance >= _RESOLVED * variance.max()].max()
     if variance.max() > 0 and highest > np.pi * cells / box:
@@ -127,27 +139,25 @@ def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) 
             f"h/Mpc, where a wave is two cells long, and the method needs a smooth sheet. Use {wanted}, a smaller "
             "box, or a cut-off on larger scales, such as a smaller wdm_mass_kev",
             AccuracyWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
 
 
-@partial(jax.jit, static_argnames=("shape", "order"))
-def _displacements(contrast: Modes, shape: tuple[int, ...], order: int) -> tuple[Array, Array]:
+def _displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -> tuple[Array, Array]:
     """The fields P1 and P2 that the growing modes multiply: div P1 = -contrast, and div P2 its minors."""
-    k = [2 * np.pi * jnp.asarray(wave, contrast.real.dtype) for wave in _waves(shape)]
+    k = [2 * np.pi * wave.astype(contrast.real.dtype) for wave in fourier.waves()]
     squared = jnp.asarray(sum(component**2 for component in k))
     inverse = jnp.where(squared > 0, 1 / squared, 0)
 
     def irrotational(divergence: Modes) -> Float[Array, "nodes dim"]:
-        return jnp.stack([jnp.fft.irfftn(-1j * c * inverse * divergence, shape, norm="forward").ravel() for c in k], 1)
+        return jnp.stack([fourier.at_nodes(-1j * component * inverse * divergence, sheet) for component in k], 1)
 
     first = irrotational(-contrast)
     if order == 1:
         return first, jnp.zeros_like(first)
-    finer = tuple(3 * n // 2 for n in shape)  # where products do not alias
 
     def strain(i: int, j: int) -> Array:
-        return jnp.fft.irfftn(resampled(k[i] * k[j] * inverse * contrast, shape, finer), finer, norm="forward")
+        return fourier.field(k[i] * k[j] * inverse * contrast, 3 * fourier.n // 2)  # where products do not alias
 
-    minors = sum(strain(i, i) * strain(j, j) - strain(i, j) ** 2 for i, j in combinations(range(len(shape)), 2))
-    return first, irrotational(resampled(jnp.fft.rfftn(minors, norm="forward"), finer, shape))
+    minors = sum(strain(i, i) * strain(j, j) - strain(i, j) ** 2 for i, j in combinations(range(sheet.dim), 2))
+    return first, irrotational(fourier.modes(jnp.asarray(minors)))

@@ -18,6 +18,7 @@ from jcoldice.io.gadget_binary import Header, Particles
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.backends import Devices, team_of
 
 LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
 #: In 1e10 solar masses / h per (Mpc/h)^3, the unit of mass that all these codes use.
@@ -58,10 +59,19 @@ class ParticleLattice:
         n = len(self.sites.displacement)
         return Grid((n // 2,) * 3, origin=(self.sites.offset / n).tolist())
 
-    def sheet(self) -> Sheet:
-        """The sheet, in supercomoving units."""
-        displacement = jnp.asarray(self.sites.displacement.reshape(-1, 3))
-        return flat_sheet(self.lattice).replace(displacement=displacement, u=jnp.asarray(self.u), time=as_float(self.a))
+    def sheet(self, *, devices: Devices = 1) -> Sheet:
+        """The sheet, in supercomoving units. `devices` is as in `distribute`."""
+        team, shape = team_of(devices), self.sites.displacement.shape[:3]
+        sheet, fields = flat_sheet(self.lattice, team), (self.sites.displacement.reshape(-1, 3), self.u)
+        if team.size == 1:
+            return sheet.replace(displacement=jnp.asarray(fields[0]), u=jnp.asarray(fields[1]), time=as_float(self.a))
+        parts = []
+        for part in team.parts(sheet):
+            sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
+            rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
+            displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
+            parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
+        return team.joined(parts)
 
 
 def read_gadget(

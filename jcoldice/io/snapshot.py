@@ -1,30 +1,41 @@
 """Snapshots in HDF5: all that a run needs in order to go on. docs/snapshots.md gives the format."""
 
 import json
+from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field, fields, replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import h5py
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
-from jcoldice.io.files import is_stored, open_input, written_atomically
+from jcoldice.io.files import open_input, written_atomically
 from jcoldice.io.history import Row, time_name
+from jcoldice.io.sheet_groups import (
+    one_by_one,
+    read_grid,
+    read_pieces,
+    read_rows,
+    sheet_from_pieces,
+    write_rows,
+    write_sheet,
+)
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import Sheet, capacity_for
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.window import slab_margin
+from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.team import Each, Team
 
 FORMAT_VERSION = 1
 
 _STATE = ("status", "steps", "dt", "needed_capacity", "mass_outside", "stiffness", "started")
-_REFERENCE = ("initial_displacement", "initial_u")
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,7 @@ class Snapshot:
 
     state: State
     expanding: bool
-    density: Float[np.ndarray, "*shape"] | None = None
+    density: Float[np.ndarray, "*shape"] | Each | None = None
     grid: Grid | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     units: dict[str, Any] = field(default_factory=dict)
@@ -51,43 +62,49 @@ class Snapshot:
 
 
 def write_snapshot(path: str | PathLike[str], snapshot: Snapshot) -> None:
-    """Write the file whole, or not at all."""
+    """Write the file whole, or not at all. For a sheet on several processes, all call this and the first writes."""
     state = as_state(snapshot.state)
     sheet = state.sheet
     if sheet.time.ndim:
         raise InputError("a snapshot holds one run; take a member of this batch first, with jax.tree.map")
-    nodes = {"q": sheet.q, "displacement": sheet.displacement, "u": sheet.u}
-    nodes |= dict(zip(_REFERENCE, sheet.reference or (), strict=False))
-    nodes = {name: np.asarray(array)[: int(sheet.node_count)] for name, array in nodes.items()}  # type: ignore[misc]
-    elements, weights, level = (
-        np.asarray(a)[: int(sheet.simplex_count)] for a in (sheet.simplices, sheet.weights, sheet.level)
+    with ExitStack() as stack:
+        file = None
+        if sheet.team.leads:
+            raw = stack.enter_context(written_atomically(Path(path)))
+            file = stack.enter_context(h5py.File(raw, "w", libver=("v108", "v108")))
+            _write_facts(file, snapshot, state)
+        write_sheet(file, sheet)
+        if isinstance(snapshot.density, Each):
+            assert snapshot.grid is not None
+            _write_slabs(file, snapshot.density, snapshot.grid, sheet.team)
+        elif snapshot.density is not None and file is not None:
+            write_rows(file, {"density": np.asarray(snapshot.density)})
+    sheet.team.from_processes("written")
+
+
+def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
+    file.attrs.update(format_version=FORMAT_VERSION, written_by=f"jcoldice {version('jcoldice')}")
+    file.attrs[time_name(snapshot.expanding)] = float(state.sheet.time)
+    file.attrs.update(settings=json.dumps(snapshot.settings), units=json.dumps(snapshot.units))
+    file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
+    file.create_group("state/energy").attrs.update(
+        {f.name: float(getattr(state.energy, f.name)) for f in fields(Energy)}
     )
-    simplices = {"nodes": elements, "mass": weights.mean(1), "level": level}
-    with written_atomically(Path(path)) as raw, h5py.File(raw, "w", libver=("v108", "v108")) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, written_by=f"jcoldice {version('jcoldice')}")
-        file.attrs[time_name(snapshot.expanding)] = float(sheet.time)
-        file.attrs.update(settings=json.dumps(snapshot.settings), units=json.dumps(snapshot.units))
-        _write_group(file, "nodes", nodes | {"x": nodes["q"] + nodes["displacement"]})
-        _write_group(file, "simplices", simplices | ({"weights": weights} if weights.shape[1] > 1 else {}))
-        file["simplices"].attrs["capacity"] = sheet.capacity
-        file.create_group("lattice").attrs.update(asdict(sheet.lattice))
-        file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
-        file.create_group("state/energy").attrs.update(
-            {f.name: float(getattr(state.energy, f.name)) for f in fields(Energy)}
-        )
-        names = snapshot.history[0] if snapshot.history else ()
-        _write_group(file, "history", {name: np.array([row[name] for row in snapshot.history]) for name in names})
-        if snapshot.grid is not None:
-            file.create_group("grid").attrs.update(asdict(snapshot.grid))
-        if snapshot.density is not None:
-            _write_group(file, "/", {"density": np.asarray(snapshot.density)})
+    names = snapshot.history[0] if snapshot.history else ()
+    write_rows(
+        file.create_group("history"), {name: np.array([row[name] for row in snapshot.history]) for name in names}
+    )
+    if snapshot.grid is not None:
+        file.create_group("grid").attrs.update(asdict(snapshot.grid))
 
 
-def _write_group(file: h5py.File, name: str, arrays: dict[str, Any]) -> None:
-    group = file.require_group(name)
-    for key, array in arrays.items():
-        rows = min(len(array), max(1, 2**20 // array[0].nbytes))
-        group.create_dataset(key, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
+def _write_slabs(file: h5py.File | None, slabs: Each, grid: Grid, team: Team) -> None:
+    margin = slab_margin(grid)
+    for rank, slab in enumerate(one_by_one(team, [each.value for each in team.parts(slabs)])):
+        first = (rank - margin) % team.size
+        planes = slab[(first + margin) // team.size :][: len(range(first, grid.shape[0], team.size))]
+        inside = planes[:, *(slice(margin, margin + n) for n in grid.shape[1:])]
+        write_rows(file, {"density": inside}, first, grid.shape[0], team.size)
 
 
 @contextmanager
@@ -107,64 +124,55 @@ def open_snapshot(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path}: this snapshot is cut off or damaged ({error}); use an earlier one") from None
 
 
-def read_grid(group: h5py.Group) -> Grid:
-    return Grid(**{name: np.asarray(value).tolist() for name, value in group.attrs.items()})
+def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapshot:
+    """Open a snapshot or a checkpoint, of this release or any earlier one, however many devices wrote it.
 
-
-def read_snapshot(path: str | PathLike[str]) -> Snapshot:
-    """Open a snapshot or a checkpoint, of this release or any earlier one."""
+    Args:
+        devices: As in `distribute`. On several, each reads only its part of the sheet, and `density` is None.
+    """
+    team = team_of(devices)
+    snapshot, pieces = team.together(lambda: _read_own(Path(path), team))
     with open_snapshot(Path(path)) as file:
+        state = team.replicated(snapshot.state).replace(sheet=sheet_from_pieces(file, pieces, team))
+    return replace(snapshot, state=state)
+
+
+def _read_own(path: Path, team: Team) -> tuple[Snapshot, list[Sheet]]:
+    with open_snapshot(path) as file:
         expanding, dtype = "a" in file.attrs, file["nodes/q"].dtype
         if dtype == np.float64:
             require_float64(f"{path}: this snapshot is")
-        history = {name: _read(dataset).tolist() for name, dataset in file["history"].items()}
 
-        def scalar(value: Any) -> Array:
-            return jnp.asarray(value, dtype if isinstance(value, np.floating) else np.asarray(value).dtype)
+        def scalar(value: Any) -> Any:
+            return np.asarray(value, dtype if isinstance(value, np.floating) else None)
 
+        history = {name: read_rows(dataset).tolist() for name, dataset in file["history"].items()}
         state = State(
-            sheet=_read_sheet(file, float(file.attrs[time_name(expanding)])),
+            sheet=None,  # type: ignore[arg-type]
             energy=Energy(**{name: scalar(value) for name, value in file["state/energy"].attrs.items()}),
             **{name: scalar(file["state"].attrs[name]) for name in _STATE},
         )
         return Snapshot(
             state=state,
             expanding=expanding,
-            density=_read(file["density"]) if "density" in file else None,
+            density=read_rows(file["density"]) if "density" in file and team.size == 1 else None,
             grid=read_grid(file["grid"]) if "grid" in file else None,
             settings=json.loads(file.attrs["settings"]),
             units=json.loads(file.attrs["units"]),
             history=[dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)],
-        )
+        ), read_pieces(file, float(file.attrs[time_name(expanding)]), team)
 
 
-def _read(dataset: h5py.Dataset) -> np.ndarray:
-    if not is_stored(dataset):
-        raise ValueError(f"{dataset.name} claims more than the file holds")
-    return dataset[()]
+def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], float]:
+    """The density, in 3D averaged to one layer along z, and the time. With `checked`, all checksums are read too."""
 
+    def in_parts(dataset: h5py.Dataset) -> Iterator[np.ndarray]:
+        rows = max(1, 2**24 * len(dataset) // max(1, dataset.size))
+        return (read_rows(dataset, slice(first, first + rows)) for first in range(0, len(dataset), rows))
 
-def _read_sheet(file: h5py.File, time: float) -> Sheet:
-    nodes, simplices = file["nodes"], file["simplices"]
-    elements = _read(simplices["nodes"])
-    if elements.min() < 0 or elements.max() >= len(nodes["q"]):
-        raise ValueError("its simplices name nodes that it does not have")
-    weights = _read(simplices["weights"]) if "weights" in simplices else _read(simplices["mass"])[:, None]
-    q, displacement, u, *reference = (
-        jnp.asarray(_read(nodes[name])) for name in ("q", "displacement", "u", *(n for n in _REFERENCE if n in nodes))
-    )
-    sheet = Sheet(
-        q=q,
-        displacement=displacement,
-        u=u,
-        reference=(reference[0], reference[1]) if reference else None,
-        simplices=jnp.asarray(elements, jnp.int32),
-        weights=jnp.asarray(weights),
-        level=jnp.asarray(_read(simplices["level"])),
-        node_count=jnp.int32(len(q)),
-        simplex_count=jnp.int32(len(elements)),
-        time=jnp.asarray(time, q.dtype),
-        lattice=read_grid(file["lattice"]),
-    )
-    least = capacity_for(sheet.lattice, len(q), len(elements))
-    return sheet.with_capacity(max(int(simplices.attrs["capacity"]), least))
+    with open_snapshot(path) as file:
+        for group in ("nodes", "simplices") if checked else ():
+            for dataset in file[group].values():
+                deque(in_parts(dataset), maxlen=0)
+        parts = [part.mean(2, keepdims=True) if part.ndim == 3 else part for part in in_parts(file["density"])]
+        return np.concatenate(parts), float(file.attrs["a" if "a" in file.attrs else "t"])

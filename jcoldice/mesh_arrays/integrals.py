@@ -12,13 +12,15 @@ from jaxtyping import Array, Float, PyTree
 
 from jcoldice.errors import InputError
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
-from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, from_first
+from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, from_first, on_each_device
 from jcoldice.parallel.blocks import columns
 from jcoldice.parallel.blockwise import IntoSum, blockwise
 
 Scalar = Float[Array, ""]
 
 
+@eqx.filter_jit
+@on_each_device
 def total_mass(sheet: Sheet) -> Scalar:
     """The mass of the sheet, which is the same at both orders."""
     return _total(sheet, lambda weights, _: weights.mean(1), None, order=1)
@@ -35,6 +37,7 @@ def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> S
 
 
 @eqx.filter_jit
+@on_each_device
 def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
     """The integral over mass of u^2 / 2, exact for elements of the given order."""
 
@@ -48,6 +51,7 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
 
 
 @eqx.filter_jit
+@on_each_device
 def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
     """The area (3D: volume) of the sheet in the space of (x, u), in code units.
 
@@ -89,7 +93,7 @@ def _total(
     if order not in (1, 2):
         raise InputError(f"order must be 1 (linear elements) or 2 (quadratic), not {order!r}")
     nodes = sheet.dim + 1 if order == 1 else None
-    return blockwise(
+    total = blockwise(
         lambda rows, values, _: per_simplex(rows[1], values),
         IntoSum(),
         sheet.simplex_count,
@@ -98,3 +102,4 @@ def _total(
         address=lambda rows: columns(rows[0])[:nodes],
         size=size,
     )
+    return sheet.team.sum(total)

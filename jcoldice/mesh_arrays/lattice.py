@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 from itertools import permutations, product
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,19 +15,67 @@ from jaxtyping import Array, Float, Int
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.mesh_arrays.elements import nodes_of, quadrature, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
+from jcoldice.mesh_arrays.partition import cell_keys, coarsening
+from jcoldice.mesh_arrays.pieces import END, Cuts, first_reach, placed
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet, lattice_counts, wrapped
+from jcoldice.parallel.hilbert import cells_along
+from jcoldice.parallel.team import ALONE, Team
 
 
-def flat_sheet(lattice: Grid) -> Sheet:
+def flat_sheet(lattice: Grid, team: Team = ALONE) -> Sheet:
     """A sheet at rest, of uniform density and unit mass, at time zero.
 
-    Its nodes are the corners of a lattice twice as fine, in C order.
+    Its nodes are the corners of a lattice twice as fine; on one device, in C order.
     """
     if lattice.periodic and min(lattice.shape) < 3:
         raise InputError(f"a periodic lattice needs at least 3 cells a side, not {min(lattice.shape)}")
-    if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY:
+    if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY * team.size:
         raise InputError(f"{simplices:,} simplices pass the limit of {LARGEST_CAPACITY:,} a device; use fewer cells")
-    return _flat_sheet(lattice)
+    if team.size == 1:
+        return _flat_sheet(lattice)
+    pieces = [flat_piece(lattice, team, rank) for rank in team.ranks]
+    with jax.ensure_compile_time_eval():
+        return placed(pieces, even_cuts(lattice, team), team, 0, first_reach(pieces, lattice, team))
+
+
+def _stretch(lattice: Grid, team: Team, rank: int, count: int | None = None) -> Int[np.ndarray, "cells dim"]:
+    """The cells of a device, if all have as many; or those of the first so many blocks."""
+    shift = coarsening(lattice)
+    blocks = [-(-n >> shift) for n in lattice.shape]
+    if (total := math.prod(blocks)) < team.size:
+        raise InputError(f"{total} cells cannot be shared among {team.size} devices; use more cells or fewer devices")
+    first, stop = (total * r // team.size for r in (rank, rank + 1))
+    within = np.indices((1 << shift,) * lattice.dim).reshape(lattice.dim, -1).T
+    cells = ((cells_along(blocks, first, first + count if count else stop)[:, None] << shift) + within).reshape(
+        -1, lattice.dim
+    )
+    return cells[(cells < lattice.shape).all(1)]
+
+
+def even_cuts(lattice: Grid, team: Team) -> Cuts:
+    firsts = np.array([_stretch(lattice, team, rank, 1)[0] for rank in range(team.size)])
+    return np.append(cell_keys(lattice, list(firsts.T)), END)
+
+
+def flat_piece(lattice: Grid, team: Team, rank: int) -> Sheet:
+    cells, dtype = _stretch(lattice, team, rank), jnp.result_type(float)
+    sides = tuple(2 * n + (not lattice.periodic) for n in lattice.shape)
+    patterns = _cell_patterns(lattice.dim)
+    mirror, index = np.ravel_multi_index((cells % 2).T, (2,) * lattice.dim), 0
+    for axis, side in enumerate(sides):
+        index = index * side + (2 * cells[:, axis, None, None] + patterns[..., axis][mirror]) % side
+    sites, elements = np.unique(index, return_inverse=True)
+    q = np.array(lattice.origin) + np.stack(np.unravel_index(sites, sides), 1) * np.array(lattice.spacing) / 2
+    q = (q % lattice.box if lattice.periodic else q).astype(dtype)
+    elements = elements.reshape(-1, patterns.shape[2]).astype(np.int32)
+    rows: Any = (
+        elements,
+        np.full((len(elements), 1), 1 / lattice_counts(lattice)[1], dtype),
+        np.zeros(len(elements), np.int16),
+    )
+    nodes: Any = q, np.zeros_like(q), np.zeros_like(q)
+    scalars: Any = np.int32(len(q)), np.int32(len(elements)), dtype.type(0)
+    return Sheet(*nodes, *rows, *scalars, lattice=lattice)  # type: ignore[misc]
 
 
 @eqx.filter_jit
@@ -87,4 +136,5 @@ def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Float[A
     mean = (at_nodes @ (weights @ shape_functions(points, 2)))[:, None]
     mean = jnp.where(mean > 0, mean, linear)
     profile = jnp.where(linear > 0, at_vertices / jnp.where(linear > 0, linear, 1), 1)
-    return sheet.replace(weights=mean * profile * sheet.lattice.voxel_volume / math.factorial(sheet.dim))
+    masses = mean * profile * sheet.lattice.voxel_volume / math.factorial(sheet.dim)
+    return sheet.replace(weights=jnp.where(sheet.simplex_mask[:, None], masses, 0))

@@ -2,18 +2,27 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any, ClassVar, Literal, NamedTuple, ParamSpec, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
+from jcoldice.mesh_arrays.partition import Partition, seam_room
+from jcoldice.parallel.seam import Seam
+from jcoldice.parallel.team import ALONE, Divided, Each, Result, Team
+
+Arguments = ParamSpec("Arguments")
+
+NODE_FIELDS = "q", "displacement", "u", "reference"
+SIMPLEX_FIELDS = "simplices", "weights", "level"
 
 #: Nodes and the corners of simplices are numbered in int32.
 LARGEST_CAPACITY = 2**28
@@ -28,11 +37,12 @@ class Replaceable(eqx.Module):
         return dataclasses.replace(self, **changes)
 
 
-class Sheet(Replaceable):
+class Sheet(Replaceable, Divided):
     """A conforming mesh of quadratic simplices in phase space, at one time.
 
     The first `node_count` nodes and `simplex_count` simplices are live. The rest is padding, which
-    holds zeros and leaves room for refinement under `jit`.
+    holds zeros and leaves room for refinement under `jit`. On several devices, every array but `time`
+    has one more axis in front, which counts the devices, and the counts and the capacity are each one's.
 
     Attributes:
         q: The Lagrangian position of each node, vertices and tracers alike; in [0, box) if periodic.
@@ -46,6 +56,7 @@ class Sheet(Replaceable):
         lattice: The cells that the sheet was first made of.
         reference: The initial (displacement, u) of each node, if the Poincaré invariant began as
             something other than zero.
+        partition: How it is cut, if it is on several devices.
     """
 
     q: Float[Array, "nodes dim"]
@@ -59,6 +70,17 @@ class Sheet(Replaceable):
     time: Float[Array, ""]
     lattice: Grid = eqx.field(static=True)
     reference: tuple[Float[Array, "nodes dim"], Float[Array, "nodes dim"]] | None = None
+    partition: Partition | None = None
+
+    common: ClassVar[tuple[str, ...]] = ("time",)
+
+    @property
+    def team(self) -> Team:
+        return ALONE if self.partition is None else self.partition.team
+
+    @property
+    def room(self) -> "Room":
+        return Room.of(self.lattice, self.partition is not None)
 
     @property
     def dim(self) -> int:
@@ -86,22 +108,61 @@ class Sheet(Replaceable):
     def simplex_mask(self) -> Bool[Array, "*batch simplices"]:
         return _first(self.simplex_count, self.capacity)
 
+    def changed(self, on_nodes: Callable[[Any], Any], on_simplices: Callable[[Any], Any]) -> "Sheet":
+        """With one function applied to each array that has a row for each node, and one for each simplex."""
+        changes = [(NODE_FIELDS, on_nodes), (SIMPLEX_FIELDS, on_simplices)]
+        return self.replace(**{name: jax.tree.map(f, getattr(self, name)) for names, f in changes for name in names})
+
+    def least_capacity(self) -> int:
+        """That which holds the live rows, or if they are not known, the arrays."""
+        if self.partition is not None and is_concrete(self.node_count):
+            counts = self.team.parts(Each((self.node_count, self.simplex_count)))
+            return max(self.team.from_devices([self.room.capacity_for(*map(int, each.value)) for each in counts]))
+        known = is_concrete((self.node_count, self.simplex_count))
+        live = (self.node_count, self.simplex_count) if known else (self.q.shape[-2], self.capacity)
+        return self.room.capacity_for(*map(int, live))
+
     def with_capacity(self, capacity: int) -> "Sheet":
-        """The same sheet, in arrays with room for `capacity` simplices and their nodes."""
+        """The same sheet, in arrays with room for `capacity` simplices and their nodes on each device."""
         (capacity,) = counts_per_axis("capacity", capacity, 1)
         if capacity > LARGEST_CAPACITY:
             raise InputError(f"a capacity of {capacity:,} passes the limit of {LARGEST_CAPACITY:,} simplices a device")
-        known = is_concrete((self.node_count, self.simplex_count))
-        live = (self.node_count, self.simplex_count) if known else (self.q.shape[0], self.capacity)
-        if capacity < (least := capacity_for(self.lattice, *map(np.int64, live))):
-            raise InputError(f"a capacity of {capacity:,} would cut the sheet short; give at least {int(least):,}")
-        q, displacement, u, reference = _resized(
-            (self.q, self.displacement, self.u, self.reference), node_capacity(self.lattice, capacity)
-        )
-        simplices, weights, level = _resized((self.simplices, self.weights, self.level), capacity)
-        return self.replace(
-            q=q, displacement=displacement, u=u, reference=reference, simplices=simplices, weights=weights, level=level
-        )
+        if capacity < (least := self.least_capacity()):
+            raise InputError(f"a capacity of {capacity:,} would cut the sheet short; give at least {least:,}")
+        return _resized(self, capacity)
+
+    def with_reach(self, reach: float | Sequence[float]) -> "Sheet":
+        """On several devices: the same sheet, with room for each one's part to span this length on each axis."""
+        if np.shape(reach) not in ((), (self.dim,)) or not np.all(np.greater(reach, 0)):
+            raise InputError(f"reach must be one length above zero or {self.dim} of them, not {reach!r}")
+        lengths = tuple(np.broadcast_to(np.array(reach, float), self.dim).tolist())
+        return self.replace(partition=self.partition and dataclasses.replace(self.partition, reach=lengths))
+
+    def with_seam(self, seam: Seam | None = None) -> "Sheet":
+        """With its seam, or the one given, brought up to its nodes."""
+        if self.partition is None:
+            return self
+        partition = self.partition if seam is None else dataclasses.replace(self.partition, seam=seam)
+        return self.replace(partition=partition.with_nodes(self.lattice, self.q, self.node_count))
+
+    def over_copies(
+        self, values: Shaped[Array, " nodes"], how: Literal["add", "max", "min"]
+    ) -> Shaped[Array, " nodes"]:
+        """For nodes on a cut: the sum, largest or least of their values on all sides."""
+        return values if self.partition is None else self.partition.seam.combined(self.team, values, how)
+
+
+def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function written for one device's part of a sheet, which is in its first argument."""
+
+    @wraps(function)
+    def call(*args: Any, **options: Any) -> Result:
+        sheet = getattr(args[0], "sheet", args[0])
+        if sheet.partition is None or sheet.node_count.ndim == 0:
+            return function(*args, **options)
+        return sheet.team.run(partial(function, **options), *args)
+
+    return call
 
 
 def _first(count: Int[Array, "*batch"], size: int) -> Bool[Array, "*batch size"]:
@@ -109,8 +170,16 @@ def _first(count: Int[Array, "*batch"], size: int) -> Bool[Array, "*batch size"]
 
 
 @eqx.filter_jit
-def _resized(arrays: PyTree, rows: int) -> PyTree:
-    return jax.tree.map(lambda x: jnp.pad(x[:rows], [(0, max(0, rows - len(x)))] + [(0, 0)] * (x.ndim - 1)), arrays)
+@on_each_device
+def _resized(sheet: Sheet, capacity: int) -> Sheet:
+    def to(rows: int) -> Callable[[Array], Array]:
+        return lambda x: jnp.pad(x[:rows], [(0, max(0, rows - len(x)))] + [(0, 0)] * (x.ndim - 1))
+
+    sheet = sheet.changed(to(sheet.room.nodes(capacity)), to(capacity))
+    if sheet.partition is None:
+        return sheet
+    room = max(sheet.partition.seam.room, seam_room(sheet.lattice, capacity, sheet.team))
+    return sheet.with_seam(Seam.blank(sheet.team.size, room))
 
 
 def lattice_counts(lattice: Grid) -> tuple[int, int]:
@@ -119,23 +188,27 @@ def lattice_counts(lattice: Grid) -> tuple[int, int]:
     return nodes, math.factorial(lattice.dim) * math.prod(lattice.shape)
 
 
-def _nodes_per_simplex(lattice: Grid) -> float:
-    """What refinement adds, a little generously: an edge among k tetrahedra adds k + 2 nodes."""
-    return {2: 2.0, 3: 1.5}[lattice.dim] + (0 if lattice.periodic else 0.25)
+class Room(NamedTuple):
+    """How many nodes go with a capacity: so many at first, and so many quarters for each further simplex."""
 
+    first_nodes: int
+    first_simplices: int
+    quarters: int
 
-def node_capacity(lattice: Grid, capacity: int) -> int:
-    nodes, simplices = lattice_counts(lattice)
-    return nodes + math.ceil((capacity - simplices) * _nodes_per_simplex(lattice))
+    @classmethod
+    def of(cls, lattice: Grid, divided: bool = False) -> "Room":
+        """What refinement adds, a little generously: an edge among k tetrahedra adds k + 2 nodes."""
+        quarters = {2: 8, 3: 6}[lattice.dim] + (divided or not lattice.periodic)
+        return cls(256, 0, quarters) if divided else cls(*lattice_counts(lattice), quarters)
 
+    def nodes(self, capacity: int) -> int:
+        return self.first_nodes - (self.first_simplices - capacity) * self.quarters // 4
 
-def capacity_for(lattice: Grid, nodes: Any, simplices: Any) -> Any:
-    """The least capacity that holds so many nodes and simplices, for NumPy or JAX integers."""
-    first_nodes, first_simplices = lattice_counts(lattice)
-    quarters = round(4 * _nodes_per_simplex(lattice))
-    whole, rest = divmod(nodes - first_nodes - 1, quarters)
-    by_nodes = first_simplices + 4 * whole + 4 * rest // quarters + 1
-    return simplices + (by_nodes > simplices) * (by_nodes - simplices)
+    def capacity_for(self, nodes: Any, simplices: Any) -> Any:
+        """The least capacity that holds so many nodes and simplices, for NumPy or JAX integers."""
+        whole, rest = divmod(nodes - self.first_nodes - 1, self.quarters)
+        by_nodes = self.first_simplices + 4 * whole + 4 * rest // self.quarters + 1
+        return simplices + (by_nodes > simplices) * (by_nodes - simplices)
 
 
 def images(lattice: Grid, q: Points) -> Points:

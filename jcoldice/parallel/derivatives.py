@@ -23,6 +23,7 @@ def call_with_derivatives(
     pull_back: Callable[[PyTree, PyTree, PyTree, PyTree], PyTree],
     inputs: PyTree,
     recorded: Callable[[PyTree], tuple[PyTree, PyTree]] | None = None,
+    effects: frozenset = frozenset(),
 ) -> PyTree:
     """`function(inputs)`, differentiated by the two rules given. None may close over a tracer.
 
@@ -30,6 +31,7 @@ def call_with_derivatives(
     `pull_back(inputs, record, cotangents, varied)` the cotangents of the inputs. Tangents, and the
     tree of shapes `varied`, hold None for the inputs that are not being differentiated.
     `recorded(inputs)` replaces `function` under differentiation, and returns (outputs, record).
+    `effects` are those that the rules have.
     """
     call = eqx.filter_custom_jvp(function)
 
@@ -55,6 +57,7 @@ def call_with_derivatives(
             known=len(known),
             rules=(flat(push_forward, varied), flat(pull_back, results, varied)),
             types=(_types(varied), _types(results)),
+            acts=effects,
         )
         return outputs, jax.tree.unflatten(jax.tree.structure(results), pushed)
 
@@ -102,13 +105,13 @@ def _types(tree: PyTree) -> tuple[Any, ...]:
     return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(tree))
 
 
-def _apply(*args: Array, known: int, rules: tuple[FlatMap, FlatMap], types: Any) -> list[Array]:
+def _apply(*args: Array, known: int, rules: tuple[FlatMap, FlatMap], **_: Any) -> list[Array]:
     return rules[0](args[:known], args[known:])
 
 
-def _transpose(cotangents: Any, *args: Any, known: int, rules: Any, types: Any) -> list[Any]:
+def _transpose(cotangents: Any, *args: Any, known: int, rules: Any, types: Any, acts: Any) -> list[Any]:
     cotangents = map(ad.instantiate_zeros, cotangents)
-    pulled = _linear_p.bind(*args[:known], *cotangents, known=known, rules=rules[::-1], types=types[::-1])
+    pulled = _linear_p.bind(*args[:known], *cotangents, known=known, rules=rules[::-1], types=types[::-1], acts=acts)
     linear = zip(pulled, args[known:], strict=True)
     return [None] * known + [c if ad.is_undefined_primal(arg) else None for c, arg in linear]
 
@@ -123,7 +126,7 @@ def _differentiate(primals: Any, tangents: Any, *, known: int, **params: Any) ->
     )
 
 
-def _batch(args: Any, axes: Any, *, known: int, rules: Any, types: Any) -> tuple[Any, Any]:
+def _batch(args: Any, axes: Any, *, known: int, rules: Any, types: Any, acts: Any) -> tuple[Any, Any]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     linear = [
         jnp.broadcast_to(arg, (size, *jnp.shape(arg))) if axis is None else jnp.moveaxis(arg, axis, 0)
@@ -135,6 +138,7 @@ def _batch(args: Any, axes: Any, *, known: int, rules: Any, types: Any) -> tuple
         known=known,
         rules=tuple(jax.vmap(rule, (tuple(axes[:known]), 0)) for rule in rules),
         types=tuple(tuple(t.update(shape=(size, *t.shape)) for t in side) for side in types),
+        acts=acts,
     )
     return outputs, [0] * len(outputs)
 
@@ -142,7 +146,7 @@ def _batch(args: Any, axes: Any, *, known: int, rules: Any, types: Any) -> tuple
 _linear_p = Primitive("jcoldice_linear")
 _linear_p.multiple_results = True
 _linear_p.def_impl(_apply)
-_linear_p.def_abstract_eval(lambda *_, known, rules, types: types[1])
+_linear_p.def_effectful_abstract_eval(lambda *_, known, rules, types, acts: (types[1], acts))
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_linear_p] = _differentiate
 ad.primitive_transposes[_linear_p] = _transpose

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.window import Window
 from jcoldice.parallel.members import in_turn
 from jcoldice.project.deposit import IntoGrid, compensated_sums
 from jcoldice.project.franklin import franklin_sums
@@ -27,8 +28,8 @@ class Projected(NamedTuple):
     error: Float[Array, "*shape"] | None  # only Franklin's sums estimate it
 
 
-def project(source: Source, grid: Grid, options: Projection) -> Projected:
-    voxels, tree = Voxels(grid, np.dtype(source.dtype)), None
+def project(source: Source, grid: Grid, options: Projection, window: Window | None = None) -> Projected:
+    voxels, tree = Voxels(grid, np.dtype(source.dtype), window), None
     if options.adaptive:
         tree, source = grow_tree(source, voxels)
     total, error = deposit(source, voxels, options)

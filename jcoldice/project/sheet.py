@@ -1,7 +1,8 @@
 """Exact projection of the sheet, with a density that is constant or linear in each simplex."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,17 +13,38 @@ from jaxtyping import Array, Float
 from jcoldice.errors import InputError
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, images
+from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
 from jcoldice.parallel.blocks import columns
 from jcoldice.parallel.blockwise import IntoRows, IntoTable, Sink, blockwise
+from jcoldice.parallel.slabs import add_boxes
+from jcoldice.parallel.team import Team
 from jcoldice.project.options import Projection
 from jcoldice.project.orthant import Lanes, Pair
-from jcoldice.project.projector import Projected, project
+from jcoldice.project.projector import project
 from jcoldice.project.source import BLOCK, Frame, Simplices, Source
+from jcoldice.project.tree import WINDOW_STEP
+
+
+class Deposit(NamedTuple):
+    """The masses on one device's window, or without one on the whole grid; and all the mass outside the grid."""
+
+    mass: Float[Array, "*shape"]
+    outside: Float[Array, ""]
+    window: Window | None
 
 
 @eqx.filter_jit
-def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Projected:
-    return project(simplices_of(sheet, grid, options.profile), grid, options)
+def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Deposit:
+    window = window_on(sheet, grid, math.gcd(WINDOW_STEP, *grid.shape) if options.adaptive else 1)
+    mass, outside, _ = project(simplices_of(sheet, grid, options.profile), grid, options, window)
+    return Deposit(mass, outside if grid.periodic else sheet.team.sum(outside), window)
+
+
+def summed(deposit: Deposit, grid: Grid, team: Team) -> Float[Array, "*shape"]:
+    """The masses from all devices: this device's slab of them, or on one device the whole grid."""
+    if deposit.window is None:
+        return deposit.mass
+    return add_boxes(deposit.mass, deposit.window.origin + slab_margin(grid), slab_shape(grid), team)
 
 
 def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
@@ -55,6 +77,7 @@ def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
         sums = over_simplices(
             lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes
         )
+        sums = sheet.over_copies(sums, "add")
     return Source(
         simplices, sheet.simplex_count, (sheet.simplices, sheet.weights, volumes), (*positions, sums), vertices
     )

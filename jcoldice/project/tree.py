@@ -14,28 +14,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jcoldice.errors import InputError
-from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import from_first
 from jcoldice.parallel.blocks import Block, Carry, fenced, take
 from jcoldice.project.source import Frame, Simplices, Source
 from jcoldice.project.tasks import Boxes, Chunk, fold_tasks
 from jcoldice.project.voxels import Voxels
 
+#: The largest cells on several devices, whose windows must be aligned with them.
+WINDOW_STEP = 8
+
 Tree = list[Int[Array, "*cells"]]
 Tiers = Int[Array, " block"]
 
 
-def top_tier(grid: Grid) -> int:
+def top_tier(shape: tuple[int, ...]) -> int:
     """Cells must tile the grid. Beyond 64 voxels a side, they save nothing more."""
-    if (top := (math.gcd(64, *grid.shape)).bit_length() - 1) == 0:
-        raise InputError(f"an adaptive grid needs an even number of voxels on each axis, not {grid.shape}")
+    if (top := (math.gcd(64, *shape)).bit_length() - 1) == 0:
+        raise InputError(f"an adaptive grid needs an even number of voxels on each axis, not {shape}")
     return top
 
 
 def grow_tree(source: Source, voxels: Voxels) -> tuple[Tree, Source]:
     """The tree, and each simplex in the frame of the smallest leaf that its bounding box meets."""
-    grid, top = voxels.grid, top_tier(voxels.grid)
-    shapes = [tuple(n >> tier for n in grid.shape) for tier in range(1, top + 1)]
+    grid, top = voxels.grid, top_tier((*voxels.grid.shape, WINDOW_STEP) if voxels.window else voxels.inner)
+    shapes = [tuple(n >> tier for n in voxels.inner) for tier in range(1, top + 1)]
     starts = list(accumulate(map(math.prod, shapes), initial=0))
 
     def over_cells(
@@ -48,7 +50,7 @@ def grow_tree(source: Source, voxels: Voxels) -> tuple[Tree, Source]:
 
         def visit(carry: Carry, chunk: Chunk) -> Carry:
             tier, cell = take(tiers, chunk.owner), jnp.zeros_like(chunk.owner)
-            for index, n in zip(voxels.wrapped(chunk.node, frame.at(chunk.owner)), grid.shape, strict=True):
+            for index, n in zip(voxels.wrapped(chunk.node, frame.at(chunk.owner)), voxels.inner, strict=True):
                 cell = cell * (n >> tier) + (jnp.clip(index, 0, n - 1) >> tier)
             return body(carry, chunk, take(jnp.array(starts, jnp.int32), jnp.clip(tier, 1, top) - 1) + cell)
 

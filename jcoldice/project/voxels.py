@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.window import Window
 from jcoldice.parallel.blocks import divide, fenced
 from jcoldice.project.source import Frame
 
@@ -19,14 +20,22 @@ Index = Sequence[Int[Array, " lanes"]]
 
 
 class Voxels(eqx.Module):
-    """Voxel -1 on each axis stands for the last one if periodic. If not, -1 and n are all outside."""
+    """Voxel -1 on each axis stands for the last one if periodic. If not, -1 and n are all outside.
+
+    With a window, only that is kept, and voxels count from its origin.
+    """
 
     grid: Grid = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    window: Window | None = None
+
+    @property
+    def inner(self) -> tuple[int, ...]:
+        return self.grid.shape if self.window is None else self.window.shape
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(n + (1 if self.grid.periodic else 2) for n in self.grid.shape)
+        return tuple(n + (1 if self.grid.periodic else 2) for n in self.inner)
 
     @property
     def size(self) -> int:
@@ -37,10 +46,14 @@ class Voxels(eqx.Module):
         if frame is not None:
             origin, stride = jax.tree.map(lambda column: column.astype(jnp.int32), frame)
             voxel = [(index + first) * stride for index, first in zip(voxel, origin, strict=True)]
-        pairs = zip(voxel, self.grid.shape, strict=True)
+        if self.window is not None:
+            voxel = [index - first for index, first in zip(voxel, self.window.origin, strict=True)]
         if self.grid.periodic:
-            return [divide(index, jnp.full_like(index, n), self.dtype)[1] for index, n in pairs]
-        return [jnp.clip(index, -1, n) if frame else index for index, n in pairs]
+            pairs = zip(voxel, self.grid.shape, strict=True)
+            voxel = [divide(index, jnp.full_like(index, n), self.dtype)[1] for index, n in pairs]
+        if self.window is None and (frame is None or self.grid.periodic):
+            return list(voxel)
+        return [jnp.clip(index, -1, size - 2) for index, size in zip(voxel, self.shape, strict=True)]
 
     def address(self, voxel: Index, frame: Frame | None) -> Int[Array, " lanes"]:
         flat = jnp.zeros_like(voxel[0])

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jcoldice.mesh_arrays.elements import EDGES, halves, node_between, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
-from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
 from jcoldice.parallel.blocks import columns, gather, take
 
 #: Scores this close are equal: which is ahead would depend on rounding.
@@ -83,11 +83,12 @@ def choose_edge(
 
 
 @jax.jit
+@on_each_device
 def typical_violation(sheet: Sheet) -> Float[Array, ""]:
     """The largest change of area in an even sample of the simplices."""
     shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
     rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
-    return choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max()
+    return sheet.team.max(choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max())
 
 
 @cache

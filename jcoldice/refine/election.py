@@ -72,7 +72,8 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
         rank = jnp.clip(1000.37 + 4 * jnp.log2(squared / max(sheet.lattice.spacing) ** 2), 1, 2000)
         return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(rank).astype(jnp.int16))
 
-    return fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int16), flagged.length, sheet.capacity, 64)
+    marks = fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int16), flagged.length, sheet.capacity, 64)
+    return sheet.over_copies(marks, "max")
 
 
 def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:
@@ -91,7 +92,7 @@ def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Boo
         vetoed = block.where(tracers != pick(tracers, vote)[:, None], False)
         return elected.at[jnp.where(vetoed, tracers, len(elected))].set(False, mode="drop")
 
-    return voters, fold_blocks(visit, marks > 0, voters.length, sheet.capacity, 256)
+    return voters, sheet.over_copies(fold_blocks(visit, marks > 0, voters.length, sheet.capacity, 256), "min")
 
 
 def pick(table: Array, columns: Int[Array, " block"]) -> Array:

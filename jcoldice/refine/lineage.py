@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jcoldice.mesh_arrays.elements import EDGES, node_between
-from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, lattice_counts
+from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 from jcoldice.parallel.blocks import Block, Carry, fold_blocks, take
+from jcoldice.parallel.team import Divided
 from jcoldice.refine.election import Selection, next_places, pick
 
 Count = Int[Array, ""]
 
 
-class Lineage(Replaceable):
+class Lineage(Replaceable, Divided):
     """How simplices and nodes were made. A bisection overwrites the parent's row and appends one.
 
     Attributes:
@@ -36,7 +37,7 @@ class Lineage(Replaceable):
 
     @classmethod
     def blank(cls, sheet: Sheet, recording: bool = False) -> "Lineage":
-        most_passes = sheet.capacity - lattice_counts(sheet.lattice)[1]  # each adds a simplex or more
+        most_passes = sheet.capacity - sheet.room.first_simplices  # each adds a simplex or more
         start = jnp.stack([sheet.node_count, sheet.simplex_count])
         return cls(
             passes=jnp.int32(0),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jcoldice.cosmology import Number, Scalar, as_float
 from jcoldice.errors import require_choice, require_positive
-from jcoldice.mesh_arrays.sheet import Sheet, capacity_for
+from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.blocks import Block, fold_blocks
 from jcoldice.parallel.members import in_turn
 from jcoldice.refine.bisection import bisect
@@ -40,6 +40,7 @@ class Refinement(eqx.Module):
 class _Passes(NamedTuple):
     sheet: Sheet
     flagged: Selection
+    flagged_anywhere: jax.Array
     needed: Count
     lineage: Lineage | None
 
@@ -51,29 +52,38 @@ def refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None = None)
     If that is more than it has, the pass that did not fit was left out, and the sheet is valid.
     Refining it again with more room gives the mesh that enough room would have given at once.
     """
-    return in_turn(_refine)(sheet, refinement, lineage)
+    return (_refine if sheet.partition else in_turn(_refine))(sheet, refinement, lineage)
 
 
 def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tuple[Sheet, Count, Lineage | None]:
     def unfinished(state: _Passes) -> jax.Array:
-        return (state.flagged.length > 0) & (state.needed <= sheet.capacity)
+        return state.flagged_anywhere & (state.needed <= sheet.capacity)
 
     def one_pass(state: _Passes) -> _Passes:
         sheet = state.sheet
         voters, elected = hold_vote(sheet, mark_edges(sheet, state.flagged, refinement.threshold, refinement.edge))
         lineage, simplices = list_splits(state.lineage or Lineage.blank(sheet), sheet, voters, elected)
         lineage, nodes = number_tracers(lineage, sheet, jnp.minimum(simplices, sheet.capacity))
-        needed = capacity_for(sheet.lattice, nodes, simplices)
+        needed = sheet.room.capacity_for(nodes, simplices)
+        # A device records also the passes in which it splits nothing.
+        needed = sheet.team.max(jnp.maximum(needed, lineage.passes + 1))
         fits = needed <= sheet.capacity
         nodes, simplices = jnp.where(fits, nodes, sheet.node_count), jnp.where(fits, simplices, sheet.simplex_count)
         changed = _with_rows(voters, sheet.simplex_count, simplices)
-        sheet = bisect(sheet, lineage, nodes, simplices)
+        sheet = bisect(sheet, lineage, nodes, simplices).with_seam()
         record = None if state.lineage is None else lineage.after_pass(fits, nodes, simplices)
-        return _Passes(sheet, over_threshold(sheet, refinement.threshold, changed), needed, record)
+        return after(sheet, changed, needed, record)
 
-    flagged = over_threshold(sheet, refinement.threshold, sheet.simplex_count)
-    needed = capacity_for(sheet.lattice, sheet.node_count, sheet.simplex_count)
-    sheet, _, needed, lineage = jax.lax.while_loop(unfinished, one_pass, _Passes(sheet, flagged, needed, lineage))
+    def after(sheet: Sheet, among: Selection | Count, needed: Count, lineage: Lineage | None) -> _Passes:
+        flagged = over_threshold(sheet, refinement.threshold, among)
+        if sheet.partition is not None:
+            needed = jnp.where(sheet.partition.overflowed(), jnp.maximum(needed, sheet.capacity + 1), needed)
+        return _Passes(sheet, flagged, sheet.team.any(flagged.length > 0), needed, lineage)
+
+    needed = sheet.team.max(sheet.room.capacity_for(sheet.node_count, sheet.simplex_count))
+    sheet, _, _, needed, lineage = jax.lax.while_loop(
+        unfinished, one_pass, after(sheet, sheet.simplex_count, needed, lineage)
+    )
     return sheet, needed, lineage
 
 

@@ -30,7 +30,7 @@ def redo_passes(sheet: Sheet, lineage: Lineage | None, done: Count, wanted: Coun
     def redo(index: Count, sheet: Sheet) -> Sheet:
         return bisect(sheet, lineage, *counts[jnp.minimum(done + index + 1, wanted)])
 
-    return jax.lax.fori_loop(jnp.int32(0), unvmap_max(wanted - done), redo, sheet)
+    return jax.lax.fori_loop(jnp.int32(0), unvmap_max(wanted - done), redo, sheet).with_seam()
 
 
 def undo_passes(

@@ -1,6 +1,8 @@
 """How much memory a run takes, and how its capacity grows within what there is."""
 
 import math
+import platform
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -9,7 +11,8 @@ import psutil
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import transform_shape
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
-from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, lattice_counts, node_capacity
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, lattice_counts
+from jcoldice.parallel.team import ALONE, Team
 
 GIGABYTE = 10**9
 #: A gradient takes up to this many times the estimate for a step.
@@ -18,7 +21,7 @@ GRADIENT_FACTOR = 3
 
 def step_bytes(lattice: Grid, grid: Grid | None, capacity: int) -> int:
     """An upper estimate of a step's arrays, with room for the copy that growing or saving makes."""
-    nodes = node_capacity(lattice, capacity) * (80 * lattice.dim + 32)
+    nodes = Room.of(lattice).nodes(capacity) * (80 * lattice.dim + 32)
     simplices = capacity * (8 * math.comb(lattice.dim + 2, 2) + 100)
     if grid is None:
         return nodes + simplices
@@ -50,10 +53,19 @@ def _cgroup_limits() -> list[int]:
 
 
 def require_memory(
-    lattice: Grid, grid: Grid | None, memory_gb: float | None, simplices: int | None = None, runs: int = 1
+    lattice: Grid,
+    grid: Grid | None,
+    memory_gb: float | None,
+    simplices: int | None = None,
+    runs: int = 1,
+    team: Team = ALONE,
 ) -> float:
     """The bytes that may be used, which must hold so many runs of so many simplices; by default, the lattice's."""
     allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
+    if team.size > 1:
+        # The devices of one host share its memory; accelerators each have their own.
+        hosts = team.from_devices([platform.node() if jax.default_backend() == "cpu" else rank for rank in team.ranks])
+        allowed = min(team.from_processes(allowed)) * team.size / max(Counter(hosts).values())
     simplices = simplices or lattice_counts(lattice)[1]
     if (needed := runs * step_bytes(lattice, grid, simplices)) > allowed:
         what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")
@@ -65,12 +77,12 @@ def require_memory(
     return allowed
 
 
-def largest_capacity(lattice: Grid, grid: Grid | None, memory: float) -> int:
-    """The most simplices that fit in so many bytes."""
+def largest_capacity(lattice: Grid, grid: Grid | None, memory: float, devices: int = 1) -> int:
+    """The most simplices on each device that fit in so many bytes in all."""
     first, stride = lattice_counts(lattice)[1], 2**20
     base = step_bytes(lattice, grid, first)
     per_stride = step_bytes(lattice, grid, first + stride) - base
-    return min(LARGEST_CAPACITY, first + math.floor((memory - base) / per_stride * stride))
+    return min(LARGEST_CAPACITY, (first + math.floor((memory - base) / per_stride * stride)) // devices)
 
 
 def starting_capacity(simplices: int) -> int:

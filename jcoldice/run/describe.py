@@ -16,7 +16,8 @@ from jcoldice.io.files import open_input, read_text
 from jcoldice.io.gadget import first_part
 from jcoldice.io.gadget_binary import byte_order
 from jcoldice.io.numbers import LARGEST_TABLE
-from jcoldice.io.snapshot import open_snapshot, read_grid
+from jcoldice.io.sheet_groups import read_grid
+from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.run import capacity

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from jcoldice.errors import InputError
 from jcoldice.io.files import PARTIAL
 from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
+from jcoldice.parallel.team import ALONE, Team
 
 _OURS = re.compile(r"snapshot_\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv|sweep\.csv")
 
@@ -81,7 +82,7 @@ class Folder:
         finally:
             lock.release()
 
-    def newest(self) -> Snapshot | None:
+    def newest(self, team: Team = ALONE) -> Snapshot | None:
         """The whole snapshot or checkpoint with the most steps; None if there is no such file yet."""
         steps, failures = {}, []
         for file in (file for file in self.run_files() if file.suffix == ".h5"):
@@ -92,7 +93,7 @@ class Folder:
                 failures.append(error)
         for file in sorted(steps, key=lambda file: (steps[file], file.name), reverse=True):
             try:
-                snapshot = read_snapshot(file)
+                snapshot = read_snapshot(file, devices=team)
             except InputError as error:
                 failures.append(error)
                 continue

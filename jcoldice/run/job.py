@@ -1,9 +1,11 @@
 """A run from a run file: stepping from output to output, with checkpoints on the way."""
 
 import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from jcoldice.dynamics.state import Status, as_state
 from jcoldice.errors import InputError, RunError
 from jcoldice.io import history
 from jcoldice.io.history import Row
-from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
+from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
+from jcoldice.parallel.team import Each, Result, Team
 from jcoldice.plot.density import save_density_picture
 from jcoldice.run.folder import Folder
 from jcoldice.run.resume import resumed_settings
@@ -37,48 +40,62 @@ class Requests:
 
 
 def run_job(
-    run_file: RunFile, folder: Folder, observer: Observer, requests: Requests, *, resume: bool, overwrite: bool
+    run_file: RunFile,
+    folder: Folder,
+    observer: Observer,
+    requests: Requests,
+    team: Team,
+    *,
+    resume: bool,
+    overwrite: bool,
 ) -> bool:
     """Whether the run reached its last output. If not, it has left a checkpoint."""
+
+    def leading(action: Callable[[], Result]) -> Result:
+        """Only one process looks into the folder and changes it, and the others learn what came of that."""
+        own: Any = action if team.leads else lambda: None
+        return team.from_processes(team.together(own))[0]
+
     if resume and folder.sweep_table.exists():
         raise InputError(f"{folder.path}: holds a sweep; resume one member, with --out {folder.member(0).path}")
     fresh = None
-    if not (resume and folder.run_files()):
+    if not (resume and leading(folder.run_files)):
         if not overwrite:
-            folder.require_no_run()
-        fresh = _fresh_start(run_file)
-    with folder.claimed():
-        if resume and (snapshot := folder.newest()) is not None:
+            leading(folder.require_no_run)
+        fresh = _fresh_start(run_file, team)
+    with ExitStack() as stack:
+        leading(lambda: stack.enter_context(folder.claimed()))
+        if resume and (snapshot := folder.newest(team)) is not None:
             job = _Job(resumed_settings(run_file, snapshot), snapshot, folder, observer)
             del snapshot
         else:
-            job = _Job(*(fresh or _fresh_start(run_file)), folder, observer)
+            job = _Job(*(fresh or _fresh_start(run_file, team)), folder, observer)
             if not (resume or overwrite):
-                folder.require_no_run()
-            folder.clear()
+                leading(folder.require_no_run)
+            leading(folder.clear)
         del fresh
         return job.run(requests)
 
 
-def _fresh_start(run_file: RunFile) -> tuple[Settings, Snapshot]:
-    setup = prepare(run_file)
-    return setup.settings, Snapshot(as_state(setup.sheet()), expanding=setup.settings.cosmology is not None)
+def _fresh_start(run_file: RunFile, team: Team) -> tuple[Settings, Snapshot]:
+    setup = prepare(run_file, team=team)
+    return setup.settings, Snapshot(as_state(setup.sheet(team)), expanding=setup.settings.cosmology is not None)
 
 
 class _Job:
     def __init__(self, settings: Settings, start: Snapshot, folder: Folder, observer: Observer) -> None:
-        self.settings, self.folder, self.observer = settings, folder, observer
-        self.stepper = Stepper(start.state, solver_of(settings), settings.run.memory_gb)
+        self.settings, self.folder, self.observer, self.team = settings, folder, observer, start.state.sheet.team
+        self.stepper = Stepper(start.state, solver_of(settings), settings.run.memory_gb, settings.run.imbalance)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
         self.rows_at_start = len(self.rows)
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 
     def run(self, requests: Requests) -> bool:
-        state = self.stepper.state
-        count, resumed = int(state.sheet.simplex_count), bool(state.started)
-        self.observer.started(self.time_name, self.stepper.time, self.settings.output.at[-1], count, resumed)
-        history.write_table(self.folder.history, self.columns, self.rows)
+        end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
+        self.observer.started(self.time_name, self.stepper.time, end, self.stepper.simplices, resumed)
+        if self.team.leads:
+            history.write_table(self.folder.history, self.columns, self.rows)
         try:
             return self._through_outputs(requests)
         except RunError as error:
@@ -97,11 +114,9 @@ class _Job:
         for index, until in enumerate(np.array(self.settings.output.at, self.settings.precision).tolist()):
             while self.stepper.time < until:
                 stop = requests.stop or self._time_is_short(requests, compiling_takes)
-                if (
-                    stop
-                    or requests.checkpoint
-                    or time.monotonic() - self.saved_at >= self.settings.run.checkpoint_seconds
-                ):
+                due = time.monotonic() - self.saved_at >= self.settings.run.checkpoint_seconds
+                stop, save = np.any(self.team.from_processes((stop, requests.checkpoint or due)), 0)
+                if stop or save:
                     requests.checkpoint = False
                     self._save(self.folder.checkpoint, None)
                 if stop:
@@ -116,36 +131,34 @@ class _Job:
             return False
         sheet = self.stepper.state.sheet
         recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]
-        may_grow = self.stepper.solver.refinement is not None and sheet.simplex_count > 0.9 * sheet.capacity
-        saving = max(self.saving_takes, 3e-6 * int(sheet.simplex_count))
+        may_grow = self.stepper.solver.refinement is not None and self.stepper.counts.max() > 0.9 * sheet.capacity
+        saving = max(self.saving_takes, 3e-6 * self.stepper.simplices)
         ahead = 2 * recent[len(recent) // 2] + 2 * saving + (compiling_takes if may_grow else 0) + min(2.0, 0.1 * limit)
         return time.monotonic() - requests.began + ahead >= limit
 
     def _record(self, row: Row) -> None:
         self.rows.append(row)
-        history.append_row(self.folder.history, self.columns, row)
+        if self.team.leads:
+            history.append_row(self.folder.history, self.columns, row)
         self.observer.stepped(row)
 
     def _output(self, path: Path, is_now: bool) -> None:
         """Write a snapshot and its picture, or whichever of them an interrupted run still owes."""
-        picture, density = path.with_suffix(".png"), None
-        wants_picture = self.settings.output.pictures and not picture.exists()
-        if path.exists() and (is_now or wants_picture):
-            try:
-                snapshot = read_snapshot(path)
-                density, now = snapshot.density, float(snapshot.state.sheet.time)
-            except InputError:
-                pass
-        if is_now and density is None:
-            density, now = self.stepper.density(), self.stepper.time
-            self._save(path, density)
-        if is_now:
+        picture, image = path.with_suffix(".png"), None
+        wants_picture = self.team.leads and self.settings.output.pictures and not picture.exists()
+        if self.team.leads and path.exists() and (is_now or wants_picture):
+            with suppress(InputError):
+                image = read_image(path, checked=True)
+        if is_now and self.team.from_processes(image is None)[0]:
+            self._save(path, self.stepper.density())
+            image = read_image(path, checked=False) if wants_picture else None
+        if is_now and self.team.leads:
             self.folder.checkpoint.unlink(missing_ok=True)
-        if wants_picture and density is not None:
-            box = units_of(self.settings).get("box_mpc_h")
-            save_density_picture(picture, density, grid_of(self.settings), f"{self.time_name} = {now:.6g}", box)
+        if wants_picture and image is not None:
+            box, title = units_of(self.settings).get("box_mpc_h"), f"{self.time_name} = {image[1]:.6g}"
+            save_density_picture(picture, image[0], grid_of(self.settings), title, box)
 
-    def _save(self, path: Path, density: np.ndarray | None) -> None:
+    def _save(self, path: Path, density: np.ndarray | Each | None) -> None:
         began, settings = time.monotonic(), self.settings
         facts = grid_of(settings), settings.model_dump(), units_of(settings), self.rows
         write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts))

@@ -17,7 +17,7 @@ def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
         )
-    old, new = Settings.model_validate(snapshot.settings), prepare(run_file).settings
+    old, new = Settings.model_validate(snapshot.settings), prepare(run_file, team=snapshot.state.sheet.team).settings
     before, after = _physics(old), _physics(new)
     changes = [
         f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(after.get(key))}"

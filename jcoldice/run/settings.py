@@ -166,7 +166,12 @@ class RunSection(Section):
 
     max_seconds: Positive | None = Field(None, description="Stop with a checkpoint before this much wall time.")
     checkpoint_seconds: Positive = Field(1800.0, description="The wall time between checkpoints.")
-    memory_gb: Positive | None = Field(None, description="The most memory to grow into. Default: 90% of what is free.")
+    imbalance: Positive = Field(
+        0.15, description="Cut the sheet anew when one device has this much more work than the mean."
+    )
+    memory_gb: Positive | None = Field(
+        None, description="The most memory to grow into, on each host or accelerator. Default: 90% of what is free."
+    )
 
 
 class Settings(Section):

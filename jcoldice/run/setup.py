@@ -13,12 +13,13 @@ from jcoldice.errors import InputError
 from jcoldice.fft_poisson.external import ChaoticPotential
 from jcoldice.initial.analytic import patch, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
-from jcoldice.initial.noise import white_noise
+from jcoldice.initial.noise import white_noise, white_noise_planes
 from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.initial.spectra import Spectrum, eisenstein_hu, read_spectrum
 from jcoldice.io.files import read_noise
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.team import ALONE, Team
 from jcoldice.project.options import Projection
 from jcoldice.project.tree import top_tier
 from jcoldice.refine.passes import Refinement
@@ -52,27 +53,41 @@ class Setup:
         table: dict[str, Any] = {key: getattr(initial, key) for key in _TABLE_KEYS}
         return read_spectrum(self.run_file.locate(initial.file), cosmology, **table, **shared)
 
-    def sheet(self) -> Sheet:
+    def sheet(self, team: Team = ALONE) -> Sheet:
         initial: Any = self.settings.initial
         cosmology, a = cosmology_of(self.settings), start_time(self.settings)
         if self.particles is not None:
-            return self.particles.sheet()
+            return self.particles.sheet(devices=team)
         if isinstance(initial, SineWaves):
-            return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a)
+            return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a, devices=team)
         if cosmology is None:
-            return patch(initial.centre, initial.velocity, initial.size, initial.cells, initial.mass)
+            return patch(initial.centre, initial.velocity, initial.size, initial.cells, initial.mass, devices=team)
         spectrum = self.spectrum()
-        shape = (2 * initial.cells,) * initial.dim
-        noise = read_noise(self.run_file.locate(initial.noise)) if initial.noise else white_noise(initial.seed, shape)
+        noise: Any
+        if initial.noise:
+            noise = read_noise(self.run_file.locate(initial.noise))
+        elif team.size > 1:
+            noise = white_noise_planes(initial.seed, 2 * initial.cells, initial.dim, team)
+        else:
+            noise = white_noise(initial.seed, (2 * initial.cells,) * initial.dim)
         options = {key: getattr(initial, key) for key in ("cells", "order", "fixed", "paired")}
-        return gaussian_sheet(noise, spectrum, initial.box, cosmology, a, **options)
+        return gaussian_sheet(noise, spectrum, initial.box, cosmology, a, devices=team, **options)
 
 
 _TABLE_KEYS = ("format", "column", "redshift", "A_s")
 
 
-def prepare(run_file: RunFile, check_memory: bool = True) -> Setup:
+def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) -> Setup:
     """Check all that can be checked without making the sheet."""
+    setup = team.together(lambda: _prepared(run_file))
+    lattice, grid, memory_gb = setup.lattice, grid_of(setup.settings), setup.settings.run.memory_gb
+    culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
+    if check_memory:
+        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, team=team))
+    return setup
+
+
+def _prepared(run_file: RunFile) -> Setup:
     settings, particles = run_file.settings(), None
     initial, cosmology = settings.initial, settings.cosmology
     if isinstance(initial, SineWaves):
@@ -108,10 +123,7 @@ def prepare(run_file: RunFile, check_memory: bool = True) -> Setup:
     )
     grid = _blaming(run_file, "gravity.grid", lambda: grid_of(settings))
     if settings.projection.adaptive:
-        _blaming(run_file, "projection.adaptive", lambda: top_tier(grid))
-    culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
-    if check_memory:
-        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, settings.run.memory_gb))
+        _blaming(run_file, "projection.adaptive", lambda: top_tier(grid.shape))
     return Setup(run_file, settings, lattice, particles)
 
 

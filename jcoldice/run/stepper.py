@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +20,18 @@ from jcoldice.dynamics.state import EXPLANATIONS, State, Status
 from jcoldice.dynamics.step import step
 from jcoldice.errors import AccuracyWarning, InputError, RunError, is_concrete
 from jcoldice.io.history import Row, time_name
-from jcoldice.measure.density import density_from_masses
+from jcoldice.measure.density import density_from_masses, density_parts
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import total_mass
-from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.sheet import project_sheet
+from jcoldice.mesh_arrays.pieces import simplex_counts
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.window import within_reach
+from jcoldice.parallel.team import Each, Team
 from jcoldice.refine.criterion import typical_violation
 from jcoldice.run import capacity as memory
+from jcoldice.run.balance import rebalanced
+
+_STEPS_BETWEEN_BALANCING, _GROWTH_BETWEEN_BALANCING = 8, 1.03
 
 
 def simulate(
@@ -35,7 +42,7 @@ def simulate(
     on_step: Callable[[Row], object] | None = None,
     memory_gb: float | None = None,
 ) -> State:
-    """Run to the time `until`, growing the sheet's capacity as refinement needs it.
+    """Run to the time `until`, growing the sheet's capacity as refinement needs it, and keeping its devices even.
 
     This loop runs on the host; under `jit`, `grad` or `vmap`, use `evolve`.
 
@@ -60,26 +67,47 @@ def simulate(
 
 
 @partial(jax.jit, donate_argnames="state")
-def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Array | None]:
-    return step(state, solver.for_sheet(state.sheet), green, until)[:2]
+def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array]:
+    """The state, the density in the middle of the step, and the simplices on each device."""
+
+    @on_each_device
+    def on_one(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array]:
+        state, masses, _ = step(state, solver, green, until)
+        return state, Each(masses), state.sheet.team.gather(state.sheet.simplex_count)
+
+    return on_one(state, solver.for_sheet(state.sheet), green, until)
+
+
+@eqx.filter_jit
+def _as_density(masses: Each, grid: Grid, team: Team) -> Each:
+    return team.run(lambda masses: Each(density_from_masses(masses.value, grid, team)), masses)
 
 
 class Stepper:
     """Takes one step at a time. It owns `state`, whose arrays each step reuses."""
 
-    def __init__(self, state: State, solver: Solver, memory_gb: float | None = None) -> None:
+    def __init__(self, state: State, solver: Solver, memory_gb: float | None = None, imbalance: float = 0.15) -> None:
         state, solver = solver.rounded((state, solver))
-        self.solver, sheet = solver, state.sheet
+        sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
         self.grid = None if solver.grid is None else grid_for(sheet, solver.grid)
-        count = int(sheet.simplex_count)
-        self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count)
-        self._largest = max(count, memory.largest_capacity(sheet.lattice, self.grid, self._memory))
-        self._first_sheet = None if state.steps else sheet
+        self.counts = simplex_counts(sheet)
+        count, least = self.simplices, sheet.least_capacity()
+        self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count, team=self.team)
+        self._largest = max(least, memory.largest_capacity(sheet.lattice, self.grid, self._memory, self.team.size))
+        self._first = None if state.steps else (sheet, count)
         self._green = prepare_gravity(sheet, solver)
         self._mass = float(total_mass(sheet)) if self.grid and not self.grid.periodic else math.inf
-        if solver.refinement is not None and not state.started and sheet.capacity == count:
-            state = state.replace(sheet=sheet.with_capacity(min(memory.starting_capacity(count), self._largest)))
-        self.state: State = jax.tree.map(jnp.copy, state)
+        if solver.refinement is not None and not state.started and sheet.capacity == least:
+            sheet = sheet.with_capacity(
+                max(least, min(memory.starting_capacity(count) // self.team.size, self._largest))
+            )
+        if sheet.partition is not None and not state.started:
+            sheet = within_reach(sheet, anew=True)
+        self.state: State = self.team.replicated(jax.tree.map(jnp.copy, state.replace(sheet=sheet)))
+
+    @property
+    def simplices(self) -> int:
+        return int(self.counts.sum(dtype=np.int64))
 
     @property
     def time(self) -> float:
@@ -95,8 +123,13 @@ class Stepper:
     def advance(self, until: float) -> Row:
         """One step toward `until`."""
         began = time.perf_counter()
+        before = self.simplices
         self._step_within_capacity(until)
-        self._first_sheet = None
+        # By the step and the count alone, so that a resumed run is cut where the whole one was.
+        grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in (before, self.simplices)}) > 1
+        if self.team.size > 1 and (grown or int(self.state.steps) % _STEPS_BETWEEN_BALANCING == 1):
+            self._rebalance(0)
+        self._first = None
         return self.row(time.perf_counter() - began)
 
     def row(self, seconds: float) -> Row:
@@ -117,7 +150,7 @@ class Stepper:
             "step": int(state.steps),
             name: self.time,
             "dt": float(state.dt),
-            "simplices": int(self.state.sheet.simplex_count),
+            "simplices": self.simplices,
             "kinetic": float(state.energy.kinetic),
             "potential": float(state.energy.potential),
             "energy_error": float(state.energy.error),
@@ -127,29 +160,44 @@ class Stepper:
             "mass_outside": float(state.mass_outside),
         }
 
-    def density(self) -> Float[np.ndarray, "*shape"]:
-        """On the solver's grid, now. A step of no length gives it with nothing new to compile."""
+    def density(self) -> Float[np.ndarray, "*shape"] | Each:
+        """On the solver's grid, now; on several devices, in slabs. A step of no length gives it without compiling."""
         assert self.grid is not None
         if self.solver.self_gravity and self.state.status == Status.OK:
-            self.state, masses = _step(self.state, self.solver, self._green, self.state.sheet.time.copy())
-        else:
-            masses = project_sheet(self.state.sheet, self.grid, self.solver.projection).mass
-        return density_from_masses(np.asarray(masses), self.grid)
+            masses = self._step_within_capacity(self.time)
+            if self.team.size > 1:
+                return _as_density(masses, self.grid, self.team)
+            return np.asarray(density_from_masses(np.asarray(masses.value), self.grid, self.team))  # type: ignore[arg-type]
+        sheet = self.state.sheet if self.team.size == 1 else within_reach(self.state.sheet)
+        parts = density_parts(sheet, self.grid, self.solver.projection)
+        return np.asarray(parts.value) if self.team.size == 1 else parts
 
-    def _step_within_capacity(self, until: float) -> None:
+    def _step_within_capacity(self, until: float) -> Each:
         while True:
-            self.state, _ = _step(self.state, self.solver, self._green, jnp.asarray(until, self.solver.precision))
+            self.state, masses, counts = _step(
+                self.state, self.solver, self._green, np.array(until, self.solver.precision)
+            )
+            self.counts = np.asarray(counts)
             self._check_threshold()
-            status = Status(int(self.state.status))
-            if status == Status.OK:
-                return
-            if status != Status.OUT_OF_CAPACITY:
-                raise RunError(EXPLANATIONS[status], self.state)
-            self._grow()
+            match status := Status(int(self.state.status)):
+                case Status.OK:
+                    return masses
+                case Status.OUT_OF_CAPACITY:
+                    self._grow()
+                case Status.OUT_OF_REACH:
+                    self.state = self.state.replace(sheet=within_reach(self.state.sheet, at_least=1.3))
+                case _:
+                    raise RunError(EXPLANATIONS[status], self.state)
+
+    def _rebalance(self, capacity: int) -> None:
+        grid = self.grid if self.solver.self_gravity else None
+        self.state = self.state.replace(sheet=rebalanced(self.state.sheet, grid, self._imbalance, capacity))
 
     def _grow(self) -> None:
         sheet, needed = self.state.sheet, int(self.state.needed_capacity)
         if needed > self._largest:
+            if self.team.size > 1:
+                self._rebalance(sheet.capacity)  # which also mends a seam that has overflowed
             raise RunError(
                 f"refinement needs {needed:,} simplices, and the memory limit of "
                 f"{self._memory / memory.GIGABYTE:.3g} GB "
@@ -158,20 +206,22 @@ class Stepper:
             )
         if needed > sheet.capacity:
             capacity = min(memory.grown_capacity(sheet.capacity, needed), self._largest)
-            self.state = self.state.replace(sheet=sheet.with_capacity(capacity))
+            if self.team.size > 1:
+                self._rebalance(capacity)
+            else:
+                self.state = self.state.replace(sheet=sheet.with_capacity(capacity))
 
     def _check_threshold(self) -> None:
-        first, refinement = self._first_sheet, self.solver.refinement
-        if first is None or refinement is None:
+        if self._first is None or (refinement := self.solver.refinement) is None:
             return
-        before, after = int(first.simplex_count), int(self.state.needed_capacity)
-        if after >= 2 * before:
-            self._first_sheet, threshold = None, float(refinement.threshold)
+        first, before = self._first
+        if (after := max(self.simplices, int(self.state.needed_capacity))) >= 2 * before:
+            self._first, threshold = None, float(refinement.threshold)
             better = max(2 * float(typical_violation(first)), threshold * (after / before) ** (3 / first.dim))
             warnings.warn(
                 f"the threshold {threshold:g} is too tight for this lattice: the first step takes it from "
                 f"{before:,} to "
-                f"at least {int(self.state.sheet.simplex_count):,} simplices. Try threshold = {better:.0e}, or "
+                f"at least {self.simplices:,} simplices. Try threshold = {better:.0e}, or "
                 "more cells",
                 AccuracyWarning,
                 stacklevel=5,

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import jcoldice as jc
 from jcoldice.mesh_arrays.lattice import flat_sheet
-from jcoldice.mesh_arrays.sheet import capacity_for, lattice_counts, node_capacity
+from jcoldice.mesh_arrays.sheet import Room, lattice_counts
 
 
 @pytest.mark.parametrize("periodic", [True, False])
@@ -27,8 +27,8 @@ def test_an_even_lattice_is_its_own_mirror_image():
 def test_the_capacity_for_some_nodes_is_the_least_that_holds_them(lattice):
     nodes, simplices = lattice_counts(lattice)
     for wanted in range(nodes + 1, nodes + 40):
-        capacity = capacity_for(lattice, wanted, simplices)
-        assert node_capacity(lattice, capacity - 1) < wanted <= node_capacity(lattice, capacity)
+        capacity = Room.of(lattice).capacity_for(wanted, simplices)
+        assert Room.of(lattice).nodes(capacity - 1) < wanted <= Room.of(lattice).nodes(capacity)
 
 
 def test_padding_is_masked_zeros_and_changes_no_integral():

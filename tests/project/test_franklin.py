@@ -56,7 +56,8 @@ def test_the_accuracy_control_redoes_only_what_misses_its_tolerance(rng):
     plain = next(franklin(points, weights, SHAPES[2], tolerance=1e30))
     assert abs(plain - expected)[1, 1] > 1e-7 * expected[1, 1]
     mass, _, error = franklin(points, weights, SHAPES[2])
-    assert error[0, 0] > 1e-16 * mass[0, 0] and error[1, 1] < 1e-16 * mass[1, 1]
+    assert abs(mass - expected)[1, 1] < 1e-13 * expected[1, 1]
+    assert error[0, 0] > 1e-3 and error[1, 1] < 1e-14
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -1,0 +1,87 @@
+"""Which devices and processes a run has, and how they all stop when one fails."""
+
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
+
+import jax
+
+from jcoldice.errors import InputError
+from jcoldice.parallel.backends import team_of
+from jcoldice.parallel.team import Team
+
+#: How launchers tell a process the number of ranks, and its own.
+_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
+_RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "JAX_PROCESS_ID", "SLURM_PROCID", "PMIX_RANK"
+#: How long a process that has failed waits for the others to fail in the same way.
+_PATIENCE = 5.0
+
+
+def _number(names: tuple[str, ...], default: int) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
+
+
+def launched_rank() -> int:
+    return _number(_RANKS, 0)
+
+
+def require_one_process(command: str) -> None:
+    if _number(_SIZES, 1) > 1:
+        raise InputError(f"{command} runs in one process, on all of its devices; start it without mpiexec or srun")
+
+
+def start_team(devices: int | None) -> Team:
+    """From --devices and from how the process was started."""
+    if "JAX_COORDINATOR_ADDRESS" in os.environ:
+        count, rank = (_number((name,), -1) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
+        if devices is not None:
+            _make_host_devices(-(-devices // (count if count > 0 else _number(_SIZES, 1))))
+        jax.distributed.initialize(num_processes=count if count > 0 else None, process_id=rank if rank >= 0 else None)
+        if devices not in (None, jax.device_count()):
+            raise InputError(f"--devices is {devices}, and the processes have {jax.device_count()}; leave it out")
+        return team_of(jax.device_count())
+    if (ranks := _number(_SIZES, 1)) == 1 and "PMIX_RANK" not in os.environ:
+        _make_host_devices(devices or 1)
+        return team_of(devices or 1)
+    if devices not in (None, 1):
+        raise InputError("under MPI each rank has one device; leave --devices out, or start it without mpiexec")
+    if (team := team_of("mpi")).size < ranks:
+        raise InputError(
+            f"the launcher started {ranks} ranks, and MPI sees {team.size}; use the mpiexec of the MPI library "
+            "that mpi4py loads"
+        )
+    return team
+
+
+def _make_host_devices(count: int) -> None:
+    if count > 1:
+        # XLA would spread each device's loops over all cores, and end a run in which one device waits 40 s.
+        flags = (
+            "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+            "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
+        )
+        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+        with suppress(RuntimeError):  # JAX has started already, with the devices that it has
+            jax.config.update("jax_num_cpu_devices", count)
+
+
+def fail_together(team: Team, message: str, status: int) -> None:
+    """Print one message. If the other processes have not failed too, they wait for this one in vain, so end them."""
+    met = threading.Event()
+
+    def give_up() -> None:
+        # Of several that failed, the first speaks, and its end takes the rest with it.
+        if met.wait(_PATIENCE + min(team.process, 20) / 2):
+            return
+        print(message, file=sys.stderr, flush=True)
+        time.sleep(0.1)  # for the launcher to pass it on
+        os._exit(status)
+
+    if team.size > len(team.ranks):
+        threading.Thread(target=give_up, daemon=True).start()
+        team.meet_after_failure()
+        met.set()
+    if team.leads and (team.size > 1 or launched_rank() == 0):
+        print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,43 @@
+"""Poisson's equation on a grid whose planes are dealt out over a team."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Complex, Float
+
+from jcoldice.fft_poisson.potential import periodic_green, transform_shape, voxel_potential
+from jcoldice.mesh_arrays.grid import MARGIN, Grid
+from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape
+from jcoldice.parallel.slabs import fetch_box, own_columns, own_planes, to_columns, to_planes
+from jcoldice.parallel.team import Team
+
+Slab = Float[Array, "planes *rest"]
+Green = Float[Array, "length columns"] | None
+
+
+def green_columns(grid: Grid, dtype: DTypeLike, team: Team) -> Green:
+    """This device's share of `green_function`."""
+    if grid.periodic:
+        return None
+    sizes = transform_shape(grid)
+    index = [own_planes(sizes[0], team), *(jnp.arange(n, dtype=jnp.int32) for n in sizes[1:])]
+    apart = [jnp.abs(jnp.minimum(i, n - i)) for i, n in zip(index, sizes, strict=True)]
+    return _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, team).real
+
+
+def potential_in_window(source: Slab, grid: Grid, green: Green, window: Window, team: Team) -> Float[Array, "*box"]:
+    """What `solve_poisson` gives, on this device's window and a margin around it."""
+    sizes, shape = transform_shape(grid), slab_shape(grid)
+    modes = *sizes[1:-1], sizes[-1] // 2 + 1
+    if green is None:
+        index = [np.arange(sizes[0], dtype=np.int32)[:, None], *(i[None] for i in own_columns(modes, team))]
+        green = periodic_green(grid, index, source.dtype)
+    columns = jnp.fft.ifft(_forward(source, shape[0], sizes, team) * green, axis=0)[: shape[0]]
+    potential = jnp.fft.irfftn(to_planes(columns, modes, team), sizes[1:], range(1, grid.dim))
+    box = [n + 2 * MARGIN for n in window.shape]
+    return fetch_box(potential[:, *map(slice, shape[1:])], box, window.origin + slab_margin(grid) - MARGIN, shape, team)
+
+
+def _forward(slab: Slab, length: int, sizes: tuple[int, ...], team: Team) -> Complex[Array, "length columns"]:
+    planes = jnp.fft.rfftn(slab, sizes[1:], range(1, len(sizes)))
+    return jnp.fft.fft(to_columns(planes, length, team), sizes[0], axis=0)

@@ -1,0 +1,167 @@
+"""The sheet's groups in a snapshot, written and read one device's piece at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import equinox as eqx
+import h5py
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jcoldice.io.files import is_stored
+from jcoldice.mesh_arrays.cuts import balanced_cuts
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.window import within_reach
+from jcoldice.parallel.team import Each, Team
+
+_REFERENCE = ("initial_displacement", "initial_u")
+_ROWS_AT_ONCE = 2**20
+
+
+def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
+    """Every process of the sheet's team calls this, and the one that leads has the file."""
+    team, pieces = sheet.team, pieces_of(sheet)
+    owned: list[Any] = [slice(None)]
+    counts = np.array([[len(piece.q), len(piece.simplices)] for piece in pieces], np.int64)
+    if sheet.partition is not None:
+        names = [
+            (owner[:n], place[:n])
+            for (owner, place), n in zip(
+                (each.value for each in team.parts(_node_names(sheet))), counts[:, 0], strict=True
+            )
+        ]
+        owned = [owner == rank for (owner, _), rank in zip(names, team.ranks, strict=True)]
+        counts = np.array(
+            team.from_devices([(own.sum(), n) for own, n in zip(owned, counts[:, 1], strict=True)]), np.int64
+        )
+        firsts = (counts[:, 0].cumsum() - counts[:, 0]).astype(np.int32 if counts[:, 0].sum() < 2**31 else np.int64)
+        pieces = [
+            piece.replace(simplices=(firsts[owner] + place)[piece.simplices])
+            for piece, (owner, place) in zip(pieces, names, strict=True)
+        ]
+        stretches = team.from_devices([part.stretch for part in team.parts(sheet.partition)])
+        if file is not None:
+            group = file.create_group("partition")
+            group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room)
+            write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
+            write_rows(group, {"simplices": counts[:, 1]})
+    for rank, groups in enumerate(one_by_one(team, list(map(_datasets, pieces, owned)))):
+        assert file is not None
+        for name, arrays, rows in zip(("nodes", "simplices"), groups, counts.T, strict=True):
+            write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
+    if file is not None:
+        file["simplices"].attrs["capacity"] = sheet.capacity * team.size
+        file.create_group("lattice").attrs.update(asdict(sheet.lattice))
+
+
+def one_by_one(team: Team, values: Sequence[Any]) -> Iterator[Any]:
+    """Each device's value in turn, for the process that leads. The others must exhaust it too, and get nothing."""
+    for rank in range(team.size):
+        arrived = team.deliver([(rank, 0, value) for own, value in zip(team.ranks, values, strict=True) if own == rank])
+        if team.leads:
+            yield arrived[0][0]
+
+
+@eqx.filter_jit
+@on_each_device
+def _node_names(sheet: Sheet) -> Each:
+    """For each node, the lowest device that has it, and its place among the nodes that this device owns."""
+    owner = sheet.over_copies(jnp.full(len(sheet.q), sheet.team.rank()), "min")
+    own = owner == sheet.team.rank()
+    return Each((owner, sheet.over_copies(jnp.where(own, jnp.cumsum(own, dtype=jnp.int32) - 1, -1), "max")))
+
+
+def _datasets(piece: Sheet, owned: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    nodes = {"q": piece.q, "displacement": piece.displacement, "u": piece.u, "x": piece.x}
+    nodes |= dict(zip(_REFERENCE, piece.reference or (), strict=False))
+    simplices = {"nodes": piece.simplices, "mass": piece.mass, "level": piece.level}
+    weights = {"weights": piece.weights} if piece.weights.shape[1] > 1 else {}
+    return {name: array[owned] for name, array in nodes.items()}, simplices | weights
+
+
+def write_rows(
+    group: h5py.Group, arrays: dict[str, Any], first: int = 0, total: int | None = None, stride: int = 1
+) -> None:
+    """Rows of datasets that have `total` in all; by default, just these."""
+    for name, array in arrays.items():
+        if name not in group:
+            shape = len(array) if total is None else total, *array.shape[1:]
+            rows = min(shape[0], max(1, 2**20 // (array.itemsize * int(np.prod(shape[1:])))))
+            group.create_dataset(
+                name, shape, array.dtype, chunks=(1 if stride > 1 else rows, *shape[1:]), fletcher32=True
+            )
+        if len(array):
+            group[name][first : first + stride * len(array) : stride] = array
+
+
+def read_rows(dataset: h5py.Dataset, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+    """A slice, or ascending row numbers."""
+    if not is_stored(dataset):
+        raise ValueError(f"{dataset.name} claims more than the file holds")
+    if isinstance(rows, slice):
+        return dataset[rows]
+    runs = np.split(rows, np.flatnonzero(np.diff(rows // _ROWS_AT_ONCE)) + 1)
+    return np.concatenate([dataset[:0], *(dataset[run[0] : run[-1] + 1][run - run[0]] for run in runs if run.size)])
+
+
+def read_grid(group: h5py.Group) -> Grid:
+    return Grid(**{name: np.asarray(value).tolist() for name, value in group.attrs.items()})
+
+
+def read_pieces(file: h5py.File, time: float, team: Team) -> list[Sheet]:
+    """A run of simplices for each device of this process: those it wrote, if as many devices wrote the file."""
+    total = len(file["simplices/nodes"])
+    ends = [total * rank // team.size for rank in range(team.size + 1)]
+    if _was_written_by(file, team):
+        ends = [0, *read_rows(file["partition/simplices"]).cumsum()]
+    return [_read_piece(file, time, slice(ends[rank], ends[rank + 1]), team.size == 1) for rank in team.ranks]
+
+
+def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], team: Team) -> Sheet:
+    capacity = -(-int(file["simplices"].attrs["capacity"]) // team.size)
+    if team.size == 1:
+        sheet = jax.tree.map(jnp.asarray, pieces[0])
+        return sheet.with_capacity(max(capacity, sheet.least_capacity()))
+    if _was_written_by(file, team):
+        layout = file["partition"]
+        return placed(
+            pieces,
+            read_rows(layout["cuts"]),
+            team,
+            capacity,
+            layout.attrs["reach"].tolist(),
+            int(layout.attrs["seam"]),
+            spare=1,
+        )
+    cuts = balanced_cuts(pieces, [np.ones(len(piece.level)) for piece in pieces], team)[0]
+    pieces = dealt(list(zip(team.ranks, pieces, strict=True)), cuts, team)
+    return within_reach(placed(pieces, cuts, team, capacity, [np.inf] * pieces[0].dim), anew=True)
+
+
+def _was_written_by(file: h5py.File, team: Team) -> bool:
+    return "partition" in file and len(file["partition/simplices"]) == team.size
+
+
+def _read_piece(file: h5py.File, time: float, rows: slice, whole: bool) -> Sheet:
+    nodes, simplices = file["nodes"], file["simplices"]
+    elements = read_rows(simplices["nodes"], rows)
+    if elements.min(initial=0) < 0 or elements.max(initial=0) >= len(nodes["q"]):
+        raise ValueError("its simplices name nodes that it does not have")
+    used, numbers = (slice(None), elements) if whole else np.unique(elements, return_inverse=True)
+    names = "q", "displacement", "u", *(name for name in _REFERENCE if name in nodes)
+    q, displacement, u, *reference = (read_rows(nodes[name], used) for name in names)
+    fields: dict[str, Any] = {
+        "simplices": numbers.reshape(elements.shape).astype(np.int32),
+        "weights": read_rows(simplices["weights"], rows)
+        if "weights" in simplices
+        else read_rows(simplices["mass"], rows)[:, None],
+        "level": read_rows(simplices["level"], rows),
+        "reference": tuple(reference) or None,
+        "time": q.dtype.type(time),
+    }
+    fields |= {"q": q, "displacement": displacement, "u": u, "node_count": 0, "simplex_count": 0}
+    return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))

@@ -1,0 +1,45 @@
+"""Where to cut the curve so that every device has the same work."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jcoldice.mesh_arrays.pieces import END, Cuts, simplex_keys
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.team import Team
+
+#: No device gets much more than this many times the mean number of simplices, whatever they cost.
+MEMORY_IMBALANCE = 2.0
+
+Totals = Float[np.ndarray, " devices"]
+
+
+def balanced_cuts(pieces: Sequence[Sheet], costs: Sequence[np.ndarray], team: Team) -> tuple[Cuts, Totals, Totals]:
+    """Cuts of equal cost, or nearer equal counts where memory demands; and each device's count and cost.
+
+    The pieces may be cut in any way, and stay where they are: the cuts are found by bisection.
+    """
+    tables = []
+    for piece, cost in zip(pieces, costs, strict=True):
+        keys, place = np.unique(simplex_keys(piece), return_inverse=True)
+        sums = [np.bincount(place, weights, len(keys)) for weights in (None, cost[: len(place)])]
+        tables.append((keys, np.pad(np.cumsum(sums, 1, float), [(0, 0), (1, 0)])))
+
+    def before(cuts: Cuts) -> Float[np.ndarray, "2 cuts"]:
+        own = np.sum([running[:, np.searchsorted(keys, cuts)] for keys, running in tables], 0)
+        return np.sum(team.from_processes(own), 0)
+
+    totals, shares = before(np.array([END])), np.arange(1, team.size) / team.size
+    for by_count in (0, 0.1, 0.25, 1 / MEMORY_IMBALANCE):
+        mix = np.array([by_count, 1 - by_count]) / totals[:, 0]
+        cuts = np.zeros(team.size - 1, np.int64)
+        for bit in reversed(range(30)):
+            cuts += (mix @ before(cuts + (1 << bit)) <= shares) << bit
+        # The next cell takes each device past its share, but perhaps by less than it now lacks.
+        cuts += mix @ (before(cuts) + before(cuts + 1)) < 2 * shares
+        cuts = np.concatenate([[0], cuts, [END]])
+        counts, cost = np.diff(before(cuts))
+        if counts.max() <= MEMORY_IMBALANCE * counts.mean():
+            break
+    return cuts, counts, cost

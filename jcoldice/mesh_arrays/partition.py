@@ -1,0 +1,91 @@
+"""How a sheet is cut: each device holds the lattice cells on one stretch of a Peano-Hilbert curve.
+
+All that refinement makes of a cell stays with it. A node on a cut has a copy on each side, and the
+copies know each other by their Lagrangian position.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.parallel.blocks import columns, take
+from jcoldice.parallel.hilbert import hilbert_key, levels_for
+from jcoldice.parallel.seam import Rows, Seam
+from jcoldice.parallel.team import Divided, Team
+
+
+class Partition(Divided):
+    """
+    Attributes:
+        stretch: The first key on the curve that this device holds, and the first that it does not.
+        bounds: The lowest and highest corner of the box around its cells, in cells.
+        seam: Its nodes on the cuts.
+        reach: On each axis, the longest extent in real space that any device's part may have.
+    """
+
+    stretch: Int[Array, " 2"]
+    bounds: Int[Array, "2 dim"]
+    seam: Seam
+    team: Team = eqx.field(static=True)
+    reach: tuple[float, ...] = eqx.field(static=True)
+
+    def with_nodes(self, lattice: Grid, q: Float[Array, "nodes dim"], count: Int[Array, ""]) -> "Partition":
+        """With any new nodes on the cuts added to the seam."""
+
+        def keys(rows: Rows) -> list[Array]:
+            return node_keys(lattice, columns(take(q, rows)))
+
+        def is_shared(rows: Rows) -> Bool[Array, " rows"]:
+            words = keys(rows)
+            downs = np.array(list(product((0, 1), repeat=lattice.dim)), np.int32).T[..., None]
+            cells = [
+                cell[None] - down * (rest == 0)[None]
+                for cell, rest, down in zip(words[::2], words[1::2], downs, strict=True)
+            ]
+            key = cell_keys(lattice, cells)
+            return ((key < self.stretch[0]) | (key >= self.stretch[1])).any(0)
+
+        return dataclasses.replace(self, seam=self.seam.extended(self.team, count, len(q), is_shared, keys))
+
+    def overflowed(self) -> Bool[Array, ""]:
+        return self.team.any((self.seam.filled > self.seam.room).any())
+
+
+def coarsening(lattice: Grid) -> int:
+    """Keys are int32, so on a huge lattice the curve runs through blocks of 2^this cells a side."""
+    return max(0, levels_for(lattice.shape) - 30 // lattice.dim)
+
+
+def cell_keys(lattice: Grid, cells: Sequence[Any]) -> Any:
+    """The place of cells on the curve. One beyond the lattice stands for its image, or for the nearest inside."""
+    inside = [
+        cell + n * (cell < 0) if lattice.periodic else cell.clip(0, n - 1)
+        for cell, n in zip(cells, lattice.shape, strict=True)
+    ]
+    shift = coarsening(lattice)
+    return hilbert_key([cell >> shift for cell in inside], levels_for(lattice.shape) - shift)
+
+
+def node_keys(lattice: Grid, q: Sequence[Any]) -> list[Any]:
+    """On each axis the cell, and the place in it in whole steps that are far above rounding. NumPy or JAX."""
+    xp, words = q[0].__array_namespace__(), []
+    steps = 2 ** (30 if q[0].dtype == np.float64 else max(1, 21 - levels_for(lattice.shape)))
+    for x, low, spacing, n in zip(q, lattice.origin, lattice.spacing, lattice.shape, strict=True):
+        place = xp.round((x - low) * (steps / spacing))
+        cell = xp.floor(place / steps)
+        rest, cell = (place - cell * steps).astype(np.int32), cell.astype(np.int32)
+        words += [cell + n * (cell < 0) - n * (cell >= n) if lattice.periodic else cell, rest]
+    return [word.astype(np.int32) for word in words]
+
+
+def seam_room(lattice: Grid, capacity: int, team: Team) -> int:
+    """A generous guess: the nodes on the surface of a compact part, for each device that they may meet on."""
+    surface = {2: 12, 3: 10}[lattice.dim] * capacity ** (1 - 1 / lattice.dim)
+    return math.ceil(surface / team.size + 4 * math.sqrt(surface / team.size))

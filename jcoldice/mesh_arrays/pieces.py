@@ -1,0 +1,139 @@
+"""Pieces of a sheet on the host: cutting, merging, and putting them on their devices.
+
+A piece is a `Sheet` of NumPy arrays with no padding and no partition.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jcoldice.errors import InputError
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.partition import Partition, cell_keys, node_keys, seam_room
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, on_each_device
+from jcoldice.parallel.seam import Seam
+from jcoldice.parallel.team import Each, Team
+
+#: The first key of each device on the curve, and one past the last.
+Cuts = Int[np.ndarray, " devices+1"]
+END = 2**30
+
+
+def pieces_of(sheet: Sheet) -> list[Sheet]:
+    """One for each device of this process. The arrays may be views of the devices' own."""
+    parts = sheet.team.parts(sheet.replace(partition=None)) if sheet.partition else [jax.tree.map(np.asarray, sheet)]
+    return [part.changed(lambda x, n=part.node_count: x[:n], lambda x, n=part.simplex_count: x[:n]) for part in parts]
+
+
+def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
+    if sheet.partition is None:
+        return np.array([sheet.simplex_count], np.int64)
+    return np.array(sheet.team.from_devices([int(each.value) for each in sheet.team.parts(Each(sheet.simplex_count))]))
+
+
+def counted(piece: Sheet) -> Sheet:
+    return piece.replace(node_count=np.int32(len(piece.q)), simplex_count=np.int32(len(piece.simplices)))
+
+
+def subset(piece: Sheet, rows: Int[np.ndarray, " rows"]) -> Sheet:
+    """These simplices, and their nodes."""
+    elements, used = np.asarray(piece.simplices)[rows], np.zeros(len(piece.q), bool)
+    used[elements] = True
+    numbers = np.cumsum(used, dtype=np.int32) - 1
+    return counted(piece.changed(lambda x: x[used], lambda x: x[rows]).replace(simplices=numbers[elements]))
+
+
+def merged(pieces: Sequence[Sheet]) -> Sheet:
+    """One piece, with one copy of each node, and both nodes and simplices in the order of the curve."""
+    starts = np.cumsum([0, *(len(piece.q) for piece in pieces[:-1])], dtype=np.int32)
+    pieces = [piece.replace(simplices=piece.simplices + start) for piece, start in zip(pieces, starts, strict=True)]
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
+    words = node_keys(whole.lattice, whole.q.T)
+    packed = [cell.astype(np.int64) << 30 | rest for cell, rest in zip(words[::2], words[1::2], strict=True)]
+    order = np.lexsort([*packed, cell_keys(whole.lattice, words[::2])])
+    first = np.any([np.diff(word[order], prepend=-1) != 0 for word in packed], 0)
+    numbers = np.empty(len(order), np.int32)
+    numbers[order] = np.cumsum(first) - 1
+    rows = np.argsort(simplex_keys(whole), kind="stable")
+    whole = whole.replace(simplices=numbers[whole.simplices])
+    return counted(whole.changed(lambda x: x[order[first]], lambda x: x[rows]))
+
+
+def simplex_cells(piece: Sheet) -> list[Int[np.ndarray, " simplices"]]:
+    """The lattice cell that each simplex lies in, on each axis."""
+    lattice, cells = piece.lattice, []
+    for axis, (low, spacing, n) in enumerate(zip(lattice.origin, lattice.spacing, lattice.shape, strict=True)):
+        place = (np.asarray(piece.q[:, axis], float) - low) / spacing
+        first, *others = (place[piece.simplices[:, vertex]] for vertex in range(piece.dim + 1))
+        edges = sum(x - first - (n * np.round((x - first) / n) if lattice.periodic else 0) for x in others)
+        cell = np.floor(first + edges / (piece.dim + 1)).astype(np.int32)
+        cells.append(cell % n if lattice.periodic else cell.clip(0, n - 1))
+    return cells
+
+
+def simplex_keys(piece: Sheet) -> Int[np.ndarray, " simplices"]:
+    return cell_keys(piece.lattice, simplex_cells(piece))
+
+
+def dealt(pieces: Sequence[tuple[int, Sheet]], cuts: Cuts, team: Team) -> list[Sheet]:
+    """From (rank, piece), cut in any way, to the piece that the cuts give each device of this process."""
+    parcels, nothing = [], subset(pieces[0][1], np.zeros(0, int))
+    for rank, piece in pieces:
+        owners = np.searchsorted(cuts, simplex_keys(piece), "right") - 1
+        parcels += [(rank, int(owner), subset(piece, np.flatnonzero(owners == owner))) for owner in np.unique(owners)]
+    return [merged([nothing, *received]) for received in team.deliver(parcels)]
+
+
+def placed(
+    pieces: Sequence[Sheet],
+    cuts: Cuts,
+    team: Team,
+    capacity: int,
+    reach: Sequence[float],
+    room: int = 0,
+    spare: float = 1.25,
+) -> Sheet:
+    """The sheet on its devices, with at least this capacity on each, and this room in the seam."""
+    lattice, parts = pieces[0].lattice, []
+    sizes = Room.of(lattice, divided=True)
+    needs = [sizes.capacity_for(len(piece.q), len(piece.simplices)) for piece in pieces]
+    capacity = max(capacity, 1, *team.from_devices(needs))
+    if capacity > LARGEST_CAPACITY:
+        raise InputError(f"{capacity:,} simplices pass the limit of {LARGEST_CAPACITY:,} a device; use more devices")
+    for rank, piece in zip(team.ranks, pieces, strict=True):
+        cells = simplex_cells(piece)
+        bounds = [[cell.min(initial=END) for cell in cells], [cell.max(initial=0) + 1 for cell in cells]]
+        unsewn: Any = cuts[rank : rank + 2].astype(np.int32), np.array(bounds, np.int32), None
+        partition = Partition(*unsewn, team=team, reach=tuple(reach))  # type: ignore[misc]
+        padded = piece.changed(lambda x: _padded(x, sizes.nodes(capacity)), lambda x: _padded(x, capacity))
+        parts.append(padded.replace(partition=partition))
+    sheet, room = team.joined(parts), max(room, seam_room(lattice, capacity, team))
+    while True:
+        sewn = sheet.replace(partition=_sewn(sheet, room))
+        fullest = max(team.from_devices([int(seam.filled.max()) for seam in team.parts(sewn.partition.seam)]))
+        if spare * fullest <= room:
+            return sewn
+        room = math.ceil(1.6 * fullest)
+
+
+@eqx.filter_jit
+@on_each_device
+def _sewn(sheet: Sheet, room: int) -> Any:
+    return sheet.with_seam(Seam.blank(sheet.team.size, room)).partition
+
+
+def _padded(array: np.ndarray, rows: int) -> np.ndarray:
+    return np.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
+def first_reach(pieces: Sequence[Sheet], lattice: Grid, team: Team) -> list[float]:
+    """For a sheet that has yet to be displaced: half as much again as a part's size, and a tenth of the box."""
+    if not lattice.periodic:
+        return [math.inf] * lattice.dim
+    spans = [[np.ptp(cell) + 1 if cell.size else 0 for cell in simplex_cells(piece)] for piece in pieces]
+    return (1.5 * np.max(team.from_devices(spans), 0) * lattice.spacing + 0.1 * np.array(lattice.box)).tolist()

@@ -1,0 +1,125 @@
+"""A team of JAX devices, on one host or, after `jax.distributed.initialize`, on several."""
+
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax._src import distributed
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from jcoldice.parallel.team import Result, Team
+
+AXIS = "devices"
+_OWN, _COMMON = PartitionSpec(AXIS), PartitionSpec()
+
+
+@dataclass(frozen=True)
+class DeviceMesh(Team):
+    devices: tuple[Any, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.devices)
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    def rank(self) -> Int[Array, ""]:
+        return jax.lax.axis_index(AXIS)
+
+    def sum(self, x: Array) -> Array:
+        return jax.lax.psum(x, AXIS)
+
+    def max(self, x: Array) -> Array:
+        return jax.lax.pmax(jax.lax.stop_gradient(x), AXIS)
+
+    def all_to_all(self, x: Array) -> Array:
+        return jax.lax.all_to_all(x, AXIS, 0, 0, tiled=True)
+
+    def _on_each(self, function: Callable[[PyTree, PyTree], tuple], own: PyTree, common: PyTree) -> tuple:
+        specs = _OWN, _COMMON
+        spread = jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)
+        return jax.jit(spread)(own, common)
+
+    @property
+    def _hosts(self) -> list[int]:
+        return list(dict.fromkeys(device.process_index for device in self.devices))
+
+    @property
+    def processes(self) -> Sequence[int]:
+        hosts = self._hosts
+        return [hosts.index(device.process_index) for device in self.devices]
+
+    @property
+    def process(self) -> int:
+        return self._hosts.index(jax.process_index())
+
+    def from_processes(self, value: Result) -> list[Result]:
+        if len(self._hosts) == 1:
+            return [value]
+        data = pickle.dumps(value)
+        longest = self._sent(np.array(len(data), np.int32), None).max()
+        return [pickle.loads(row.tobytes()) for row in self._sent(_padded(data, longest), None)]
+
+    def _between_processes(self, parcels: list[Any]) -> list[Any]:
+        count, me = len(parcels), self.process
+        data = [b"" if parcel is None or i == me else pickle.dumps(parcel) for i, parcel in enumerate(parcels)]
+        sizes = np.array(self.from_processes([len(some) for some in data]))
+        received = [parcel if i == me else None for i, parcel in enumerate(parcels)]
+        for shift in range(1, count):
+            if longest := np.roll(sizes, -shift, 1).diagonal().max():
+                row = self._sent(_padded(data[(me + shift) % count], longest), shift)
+                received[me - shift] = pickle.loads(row.tobytes()) if sizes[me - shift, me] else None
+        return received
+
+    def meet_after_failure(self) -> None:
+        # Through the coordinator: the devices' own channel may be in the middle of an exchange.
+        client: Any = distributed.global_state.client
+        client.wait_at_barrier("jcoldice failure", 3_600_000)
+
+    def _sent(self, row: np.ndarray, shift: int | None) -> np.ndarray:
+        """The row of the process so many before this one; or for None, those of all."""
+        team = DeviceMesh(tuple(self.devices[self.processes.index(host)] for host in range(len(self._hosts))))
+        return team._rows(_pass_on(team._stacked([row]), team, shift))[0]
+
+    def _rows(self, array: Array) -> list[np.ndarray]:
+        shards = {
+            shard.device: shard.data
+            for shard in jax.device_put(array, NamedSharding(self.mesh, _OWN)).addressable_shards
+        }
+        return [np.asarray(shards[self.devices[rank]])[0, ...] for rank in self.ranks]
+
+    def _stacked(self, rows: Sequence[np.ndarray]) -> Array:
+        shards = [
+            jax.device_put(np.asarray(row)[None], self.devices[rank])
+            for row, rank in zip(rows, self.ranks, strict=True)
+        ]
+        shape = self.size, *np.shape(rows[0])
+        return jax.make_array_from_single_device_arrays(shape, NamedSharding(self.mesh, _OWN), shards)
+
+    def _everywhere(self, array: Any) -> Array:
+        if isinstance(array, jax.core.Tracer):
+            return array
+        shards = [jax.device_put(np.array(array), self.devices[rank]) for rank in self.ranks]
+        return jax.make_array_from_single_device_arrays(np.shape(array), NamedSharding(self.mesh, _COMMON), shards)
+
+
+@partial(jax.jit, static_argnames=("team", "shift"))
+def _pass_on(rows: Array, team: DeviceMesh, shift: int | None) -> Array:
+    def send(row: Array) -> Array:
+        if shift is None:
+            return team.gather(row[0])[None]
+        return jax.lax.ppermute(row, AXIS, [(i, (i + shift) % team.size) for i in range(team.size)])
+
+    return jax.shard_map(send, mesh=team.mesh, in_specs=_OWN, out_specs=_OWN, check_vma=False)(rows)
+
+
+def _padded(data: bytes, longest: int) -> np.ndarray:
+    """To a power of two, so that few lengths are compiled. A pickle knows where it ends."""
+    return np.frombuffer(data.ljust(1 << max(10, int(longest - 1).bit_length()), b"\0"), np.uint8)

@@ -1,0 +1,114 @@
+"""Rows that several devices hold a copy of, and sums and maxima over the copies.
+
+A row has a key that all its copies share. They meet on the device that the key's hash names, which
+combines their values and answers. So no device need know its neighbours, the buffers between all
+pairs of devices fill evenly, and the traffic is in proportion to the shared rows.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, Shaped, UInt32
+
+from jcoldice.parallel.blocks import Block, fold_blocks, fold_where, take, when
+from jcoldice.parallel.team import Divided, Team
+
+Rows = Int[Array, "*rows"]
+Keys = Sequence[Int[Array, "*rows"]]
+
+
+class Seam(Divided):
+    """
+    Attributes:
+        rows: Those whose copies meet on each device.
+        filled: How many there are. More than there is room for is an overflow.
+        leaders: For each entry that arrives here, one entry with the same key, and the same one for all.
+        known: How many rows have been looked at.
+    """
+
+    rows: Int[Array, "devices room"]
+    filled: Int[Array, " devices"]
+    leaders: Int[Array, " entries"]
+    known: Int[Array, ""]
+
+    @classmethod
+    def blank(cls, devices: int, room: int) -> "Seam":
+        entries = jnp.arange(devices * room, dtype=jnp.int32)
+        return cls(jnp.zeros((devices, room), jnp.int32), jnp.zeros(devices, jnp.int32), entries, jnp.int32(0))
+
+    @property
+    def room(self) -> int:
+        return self.rows.shape[-1]
+
+    @property
+    def live(self) -> Bool[Array, "devices room"]:
+        return jnp.arange(self.room, dtype=jnp.int32)[None] < self.filled[:, None]
+
+    def extended(
+        self,
+        team: Team,
+        count: Int[Array, ""],
+        capacity: int,
+        is_shared: Callable[[Rows], Array],
+        keys: Callable[[Rows], Keys],
+    ) -> "Seam":
+        """With the shared ones among the rows up to `count` that it has not yet seen."""
+
+        def look(lists: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+            def append(lists: tuple[Array, Array], lanes: Rows, live: Array) -> tuple[Array, Array]:
+                (listed, filled), rows = lists, block.start + lanes
+                target = jnp.where(live, (_hash(keys(rows), 0) % team.size).astype(jnp.int32), team.size)
+                ahead = jnp.tril(target[:, None] == target[None], -1).sum(1, dtype=jnp.int32)
+                place = filled.at[target].get(mode="clip") + ahead
+                return listed.at[target, place].set(rows, mode="drop"), filled.at[target].add(1, mode="drop")
+
+            return fold_where(append, lists, block.live & is_shared(block.rows), 32)
+
+        rows, filled = fold_blocks(look, (self.rows, self.filled), count, capacity, 256, self.known)
+        seam = Seam(rows, filled, self.leaders, jnp.maximum(count, self.known))
+
+        def matched(_: Array) -> Array:
+            sent = jnp.stack([seam.live.astype(jnp.int32), *keys(rows)], 1)
+            live, *words = jnp.moveaxis(team.all_to_all(sent), 1, 0).reshape(sent.shape[1], -1)
+            return _leaders(words, live > 0)
+
+        return Seam(rows, filled, when(team.any((filled != self.filled).any()), matched, self.leaders), seam.known)
+
+    def combined(
+        self, team: Team, values: Shaped[Array, " rows"], how: Literal["add", "max", "min"]
+    ) -> Shaped[Array, " rows"]:
+        """Each shared row's value replaced by the sum, largest or least of its copies."""
+        wire = jnp.int32 if values.dtype.itemsize < 4 else values.dtype
+        arrived = team.all_to_all(take(values, self.rows).astype(wire)).ravel()
+        start = jnp.zeros_like(arrived) if how == "add" else arrived
+        met = getattr(start.at[self.leaders], how)(arrived, mode="promise_in_bounds")
+        answers = team.all_to_all(take(met, self.leaders).reshape(self.rows.shape)).astype(values.dtype)
+        nowhere = len(values) + jnp.arange(self.rows.size, dtype=jnp.int32).reshape(self.rows.shape)
+        return values.at[jnp.where(self.live, self.rows, nowhere)].set(answers, mode="drop", unique_indices=True)
+
+
+def _leaders(keys: Keys, live: Bool[Array, " entries"]) -> Int[Array, " entries"]:
+    """Entries write their index where their hash points. Those that find another key there try again."""
+    entries, size = jnp.arange(live.size, dtype=jnp.int32), 2 * live.size
+
+    def meet(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        leaders, attempt = loop
+        place = (_hash(keys, attempt) % size).astype(jnp.int32)
+        rival = take(
+            jnp.zeros(size, jnp.int32).at[jnp.where(leaders < 0, place, size)].max(entries, mode="drop"), place
+        )
+        same = jnp.stack([take(word, rival) == word for word in keys]).all(0)
+        return jnp.where((leaders < 0) & same, rival, leaders), attempt + 1
+
+    return jax.lax.while_loop(lambda loop: (loop[0] < 0).any(), meet, (jnp.where(live, -1, entries), jnp.int32(1)))[0]
+
+
+def _hash(keys: Keys, salt: Int[Array, ""] | int) -> UInt32[Array, "*rows"]:
+    mixed = jnp.full(keys[0].shape, salt, jnp.uint32) * np.uint32(0x85EBCA6B)
+    for word in (*keys, jnp.zeros_like(keys[0])):
+        mixed = (mixed + word.astype(jnp.uint32)) * np.uint32(0x9E3779B1)
+        mixed ^= mixed >> 15
+    return mixed

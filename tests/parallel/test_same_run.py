@@ -1,0 +1,58 @@
+"""Any devices give the one-device run."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import shared_runs
+from launching import finish, launch, needs_mpi
+
+TEAMS = [
+    *(("devices", count) for count in (2, 3, 4, 8)),
+    *(pytest.param("mpi", count, marks=needs_mpi) for count in (2, 3)),
+    ("distributed", 2),
+]
+alone = cache(lambda case, gradient: shared_runs.run(case, 1, gradient))
+
+
+def compare(case, how, count, folder, gradient):
+    devices = "mpi" if how == "mpi" else count
+    status, _, errors = finish(
+        launch(how, count, shared_runs.__file__, case, devices, folder, *["gradient"] * gradient)
+    )
+    assert status == 0 and "rematerialization" not in errors, errors
+    expected, results = alone(case, gradient), [np.load(file) for file in folder.glob("*.npz")]
+    assert len(results) == (1 if how == "devices" else count)
+    assert expected["density"].max() > 5 and expected["deepest"] >= 3
+    for found in results:
+        np.testing.assert_allclose(found["density"], expected["density"], rtol=1e-9, atol=1e-12)
+        for name in ("mesh", "nodes", "steps"):
+            np.testing.assert_array_equal(found[name], expected[name])
+        if gradient:
+            np.testing.assert_allclose(found["gradient"], expected["gradient"], rtol=1e-8)
+
+
+def test_three_devices_give_the_density_and_the_very_mesh(tmp_path):
+    compare("2d", "devices", 3, tmp_path, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("how", "count"), TEAMS)
+@pytest.mark.parametrize("case", ["2d", "3d"])
+def test_every_back_end_gives_the_density_and_the_very_mesh(case, how, count, tmp_path):
+    compare(case, how, count, tmp_path, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "how", "count"),
+    [
+        ("2d", "devices", 3),
+        ("2d", "distributed", 2),
+        ("free", "devices", 4),
+        ("3d", "devices", 2),
+        pytest.param("2d", "mpi", 2, marks=needs_mpi),
+    ],
+)
+def test_gradients_agree(case, how, count, tmp_path):
+    compare(case, how, count, tmp_path, True)

@@ -1,0 +1,84 @@
+"""Refining runs past shell crossing, on any devices. As a script: CASE DEVICES FOLDER [gradient]."""
+
+import os
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jcoldice as jc
+
+
+def waves(dim):
+    """With no symmetry, so that no two edges tie. No size divides by 2, 3, 4 or 8 on every axis."""
+    cells, grid = ((9, 7), (19, 14)) if dim == 2 else ((4, 3, 5), (7, 8, 9))
+
+    def start(parameters, devices):
+        def flow(q):
+            phase = 2 * jnp.pi * q
+            wave = jnp.sin(phase + 0.3) * jnp.array([1.0, 0.7, 0.5])[:dim] + 0.2 * jnp.cos(phase + jnp.roll(phase, 1))
+            return q + 0.01 * wave, parameters[0] * wave / (2 * jnp.pi)
+
+        return jc.sheet_from_function(flow, jc.Grid(cells), devices=devices)
+
+    def solver(parameters):
+        return jc.Solver(grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4), gravitational_constant=parameters[1])
+
+    return start, solver, grid, 1.0
+
+
+def free(dim):
+    grid = jc.Grid((21, 17), box=2.0, origin=-1.0, periodic=False)
+
+    def start(parameters, devices):
+        def flow(q):
+            return q, -parameters[0] * (q + 0.3 * jnp.sin(3 * q[::-1] + 0.4) + 0.1)
+
+        lattice = jc.Grid((7, 5), box=(1.0, 0.9), origin=-0.47, periodic=False)
+        return jc.sheet_from_function(flow, lattice, density=lambda q: 1 + 0.4 * q[0], devices=devices)
+
+    def solver(parameters):
+        well = lambda x: parameters[1] * (x @ x + x[0] ** 3 / 3)  # noqa: E731
+        return jc.Solver(grid, None, jc.Refinement(2e-5), external=well, gravitational_constant=0.03)
+
+    return start, solver, grid, 1.0
+
+
+CASES = {"2d": waves(2), "3d": waves(3), "free": free(2)}
+PARAMETERS = np.array([1.0, 0.05])
+
+
+def run(case, devices, gradient=False):
+    """The density, the centre of each simplex in Lagrangian space, and perhaps a gradient."""
+    start, solver, grid, until = CASES[case]
+
+    def loss(parameters):
+        sheet = start(parameters, devices).with_capacity(12_000)
+        state = jc.evolve(sheet, solver(parameters), until, max_steps=200)
+        density = jc.density(state, grid)
+        return jnp.sum(density**2 * jnp.cos(jnp.arange(density.size).reshape(density.shape))), state
+
+    found = {}
+    if gradient:
+        found["gradient"], state = jax.jit(jax.grad(loss, has_aux=True))(PARAMETERS)
+    else:
+        state = jc.simulate(start(PARAMETERS, devices), solver(PARAMETERS), until)
+    whole = jc.distribute(state, 1).sheet
+    density = jc.density(state if jax.process_count() == 1 else whole, grid)
+    centres = np.asarray(whole.q)[np.asarray(whole.simplices)[: whole.simplex_count]].mean(1).round(9)
+    found |= {"density": density, "mesh": centres[np.lexsort(centres.T)], "nodes": whole.node_count}
+    return jax.tree.map(np.asarray, found | {"steps": state.steps, "deepest": whole.level.max()})
+
+
+if __name__ == "__main__":
+    case, devices, folder, *wanted = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if "JAX_COORDINATOR_ADDRESS" in os.environ:
+        jax.distributed.initialize(num_processes=int(devices), process_id=int(os.environ["JAX_PROCESS_ID"]))
+    elif devices != "mpi":
+        jax.config.update("jax_num_cpu_devices", int(devices))
+    found = run(case, devices if devices == "mpi" else int(devices), bool(wanted))
+    np.savez(Path(folder) / f"{os.getpid()}.npz", **found)
