@@ -34,7 +34,7 @@ class Forces(NamedTuple):
 @on_each_device
 def prepare_gravity(sheet: Sheet, solver: Solver) -> Green:
     """What every step of a run can share."""
-    if not (solver.self_gravity and solver.grid):
+    if not (solver.self_gravity and solver.grid) or sheet.lattice.periodic:
         return None
     grid, dtype = grid_for(sheet, solver.grid), sheet.q.dtype
     return Each(green_columns(grid, dtype, sheet.team) if sheet.partition else green_function(grid, dtype))
@@ -58,7 +58,7 @@ def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
 
 
 def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
-    assert solver.grid is not None and green is not None
+    assert solver.grid is not None
     grid, team = grid_for(sheet, solver.grid), sheet.team
     own, outside, window = deposit = project_sheet(sheet, grid, solver.projection)
     mass = summed(deposit, grid, team)
@@ -67,9 +67,9 @@ def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     else:
         coupling = 1.5 * solver.cosmology.omega_m * sheet.time * float(math.prod(grid.shape)) / team.sum(mass.sum())
     if window is None:
-        potential = solve_poisson(coupling * mass, grid, green.value)
+        potential = solve_poisson(coupling * mass, grid, green and green.value)
     else:
-        potential = potential_in_window(coupling * mass, grid, green.value, window, team)
+        potential = potential_in_window(coupling * mass, grid, green and green.value, window, team)
     acceleration = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count, window)
     if not grid.periodic:
         acceleration = with_far_field(acceleration, coupling * own, grid, sheet.x, window, team)
