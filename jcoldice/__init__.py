@@ -17,13 +17,14 @@ from jcoldice.initial.particles import read_gadget
 from jcoldice.initial.spectra import eisenstein_hu, read_spectrum
 from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
 from jcoldice.measure.density import density
+from jcoldice.mesh_arrays.fields import combine, with_fields
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, total_mass
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
-from jcoldice.refine.passes import Refinement
+from jcoldice.refine.options import Element, Refinement
 from jcoldice.run.balance import distribute
 from jcoldice.run.fitting import Fit, fit
 from jcoldice.run.stepper import simulate
@@ -32,6 +33,7 @@ __all__ = [
     "AccuracyWarning",
     "ChaoticPotential",
     "Cosmology",
+    "Element",
     "Fit",
     "Grid",
     "InputError",
@@ -45,6 +47,7 @@ __all__ = [
     "State",
     "Status",
     "TimeStep",
+    "combine",
     "density",
     "distribute",
     "eisenstein_hu",
@@ -65,5 +68,6 @@ __all__ = [
     "total_mass",
     "vmap_over_devices",
     "white_noise",
+    "with_fields",
     "write_snapshot",
 ]

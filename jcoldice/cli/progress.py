@@ -49,9 +49,10 @@ class RunProgress:
             self._paces.append(row["seconds"] / (done - self._done))
         left = timedelta(seconds=round(min(statistics.median(self._paces or [0]) * (1 - done), 1e9)))
         self._done = done
-        self._line = (
-            f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {row['simplices']:,} simplices  {left} left"
-        )
+        size = f"{row['simplices']:,} simplices"
+        if "sheet_share" in row:
+            size += f"  {row['sheet_share']:.1%} of the mass is sheet"
+        self._line = f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {size}  {left} left"
         self._bar.update(self._task, completed=done, description=self._line)
         if self._bar.disable and time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
             self._printed_at = time.monotonic()

@@ -119,7 +119,11 @@ def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw
     sheet, bar = unrefine(sheet, bar, 0)
     drift = jnp.maximum(drift, drift_between(sheet, causes.motion.displacement))
     drifted = sheet.team.any(~(drift < LARGEST_DRIFT[causes.solver.precision]))
-    pulled = Causes(Motion(*bar, start_bar), solver_bar, None if until_bar is None else until_bar + cotangent.time)  # type: ignore[arg-type]
+    if until_bar is not None:
+        until_bar += jnp.where(schedule.early, 0, cotangent.time)
+    if start_bar is not None:
+        start_bar += jnp.where(schedule.early & (schedule.steps == 0), cotangent.time, 0)
+    pulled = Causes(Motion(*bar, start_bar), solver_bar, until_bar)  # type: ignore[arg-type]
     pulled = only_varied(pulled, varied)
     if throw:
         message = "the run could not be retraced backward, as in a chaotic system; give evolve more `checkpoints`"

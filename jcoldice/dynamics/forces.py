@@ -66,10 +66,11 @@ def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
         coupling = 4 * np.pi * solver.gravitational_constant / grid.voxel_volume
     else:
         coupling = 1.5 * solver.cosmology.omega_m * sheet.time * float(math.prod(grid.shape)) / team.sum(mass.sum())
+    spectrum = green.value if green else None
     if window is None:
-        potential = solve_poisson(coupling * mass, grid, green and green.value)
+        potential = solve_poisson(coupling * mass, grid, spectrum)
     else:
-        potential = potential_in_window(coupling * mass, grid, green and green.value, window, team)
+        potential = potential_in_window(coupling * mass, grid, spectrum, window, team)
     acceleration = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count, window)
     if not grid.periodic:
         acceleration = with_far_field(acceleration, coupling * own, grid, sheet.x, window, team)

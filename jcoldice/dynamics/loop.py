@@ -1,5 +1,6 @@
 """The loop over steps: free, or along a schedule."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,9 +22,14 @@ class Run(NamedTuple):
     state: State
     schedule: Schedule | None = None
     checkpoints: Checkpoints | None = None
+    paused: Bool[Array, ""] | bool = False
 
 
-def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying: bool) -> Run:
+#: Whether to stop, from the state after a step, the solver, and whether that step had any length.
+Pause = Callable[[State, Solver, Bool[Array, ""]], Bool[Array, ""]]
+
+
+def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying: bool, pause: Pause | None) -> Run:
     """Step to `until`. A schedule is followed if `replaying`, and else filled in, as are any checkpoints.
 
     Under vmap all members loop together; a step changes nothing for one that has ended or failed.
@@ -36,10 +42,10 @@ def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying:
         run = Run(run.state.replace(sheet=replay.redo(run.state.sheet, -1, 0)), None, run.checkpoints)
 
     def advance(loop: tuple[Run, Bool[Array, ""]]) -> tuple[Run, Bool[Array, ""]]:
-        state, schedule, checkpoints = loop[0]
+        state, schedule, checkpoints, paused = loop[0]
         before = state.steps - first
         target = until if replay is None else replay.time_after(before + 1, start, until)
-        target = jnp.where(before < most, target, state.sheet.time)
+        target = jnp.where((before < most) & ~paused, target, state.sheet.time)
         state, _, lineage = step(state, solver, green, target, schedule.lineage if schedule else None)
         steps = state.steps - first
         if replay is not None:
@@ -48,12 +54,19 @@ def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying:
             schedule = schedule.noting(state, steps, lineage)
         if checkpoints is not None:
             checkpoints = checkpoints.noting(state.sheet, steps, (state.sheet.time - start) / (until - start))
+        ok = state.status == Status.OK.value
+        if pause is not None and replay is None:
+            paused |= ok & pause(state, solver, steps > before)
         unfinished = ~state.started | (state.sheet.time != until) & (steps < most)
-        return Run(state, schedule, checkpoints), unvmap_any((state.status == Status.OK.value) & unfinished)
+        if pause is not None and replay is not None:
+            unfinished = (steps < most) | ~state.started & ~replay.early
+        return Run(state, schedule, checkpoints, paused), unvmap_any(ok & unfinished & ~paused)
 
-    state, schedule, checkpoints = jax.lax.while_loop(lambda loop: loop[1], advance, (run, jnp.bool_(True)))[0]
-    status = state.status
+    loop = run._replace(paused=jnp.bool_(False)), jnp.bool_(True)
+    state, schedule, checkpoints, paused = jax.lax.while_loop(lambda loop: loop[1], advance, loop)[0]
+    status, short = state.status, state.sheet.time != until
     if replay is not None:
-        status = jnp.where(status == Status.OK.value, replay.status, status)
-    status = jnp.where((status == Status.OK.value) & (state.sheet.time != until), Status.TOO_MANY_STEPS.value, status)
-    return Run(state.replace(status=status), replay or (schedule and schedule.replace(status=status)), checkpoints)
+        status, paused = jnp.where(status == Status.OK.value, replay.status, status), replay.early
+    status = jnp.where((status == Status.OK.value) & short & ~paused, Status.TOO_MANY_STEPS.value, status)
+    schedule = replay or (schedule and schedule.replace(status=status, early=short & paused))
+    return Run(state.replace(status=status), schedule, checkpoints, paused)

@@ -12,9 +12,9 @@ from jcoldice.errors import InputError, counts_per_axis, require_choice, require
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.closure import Closure
+from jcoldice.parallel.closure import Closure, as_pytree
 from jcoldice.project.options import Projection
-from jcoldice.refine.passes import Refinement
+from jcoldice.refine.options import Refinement
 
 GridLike = Grid | int | Sequence[int]
 
@@ -97,8 +97,7 @@ class Solver(eqx.Module):
         self.cosmology, self.refinement, self.time_step = cosmology, refinement, time_step or TimeStep()
         if external is not None and not callable(external):
             raise InputError(f"external must be a function of one position, not {external!r}")
-        is_pytree = external is None or not jax.tree_util.treedef_is_leaf(jax.tree.structure(external))
-        self.external = external if is_pytree or isinstance(external, eqx.Module) else jax.tree_util.Partial(external)
+        self.external = as_pytree(external)
         self.self_gravity, self.projection = self_gravity and grid is not None, projection or Projection()
         self.precision = precision
         self.gravitational_constant = as_float(gravitational_constant)
@@ -112,15 +111,18 @@ class Solver(eqx.Module):
         )
 
     def for_sheet(self, sheet: Sheet) -> "Solver":
-        """The same solver, with whatever its external potential closes over made into leaves."""
+        """The same solver, with whatever the user's functions close over made into leaves."""
         if self.cosmology is not None and not sheet.lattice.periodic:
             raise InputError("an expanding universe needs a periodic sheet; leave the cosmology out for a free one")
+        solver = self
+        if self.refinement is not None:
+            solver = eqx.tree_at(lambda solver: solver.refinement, self, self.refinement.for_sheet(sheet))
         if (external := self.external) is None:
-            return self
+            return solver
         point = jnp.zeros(sheet.dim, sheet.q.dtype)
         if getattr(eqx.filter_eval_shape(external, point), "shape", None) != ():
             raise InputError(f"the external potential must map one position, of shape ({sheet.dim},), to one number")
-        return eqx.tree_at(lambda solver: solver.external, self, Closure(external, point))
+        return eqx.tree_at(lambda solver: solver.external, solver, Closure(external, point))
 
 
 def grid_for(sheet: Sheet, grid: GridLike) -> Grid:

@@ -20,6 +20,7 @@ class Status(IntEnum):
     BAD_TIME = 4
     WRONG_SCHEDULE = 5
     OUT_OF_REACH = 6
+    TOO_MANY_PRUNINGS = 7
 
 
 EXPLANATIONS = {
@@ -34,6 +35,8 @@ EXPLANATIONS = {
     "same lattice, refinement and capacity",
     Status.OUT_OF_REACH: "one device's part of the sheet spans more than its window on the grid; give the sheet "
     "more with `with_reach`, or let `simulate` grow it",
+    Status.TOO_MANY_PRUNINGS: "the run coarsens or releases more than `max_prunings` times; raise that, or "
+    "`coarsen_every`",
 }
 
 

@@ -26,7 +26,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
     """Every process of the sheet's team calls this, and the one that leads has the file."""
     team, pieces = sheet.team, pieces_of(sheet)
     owned: list[Any] = [slice(None)]
-    counts = np.array([[len(piece.q), len(piece.simplices)] for piece in pieces], np.int64)
+    counts = np.array([[len(piece.q), (piece.level >= 0).sum(), (piece.level < 0).sum()] for piece in pieces], np.int64)
     if sheet.partition is not None:
         names = [
             (owner[:n], place[:n])
@@ -35,9 +35,8 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             )
         ]
         owned = [owner == rank for (owner, _), rank in zip(names, team.ranks, strict=True)]
-        counts = np.array(
-            team.from_devices([(own.sum(), n) for own, n in zip(owned, counts[:, 1], strict=True)]), np.int64
-        )
+        counts[:, 0] = [own.sum() for own in owned]
+        counts = np.array(team.from_devices(list(counts)))
         firsts = (counts[:, 0].cumsum() - counts[:, 0]).astype(np.int32 if counts[:, 0].sum() < 2**31 else np.int64)
         pieces = [
             piece.replace(simplices=(firsts[owner] + place)[piece.simplices])
@@ -48,10 +47,10 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             group = file.create_group("partition")
             group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room)
             write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
-            write_rows(group, {"simplices": counts[:, 1]})
+            write_rows(group, {"simplices": counts[:, 1], "particles": counts[:, 2]})
     for rank, groups in enumerate(one_by_one(team, list(map(_datasets, pieces, owned)))):
         assert file is not None
-        for name, arrays, rows in zip(("nodes", "simplices"), groups, counts.T, strict=True):
+        for name, arrays, rows in zip(("nodes", "simplices", "particles"), groups, counts.T, strict=False):
             write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
     if file is not None:
         file["simplices"].attrs["capacity"] = sheet.capacity * team.size
@@ -75,12 +74,21 @@ def _node_names(sheet: Sheet) -> Each:
     return Each((owner, sheet.over_copies(jnp.where(own, jnp.cumsum(own, dtype=jnp.int32) - 1, -1), "max")))
 
 
-def _datasets(piece: Sheet, owned: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _datasets(piece: Sheet, owned: Any) -> list[dict[str, Any]]:
+    """Those of the nodes, the simplices and any particles."""
+
+    def part(arrays: dict[str, Any], fields: dict[str, Any], rows: Any) -> dict[str, Any]:
+        arrays = arrays | {f"fields/{name}": field for name, field in fields.items()}
+        return {name: array[rows] for name, array in arrays.items() if array is not None}
+
     nodes = {"q": piece.q, "displacement": piece.displacement, "u": piece.u, "x": piece.x}
     nodes |= dict(zip(_REFERENCE, piece.reference or (), strict=False))
-    simplices = {"nodes": piece.simplices, "mass": piece.mass, "level": piece.level}
-    weights = {"weights": piece.weights} if piece.weights.shape[1] > 1 else {}
-    return {name: array[owned] for name, array in nodes.items()}, simplices | weights
+    simplices = {"nodes": piece.simplices, "mass": piece.mass, "level": piece.level, "ancestry": piece.ancestry}
+    simplices["weights"] = piece.weights if piece.weights.shape[1] > 1 else None
+    first, fields = piece.particle_count, piece.simplex_fields
+    groups = [part(nodes, piece.node_fields, owned), part(simplices, fields, slice(first, None))]
+    particles = {"node": piece.simplices[:, 0], "mass": piece.weights[:, 0]}
+    return groups if first is None else [*groups, part(particles, fields, slice(first))]
 
 
 def write_rows(
@@ -91,9 +99,8 @@ def write_rows(
         if name not in group:
             shape = len(array) if total is None else total, *array.shape[1:]
             rows = min(shape[0], max(1, 2**20 // (array.itemsize * int(np.prod(shape[1:])))))
-            group.create_dataset(
-                name, shape, array.dtype, chunks=(1 if stride > 1 else rows, *shape[1:]), fletcher32=True
-            )
+            layout = {"chunks": (1 if stride > 1 else rows, *shape[1:]), "fletcher32": True} if rows else {}
+            group.create_dataset(name, shape, array.dtype, **layout)
         if len(array):
             group[name][first : first + stride * len(array) : stride] = array
 
@@ -114,11 +121,14 @@ def read_grid(group: h5py.Group) -> Grid:
 
 def read_pieces(file: h5py.File, time: float, team: Team) -> list[Sheet]:
     """A run of simplices for each device of this process: those it wrote, if as many devices wrote the file."""
-    total = len(file["simplices/nodes"])
-    ends = [total * rank // team.size for rank in range(team.size + 1)]
-    if _was_written_by(file, team):
-        ends = [0, *read_rows(file["partition/simplices"]).cumsum()]
-    return [_read_piece(file, time, slice(ends[rank], ends[rank + 1]), team.size == 1) for rank in team.ranks]
+
+    def rows(group: str, rank: int) -> slice:
+        ends = [len(file.get(f"{group}/mass", ())) * device // team.size for device in range(team.size + 1)]
+        if _was_written_by(file, team):
+            ends = [0, *read_rows(file[f"partition/{group}"]).cumsum()]
+        return slice(ends[rank], ends[rank + 1])
+
+    return [_read_piece(file, time, rows("simplices", r), rows("particles", r), team.size == 1) for r in team.ranks]
 
 
 def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], team: Team) -> Sheet:
@@ -146,22 +156,48 @@ def _was_written_by(file: h5py.File, team: Team) -> bool:
     return "partition" in file and len(file["partition/simplices"]) == team.size
 
 
-def _read_piece(file: h5py.File, time: float, rows: slice, whole: bool) -> Sheet:
-    nodes, simplices = file["nodes"], file["simplices"]
-    elements = read_rows(simplices["nodes"], rows)
+def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, whole: bool) -> Sheet:
+    nodes, fields = file["nodes"], _read_simplices(file["simplices"], rows)
+    if "particles" in file:
+        first = _read_particles(file["particles"], particles, fields)
+        fields = jax.tree.map(lambda *both: np.concatenate(both), first, fields) | {"particle_count": 0}
+    elements = fields["simplices"]
     if elements.min(initial=0) < 0 or elements.max(initial=0) >= len(nodes["q"]):
         raise ValueError("its simplices name nodes that it does not have")
     used, numbers = (slice(None), elements) if whole else np.unique(elements, return_inverse=True)
-    names = "q", "displacement", "u", *(name for name in _REFERENCE if name in nodes)
-    q, displacement, u, *reference = (read_rows(nodes[name], used) for name in names)
-    fields: dict[str, Any] = {
+    fields |= {name: read_rows(nodes[name], used) for name in ("q", "displacement", "u")}
+    fields |= {
         "simplices": numbers.reshape(elements.shape).astype(np.int32),
-        "weights": read_rows(simplices["weights"], rows)
-        if "weights" in simplices
-        else read_rows(simplices["mass"], rows)[:, None],
-        "level": read_rows(simplices["level"], rows),
-        "reference": tuple(reference) or None,
-        "time": q.dtype.type(time),
+        "reference": tuple(read_rows(nodes[name], used) for name in _REFERENCE if name in nodes) or None,
+        "node_fields": _read_fields(nodes, used),
+        "time": fields["q"].dtype.type(time),
+        "node_count": 0,
+        "simplex_count": 0,
     }
-    fields |= {"q": q, "displacement": displacement, "u": u, "node_count": 0, "simplex_count": 0}
     return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
+
+
+def _read_simplices(group: h5py.Group, rows: slice) -> dict[str, Any]:
+    return {
+        "simplices": read_rows(group["nodes"], rows),
+        "weights": read_rows(group["weights"], rows) if "weights" in group else read_rows(group["mass"], rows)[:, None],
+        "level": read_rows(group["level"], rows),
+        "ancestry": read_rows(group["ancestry"], rows) if "ancestry" in group else None,
+        "simplex_fields": _read_fields(group, rows),
+    }
+
+
+def _read_particles(group: h5py.Group, rows: slice, like: dict[str, Any]) -> dict[str, Any]:
+    """As simplices whose nodes are all the same one."""
+    node, mass = (read_rows(group[name], rows)[:, None] for name in ("node", "mass"))
+    blank = jax.tree.map(lambda array: np.zeros((len(node), *array.shape[1:]), array.dtype), like)
+    return blank | {
+        "simplices": blank["simplices"] + node,
+        "weights": blank["weights"] + mass,
+        "level": blank["level"] - 1,
+        "simplex_fields": _read_fields(group, rows),
+    }
+
+
+def _read_fields(group: h5py.Group, rows: slice | np.ndarray) -> dict[str, np.ndarray]:
+    return {name: read_rows(dataset, rows) for name, dataset in group.get("fields", {}).items()}

@@ -170,9 +170,12 @@ def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], 
         rows = max(1, 2**24 * len(dataset) // max(1, dataset.size))
         return (read_rows(dataset, slice(first, first + rows)) for first in range(0, len(dataset), rows))
 
+    def verify(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and name != "density":
+            deque(in_parts(item), maxlen=0)
+
     with open_snapshot(path) as file:
-        for group in ("nodes", "simplices") if checked else ():
-            for dataset in file[group].values():
-                deque(in_parts(dataset), maxlen=0)
+        if checked:
+            file.visititems(verify)
         parts = [part.mean(2, keepdims=True) if part.ndim == 3 else part for part in in_parts(file["density"])]
         return np.concatenate(parts), float(file.attrs["a" if "a" in file.attrs else "t"])

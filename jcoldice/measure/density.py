@@ -6,34 +6,52 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jcoldice.dynamics.solver import GridLike, grid_for
-from jcoldice.dynamics.state import State
+from jcoldice.dynamics.solver import GridLike
 from jcoldice.errors import InputError
+from jcoldice.measure.children import Child, density_unit, of_sheet_or_state
+from jcoldice.measure.windows import TILE, window_for, window_sums
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.team import Each, Team
 from jcoldice.project.options import Projection
-from jcoldice.project.sheet import project_sheet, summed
+from jcoldice.project.sheet import project_sheet, summed, vertex_weights
 
 
-def density(source: Sheet | State, grid: GridLike, projection: Projection | None = None) -> Float[Array, "*shape"]:
+@of_sheet_or_state
+def density(
+    source: Sheet, grid: GridLike, projection: Projection | None = None, *, subdivisions: int = 1
+) -> Float[Array, "*shape"]:
     """The density in each voxel: over its mean if the sheet is periodic, else as mass per volume.
 
-    The state of a run that stopped short gives NaN, so that it cannot pass for the end of the run;
-    its `sheet` gives the density where it stopped.
+    Like all measurements it takes a sheet or a state. The state of a run that stopped short gives
+    NaN, so that it cannot pass for the end of the run; its `sheet` gives the density where it stopped.
 
     Args:
-        grid: Voxels a side for a periodic sheet, or a `Grid`.
+        grid: Voxels a side, or on each axis, for the box of a periodic sheet; or a `Grid`. A free one
+            is a window. One voxel along z gives a column or a slice.
         projection: By default, exact with a linear density in each simplex.
+        subdivisions: Above 1, each curved element is projected as so many linear ones a side.
     """
-    if isinstance(source, State):
-        return density(source.sheet, grid, projection) * jnp.where(source.status == 0, 1, jnp.nan)
     if not isinstance(projection, Projection | None):
         raise InputError(f"projection must be a jcoldice.Projection or None, not {projection!r}")
-    grid = grid_for(source, grid)
-    parts = density_parts(source, grid, projection or Projection())
+    grid, projection = window_for(source, grid, subdivisions), projection or Projection()
+    fits = math.prod(grid.shape) <= TILE or source.partition is not None
+    if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:
+        return _in_window(source, grid, projection, subdivisions)
+    parts = density_parts(source, grid, projection)
     return parts.value if source.partition is None else _whole(parts, grid, source.team)
+
+
+@eqx.filter_jit
+@on_each_device
+def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: int) -> Float[Array, "*shape"]:
+    weights = vertex_weights(sheet, projection.profile) if subdivisions == 1 else None
+
+    def weigh(child: Child) -> tuple[Array, None]:
+        return child.weights if weights is None else weights, None
+
+    return window_sums(sheet, grid, subdivisions, weigh, projection) / (grid.voxel_volume * density_unit(sheet))
 
 
 @eqx.filter_jit

@@ -1,11 +1,13 @@
-"""The quadratic triangle and tetrahedron: constant tables, in NumPy.
+"""The quadratic triangle and tetrahedron: constant tables, in NumPy, and formulas for NumPy or JAX.
 
 An element lists its vertices, then one tracer for each edge in the order of `EDGES`, as VTK does.
 """
 
+from collections.abc import Sequence
 from functools import cache
-from itertools import product
+from itertools import permutations, product
 from math import factorial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -28,12 +30,29 @@ def nodes_of(vertices: Float[np.ndarray, "*batch vertices space"]) -> Float[np.n
     return np.concatenate([vertices, (vertices[..., a, :] + vertices[..., b, :]) / 2], axis=-2)
 
 
-def shape_functions(points: Float[np.ndarray, "*batch vertices"], order: int) -> Float[np.ndarray, "*batch nodes"]:
+def shape_functions(points: Any, order: int) -> Any:
     """The weight of each node at barycentric points. At first order, only the vertices have one."""
     if order == 1:
         return points
     a, b = np.transpose(EDGES[points.shape[-1] - 1])
-    return np.concatenate([points * (2 * points - 1), 4 * points[..., a] * points[..., b]], axis=-1)
+    parts = points * (2 * points - 1), 4 * points[..., a] * points[..., b]
+    return points.__array_namespace__().concat(parts, axis=-1)
+
+
+def determinant(rows: Sequence[Sequence[Any]]) -> Any:
+    """Of two or three rows, each a list of arrays."""
+    a, b, *rest = rows
+    if not rest:
+        return a[0] * b[1] - a[1] * b[0]
+    return sum(c * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i, c in enumerate(rest[0]))
+
+
+def barycentric(vertices: Any, points: Any) -> Any:
+    """The coordinates of points [..., dim] in simplices [..., vertices, dim], by Cramer's rule."""
+    dim = points.shape[-1]
+    rows = [[vertices[..., v, axis] - points[..., axis] for axis in range(dim)] for v in range(dim + 1)]
+    volumes = [(-1) ** v * determinant(rows[:v] + rows[v + 1 :]) for v in range(dim + 1)]
+    return points.__array_namespace__().stack([volume / sum(volumes) for volume in volumes], axis=-1)
 
 
 def shape_slopes(points: Float[np.ndarray, "points vertices"], order: int) -> Float[np.ndarray, "points dim nodes"]:
@@ -57,6 +76,17 @@ def quadrature(dim: int) -> tuple[Float[np.ndarray, "points vertices"], Float[np
         points.append([rest, *point])
         weights.append(weight)
     return np.array(points), np.array(weights)
+
+
+@cache
+def subdivision(dim: int, parts: int) -> Float[np.ndarray, "children vertices vertices"]:
+    """The barycentric vertices of parts^dim equal simplices that tile the element."""
+    children = []
+    for corner, order in product(product(range(parts), repeat=dim), permutations(range(dim))):
+        path = corner + np.tri(dim + 1, dim, -1)[:, order]
+        if (vertices := -np.diff(path, prepend=parts, append=0) / parts).min() >= 0:
+            children.append(vertices)
+    return np.array(children)
 
 
 @cache

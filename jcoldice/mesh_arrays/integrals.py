@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jcoldice.errors import InputError
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
@@ -27,11 +27,20 @@ def total_mass(sheet: Sheet) -> Scalar:
 
 
 @eqx.filter_jit
+@on_each_device
+def released(sheet: Sheet) -> tuple[Int[Array, " devices"], Scalar]:
+    """The particles on each device, and the share of the mass that is still sheet."""
+    assert sheet.particle_count is not None
+    in_sheet = sheet.team.sum(jnp.where(sheet.level >= 0, sheet.mass, 0).sum())
+    return sheet.team.gather(sheet.particle_count), in_sheet / sheet.team.sum(sheet.mass.sum())
+
+
+@eqx.filter_jit
 def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> Scalar:
     """The integral over mass of a quantity given at the nodes."""
 
     def per_simplex(weights: Array, values: Sequence[Array]) -> Array:
-        return _weighted(weights, _moments(sheet.dim, order, weights.shape[1]).sum(2), values)
+        return _weighted(weights, moments_of(sheet.dim, order, weights.shape[1]).sum(2), values)
 
     return _total(sheet, per_simplex, values, order)
 
@@ -43,7 +52,7 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
 
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))
-        moments = _moments(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
+        moments = moments_of(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
         pairs = zip(rows.tolist(), others.tolist(), strict=True)
         return _weighted(weights, moments, [sum(a * b for a, b in zip(u[i], u[j], strict=True)) for i, j in pairs])
 
@@ -73,7 +82,7 @@ def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
 
 
 @cache
-def _moments(dim: int, order: int, weights: int) -> Float[np.ndarray, "weights nodes nodes"]:
+def moments_of(dim: int, order: int, weights: int) -> Float[np.ndarray, "weights nodes nodes"]:
     """The mean over an element of the product of a weight's hat function and two shape functions."""
     points, rule = quadrature(dim)
     hats, shapes = points if weights > 1 else np.ones((len(points), 1)), shape_functions(points, order)

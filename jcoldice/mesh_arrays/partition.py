@@ -20,6 +20,9 @@ from jcoldice.parallel.hilbert import hilbert_key, levels_for
 from jcoldice.parallel.seam import Rows, Seam
 from jcoldice.parallel.team import Divided, Team
 
+#: The node field that tells combined sheets apart.
+SHEET = "sheet"
+
 
 class Partition(Divided):
     """
@@ -36,14 +39,17 @@ class Partition(Divided):
     team: Team = eqx.field(static=True)
     reach: tuple[float, ...] = eqx.field(static=True)
 
-    def with_nodes(self, lattice: Grid, q: Float[Array, "nodes dim"], count: Int[Array, ""]) -> "Partition":
+    def with_nodes(
+        self, lattice: Grid, q: Float[Array, "nodes dim"], fields: dict[str, Array], count: Int[Array, ""]
+    ) -> "Partition":
         """With any new nodes on the cuts added to the seam."""
 
         def keys(rows: Rows) -> list[Array]:
-            return node_keys(lattice, columns(take(q, rows)))
+            words = node_keys(lattice, columns(take(q, rows)))
+            return [*words, take(fields[SHEET], rows)] if SHEET in fields else words
 
         def is_shared(rows: Rows) -> Bool[Array, " rows"]:
-            words = keys(rows)
+            words = keys(rows)[: 2 * lattice.dim]
             downs = np.array(list(product((0, 1), repeat=lattice.dim)), np.int32).T[..., None]
             cells = [
                 cell[None] - down * (rest == 0)[None]

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jcoldice.errors import InputError
+from jcoldice.errors import InputError, is_concrete
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.partition import Partition, cell_keys, node_keys, seam_room
+from jcoldice.mesh_arrays.partition import SHEET, Partition, cell_keys, node_keys, seam_room
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, on_each_device
 from jcoldice.parallel.seam import Seam
 from jcoldice.parallel.team import Each, Team
@@ -30,6 +30,13 @@ def pieces_of(sheet: Sheet) -> list[Sheet]:
     return [part.changed(lambda x, n=part.node_count: x[:n], lambda x, n=part.simplex_count: x[:n]) for part in parts]
 
 
+def whole_piece(sheet: Sheet) -> Sheet:
+    """All of the sheet, on every process."""
+    if not is_concrete(sheet) or sheet.time.ndim:
+        raise InputError("this works on the host, on one sheet; call it outside jit, grad and vmap")
+    return pieces_of(sheet)[0] if sheet.partition is None else merged(sheet.team.from_devices(pieces_of(sheet)))
+
+
 def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
     if sheet.partition is None:
         return np.array([sheet.simplex_count], np.int64)
@@ -37,7 +44,9 @@ def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
 
 
 def counted(piece: Sheet) -> Sheet:
-    return piece.replace(node_count=np.int32(len(piece.q)), simplex_count=np.int32(len(piece.simplices)))
+    particles = None if piece.particle_count is None else np.int32((piece.level < 0).sum())
+    nodes, simplices = np.int32(len(piece.q)), np.int32(len(piece.simplices))
+    return piece.replace(node_count=nodes, simplex_count=simplices, particle_count=particles)
 
 
 def subset(piece: Sheet, rows: Int[np.ndarray, " rows"]) -> Sheet:
@@ -55,23 +64,24 @@ def merged(pieces: Sequence[Sheet]) -> Sheet:
     whole = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
     words = node_keys(whole.lattice, whole.q.T)
     packed = [cell.astype(np.int64) << 30 | rest for cell, rest in zip(words[::2], words[1::2], strict=True)]
+    packed += [whole.node_fields[SHEET]] if SHEET in whole.node_fields else []
     order = np.lexsort([*packed, cell_keys(whole.lattice, words[::2])])
     first = np.any([np.diff(word[order], prepend=-1) != 0 for word in packed], 0)
     numbers = np.empty(len(order), np.int32)
     numbers[order] = np.cumsum(first) - 1
-    rows = np.argsort(simplex_keys(whole), kind="stable")
+    rows = np.lexsort([simplex_keys(whole), whole.level >= 0])
     whole = whole.replace(simplices=numbers[whole.simplices])
     return counted(whole.changed(lambda x: x[order[first]], lambda x: x[rows]))
 
 
-def simplex_cells(piece: Sheet) -> list[Int[np.ndarray, " simplices"]]:
-    """The lattice cell that each simplex lies in, on each axis."""
-    lattice, cells = piece.lattice, []
+def simplex_cells(sheet: Sheet) -> list[Any]:
+    """The lattice cell that each simplex lies in, on each axis. NumPy or JAX."""
+    lattice, xp, cells = sheet.lattice, sheet.q.__array_namespace__(), []
     for axis, (low, spacing, n) in enumerate(zip(lattice.origin, lattice.spacing, lattice.shape, strict=True)):
-        place = (np.asarray(piece.q[:, axis], float) - low) / spacing
-        first, *others = (place[piece.simplices[:, vertex]] for vertex in range(piece.dim + 1))
-        edges = sum(x - first - (n * np.round((x - first) / n) if lattice.periodic else 0) for x in others)
-        cell = np.floor(first + edges / (piece.dim + 1)).astype(np.int32)
+        place = (sheet.q[:, axis] - low) / spacing
+        first, *others = (place[sheet.simplices[:, vertex]] for vertex in range(sheet.dim + 1))
+        edges = sum(x - first - (n * xp.round((x - first) / n) if lattice.periodic else 0) for x in others)
+        cell = xp.floor(first + edges / (sheet.dim + 1)).astype(np.int32)
         cells.append(cell % n if lattice.periodic else cell.clip(0, n - 1))
     return cells
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
 from jcoldice.mesh_arrays.elements import EDGES
@@ -21,8 +21,8 @@ from jcoldice.parallel.team import ALONE, Divided, Each, Result, Team
 
 Arguments = ParamSpec("Arguments")
 
-NODE_FIELDS = "q", "displacement", "u", "reference"
-SIMPLEX_FIELDS = "simplices", "weights", "level"
+NODE_FIELDS = "q", "displacement", "u", "reference", "node_fields"
+SIMPLEX_FIELDS = "simplices", "weights", "level", "ancestry", "simplex_fields"
 
 #: Nodes and the corners of simplices are numbered in int32.
 LARGEST_CAPACITY = 2**28
@@ -51,12 +51,17 @@ class Sheet(Replaceable, Divided):
         simplices: Node indices: the vertices, then the tracers of edges 01, 12, 02 (03, 13, 23).
         weights: Each simplex's mass; or, if the mass varies, one value for each vertex, with the
             mass as their mean.
-        level: How many bisections made each simplex.
+        level: How many bisections made each simplex; -1 for a particle.
         time: The scale factor, or t without expansion.
         lattice: The cells that the sheet was first made of.
         reference: The initial (displacement, u) of each node, if the Poincaré invariant began as
             something other than zero.
         partition: How it is cut, if it is on several devices.
+        node_fields: The user's own, by name; see `with_fields`. `combine` adds "sheet".
+        simplex_fields: The same for simplices.
+        ancestry: For coarsening: the last bisections that made each simplex, four bits each, the latest lowest.
+        particle_count: If mass is released: the first so many of the `simplex_count` rows are particles,
+            each a simplex whose nodes are all the same one.
     """
 
     q: Float[Array, "nodes dim"]
@@ -71,6 +76,10 @@ class Sheet(Replaceable, Divided):
     lattice: Grid = eqx.field(static=True)
     reference: tuple[Float[Array, "nodes dim"], Float[Array, "nodes dim"]] | None = None
     partition: Partition | None = None
+    node_fields: dict[str, Shaped[Array, "nodes ..."]] = eqx.field(default_factory=dict)
+    simplex_fields: dict[str, Shaped[Array, "simplices ..."]] = eqx.field(default_factory=dict)
+    ancestry: UInt32[Array, "simplices words"] | None = None
+    particle_count: Int[Array, ""] | None = None
 
     common: ClassVar[tuple[str, ...]] = ("time",)
 
@@ -108,6 +117,13 @@ class Sheet(Replaceable, Divided):
     def simplex_mask(self) -> Bool[Array, "*batch simplices"]:
         return _first(self.simplex_count, self.capacity)
 
+    @property
+    def span(self) -> Int[Array, "*ends"]:
+        """The rows that are true simplices, as a block loop takes them."""
+        if self.particle_count is None:
+            return self.simplex_count
+        return jnp.stack([self.particle_count, self.simplex_count])
+
     def changed(self, on_nodes: Callable[[Any], Any], on_simplices: Callable[[Any], Any]) -> "Sheet":
         """With one function applied to each array that has a row for each node, and one for each simplex."""
         changes = [(NODE_FIELDS, on_nodes), (SIMPLEX_FIELDS, on_simplices)]
@@ -143,7 +159,7 @@ class Sheet(Replaceable, Divided):
         if self.partition is None:
             return self
         partition = self.partition if seam is None else dataclasses.replace(self.partition, seam=seam)
-        return self.replace(partition=partition.with_nodes(self.lattice, self.q, self.node_count))
+        return self.replace(partition=partition.with_nodes(self.lattice, self.q, self.node_fields, self.node_count))
 
     def over_copies(
         self, values: Shaped[Array, " nodes"], how: Literal["add", "max", "min"]
@@ -230,6 +246,12 @@ def lagrangian_edges(lattice: Grid, q: Points) -> Points:
         [a - b - image * side for a, b, image, side in zip(node, q[0], boxes, lattice.box, strict=True)]
         for node, boxes in zip(q, images(lattice, q), strict=True)
     ]
+
+
+def unwrapped(lattice: Grid, q: Float[Array, "*batch nodes dim"]) -> Float[Array, "*batch nodes dim"]:
+    """The Lagrangian positions of each simplex's nodes, on the side of the periodic seam that its first is on."""
+    box = along_last_axis(lattice.box, q)
+    return q - box * ((q - q[..., :1, :]) / box).round() if lattice.periodic else q
 
 
 def from_first(points: Points) -> Points:

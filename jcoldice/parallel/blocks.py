@@ -63,7 +63,9 @@ def fold_blocks(
     size: int,
     start: ArrayLike = 0,
 ) -> Carry:
-    """Pass `carry` through `body` for each block of the rows from `start` to `stop`."""
+    """Pass `carry` through `body` for each block of the rows from `start` to `stop`, which may hold both."""
+    if jnp.ndim(stop):
+        start, stop = jnp.asarray(stop)
     size = block_size(size, capacity)
     start, stop = jnp.asarray(start, jnp.int32), jnp.minimum(jnp.asarray(stop, jnp.int32), capacity)
 

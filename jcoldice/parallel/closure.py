@@ -16,10 +16,16 @@ class Closure(eqx.Module):
     jaxpr: Any = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., PyTree], *examples: Array) -> None:
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
         self.constants = [jax.numpy.asarray(constant) for constant in traced.consts]
         self.jaxpr, self.structure = traced.jaxpr, jax.tree.structure(shapes)
 
-    def __call__(self, *args: Array) -> PyTree:
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants, *args))
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args)))
+
+
+def as_pytree(function: Any) -> Any:
+    """A plain function wrapped, so that it can stand among the arguments of `jit`."""
+    is_pytree = not jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) or isinstance(function, eqx.Module)
+    return function if function is None or is_pytree else jax.tree_util.Partial(function)

@@ -60,7 +60,7 @@ class Seam(Divided):
         def look(lists: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
             def append(lists: tuple[Array, Array], lanes: Rows, live: Array) -> tuple[Array, Array]:
                 (listed, filled), rows = lists, block.start + lanes
-                target = jnp.where(live, (_hash(keys(rows), 0) % team.size).astype(jnp.int32), team.size)
+                target = jnp.where(live, (hash_of(keys(rows), 0) % team.size).astype(jnp.int32), team.size)
                 ahead = jnp.tril(target[:, None] == target[None], -1).sum(1, dtype=jnp.int32)
                 place = filled.at[target].get(mode="clip") + ahead
                 return listed.at[target, place].set(rows, mode="drop"), filled.at[target].add(1, mode="drop")
@@ -73,7 +73,7 @@ class Seam(Divided):
         def matched(_: Array) -> Array:
             sent = jnp.stack([seam.live.astype(jnp.int32), *keys(rows)], 1)
             live, *words = jnp.moveaxis(team.all_to_all(sent), 1, 0).reshape(sent.shape[1], -1)
-            return _leaders(words, live > 0)
+            return leaders_of(words, live > 0)
 
         return Seam(rows, filled, when(team.any((filled != self.filled).any()), matched, self.leaders), seam.known)
 
@@ -90,13 +90,16 @@ class Seam(Divided):
         return values.at[jnp.where(self.live, self.rows, nowhere)].set(answers, mode="drop", unique_indices=True)
 
 
-def _leaders(keys: Keys, live: Bool[Array, " entries"]) -> Int[Array, " entries"]:
-    """Entries write their index where their hash points. Those that find another key there try again."""
+def leaders_of(keys: Keys, live: Bool[Array, " entries"]) -> Int[Array, " entries"]:
+    """For each entry, one of those with its key.
+
+    Entries write their index where their hash points. Those that find another key there try again.
+    """
     entries, size = jnp.arange(live.size, dtype=jnp.int32), 2 * live.size
 
     def meet(loop: tuple[Array, Array]) -> tuple[Array, Array]:
         leaders, attempt = loop
-        place = (_hash(keys, attempt) % size).astype(jnp.int32)
+        place = (hash_of(keys, attempt) % size).astype(jnp.int32)
         rival = take(
             jnp.zeros(size, jnp.int32).at[jnp.where(leaders < 0, place, size)].max(entries, mode="drop"), place
         )
@@ -106,7 +109,7 @@ def _leaders(keys: Keys, live: Bool[Array, " entries"]) -> Int[Array, " entries"
     return jax.lax.while_loop(lambda loop: (loop[0] < 0).any(), meet, (jnp.where(live, -1, entries), jnp.int32(1)))[0]
 
 
-def _hash(keys: Keys, salt: Int[Array, ""] | int) -> UInt32[Array, "*rows"]:
+def hash_of(keys: Keys, salt: Int[Array, ""] | int) -> UInt32[Array, "*rows"]:
     mixed = jnp.full(keys[0].shape, salt, jnp.uint32) * np.uint32(0x85EBCA6B)
     for word in (*keys, jnp.zeros_like(keys[0])):
         mixed = (mixed + word.astype(jnp.uint32)) * np.uint32(0x9E3779B1)

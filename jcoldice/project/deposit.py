@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jcoldice.parallel.blocks import Addresses, Block, Carry, add_at, fenced, take
+from jcoldice.parallel.blocks import Addresses, Block, Carry, add_at, columns, fenced, take
 from jcoldice.parallel.blockwise import Sink
 from jcoldice.project.ledger import Ledger
-from jcoldice.project.orthant import Lanes, fluxes_below, masses_below, mixed_fluxes, mixed_masses
+from jcoldice.project.orthant import Lanes, fluxes_below, masses_below, mixed_fluxes, mixed_masses, products_below
 from jcoldice.project.source import Simplices, Source
 from jcoldice.project.tasks import Boxes, Chunk, fold_tasks
 from jcoldice.project.voxels import Voxels
@@ -46,7 +46,7 @@ class IntoGrid(Sink):
 
         def orthants(chunk: Chunk) -> list[Lanes]:
             heights, needed = chunk.heights(points), chunk.live[0]
-            terms = _orthant_masses(heights, chunk.values(gains), needed)
+            terms = _orthants(masses_below, heights, needed, chunk.values(gains))
             for axis, motion in enumerate(zip(*motions, strict=True)):
                 for i, flux in _fluxes(heights, axis, chunk.values(weights), chunk.values(motion), needed):
                     terms[i] -= flux
@@ -104,6 +104,22 @@ def compensated_sums(source: Source, voxels: Voxels) -> Rimmed:
     return source.fold(add_block, Ledger.empty(voxels.size, voxels.dtype)).total
 
 
+def product_sums(source: Source, factors: Float[Array, "simplices vertices"], voxels: Voxels) -> Rimmed:
+    """The integral over mass of a function that is linear in each simplex."""
+
+    def add_block(total: Rimmed, simplices: Simplices, block: Block) -> Rimmed:
+        f = columns(block.read(factors))
+
+        def orthants(chunk: Chunk) -> list[Lanes]:
+            heights, functions = chunk.heights(simplices.points), map(chunk.values, (simplices.weights, f))
+            return _orthants(products_below, heights, chunk.live[0], *functions)
+
+        whole = [w * (own + sum(f)) / (len(f) + 1) for w, own in zip(simplices.weights, f, strict=True)]
+        return _deposit(total, _add_plainly, voxels, simplices._replace(weights=whole), block, orthants)
+
+    return source.fold(add_block, jnp.zeros(voxels.size, voxels.dtype))
+
+
 def _add_plainly(total: Rimmed, places: Sequence[Array], masses: Sequence[Lanes]) -> Rimmed:
     for place, mass in zip(places, masses, strict=True):
         total = add_at(total, place, mass)
@@ -111,7 +127,7 @@ def _add_plainly(total: Rimmed, places: Sequence[Array], masses: Sequence[Lanes]
 
 
 def _masses_in(simplices: Simplices, chunk: Chunk) -> list[Lanes]:
-    return _orthant_masses(chunk.heights(simplices.points), chunk.values(simplices.weights), chunk.live[0])
+    return _orthants(masses_below, chunk.heights(simplices.points), chunk.live[0], chunk.values(simplices.weights))
 
 
 def _deposit(
@@ -152,9 +168,9 @@ def _vertices(heights: Heights, planes: Sequence[int], *functions: Sequence[Lane
     return [(*(h[axis] for axis in planes), *f) for h, *f in zip(heights, *functions, strict=True)]
 
 
-def _orthant_masses(heights: Heights, weights: Sequence[Lanes], needed: Bool[Array, ""]) -> list[Lanes]:
+def _orthants(kernel: Callable[..., Array], heights: Heights, needed: Bool[Array, ""], *functions: Sequence[Lanes]) -> list[Lanes]:
     with_last = _plane_sets(len(heights[0]))[1::2]
-    pairs = [fenced(masses_below, needed, _vertices(heights, planes, weights)) for planes in with_last]
+    pairs = [fenced(kernel, needed, _vertices(heights, planes, *functions)) for planes in with_last]
     return [part for pair in pairs for part in (pair.real, pair.imag)]
 
 

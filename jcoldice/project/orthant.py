@@ -32,6 +32,11 @@ def masses_below(simplex: Simplex) -> Pair:
     return _below(simplex, len(simplex[0]) - 2, _means)
 
 
+def products_below(simplex: Simplex) -> Pair:
+    """The same two means of w * f. Vertices are (heights..., w, f)."""
+    return _below(simplex, len(simplex[0]) - 3, _products)
+
+
 def fluxes_below(simplex: Simplex) -> Pair:
     """How fast the same two means of w * f grow as the first plane rises. Vertices are (heights..., w, f)."""
     planes = len(simplex[0]) - 4

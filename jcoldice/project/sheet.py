@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.errors import InputError
+from jcoldice.mesh_arrays.elements import determinant
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, images
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
@@ -18,11 +19,13 @@ from jcoldice.parallel.blocks import columns
 from jcoldice.parallel.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.parallel.slabs import add_boxes
 from jcoldice.parallel.team import Team
+from jcoldice.project.clouds import cloud_in_cell, particles_of
 from jcoldice.project.options import Projection
 from jcoldice.project.orthant import Lanes, Pair
 from jcoldice.project.projector import project
 from jcoldice.project.source import BLOCK, Frame, Simplices, Source
 from jcoldice.project.tree import WINDOW_STEP
+from jcoldice.project.voxels import Voxels
 
 
 class Deposit(NamedTuple):
@@ -37,6 +40,10 @@ class Deposit(NamedTuple):
 def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Deposit:
     window = window_on(sheet, grid, math.gcd(WINDOW_STEP, *grid.shape) if options.adaptive else 1)
     mass, outside, _ = project(simplices_of(sheet, grid, options.profile), grid, options, window)
+    if sheet.particle_count is not None:
+        x, masses = particles_of(sheet)
+        clouds, beyond = cloud_in_cell(grid.in_voxels(x), masses, Voxels(grid, np.dtype(mass.dtype), window))
+        mass, outside = mass + clouds, outside + beyond
     return Deposit(mass, outside if grid.periodic else sheet.team.sum(outside), window)
 
 
@@ -47,13 +54,18 @@ def summed(deposit: Deposit, grid: Grid, team: Team) -> Float[Array, "*shape"]:
     return add_boxes(deposit.mass, deposit.window.origin + slab_margin(grid), slab_shape(grid), team)
 
 
-def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
+def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> None:
     if grid.dim != sheet.dim:
         raise InputError(f"a {sheet.dim}D sheet needs a {sheet.dim}D grid, not one of shape {grid.shape}")
+    if may_be_window and not grid.periodic:
+        return
     if sheet.lattice.periodic != grid.periodic or (grid.periodic and not np.allclose(grid.box, sheet.lattice.box)):
         wanted = f"periodic, with the box {sheet.lattice.box}" if sheet.lattice.periodic else "free: periodic=False"
-        raise InputError(f"the grid for this sheet must be {wanted}")
+        raise InputError(f"the grid for this sheet must be {wanted}" + "; a window is periodic=False" * may_be_window)
 
+
+def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
+    require_suitable(sheet, grid)
     lattice, width = sheet.lattice, sheet.dim + 1
 
     def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any]) -> Simplices:
@@ -69,7 +81,7 @@ def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
 
     def over_simplices(kernel: Callable[..., Any], sink: Sink, volumes: Array | None, tables: Any = None) -> Any:
         rows = sheet.simplices, sheet.weights, volumes
-        return blockwise(kernel, sink, sheet.simplex_count, rows, tables, vertices, size=BLOCK)
+        return blockwise(kernel, sink, sheet.span, rows, tables, vertices, size=BLOCK)
 
     positions, volumes, sums = (sheet.q, sheet.displacement), None, None
     if profile != "constant":
@@ -78,9 +90,13 @@ def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
             lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes
         )
         sums = sheet.over_copies(sums, "add")
-    return Source(
-        simplices, sheet.simplex_count, (sheet.simplices, sheet.weights, volumes), (*positions, sums), vertices
-    )
+    return Source(simplices, sheet.span, (sheet.simplices, sheet.weights, volumes), (*positions, sums), vertices)
+
+
+def vertex_weights(sheet: Sheet, profile: str) -> Float[Array, "simplices vertices"]:
+    """The density at each vertex times the simplex's volume; for a particle, its mass."""
+    weights = jnp.stack(simplices_of(sheet, sheet.lattice, profile).into(IntoRows()).weights, 1)
+    return jnp.where(sheet.level[:, None] < 0, sheet.weights[:, :1], weights)
 
 
 def _mean(weights: Float[Array, "block weights"]) -> Lanes:
@@ -127,10 +143,7 @@ def _onto_planes(x: Lanes, reach: float) -> Lanes:
 
 def _volume(lattice: Grid, q: Points, displacement: Points) -> Lanes:
     """The volume in real space, times dim!."""
-    _, a, b, *rest = eulerian_edges(lattice, q, displacement)
-    if not rest:
-        return jnp.abs(a[0] * b[1] - a[1] * b[0])
-    return jnp.abs(sum(c * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i, c in enumerate(rest[0])))
+    return jnp.abs(determinant(eulerian_edges(lattice, q, displacement)[1:]))
 
 
 def _linear_weights(mass: Lanes, volume: Lanes, around: Sequence[Pair], profile: str) -> Sequence[Lanes]:

@@ -90,6 +90,10 @@ def _project(points: Array, masses: Array, grid: Grid, options: Projection) -> P
         nothing = jnp.zeros(grid.shape, points.dtype)
         return Projected(nothing, nothing.sum(), nothing)
 
+    return project(source_of(points, masses, grid, jnp.int32(len(points))), grid, options)
+
+
+def source_of(points: Array, masses: Array, grid: Grid, count: Array) -> Source:
     def columns(rows: tuple[Array, Array], _: None) -> Simplices:
         x, weights = grid.in_voxels(rows[0]), rows[1]
         vertices = range(grid.dim + 1)
@@ -98,4 +102,4 @@ def _project(points: Array, masses: Array, grid: Grid, options: Projection) -> P
             [weights if weights.ndim == 1 else weights[:, v] for v in vertices],
         )
 
-    return project(Source(columns, jnp.int32(len(points)), (points, masses)), grid, options)
+    return Source(columns, count, (points, masses))

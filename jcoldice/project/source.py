@@ -36,7 +36,7 @@ class Source(eqx.Module):
     """The arguments of a `blockwise` loop whose kernel makes `Simplices`."""
 
     kernel: Callable[[PyTree, PyTree], Simplices] = eqx.field(static=True)
-    count: Int[Array, ""]
+    count: Int[Array, "*ends"]
     rows: PyTree
     tables: PyTree = None
     address: Callable[[PyTree], Addresses] = eqx.field(static=True, default=lambda _: ())

@@ -5,10 +5,10 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from jcoldice.mesh_arrays.elements import EDGES, halves, nodes_of
-from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges, wrapped
+from jcoldice.mesh_arrays.sheet import NODE_FIELDS, SIMPLEX_FIELDS, Sheet, lagrangian_edges, wrapped
 from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, take
 from jcoldice.refine.lineage import Count, Lineage
 
@@ -18,34 +18,43 @@ def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Cou
 
     def add_nodes(fields: tuple, block: Block) -> tuple:
         stencils = lineage.stencils(sheet, block.read(lineage.source))
-        q, *phase_space = fields
+        q, *others = fields
         _, edge = lagrangian_edges(sheet.lattice, gather(q, columns(stencils)[2::3]))
         middle = wrapped(sheet.lattice, take(q, stencils[:, 2]) + jnp.stack(edge, 1) / 2)
-        values = jax.tree.map(lambda field: on_quadratic(take(field, stencils[:, :5])), phase_space)
+        values = jax.tree.map(lambda field: _at_new_nodes(take(field, stencils[:, :5])), others)
         return block.put(fields, (middle, *values))
 
     def add_simplices(fields: tuple, block: Block) -> tuple:
         parent, edge, tracers = block.read((lineage.parent, lineage.edge, lineage.tracers))
-        element, weights, level = (take(field, parent) for field in fields)
+        element, weights, level, ancestry, own = jax.tree.map(lambda field: take(field, parent), fields)
         known = jnp.concatenate([element, tracers], axis=1)
         children = [
             (
                 jnp.take_along_axis(known, jnp.asarray(child_columns(sheet.dim)[:, side])[edge], 1, mode="clip"),
                 child_weights(weights, edge, side),
                 level + 1,
+                None if ancestry is None else with_bisection(ancestry, edge, side),
+                own,
             )
             for side in (0, 1)
         ]
         return block.put(block.put(fields, children[0], parent), children[1])
 
-    nodes = sheet.q, sheet.displacement, sheet.u, sheet.reference
-    q, displacement, u, reference = fold_blocks(add_nodes, nodes, node_count, len(sheet.q), 256, sheet.node_count)
-    rows = sheet.simplices, sheet.weights, sheet.level
-    simplices, weights, level = fold_blocks(
-        add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count
-    )
-    sheet = sheet.replace(q=q, displacement=displacement, u=u, reference=reference, node_count=node_count)
-    return sheet.replace(simplices=simplices, weights=weights, level=level, simplex_count=simplex_count)
+    nodes, rows = (tuple(getattr(sheet, name) for name in names) for names in (NODE_FIELDS, SIMPLEX_FIELDS))
+    nodes = fold_blocks(add_nodes, nodes, node_count, len(sheet.q), 256, sheet.node_count)
+    rows = fold_blocks(add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count)
+    fields = dict(zip(NODE_FIELDS + SIMPLEX_FIELDS, nodes + rows, strict=True))
+    return sheet.replace(**fields, node_count=node_count, simplex_count=simplex_count)
+
+
+def with_bisection(ancestry: UInt32[Array, "block words"], edge: Int[Array, " block"], side: int) -> Array:
+    latest = (1 + 2 * edge + side).astype(jnp.uint32)
+    return ancestry << 4 | jnp.concatenate([latest[:, None], ancestry[:, :-1] >> 28], 1)
+
+
+def _at_new_nodes(stencil: Array) -> Array:
+    """Labels are those of the split edge's tracer."""
+    return on_quadratic(stencil) if jnp.issubdtype(stencil.dtype, jnp.inexact) else stencil[:, 2]
 
 
 def on_quadratic(stencil: Float[Array, "block 5 dim"]) -> Float[Array, "block dim"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jcoldice.mesh_arrays.elements import EDGES, halves, node_between, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
-from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device, unwrapped
 from jcoldice.parallel.blocks import columns, gather, take
 
 #: Scores this close are equal: which is ahead would depend on rounding.
@@ -59,8 +59,8 @@ def choose_edge(
     It is the edge whose two halves violate least; or the longest in Lagrangian space, if none is enough.
     """
     a, b = np.transpose(EDGES[sheet.dim])
-    q, box = take(sheet.q, elements), np.reshape(sheet.lattice.box, (1, 1, -1)).astype(sheet.q.dtype)
-    edges = q - q[:, :1] - (box * jnp.round((q - q[:, :1]) / box) if sheet.lattice.periodic else 0)
+    q = take(sheet.q, elements)
+    edges = unwrapped(sheet.lattice, q) - q[:, :1]
     length = ((edges[:, a] - edges[:, b]) ** 2).sum(2)
 
     def forms(displacement: Array, u: Array) -> Array:
@@ -84,7 +84,7 @@ def choose_edge(
 
 @jax.jit
 @on_each_device
-def typical_violation(sheet: Sheet) -> Float[Array, ""]:
+def sampled_violation(sheet: Sheet) -> Float[Array, ""]:
     """The largest change of area in an even sample of the simplices."""
     shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
     rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)

@@ -7,16 +7,17 @@ ever while shorter ones around it are split and made anew.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
 from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take, when
-from jcoldice.refine.criterion import best_edge, choose_edge, lots, violates
+from jcoldice.refine.criterion import best_edge, lots
+from jcoldice.refine.options import Refinement
 
 Rows = Int[Array, " block"]
 
@@ -29,17 +30,17 @@ class Selection(NamedTuple):
 
 
 def select(
-    test: Callable[[Int[Array, "block nodes"]], Bool[Array, " block"]],
+    test: Callable[[Int[Array, "block nodes"], Rows], Bool[Array, " block"]],
     sheet: Sheet,
     among: Selection | Int[Array, ""],
     size: int,
 ) -> Selection:
-    """Those of a selection, or of the first so many simplices, whose elements pass the test."""
+    """Those of a selection, or of the first so many simplices, whose elements and rows pass the test."""
 
     def visit(found: Selection, block: Block) -> Selection:
         rows = block.read(among.rows) if isinstance(among, Selection) else block.rows
         elements = take(sheet.simplices, rows) if isinstance(among, Selection) else block.read(sheet.simplices)
-        passed = block.live & test(elements)
+        passed = block.live & test(elements, rows)
         return when(passed.any(), lambda found: append(found, rows, passed), found)
 
     def append(found: Selection, rows: Rows, passed: Bool[Array, " block"]) -> Selection:
@@ -56,16 +57,20 @@ def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: i
     return jnp.where(wanted, taken - 1, nowhere), taken[-1]
 
 
-def over_threshold(sheet: Sheet, threshold: Float[Array, ""], among: Selection | Int[Array, ""]) -> Selection:
-    return select(lambda elements: violates(sheet, elements, threshold), sheet, among, 1024)
+def over_threshold(sheet: Sheet, refinement: Refinement, among: Selection | Int[Array, "*ends"]) -> Selection:
+    return select(partial(refinement.wants_split, sheet), sheet, among, 1024)
 
 
-def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], rule: str) -> Int[Array, " nodes"]:
+def mark_edges(sheet: Sheet, flagged: Selection, refinement: Refinement) -> Int[Array, " nodes"]:
     """The rank of each edge by length; zero if no simplex asks for it."""
+
+    def forbid(marks: Array, block: Block) -> Array:
+        deepest = block.live & (block.read(sheet.level) >= refinement.max_level)
+        return marks.at[jnp.where(deepest[:, None], block.read(sheet.simplices), len(marks))].set(0, mode="drop")
 
     def visit(marks: Array, block: Block) -> Array:
         elements = take(sheet.simplices, block.read(flagged.rows))
-        edge = choose_edge(sheet, elements, threshold, rule)[0]
+        edge = refinement.edge_to_split(sheet, elements, block.read(flagged.rows))
         ends = [pick(elements, jnp.asarray(end)[edge]) for end in zip(*EDGES[sheet.dim], strict=True)]
         squared = sum(side**2 for side in lagrangian_edges(sheet.lattice, gather(sheet.q, ends))[1])
         # In steps of 9%, offset so that no length of a bisected lattice lies on a step's brink.
@@ -73,16 +78,19 @@ def mark_edges(sheet: Sheet, flagged: Selection, threshold: Float[Array, ""], ru
         return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(rank).astype(jnp.int16))
 
     marks = fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int16), flagged.length, sheet.capacity, 64)
-    return sheet.over_copies(marks, "max")
+    marks = sheet.over_copies(marks, "max")
+    if refinement.max_level is None or refinement.release:
+        return marks
+    return sheet.over_copies(fold_blocks(forbid, marks, sheet.span, sheet.capacity, 1024), "min")
 
 
 def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Bool[Array, " nodes"]]:
     """The simplices that have a marked edge, and the edges that they agree to split."""
     first = sheet.dim + 1
     voters = select(
-        lambda elements: reduce(jnp.bitwise_or, gather(marks, columns(elements)[first:])) > 0,
+        lambda elements, _: reduce(jnp.bitwise_or, gather(marks, columns(elements)[first:])) > 0,
         sheet,
-        sheet.simplex_count,
+        sheet.span,
         2048,
     )
 

@@ -37,11 +37,10 @@ class Lineage(Replaceable, Divided):
 
     @classmethod
     def blank(cls, sheet: Sheet, recording: bool = False) -> "Lineage":
-        most_passes = sheet.capacity - sheet.room.first_simplices  # each adds a simplex or more
         start = jnp.stack([sheet.node_count, sheet.simplex_count])
         return cls(
             passes=jnp.int32(0),
-            counts=jnp.zeros((most_passes + 1, 2), jnp.int32).at[0].set(start) if recording else None,
+            counts=jnp.zeros((sheet.capacity + 1, 2), jnp.int32).at[0].set(start) if recording else None,
             parent=jnp.zeros(sheet.capacity, jnp.int32),
             edge=jnp.zeros(sheet.capacity, jnp.int8),
             tracers=jnp.zeros((sheet.capacity, sheet.dim + 1), jnp.int32),

@@ -13,7 +13,7 @@ from jcoldice.errors import InputError, is_concrete
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import even_cuts
-from jcoldice.mesh_arrays.pieces import dealt, first_reach, merged, pieces_of, placed
+from jcoldice.mesh_arrays.pieces import dealt, first_reach, pieces_of, placed, whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.backends import Devices, team_of
@@ -42,13 +42,11 @@ def distribute(start: Start, devices: Devices) -> Start:
         return sheet.team.replicated(jax.tree.map(np.asarray, start.replace(sheet=None))).replace(sheet=sheet)
     if not is_concrete(start):
         raise InputError("distribute cannot be traced; give `devices` to the function that makes the sheet")
-    team, pieces = team_of(devices), pieces_of(start)
-    if start.partition is not None:
-        pieces = [merged(start.team.from_devices(pieces))]
+    team, whole = team_of(devices), whole_piece(start)
     if team.size == 1:
-        whole = jax.tree.map(jnp.asarray, pieces[0])
+        whole = jax.tree.map(jnp.asarray, whole)
         return whole.with_capacity(max(whole.least_capacity(), start.capacity * start.team.size))
-    (whole,), cuts = pieces, even_cuts(start.lattice, team)
+    cuts = even_cuts(start.lattice, team)
     pieces = dealt(
         [(0, whole)] if team.leads else [(team.ranks[0], whole.changed(lambda x: x[:0], lambda x: x[:0]))], cuts, team
     )

@@ -13,10 +13,13 @@ from jcoldice.fft_poisson.potential import transform_shape
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, lattice_counts
 from jcoldice.parallel.team import ALONE, Team
+from jcoldice.refine.options import Refinement
 
 GIGABYTE = 10**9
 #: A gradient takes up to this many times the estimate for a step.
 GRADIENT_FACTOR = 3
+#: A step refines before it releases, and so passes its budget for a moment.
+_OVERSHOOT = 1.25
 
 
 def step_bytes(lattice: Grid, grid: Grid | None, capacity: int) -> int:
@@ -92,3 +95,20 @@ def starting_capacity(simplices: int) -> int:
 def grown_capacity(capacity: int, needed: int) -> int:
     """Each new capacity compiles the step again, so the leaps are long while memory is cheap."""
     return max(capacity * (4 if capacity < 2**20 else 2), needed + needed // 4)
+
+
+def ceiling(lattice: Grid, refinement: Refinement | None, devices: int = 1) -> int:
+    """The capacity that a run with a budget is not expected to pass."""
+    if refinement is None or refinement.budget is None:
+        return LARGEST_CAPACITY
+    rows = _OVERSHOOT * float(refinement.budget) + _particle_rows(lattice, refinement)
+    return math.ceil(rows * (1 if devices == 1 else 1.5 / devices))
+
+
+def budget_in_simplices(lattice: Grid, grid: Grid, refinement: Refinement, memory: float) -> int:
+    """The largest budget whose ceiling fits in so many bytes."""
+    return math.floor((largest_capacity(lattice, grid, memory) - _particle_rows(lattice, refinement)) / _OVERSHOOT)
+
+
+def _particle_rows(lattice: Grid, refinement: Refinement) -> int:
+    return math.prod(lattice.shape) * refinement.particles_a_side(lattice.dim) ** lattice.dim

@@ -46,6 +46,7 @@ def fit(
     on_step: Callable[[Row], object] | None = None,
     max_steps: int = 10_000,
     checkpoints: int = 3,
+    max_prunings: int = 16,
 ) -> Fit:
     """Minimise `loss(evolve(*model(parameters), until), parameters)`, growing the capacity as needed.
 
@@ -58,7 +59,7 @@ def fit(
         tolerance: Stop when an update is shorter than this share of the parameters' norm.
         on_step: Called for each gradient with a dict of step, loss, gradient_norm, simplices and
             capacity; `print` will do.
-        max_steps: With `checkpoints`, as in `evolve`.
+        max_steps: With `checkpoints` and `max_prunings`, as in `evolve`.
 
     Raises:
         RunError: If a run fails. Its `state` is the `Fit` so far.
@@ -68,7 +69,8 @@ def fit(
     if isinstance(optimizer, str):
         require_choice("optimizer", optimizer, ["lbfgs", "adam"])
     parameters = jax.tree.map(lambda p: jnp.asarray(p, jnp.result_type(float)), parameters)
-    objective = _Objective(model, loss, until, {"max_steps": max_steps, "checkpoints": checkpoints}, parameters)
+    options = {"max_steps": max_steps, "checkpoints": checkpoints, "max_prunings": max_prunings}
+    objective = _Objective(model, loss, until, options, parameters)
     searching = optimizer == "lbfgs"
     method = (
         optax.lbfgs(linesearch=None) if searching else optax.adam(learning_rate) if optimizer == "adam" else optimizer
@@ -125,7 +127,7 @@ class _Objective:
         ):
             raise InputError("model(parameters) must return the pair (sheet, solver)")
         (sheet, solver), self.capacity = made, made[0].capacity
-        if solver.refinement is not None and sheet.capacity == sheet.simplex_count:
+        if solver.refinement is not None and sheet.capacity == sheet.least_capacity():
             self.capacity = 4 * sheet.capacity
         grid = None if solver.grid is None else grid_for(sheet, solver.grid)
         self.largest = memory.largest_capacity(sheet.lattice, grid, memory.available_bytes() / memory.GRADIENT_FACTOR)
@@ -134,8 +136,8 @@ class _Objective:
 
     def gradient(self, parameters: PyTree) -> tuple[float, PyTree, Schedule, Row]:
         while True:
-            (value, (schedule, simplices, needed)), gradient = self._gradient(parameters, self.capacity)
-            if (status := Status(int(schedule.status))) != Status.OUT_OF_CAPACITY:
+            (value, (schedule, status, simplices, needed)), gradient = self._gradient(parameters, self.capacity)
+            if (status := Status(int(status))) != Status.OUT_OF_CAPACITY:
                 break
             if needed > self.largest:
                 raise RunError(f"refinement needs {needed:,} simplices, more than memory holds; loosen the threshold")
@@ -161,7 +163,12 @@ class _Objective:
     def _recorded(self, parameters: PyTree, capacity: int) -> tuple[Scalar, tuple]:
         sheet, solver = self.model(parameters)
         state, schedule = record(sheet.with_capacity(capacity), solver, self.until, throw=False, **self.options)
-        return self.loss(state, parameters), (schedule, state.sheet.simplex_count, state.needed_capacity)
+        return self.loss(state, parameters), (
+            schedule,
+            state.status,
+            state.sheet.simplex_count.sum(),
+            state.needed_capacity,
+        )
 
     def _replayed(self, parameters: PyTree, capacity: int, schedule: Schedule) -> Scalar:
         sheet, solver = self.model(parameters)

@@ -20,7 +20,7 @@ from jcoldice.run.folder import Folder
 from jcoldice.run.resume import resumed_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import grid_of, prepare, solver_of, units_of
+from jcoldice.run.setup import grid_of, memory_limit, prepare, solver_of, units_of
 from jcoldice.run.stepper import Stepper
 
 
@@ -85,9 +85,10 @@ def _fresh_start(run_file: RunFile, team: Team) -> tuple[Settings, Snapshot]:
 class _Job:
     def __init__(self, settings: Settings, start: Snapshot, folder: Folder, observer: Observer) -> None:
         self.settings, self.folder, self.observer, self.team = settings, folder, observer, start.state.sheet.team
-        self.stepper = Stepper(start.state, solver_of(settings), settings.run.memory_gb, settings.run.imbalance)
+        self.stepper = Stepper(start.state, solver_of(settings), memory_limit(settings), settings.run.imbalance)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
+        self.columns += self.stepper.released
         self.rows_at_start = len(self.rows)
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 
@@ -132,7 +133,7 @@ class _Job:
         sheet = self.stepper.state.sheet
         recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]
         may_grow = self.stepper.solver.refinement is not None and self.stepper.counts.max() > 0.9 * sheet.capacity
-        saving = max(self.saving_takes, 3e-6 * self.stepper.simplices)
+        saving = max(self.saving_takes, 3e-6 * int(self.stepper.counts.sum()))
         ahead = 2 * recent[len(recent) // 2] + 2 * saving + (compiling_takes if may_grow else 0) + min(2.0, 0.1 * limit)
         return time.monotonic() - requests.began + ahead >= limit
 

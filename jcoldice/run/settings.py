@@ -1,5 +1,6 @@
 """The sections and keys of a run file. None stands for a default that depends on the other settings."""
 
+import re
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -12,6 +13,21 @@ Vector = Annotated[list[float], Field(min_length=2, max_length=3)]
 
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
+
+
+def bytes_in(text: str) -> float:
+    if not (found := re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i?))?b\s*", text.lower())):
+        raise ValueError('give a number of simplices, or bytes with their unit, such as "500 MB" or "2 GiB"')
+    return float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+
+
+def _budget(value: object) -> object:
+    if isinstance(value, str):
+        bytes_in(value)
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < 2**62 or value % 1:
+        raise ValueError('give a whole number of simplices above zero, or bytes such as "2 GB"')
+    return int(value)
 
 
 #: One value may stand for all axes, or for a list of one.
@@ -133,6 +149,22 @@ class RefinementSection(Section):
     threshold: Positive = Field(1e-6, description="The paper's epsilon_I, with L_x L_u = 1.")
     edge: Literal["invariant", "longest"] = Field(
         "invariant", description="Which edge splits: by the paper's rule, or the longest."
+    )
+    max_level: Annotated[int, Field(ge=0, le=1000)] | None = Field(
+        None, description="The most bisections of a simplex."
+    )
+    region_centre: Vector | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
+    region_radius: Positive | None = Field(None, description="In the units of q: the box, if periodic.")
+    coarsen: Annotated[float, Field(gt=0, lt=1)] | None = Field(
+        None, description="Undo a bisection when the whole simplex is under this share of the threshold, such as 0.25."
+    )
+    coarsen_every: Count = Field(8, description="The steps between two coarsenings.")
+    budget: Annotated[int | str, BeforeValidator(_budget)] | None = Field(
+        None, description='The most simplices, or bytes such as "2 GB". Past it, the fullest cells become particles.'
+    )
+    release: bool = Field(False, description="Cells that pass `max_level` become particles. A budget turns it on.")
+    particles: Annotated[int, Field(gt=0, le=32)] | None = Field(
+        None, description="Particles a side in a released cell. Default 8 in 2D, 4 in 3D."
     )
 
 

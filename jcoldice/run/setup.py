@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from jcoldice.cosmology import Cosmology
@@ -18,14 +19,23 @@ from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.initial.spectra import Spectrum, eisenstein_hu, read_spectrum
 from jcoldice.io.files import read_noise
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
 from jcoldice.parallel.team import ALONE, Team
 from jcoldice.project.options import Projection
 from jcoldice.project.tree import top_tier
-from jcoldice.refine.passes import Refinement
-from jcoldice.run.capacity import require_memory
+from jcoldice.refine.options import Ball, Refinement
+from jcoldice.run.capacity import GIGABYTE, budget_in_simplices, require_memory
 from jcoldice.run.runfile import RunFile
-from jcoldice.run.settings import CosmologySection, FromGadget, FromSpectrum, Patch, Section, Settings, SineWaves
+from jcoldice.run.settings import (
+    CosmologySection,
+    FromGadget,
+    FromSpectrum,
+    Patch,
+    Section,
+    Settings,
+    SineWaves,
+    bytes_in,
+)
 
 AnySection = TypeVar("AnySection", bound=Section)
 
@@ -124,7 +134,23 @@ def _prepared(run_file: RunFile) -> Setup:
     grid = _blaming(run_file, "gravity.grid", lambda: grid_of(settings))
     if settings.projection.adaptive:
         _blaming(run_file, "projection.adaptive", lambda: top_tier(grid.shape))
+    _check_refinement(run_file, settings, lattice)
     return Setup(run_file, settings, lattice, particles)
+
+
+def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
+    section = settings.refinement
+    if len(section.region_centre or ()) != lattice.dim * (section.region_radius is not None):
+        key = "region_radius" if section.region_centre is None else "region_centre"
+        raise run_file.error(f"refinement.{key}", f"a region needs a radius and a centre of {lattice.dim} numbers")
+    refinement = _blaming(run_file, "refinement.release", lambda: refinement_of(settings))
+    if refinement and refinement.budget is not None and refinement.budget < (first := lattice_counts(lattice)[1]):
+        raise run_file.error(
+            "refinement.budget",
+            f"does not hold the lattice's {first:,} simplices"
+            + ", the grid and the particles" * isinstance(section.budget, str)
+            + "; raise it, or use fewer cells",
+        )
 
 
 def cosmology_of(settings: Settings) -> Cosmology | None:
@@ -141,12 +167,37 @@ def grid_of(settings: Settings) -> Grid:
     return Grid(gravity.grid or (), gravity.box or 1.0, gravity.origin or 0.0, periodic=gravity.box is None)
 
 
+def lattice_of(settings: Settings) -> Grid:
+    """Its shape and kind; the sheet knows its size."""
+    grid = grid_of(settings)
+    return Grid((settings.initial.cells or 0,) * grid.dim, periodic=grid.periodic)
+
+
+def refinement_of(settings: Settings) -> Refinement | None:
+    if not (section := settings.refinement).enabled:
+        return None
+    lattice, options = lattice_of(settings), section.model_dump(exclude={"enabled", "region_centre", "region_radius"})
+    if section.region_centre is not None and section.region_radius is not None:
+        options["region"] = Ball(jnp.array(section.region_centre), jnp.array(section.region_radius), lattice.periodic)
+    if isinstance(section.budget, str):
+        trial, memory = Refinement(particles=section.particles), bytes_in(section.budget)
+        options["budget"] = max(1, budget_in_simplices(lattice, grid_of(settings), trial, memory))
+    return Refinement(**options)
+
+
+def memory_limit(settings: Settings) -> float | None:
+    """In GB: the lesser of the run's limit and a budget in bytes."""
+    budget = settings.refinement.budget
+    limits = [settings.run.memory_gb, bytes_in(budget) / GIGABYTE if isinstance(budget, str) else None]
+    return min(filter(None, limits), default=None)
+
+
 def solver_of(settings: Settings) -> Solver:
-    refinement, external = settings.refinement, settings.external
+    external = settings.external
     return Solver(
         grid_of(settings),
         cosmology_of(settings),
-        Refinement(refinement.threshold, refinement.edge) if refinement.enabled else None,
+        refinement_of(settings),
         TimeStep(**dict(settings.time_step)),
         external=ChaoticPotential(**{key: value for key, value in external if key != "kind"}) if external else None,
         self_gravity=bool(settings.gravity.self_gravity),

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jcoldice.cosmology import Number, Scalar
 from jcoldice.dynamics.evolve import runnable
 from jcoldice.dynamics.forces import Green, prepare_gravity
+from jcoldice.dynamics.pruned import prunable, pruned, pruning_is_due
 from jcoldice.dynamics.solver import Solver, grid_for
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status
 from jcoldice.dynamics.step import step
@@ -22,12 +23,12 @@ from jcoldice.errors import AccuracyWarning, InputError, RunError, is_concrete
 from jcoldice.io.history import Row, time_name
 from jcoldice.measure.density import density_from_masses, density_parts
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.integrals import total_mass
+from jcoldice.mesh_arrays.integrals import released, total_mass
 from jcoldice.mesh_arrays.pieces import simplex_counts
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.team import Each, Team
-from jcoldice.refine.criterion import typical_violation
+from jcoldice.refine.criterion import sampled_violation
 from jcoldice.run import capacity as memory
 from jcoldice.run.balance import rebalanced
 
@@ -67,15 +68,21 @@ def simulate(
 
 
 @partial(jax.jit, donate_argnames="state")
-def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array]:
-    """The state, the density in the middle of the step, and the simplices on each device."""
+def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
+    """The state, the masses in the middle of the step, the rows on each device, and whether pruning is due."""
 
     @on_each_device
-    def on_one(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array]:
-        state, masses, _ = step(state, solver, green, until)
-        return state, Each(masses), state.sheet.team.gather(state.sheet.simplex_count)
+    def on_one(before: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
+        state, masses, _ = step(before, solver, green, until)
+        due = pruning_is_due(state, solver, state.steps > before.steps)
+        return state, Each(masses), state.sheet.team.gather(state.sheet.simplex_count), due
 
     return on_one(state, solver.for_sheet(state.sheet), green, until)
+
+
+@partial(jax.jit, donate_argnames="state")
+def _prune(state: State, solver: Solver) -> State:
+    return pruned(state, solver.for_sheet(state.sheet), jnp.bool_(True), None)[0]
 
 
 @eqx.filter_jit
@@ -88,18 +95,20 @@ class Stepper:
 
     def __init__(self, state: State, solver: Solver, memory_gb: float | None = None, imbalance: float = 0.15) -> None:
         state, solver = solver.rounded((state, solver))
+        state = prunable(state, solver)
         sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
         self.grid = None if solver.grid is None else grid_for(sheet, solver.grid)
-        self.counts = simplex_counts(sheet)
-        count, least = self.simplices, sheet.least_capacity()
+        self._count(sheet)
+        count, least = int(self.counts.sum()), sheet.least_capacity()
         self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count, team=self.team)
         self._largest = max(least, memory.largest_capacity(sheet.lattice, self.grid, self._memory, self.team.size))
         self._first = None if state.steps else (sheet, count)
         self._green = prepare_gravity(sheet, solver)
         self._mass = float(total_mass(sheet)) if self.grid and not self.grid.periodic else math.inf
+        self._ceiling = memory.ceiling(sheet.lattice, solver.refinement, self.team.size)
         if solver.refinement is not None and not state.started and sheet.capacity == least:
             sheet = sheet.with_capacity(
-                max(least, min(memory.starting_capacity(count) // self.team.size, self._largest))
+                max(least, min(memory.starting_capacity(count) // self.team.size, self._largest, self._ceiling))
             )
         if sheet.partition is not None and not state.started:
             sheet = within_reach(sheet, anew=True)
@@ -107,7 +116,13 @@ class Stepper:
 
     @property
     def simplices(self) -> int:
-        return int(self.counts.sum(dtype=np.int64))
+        return int(self.counts.sum(dtype=np.int64)) - int(self.released.get("particles", 0))
+
+    def _count(self, sheet: Sheet) -> None:
+        self.counts, self.released = simplex_counts(sheet), {}
+        if self.solver.refinement is not None and self.solver.refinement.release:
+            particles, share = map(np.asarray, released(sheet))
+            self.released = {"particles": int(particles.sum(dtype=np.int64)), "sheet_share": float(share)}
 
     @property
     def time(self) -> float:
@@ -158,6 +173,7 @@ class Stepper:
             f"{name}_mid": float(state.energy.time),
             "expansion": float(state.energy.expansion),
             "mass_outside": float(state.mass_outside),
+            **self.released,
         }
 
     def density(self) -> Float[np.ndarray, "*shape"] | Each:
@@ -174,11 +190,14 @@ class Stepper:
 
     def _step_within_capacity(self, until: float) -> Each:
         while True:
-            self.state, masses, counts = _step(
+            self.state, masses, counts, due = _step(
                 self.state, self.solver, self._green, np.array(until, self.solver.precision)
             )
-            self.counts = np.asarray(counts)
+            self.counts = np.asarray(counts, np.int64)
             self._check_threshold()
+            if due and self.state.status == Status.OK:
+                self.state = _prune(self.state, self.solver)
+                self._count(self.state.sheet)
             match status := Status(int(self.state.status)):
                 case Status.OK:
                     return masses
@@ -200,29 +219,28 @@ class Stepper:
                 self._rebalance(sheet.capacity)  # which also mends a seam that has overflowed
             raise RunError(
                 f"refinement needs {needed:,} simplices, and the memory limit of "
-                f"{self._memory / memory.GIGABYTE:.3g} GB "
-                f"holds {self._largest:,}; allow more with memory_gb, or start again with a looser threshold",
+                f"{self._memory / memory.GIGABYTE:.3g} GB holds {self._largest:,}; allow more with memory_gb, or "
+                "start again with a looser threshold or a budget",
                 self.state,
             )
         if needed > sheet.capacity:
-            capacity = min(memory.grown_capacity(sheet.capacity, needed), self._largest)
+            enough = max(self._ceiling, needed + needed // 8)
+            capacity = min(memory.grown_capacity(sheet.capacity, needed), self._largest, enough)
             if self.team.size > 1:
                 self._rebalance(capacity)
             else:
                 self.state = self.state.replace(sheet=sheet.with_capacity(capacity))
 
     def _check_threshold(self) -> None:
-        if self._first is None or (refinement := self.solver.refinement) is None:
+        if self._first is None or (refinement := self.solver.refinement) is None or refinement.criterion is not None:
             return
         first, before = self._first
         if (after := max(self.simplices, int(self.state.needed_capacity))) >= 2 * before:
             self._first, threshold = None, float(refinement.threshold)
-            better = max(2 * float(typical_violation(first)), threshold * (after / before) ** (3 / first.dim))
+            better = max(2 * float(sampled_violation(first)), threshold * (after / before) ** (3 / first.dim))
             warnings.warn(
                 f"the threshold {threshold:g} is too tight for this lattice: the first step takes it from "
-                f"{before:,} to "
-                f"at least {self.simplices:,} simplices. Try threshold = {better:.0e}, or "
-                "more cells",
+                f"{before:,} to at least {self.simplices:,} simplices. Try threshold = {better:.0e}, or more cells",
                 AccuracyWarning,
                 stacklevel=5,
             )

@@ -151,7 +151,7 @@ def _results(state: State, setup: Setup, path: Path) -> dict[str, Any]:
     return {
         "status": Status(int(state.status)).name.lower(),
         "steps": int(state.steps),
-        "simplices": int(state.sheet.simplex_count),
+        "simplices": int(state.sheet.simplex_count - (state.sheet.particle_count or 0)),
         "kinetic": float(state.energy.kinetic),
         "potential": float(state.energy.potential),
         "energy_error": float(state.energy.error),

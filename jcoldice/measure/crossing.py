@@ -1,0 +1,105 @@
+"""When and where the sheet first folds."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jcoldice.cosmology import Number, Scalar
+from jcoldice.dynamics.clock import next_time
+from jcoldice.dynamics.evolve import checked, runnable
+from jcoldice.dynamics.leg import Options, run_leg
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.state import State
+from jcoldice.mesh_arrays.elements import determinant, shape_slopes
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
+from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather
+
+
+class Crossing(NamedTuple):
+    time: Scalar
+    q: Float[Array, " dim"]
+    x: Float[Array, " dim"]
+
+
+def first_shell_crossing(start: Sheet | State, solver: Solver, until: Number, *, max_steps: int = 10_000) -> Crossing:
+    """Run as `evolve` does until the sheet is about to fold, and give the `time` and the place, `q` and `x`.
+
+    If it does not fold by `until`, the time is infinite and the place NaN. The start must not have folded yet.
+    """
+    state, crossing = _crossing(*runnable(start, solver, until), max_steps)
+    return jax.tree.map(lambda value: value + 0 * checked(state).status, crossing)
+
+
+@eqx.filter_jit
+def _crossing(state: State, solver: Solver, *rest: Any) -> tuple[State, Crossing]:
+    return _crossing_part(state, solver.for_sheet(state.sheet), *rest)
+
+
+@on_each_device
+def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) -> tuple[State, Crossing]:
+    def after(solver: Solver, now: Scalar, dt: Scalar) -> Scalar:
+        return now + dt if solver.cosmology is None else solver.cosmology.after(now, dt)
+
+    def is_near(state: State, solver: Solver, _: Array) -> Bool[Array, ""]:
+        soon = after(solver, state.sheet.time, 0.7 * _time_left(state.sheet)[0])
+        return state.started & (soon < next_time(state, solver, jnp.full_like(soon, jnp.inf)))
+
+    def approach(loop: tuple[State, Scalar], _: None) -> tuple[tuple[State, Scalar], tuple[Crossing, Array]]:
+        """The first leg ends a step short of the fold. The second goes most of the rest, so that little is guessed."""
+        run = run_leg(loop[0], solver, loop[1], None, Options(False, max_steps, 3, 0, True), is_near)
+        sheet = run.state.sheet
+        left, q, x = _time_left(sheet)
+        left = jnp.where(run.paused, left, 0)
+        crossing = Crossing(after(solver, sheet.time, left), q, x)
+        return (run.state, after(solver, sheet.time, 0.6 * left)), (crossing, jnp.asarray(run.paused))
+
+    (state, _), (crossings, near) = jax.lax.scan(approach, (state, until), None, 2)
+    time, q, x = (values[near[1].astype(jnp.int32)] for values in crossings)
+    folds = near[0] & (time <= until)
+    return state, Crossing(jnp.where(folds, time, jnp.inf), *(jnp.where(folds, at, jnp.nan) for at in (q, x)))
+
+
+def _time_left(sheet: Sheet) -> tuple[Scalar, Array, Array]:
+    """Until the first fold, if the nodes kept their velocities; and its q and x."""
+    fixed, team = jax.lax.stop_gradient(sheet), sheet.team
+
+    def visit(worst: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        rates = block.where(_squeezing(fixed, block.read(sheet.simplices)).max(1), -jnp.inf)
+        return jnp.maximum(worst[0], rates.max()), jnp.where(rates.max() > worst[0], block.rows[rates.argmax()], worst[1])
+
+    start = jnp.full_like(sheet.time, -jnp.inf), jnp.int32(0)
+    element = sheet.simplices[fold_blocks(visit, start, sheet.span, sheet.capacity, 1024)[1]]
+    rates = _squeezing(sheet, element[None])[0]
+    node = element[rates.argmax()]
+    rates = team.gather(rates.max())
+    left = 1 / jnp.maximum(rates.max(), 1e-30)
+    q, x = (team.gather(at)[rates.argmax()] for at in (sheet.q[node], sheet.x[node] + left * sheet.u[node]))
+    return left, q, x
+
+
+def _squeezing(sheet: Sheet, elements: Int[Array, "block nodes"]) -> Float[Array, "block vertices"]:
+    """Minus the lowest eigenvalue of du/dx. The Jacobian itself keeps its sign where two axes collapse at once."""
+    dim, nodes = sheet.dim, columns(elements)
+    x = eulerian_edges(sheet.lattice, gather(sheet.q, nodes[: dim + 1]), gather(sheet.displacement, nodes))
+    slopes = shape_slopes(np.eye(dim + 1), 2).astype(sheet.q.dtype)
+    dx, du = (
+        [[sum(z[n][k][:, None] * slopes[None, :, e, n] for n in range(1, len(z))) for k in range(dim)] for e in range(dim)]
+        for z in (x, from_first(gather(sheet.u, nodes)))
+    )
+
+    def mixed(base: list, other: list) -> Array:
+        return jnp.asarray(sum(determinant([*base[:e], other[e], *base[e + 1 :]]) for e in range(dim)) / determinant(dx))
+
+    mean, product = mixed(dx, du) / dim, determinant(du) / determinant(dx)
+    tiny = jnp.finfo(mean.dtype).eps * (mean**2 + 1e-10)
+    if dim == 2:
+        return jnp.sqrt(jnp.maximum(mean**2 - product, tiny)) - mean
+    pairs = mixed(du, dx)
+    spread = jnp.sqrt(jnp.maximum(mean**2 - pairs / 3, tiny))
+    skew = (mean**3 - (mean * pairs - product) / 2) / spread / spread**2
+    edge = 1 - jnp.finfo(mean.dtype).eps
+    return -mean - 2 * spread * jnp.cos((jnp.arccos(jnp.clip(skew, -edge, edge)) + 2 * np.pi) / 3)

@@ -1,0 +1,53 @@
+"""The density in shells around a point, from the sheet and with no grid."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jcoldice.errors import InputError, is_concrete, require_finite
+from jcoldice.measure.children import Child, density_unit, of_sheet_or_state, require_subdivisions, sum_over_children
+from jcoldice.mesh_arrays.grid import along_last_axis
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+
+
+@of_sheet_or_state
+def radial_profile(
+    source: Sheet, centre: Float[ArrayLike, " dim"], edges: Float[ArrayLike, " edges"], *, subdivisions: int = 4
+) -> Float[Array, " shells"]:
+    """The mean density between each two radii, in the units of `density`.
+
+    Each element is cut into `subdivisions` a side, and the mass of each part is spread evenly in
+    radius, with its true mean and variance. Parts should be smaller than their distance from the centre.
+    """
+    centre, edges = jnp.asarray(centre, source.q.dtype), jnp.asarray(edges, source.q.dtype)
+    require_subdivisions(subdivisions)
+    if centre.shape != (source.dim,) or edges.ndim != 1 or len(edges) < 2:
+        raise InputError(f"give a centre of {source.dim} numbers, and a list of two or more edges")
+    require_finite("centre", centre)
+    limit = min(source.lattice.box) / 2 if source.lattice.periodic else np.inf
+    if is_concrete(edges) and not ((r := np.asarray(edges))[0] >= 0 and (np.diff(r) > 0).all() and r[-1] <= limit):
+        raise InputError("the edges must rise from zero or more, to at most half of a periodic box")
+    return _profile(source, centre, edges, subdivisions)
+
+
+@eqx.filter_jit
+@on_each_device
+def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
+    dim, floor = sheet.dim, (1e-6 * edges[1]) ** 2
+
+    def enclosed(child: Child) -> Array:
+        x = child.x
+        middle, box = x.mean(1) - centre[None], along_last_axis(sheet.lattice.box, x[:, 0])
+        spread = (x - x.mean(1, keepdims=True)) / ((dim + 1) * (dim + 2)) ** 0.5
+        if sheet.lattice.periodic:
+            middle -= box * jnp.round(middle / box)
+        squared = (middle**2).sum(1) + floor
+        along = ((spread * middle[:, None]).sum(2) ** 2).sum(1) / squared
+        radius, width = jnp.sqrt(squared + (spread**2).sum((1, 2)) - along), jnp.sqrt(12 * along + floor)
+        mass = child.weights.mean(1)
+        return jax.lax.map(jax.checkpoint(lambda edge: mass @ jnp.clip((edge - radius) / width + 0.5, 0, 1)), edges)
+
+    masses = jnp.where(edges > 0, sheet.team.sum(sum_over_children(sheet, parts, enclosed)), 0)
+    return jnp.diff(masses) / jnp.diff(edges**dim) / ({2: np.pi, 3: 4 * np.pi / 3}[dim] * density_unit(sheet))

@@ -1,0 +1,53 @@
+"""Particles drawn from the quadratic sheet."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jcoldice.errors import InputError, counts_per_axis
+from jcoldice.measure.children import of_sheet_or_state
+from jcoldice.mesh_arrays.elements import shape_functions
+from jcoldice.mesh_arrays.pieces import whole_piece
+from jcoldice.mesh_arrays.sheet import Sheet, unwrapped, wrapped
+from jcoldice.parallel.blocks import columns, take
+
+MOST_PARTICLES = 2**28
+
+
+class Particles(NamedTuple):
+    q: Float[Array, "particles dim"]
+    x: Float[Array, "particles dim"]
+    u: Float[Array, "particles dim"]
+
+
+@of_sheet_or_state
+def sample_particles(source: Sheet, count: int, seed: int = 0) -> Particles:
+    """The `q`, the unwrapped `x` and the `u` of `count` particles of equal mass.
+
+    Each simplex gets its share of them to within one, at random places. A released particle is drawn
+    by its mass too, and so may repeat. A sheet on several devices is first gathered on the host.
+    """
+    if counts_per_axis("count", count, 1)[0] > MOST_PARTICLES:
+        raise InputError(f"{count:,} particles pass the limit of {MOST_PARTICLES:,}; draw fewer, with several seeds")
+    return _sampled(source if source.partition is None else whole_piece(source), count, jax.random.key(seed))
+
+
+@eqx.filter_jit
+def _sampled(sheet: Sheet, count: int, key: PRNGKeyArray) -> Particles:
+    keys, dtype, width = jax.random.split(key, 3), sheet.q.dtype, sheet.dim + 1
+    weights = jax.lax.stop_gradient(jnp.broadcast_to(sheet.weights, (sheet.capacity, width)))
+    below = jnp.cumsum(weights.sum(1))
+    shares = (jnp.arange(count, dtype=dtype) + jax.random.uniform(keys[0], (), dtype)) / count
+    rows = jnp.minimum(jnp.searchsorted(below, shares * below[-1], "right"), sheet.simplex_count - 1)
+    # A linear density is a mixture of Dirichlet distributions, each with one vertex counted twice.
+    draws = jax.random.exponential(keys[1], (count, width + 1), dtype)
+    doubled = jax.random.categorical(keys[2], jnp.log(take(weights, rows)))
+    where = (draws[:, 1:] + draws[:, :1] * jax.nn.one_hot(doubled, width, dtype=dtype)) / draws.sum(1, keepdims=True)
+    elements = take(sheet.simplices, rows)
+    q = wrapped(sheet.lattice, (where[..., None] * unwrapped(sheet.lattice, take(sheet.q, elements[:, :width]))).sum(1))
+    terms = list(zip(columns(shape_functions(where, 2)), columns(elements), strict=True))
+    displacement, u = (sum(s[:, None] * take(field, node) for s, node in terms) for field in (sheet.displacement, sheet.u))
+    return Particles(q, q + displacement, jnp.asarray(u))

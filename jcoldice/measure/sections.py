@@ -1,0 +1,92 @@
+"""Cuts through the sheet, and its caustics. Their number depends on the data, so this is NumPy on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jcoldice.dynamics.state import State
+from jcoldice.measure.children import sheet_of, signed_volume
+from jcoldice.mesh_arrays.elements import shape_functions
+from jcoldice.mesh_arrays.pieces import whole_piece
+from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
+
+Points = Float[np.ndarray, "facets corners dim"]
+
+#: By the number of corners, and of those below the plane, in order of height: the edges that each new facet joins.
+_CUTS = {
+    (3, 1): [[(0, 1), (0, 2)]],
+    (3, 2): [[(0, 2), (1, 2)]],
+    (4, 1): [[(0, 1), (0, 2), (0, 3)]],
+    (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    (4, 3): [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+class Section(NamedTuple):
+    """Tetrahedra, triangles or segments, each inside one element of a piece."""
+
+    piece: Sheet
+    rows: Int[np.ndarray, " facets"]
+    corners: Float[np.ndarray, "facets corners vertices"] | None = None  # None for the elements' own vertices
+
+    @classmethod
+    def of(cls, sheet: Sheet) -> "Section":
+        piece = whole_piece(sheet)
+        return cls(piece, np.flatnonzero(piece.level >= 0))
+
+    def at(self, values: np.ndarray, order: int = 2) -> np.ndarray:
+        """From a row for each node to one for each corner of each facet."""
+        if self.corners is None:
+            return values[self.piece.simplices[self.rows, : self.piece.dim + 1]]
+        shapes = shape_functions(self.corners, order)
+        return np.einsum("fcn,fn...->fc...", shapes, values[self.piece.simplices[self.rows, : shapes.shape[2]]])
+
+    @property
+    def q(self) -> Points:
+        """With the centre of each element inside a periodic box."""
+        lattice = self.piece.lattice
+        q = np.asarray(unwrapped(lattice, self._replace(corners=None).at(np.asarray(self.piece.q))))  # type: ignore[arg-type]
+        if lattice.periodic:
+            q = q - np.floor(q.mean(1, keepdims=True) / lattice.box) * lattice.box
+        return q if self.corners is None else self.corners @ q
+
+    @property
+    def x(self) -> Points:
+        return self.q + self.at(np.asarray(self.piece.displacement))
+
+    @property
+    def u(self) -> Points:
+        return self.at(np.asarray(self.piece.u))
+
+    def only(self, chosen: np.ndarray) -> "Section":
+        return Section(self.piece, self.rows[chosen], None if self.corners is None else self.corners[chosen])
+
+    def cut(self, heights: Float[np.ndarray, "facets corners"]) -> "Section":
+        """Where a function that is linear in each facet is zero."""
+        count, width, below = heights.shape[1], self.piece.dim + 1, (heights < 0).sum(1)
+        rows, corners = [], []
+        for number in range(1, count):
+            part, order = self.only(below == number), np.argsort(heights[below == number], 1)
+            h = np.take_along_axis(heights[below == number], order, 1)[..., None]
+            old = np.eye(width)[order] if part.corners is None else np.take_along_axis(part.corners, order[..., None], 1)
+            for a, b in map(np.transpose, _CUTS[count, number]):
+                rows.append(part.rows)
+                corners.append(old[:, a] + h[:, a] / (h[:, a] - h[:, b]) * (old[:, b] - old[:, a]))
+        return Section(self.piece, np.concatenate(rows), np.concatenate(corners))
+
+
+def caustics(source: Sheet | State) -> tuple[Points, Points]:
+    """Where the sheet folds: the q and the unwrapped x of segments in 2D, and of triangles in 3D.
+
+    They are the zeros of the Jacobian, averaged around each vertex and linear between. This runs on the host.
+    """
+    section = Section.of(sheet_of(source))
+    vertices = section.at(np.arange(len(section.piece.q)))
+    volumes = np.broadcast_to(signed_volume(section.x)[:, None], vertices.shape)
+    now, before = (
+        np.bincount(vertices.ravel(), np.ravel(v), len(section.piece.q))
+        for v in (volumes, np.broadcast_to(signed_volume(section.q)[:, None], vertices.shape))
+    )
+    folds = section.cut(now[vertices] / before[vertices])
+    return folds.q, folds.x

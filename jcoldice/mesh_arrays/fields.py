@@ -1,0 +1,111 @@
+"""More on one mesh: the user's own fields, and several sheets."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
+from jcoldice.mesh_arrays.compaction import compacted
+from jcoldice.mesh_arrays.integrals import total_mass
+from jcoldice.mesh_arrays.partition import SHEET
+from jcoldice.mesh_arrays.sheet import NODE_FIELDS, SIMPLEX_FIELDS, Sheet, on_each_device, unwrapped, wrapped
+
+Fields = Mapping[str, Callable[[Array], ArrayLike] | ArrayLike]
+
+
+def with_fields(sheet: Sheet, *, nodes: Fields | None = None, simplices: Fields | None = None) -> Sheet:
+    """The sheet with fields that refinement, coarsening, release and snapshots carry along. They have no derivatives.
+
+    Args:
+        nodes: By name, a JAX function of q, or on one device an array with a row for each node. New
+            nodes get floats from the quadratic element, and integers from the edge that was split.
+        simplices: The same, at the centre of each simplex. Both halves of a simplex get its value.
+    """
+    nodes, simplices = dict(nodes or {}), dict(simplices or {})
+    for name, field in (*nodes.items(), *simplices.items()):
+        if not (isinstance(name, str) and name.isidentifier()) or name == SHEET:
+            raise InputError(f'a field cannot be named {name!r}; use letters, digits and "_", and not "{SHEET}"')
+        if not callable(field) and sheet.partition is not None:
+            raise InputError(f"on several devices, give the field {name} as a function of q")
+    return _with_fields(sheet, nodes, simplices)
+
+
+@on_each_device
+def _with_fields(sheet: Sheet, nodes: Fields, simplices: Fields) -> Sheet:
+    def filled(name: str, field: Any, q: Array, live: Bool[Array, " rows"], count: Array) -> Array:
+        values = jax.vmap(lambda q: jnp.asarray(field(q)))(q) if callable(field) else jnp.atleast_1d(jnp.asarray(field))
+        if len(values) != len(q) and not (is_concrete(count) and len(values) == count):
+            raise InputError(f"the field {name} has {len(values):,} rows; give one for each live row or for all")
+        values = jnp.pad(values, [(0, len(q) - len(values))] + [(0, 0)] * (values.ndim - 1))
+        values = jnp.where(live.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.zeros_like(values))
+        require_finite(f"the field {name}", values)
+        return values
+
+    centres = wrapped(sheet.lattice, unwrapped(sheet.lattice, sheet.q[sheet.simplices[:, : sheet.dim + 1]]).mean(1))
+    on_nodes, on_rows = (sheet.q, sheet.node_mask, sheet.node_count), (centres, sheet.simplex_mask, sheet.simplex_count)
+    return sheet.replace(
+        node_fields=sheet.node_fields | {name: filled(name, field, *on_nodes) for name, field in nodes.items()},
+        simplex_fields=sheet.simplex_fields | {name: filled(name, f, *on_rows) for name, f in simplices.items()},
+    )
+
+
+def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) -> Sheet:
+    """Several sheets as one mesh, which move in one potential. `node_fields["sheet"]` tells them apart, from 0.
+
+    They must be on one device, at one time, and have the same lattice and the same fields.
+
+    Args:
+        masses: The total mass of each; by default, its own.
+    """
+    _require_alike(sheets, masses)
+    parts, first_node, first_label = [], 0, jnp.int32(0)
+    for index, sheet in enumerate(sheets):
+        weights = jnp.broadcast_to(sheet.weights, (sheet.capacity, max(s.weights.shape[1] for s in sheets)))
+        labels = first_label + sheet.node_fields.get(SHEET, jnp.zeros(len(sheet.q), jnp.int32))
+        at_rest = (jnp.zeros_like(sheet.q),) * 2 if any(s.reference for s in sheets) else None
+        parts.append(
+            sheet.replace(
+                simplices=sheet.simplices + first_node,
+                weights=weights if masses is None else weights * (masses[index] / total_mass(sheet)),
+                reference=sheet.reference or at_rest,
+                node_fields=sheet.node_fields | {SHEET: labels},
+            )
+        )
+        first_node, first_label = first_node + len(sheet.q), labels.max() + 1
+    whole, kept = appended(*parts), jnp.concatenate([sheet.simplex_mask for sheet in sheets])
+    capacity = whole.room.capacity_for(len(whole.q), whole.capacity)
+    return compacted(whole, kept, whole.room.nodes(capacity), capacity)
+
+
+def appended(*parts: Sheet) -> Sheet:
+    """The arrays of these sheets end to end, padding and all, with the counts of the first."""
+    return parts[0].replace(
+        **{
+            name: jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *(getattr(part, name) for part in parts))
+            for name in NODE_FIELDS + SIMPLEX_FIELDS
+        }
+    )
+
+
+def _require_alike(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None) -> None:
+    if isinstance(sheets, Sheet) or not sheets or not all(isinstance(sheet, Sheet) for sheet in sheets):
+        raise InputError("combine takes a list of sheets")
+    if masses is not None:
+        if len(masses) != len(sheets):
+            raise InputError(f"there are {len(sheets)} sheets and {len(masses)} masses; give one for each")
+        require_positive("masses", masses)
+    if any(sheet.partition is not None for sheet in sheets):
+        raise InputError("combine takes sheets on one device; distribute the result instead")
+    kinds: dict[str, list] = {
+        "lattices": [sheet.lattice for sheet in sheets],
+        "fields": [(sorted(set(s.node_fields) - {SHEET}), sorted(s.simplex_fields)) for s in sheets],
+        "ways of pruning": [(sheet.ancestry is None, sheet.particle_count is None) for sheet in sheets],
+        "times": [float(np.asarray(sheet.time)) for sheet in sheets if is_concrete(sheet.time)],
+    }
+    for name, values in kinds.items():
+        if any(value != values[0] for value in values):
+            raise InputError(f"these sheets have different {name}, {values}; make them alike")
