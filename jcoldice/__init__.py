@@ -16,12 +16,23 @@ from jcoldice.initial.noise import white_noise
 from jcoldice.initial.particles import read_gadget
 from jcoldice.initial.spectra import eisenstein_hu, read_spectrum
 from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
+from jcoldice.io.vtk import export_vtk
+from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
+from jcoldice.measure.energy import potential_energy
+from jcoldice.measure.gadget_export import export_gadget
+from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
+from jcoldice.measure.profile import radial_profile
+from jcoldice.measure.sampling import sample_particles
+from jcoldice.measure.sections import caustics
+from jcoldice.measure.spectrum import power_spectrum
+from jcoldice.measure.streams import streams_at
 from jcoldice.mesh_arrays.fields import combine, with_fields
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, total_mass
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.members import vmap_over_devices
+from jcoldice.plot.figures import animate, plot_history, plot_sheet
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.options import Element, Refinement
@@ -47,25 +58,41 @@ __all__ = [
     "State",
     "Status",
     "TimeStep",
+    "animate",
+    "caustics",
     "combine",
     "density",
     "distribute",
     "eisenstein_hu",
     "evolve",
+    "export_gadget",
+    "export_vtk",
+    "first_shell_crossing",
     "fit",
     "gaussian_sheet",
     "kinetic_energy",
+    "mean_field",
+    "mean_velocity",
     "patch",
     "phase_space_surface",
+    "plot_history",
+    "plot_sheet",
+    "potential_energy",
+    "power_spectrum",
     "project_simplices",
+    "radial_profile",
     "read_gadget",
     "read_snapshot",
     "read_spectrum",
     "record",
+    "sample_particles",
     "sheet_from_function",
     "simulate",
     "sine_waves",
+    "stream_count",
+    "streams_at",
     "total_mass",
+    "velocity_dispersion",
     "vmap_over_devices",
     "white_noise",
     "with_fields",

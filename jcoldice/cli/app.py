@@ -14,6 +14,8 @@ from jcoldice.cli.launch import require_one_process, start_team
 from jcoldice.cli.process import Signals, configure, plain_messages, use_all_cores
 from jcoldice.cli.progress import RunProgress
 from jcoldice.errors import InputError
+from jcoldice.plot.figures import KINDS
+from jcoldice.run import results
 from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
 from jcoldice.run.job import run_job
@@ -24,6 +26,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
+Results = Annotated[Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the output folder of a run.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change one setting; may be repeated.")
@@ -88,6 +91,42 @@ def sweep(
         with jax.enable_x64(content.content.get("precision") != "float32"):
             table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)
     print(f"finished; the results are in {table}")
+
+
+@app.command()
+def plot(
+    source: Results,
+    kind: Annotated[str, typer.Option(help=f"One of {', '.join(KINDS)}, history.")] = "density",
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .pdf, .svg, .jpg or .gif file.")] = None,
+    zoom: Annotated[float, typer.Option(help="The whole box over the window.")] = 1.0,
+    centre: Annotated[str | None, typer.Option(metavar="X,Y[,Z]", help="In units of a periodic box.")] = None,
+    depth: Annotated[float | None, typer.Option(help="The thickness of a slice in 3D, in the same units.")] = None,
+    pixels: Annotated[int, typer.Option(help="Of a map, on its longer side.")] = 512,
+    subdivisions: Annotated[int, typer.Option(help="Above 1, maps follow the curved elements.")] = 1,
+) -> None:
+    """Draw a snapshot, or animate a run."""
+    with plain_messages():
+        try:
+            middle = None if centre is None else [float(part) for part in centre.split(",")]
+        except ValueError:
+            raise InputError(f"--centre takes numbers between commas, such as 0.5,0.25, not {centre!r}") from None
+        options = {"zoom": zoom, "centre": middle, "depth": depth, "pixels": pixels, "subdivisions": subdivisions}
+        print(f"wrote {results.plot(source, kind, out, options)}")
+
+
+@app.command()
+def export(
+    source: Results,
+    format: Annotated[str | None, typer.Option(help="vtk for ParaView (the default), or gadget.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A file, or for a run a folder; by default beside it.")] = None,
+    particles: Annotated[int | None, typer.Option(min=1, help="For gadget. Default: 4 or 8 for each cell.")] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the particles' places.")] = 0,
+    box: Annotated[float | None, typer.Option(help="The side in Mpc/h, for a run that had none.")] = None,
+) -> None:
+    """Write a snapshot, or all of a run's, as quadratic cells or as particles."""
+    with plain_messages():
+        for path in results.export(source, format, out, particles, seed=seed, box=box):
+            print(f"wrote {path}", flush=True)
 
 
 def _folder(run_file: Path, out: Path | None) -> Folder:

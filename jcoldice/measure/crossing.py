@@ -69,7 +69,9 @@ def _time_left(sheet: Sheet) -> tuple[Scalar, Array, Array]:
 
     def visit(worst: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
         rates = block.where(_squeezing(fixed, block.read(sheet.simplices)).max(1), -jnp.inf)
-        return jnp.maximum(worst[0], rates.max()), jnp.where(rates.max() > worst[0], block.rows[rates.argmax()], worst[1])
+        return jnp.maximum(worst[0], rates.max()), jnp.where(
+            rates.max() > worst[0], block.rows[rates.argmax()], worst[1]
+        )
 
     start = jnp.full_like(sheet.time, -jnp.inf), jnp.int32(0)
     element = sheet.simplices[fold_blocks(visit, start, sheet.span, sheet.capacity, 1024)[1]]
@@ -87,12 +89,17 @@ def _squeezing(sheet: Sheet, elements: Int[Array, "block nodes"]) -> Float[Array
     x = eulerian_edges(sheet.lattice, gather(sheet.q, nodes[: dim + 1]), gather(sheet.displacement, nodes))
     slopes = shape_slopes(np.eye(dim + 1), 2).astype(sheet.q.dtype)
     dx, du = (
-        [[sum(z[n][k][:, None] * slopes[None, :, e, n] for n in range(1, len(z))) for k in range(dim)] for e in range(dim)]
+        [
+            [sum(z[n][k][:, None] * slopes[None, :, e, n] for n in range(1, len(z))) for k in range(dim)]
+            for e in range(dim)
+        ]
         for z in (x, from_first(gather(sheet.u, nodes)))
     )
 
     def mixed(base: list, other: list) -> Array:
-        return jnp.asarray(sum(determinant([*base[:e], other[e], *base[e + 1 :]]) for e in range(dim)) / determinant(dx))
+        return jnp.asarray(
+            sum(determinant([*base[:e], other[e], *base[e + 1 :]]) for e in range(dim)) / determinant(dx)
+        )
 
     mean, product = mixed(dx, du) / dim, determinant(du) / determinant(dx)
     tiny = jnp.finfo(mean.dtype).eps * (mean**2 + 1e-10)

@@ -97,7 +97,9 @@ def _dispersion(sheet: Sheet, grid: Grid, parts: int) -> Array:
 
 @_dispersion.def_jvp
 def _(*_: Any) -> Any:
-    raise InputError("velocity_dispersion has no derivative; give it jax.lax.stop_gradient(state), or use mean_velocity")
+    raise InputError(
+        "velocity_dispersion has no derivative; give it jax.lax.stop_gradient(state), or use mean_velocity"
+    )
 
 
 def _per_mass(sums: Array, mass: Array) -> Array:

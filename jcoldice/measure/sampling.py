@@ -49,5 +49,7 @@ def _sampled(sheet: Sheet, count: int, key: PRNGKeyArray) -> Particles:
     elements = take(sheet.simplices, rows)
     q = wrapped(sheet.lattice, (where[..., None] * unwrapped(sheet.lattice, take(sheet.q, elements[:, :width]))).sum(1))
     terms = list(zip(columns(shape_functions(where, 2)), columns(elements), strict=True))
-    displacement, u = (sum(s[:, None] * take(field, node) for s, node in terms) for field in (sheet.displacement, sheet.u))
+    displacement, u = (
+        sum(s[:, None] * take(field, node) for s, node in terms) for field in (sheet.displacement, sheet.u)
+    )
     return Particles(q, q + displacement, jnp.asarray(u))

@@ -69,7 +69,9 @@ class Section(NamedTuple):
         for number in range(1, count):
             part, order = self.only(below == number), np.argsort(heights[below == number], 1)
             h = np.take_along_axis(heights[below == number], order, 1)[..., None]
-            old = np.eye(width)[order] if part.corners is None else np.take_along_axis(part.corners, order[..., None], 1)
+            old = (
+                np.eye(width)[order] if part.corners is None else np.take_along_axis(part.corners, order[..., None], 1)
+            )
             for a, b in map(np.transpose, _CUTS[count, number]):
                 rows.append(part.rows)
                 corners.append(old[:, a] + h[:, a] / (h[:, a] - h[:, b]) * (old[:, b] - old[:, a]))

@@ -34,7 +34,9 @@ def window_for(sheet: Sheet, grid: GridLike, subdivisions: int) -> Grid:
     require_subdivisions(subdivisions)
     require_suitable(sheet, grid := grid_for(sheet, grid), may_be_window=True)
     if sheet.lattice.periodic and max(np.divide(grid.box, sheet.lattice.box)) > _WIDEST:
-        raise InputError(f"a window may span {_WIDEST} periodic boxes; give its sides in the units of q, {sheet.lattice.box}")
+        raise InputError(
+            f"a window may span {_WIDEST} periodic boxes; give its sides in the units of q, {sheet.lattice.box}"
+        )
     return grid
 
 
@@ -57,7 +59,9 @@ def _tile_sums(sheet: Sheet, tile: Grid, offset: Array | float, parts: int, weig
         if tile.periodic or not sheet.lattice.periodic:
             return _deposited(sheet, x, weights, factors, tile, sheet.span, options)
         # Each simplex starts as its lowest image that passes the tile's low corner. A particle is a voxel wide.
-        box, low, side, voxel = (along_last_axis(v, x) for v in (sheet.lattice.box, tile.origin, tile.box, tile.spacing))
+        box, low, side, voxel = (
+            along_last_axis(v, x) for v in (sheet.lattice.box, tile.origin, tile.box, tile.spacing)
+        )
         x -= box * jnp.floor((x.max(1, keepdims=True) + voxel / 2 - low) / box)
         lowest, live = x.min(1, keepdims=True) - voxel / 2, sheet.simplex_mask[:, None, None]
         images = np.ceil((side + voxel) / box).astype(int).ravel() + 1
@@ -75,7 +79,13 @@ def _tile_sums(sheet: Sheet, tile: Grid, offset: Array | float, parts: int, weig
 
 
 def _deposited(
-    sheet: Sheet, x: Array, weights: AtVertices, factors: AtVertices | None, tile: Grid, rows: Array, options: Projection
+    sheet: Sheet,
+    x: Array,
+    weights: AtVertices,
+    factors: AtVertices | None,
+    tile: Grid,
+    rows: Array,
+    options: Projection,
 ) -> Array:
     source, voxels = source_of(x, weights, tile, rows), Voxels(tile, np.dtype(x.dtype))
     if factors is None:

@@ -1,4 +1,4 @@
-"""A picture of the density."""
+"""The picture that a run writes beside each snapshot, from the density that it has already."""
 
 from pathlib import Path
 
@@ -7,6 +7,13 @@ from jaxtyping import Float
 
 from jcoldice.io.files import written_atomically
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.plot.view import length_unit
+
+
+def density_range(density: Float[np.ndarray, "*shape"]) -> tuple[float, float]:
+    """For a logarithmic scale: at most five decades."""
+    peak = max(density.max(), np.finfo(density.dtype).tiny * 1e8)
+    return min(max(density.min(), peak * 1e-5), peak / 1.001), peak
 
 
 def save_density_picture(
@@ -22,9 +29,8 @@ def save_density_picture(
     if grid.dim == 3:
         density = density.mean(2) * (1 if grid.periodic else grid.box[2])
         label = f"column {label}"
-    peak = max(density.max(), np.finfo(density.dtype).tiny * 1e8)
-    floor = min(max(density.min(), peak * 1e-5), peak / 1.001)
-    scale, unit = (box_mpc_h, " [Mpc/h]") if box_mpc_h else (1.0, " / box" if grid.periodic else "")
+    floor, peak = density_range(density)
+    scale, unit = box_mpc_h or 1.0, length_unit(box_mpc_h, grid.periodic)
     (x, y), (width, height) = scale * np.array(grid.origin[:2]), scale * np.array(grid.box[:2])
     figure = Figure(figsize=(6.4, 1.0 + 4.5 * np.clip(height / width, 0.3, 1.5)), layout="compressed")
     axes = figure.subplots()

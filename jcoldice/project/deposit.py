@@ -168,7 +168,9 @@ def _vertices(heights: Heights, planes: Sequence[int], *functions: Sequence[Lane
     return [(*(h[axis] for axis in planes), *f) for h, *f in zip(heights, *functions, strict=True)]
 
 
-def _orthants(kernel: Callable[..., Array], heights: Heights, needed: Bool[Array, ""], *functions: Sequence[Lanes]) -> list[Lanes]:
+def _orthants(
+    kernel: Callable[..., Array], heights: Heights, needed: Bool[Array, ""], *functions: Sequence[Lanes]
+) -> list[Lanes]:
     with_last = _plane_sets(len(heights[0]))[1::2]
     pairs = [fenced(kernel, needed, _vertices(heights, planes, *functions)) for planes in with_last]
     return [part for pair in pairs for part in (pair.real, pair.imag)]

@@ -18,12 +18,12 @@ def test_a_sheet_that_is_bent_and_unbent_sheds_what_it_gained():
 
     sheet = jc.sheet_from_function(flow, jc.Grid((6, 6), 0.4, 0.5, periodic=False))
     solver = jc.Solver(
-        None, None, jc.Refinement(1e-6, coarsen=0.25), jc.TimeStep(fixed=1 / 64), external=lambda x: (x @ x) ** 2 / 4
+        None, None, jc.Refinement(5e-6, coarsen=0.25), jc.TimeStep(fixed=1 / 64), external=lambda x: (x @ x) ** 2 / 4
     )
-    bent = jc.simulate(sheet, solver, 2.0).sheet
+    bent = jc.simulate(sheet, solver, 3.0).sheet
     # Reversed velocities turn the sign of every invariant, the initial ones included.
     back = bent.replace(u=-bent.u, reference=(bent.reference[0], -bent.reference[1]))
-    unbent = jc.simulate(back, solver, 4.0).sheet
+    unbent = jc.simulate(back, solver, 6.0).sheet
     assert bent.simplex_count > 10 * sheet.capacity
     assert unbent.simplex_count - sheet.capacity <= 0.1 * (bent.simplex_count - sheet.capacity)
     assert_conforming(unbent)

@@ -1,0 +1,79 @@
+"""Particles from the sheet as a Gadget HDF5 file, for yt, pynbody and halo finders."""
+
+from os import PathLike
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.state import as_state
+from jcoldice.errors import InputError, require_positive
+from jcoldice.io.files import written_atomically
+from jcoldice.io.snapshot import Snapshot
+from jcoldice.measure.sampling import sample_particles
+from jcoldice.mesh_arrays.integrals import total_mass
+
+#: In 1e10 h^2 solar masses in a cubic Mpc.
+_CRITICAL_DENSITY = 27.7536627
+_UNITS = {"UnitLength_in_cm": 3.085678e21, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
+
+
+def export_gadget(
+    path: str | PathLike[str],
+    snapshot: Snapshot,
+    count: int,
+    *,
+    seed: int = 0,
+    box: float | None = None,
+    cosmology: Cosmology | None = None,
+    h: float | None = None,
+) -> None:
+    """Write `count` particles from `sample_particles`, as Gadget's type 1. A 2D sheet lies in the plane z = 0.
+
+    With expansion the units are Gadget's: kpc/h, 1e10 Msun/h, and km/s over the root of a. Without, they are
+    the run's own, and a free sheet is moved by the header's `Origin` into a box that holds it.
+
+    Args:
+        box: The side in Mpc/h. By default the run's, or 1 if it had none.
+        cosmology: By default the run's.
+        h: By default the run's, or 1 if it had none.
+    """
+    if not isinstance(snapshot, Snapshot):
+        raise InputError(
+            "export_gadget takes a Snapshot, which says whether time is a; give Snapshot(state, expanding)"
+        )
+    sheet, known = as_state(snapshot.state).sheet, snapshot.settings.get("cosmology") or {}
+    q, x, u = (np.asarray(part, np.float64) for part in sample_particles(sheet, count, seed))
+    time, side, origin = float(sheet.time), max(sheet.lattice.box), np.zeros(sheet.dim)
+    if sheet.lattice.periodic:
+        x = x % sheet.lattice.box
+    else:
+        origin, side = x.min(0), 1.001 * np.ptp(x, axis=0).max()
+    length, speed, mass = 1.0, 1.0, float(total_mass(sheet))
+    facts = {"Redshift": 0.0, "Omega0": 0.0, "OmegaLambda": 0.0, "HubbleParam": 1.0}
+    if snapshot.expanding:
+        if cosmology is None and not known:
+            raise InputError(
+                "this snapshot does not name its cosmology; give one, or export a snapshot of `jcoldice run`"
+            )
+        cosmology = cosmology or Cosmology(known["omega_m"], known["omega_lambda"])
+        box = snapshot.units.get("box_mpc_h", 1.0) if box is None else box
+        h = known.get("h") or 1.0 if h is None else h
+        require_positive("box", box)
+        require_positive("h", h)
+        omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda)
+        length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, _CRITICAL_DENSITY * omega_m * box**3
+        facts = {"Redshift": 1 / time - 1, "Omega0": omega_m, "OmegaLambda": omega_lambda, "HubbleParam": h}
+    of_type = np.eye(6, dtype=np.uint32)[1]
+    vectors = {"Coordinates": length * (x - origin), "Velocities": speed * u, "LagrangianCoordinates": length * q}
+    with written_atomically(Path(path)) as raw, h5py.File(raw, "w") as file:
+        header, particles = file.create_group("Header").attrs, file.create_group("PartType1")
+        header.update(facts, Time=time, BoxSize=length * side, Origin=origin, NumFilesPerSnapshot=1, **_UNITS)
+        header.update(NumPart_ThisFile=count * of_type, NumPart_Total=count * of_type, MassTable=mass / count * of_type)
+        header.update(NumPart_Total_HighWord=0 * of_type, Flag_DoublePrecision=1)
+        header.update({f"Flag_{name}": 0 for name in ("Sfr", "Cooling", "StellarAge", "Metals", "Feedback")})
+        file.create_group("Units").attrs.update(_UNITS)
+        for name, values in vectors.items():
+            particles[name] = np.pad(values, [(0, 0), (0, 3 - sheet.dim)])
+        particles["ParticleIDs"] = np.arange(1, count + 1, dtype=np.uint32)

@@ -1,0 +1,105 @@
+"""The figures that users ask for. Matplotlib is imported late, since that takes a second."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jcoldice.dynamics.state import State
+from jcoldice.errors import InputError, counts_per_axis, require_choice
+from jcoldice.io.files import written_atomically
+from jcoldice.io.history import Row
+from jcoldice.io.snapshot import Snapshot, read_snapshot
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.plot.drawings import DRAWINGS
+from jcoldice.plot.maps import MAPS, draw_map
+from jcoldice.plot.view import View
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+KINDS = *MAPS, *DRAWINGS
+MOST_PIXELS = 8192
+
+
+def plot_sheet(
+    source: Snapshot | State | Sheet,
+    kind: str = "density",
+    *,
+    zoom: float = 1.0,
+    centre: Sequence[float] | None = None,
+    depth: float | None = None,
+    pixels: int = 512,
+    subdivisions: int = 1,
+    limits: tuple[float, float] | None = None,
+) -> "Figure":
+    """A Matplotlib figure. A snapshot's has physical units, where its run knew them.
+
+    Args:
+        kind: A map: "density", "streams", "velocity", "dispersion" or "level". Or a drawing: "mesh",
+            "phase" (cuts through phase space), "lines" (a Lagrangian grid) or "cube" (one Lagrangian cube).
+        zoom: The whole box over the window.
+        centre: Of the window, in the units of q: the box, if periodic.
+        depth: In 3D, the thickness of a map's slice; by default, the window's side.
+        pixels: A map's, on its longer side.
+        subdivisions: For maps, as in `density`.
+        limits: Of a map's colours.
+    """
+    from matplotlib.figure import Figure
+
+    require_choice("the kind of picture", kind, KINDS)
+    if counts_per_axis("pixels", pixels, 1)[0] > MOST_PIXELS:
+        raise InputError(f"a picture has at most {MOST_PIXELS} pixels a side; zoom in instead")
+    view, wide = View.of(source, zoom, centre, depth), kind in ("velocity", "mesh", "phase")
+    height = 5.4 if kind in ("phase", "cube") else 1 + 4.4 * np.clip(view.sides[1] / view.sides[0], 0.4, 1.5)
+    figure = Figure(figsize=(11.5 if wide else 6.6, height), dpi=max(130, pixels / 4.4), layout="compressed")
+    figure.suptitle(view.title)
+    if kind in DRAWINGS:
+        DRAWINGS[kind](figure, view)
+    else:
+        draw_map(figure, view, kind, pixels, subdivisions, limits)
+    return figure
+
+
+def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
+    """The simplices, the energy error and the step through a run: from a snapshot, or the rows of `simulate`."""
+    from matplotlib.figure import Figure
+
+    if not (rows := history.history if isinstance(history, Snapshot) else history):
+        raise InputError("this history has no steps; take a later snapshot of the run")
+    name = "a" if "a" in rows[0] else "t"
+    panels = {"simplices": "simplices", "energy_error": "energy error", "dt": "step"}
+    panels |= (
+        {"sheet_share": "share of the mass in the sheet"} if "sheet_share" in rows[0] else {"seconds": "seconds a step"}
+    )
+    figure = Figure(figsize=(9, 6), dpi=130, layout="constrained")
+    for axes, (key, label) in zip(figure.subplots(2, 2, sharex=True).flat, panels.items(), strict=True):
+        axes.plot([row[name] for row in rows], [row[key] for row in rows])
+        scale = "linear" if key in ("energy_error", "sheet_share") else "log"
+        axes.set(xlabel=name, ylabel=label, xscale="log" if name == "a" else "linear", yscale=scale)
+    return figure
+
+
+def animate(
+    frames: Sequence[Snapshot | State | Sheet | str | PathLike[str]],
+    path: str | PathLike[str],
+    kind: str = "density",
+    **options: Any,
+) -> None:
+    """Write a GIF of sheets, snapshots or their files, with the options of `plot_sheet` and the last one's colours."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    if Path(path).suffix.lower() != ".gif" or not frames:
+        raise InputError(f"{path}: an animation needs one frame or more, and a name that ends in .gif")
+    pictures = []
+    for frame in reversed(frames):
+        figure = plot_sheet(read_snapshot(frame) if isinstance(frame, str | PathLike) else frame, kind, **options)
+        if figure.axes[0].images:
+            options["limits"] = figure.axes[0].images[0].get_clim()
+        (canvas := FigureCanvasAgg(figure)).draw()
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    with written_atomically(Path(path)) as file:
+        pictures.pop().save(file, "gif", save_all=True, append_images=pictures[::-1], duration=250, loop=0)

@@ -1,0 +1,46 @@
+"""Pictures of fields on a window. In 3D they are means along z, over the window's depth."""
+
+from typing import Any
+
+import numpy as np
+
+from jcoldice.measure.density import density
+from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
+from jcoldice.plot.density import density_range
+from jcoldice.plot.view import View
+
+Limits = tuple[float, float]
+MAPS = "density", "streams", "velocity", "dispersion", "level"
+
+
+def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int, limits: Limits | None) -> None:
+    window, (speed, unit) = view.window(pixels), view.speed
+
+    def measured(function: Any, *names: str) -> np.ndarray:
+        values = np.asarray(function(view.sheet, window, *names, subdivisions=subdivisions))
+        return values[:, :, 0] if window.dim == 3 else values
+
+    if kind == "density":
+        values = measured(density)
+        limits = limits or density_range(values)
+        label = "density / mean" if view.sheet.lattice.periodic else "density"
+        panels, style = {label: np.maximum(values, limits[0])}, {"cmap": "magma", "norm": "log"}
+    elif kind == "streams":
+        values = measured(stream_count)
+        limits = limits or (1.0, max(3.0, values.max()))
+        panels, style = {"streams": np.ma.masked_less(values, 1e-9)}, {"cmap": "viridis", "norm": "log"}
+    elif kind == "velocity":
+        values = speed * measured(mean_velocity)[..., :2]
+        limits = limits or (-(fastest := np.abs(values).max() or 1.0), fastest)
+        panels, style = {f"mean $u_{name}${unit}": values[..., i] for i, name in enumerate("xy")}, {"cmap": "RdBu_r"}
+    elif kind == "dispersion":
+        values = speed * np.linalg.norm(measured(velocity_dispersion), axis=-1)
+        panels, style = {f"velocity dispersion{unit}": values}, {"cmap": "inferno"}
+    else:
+        panels, style = {"mean level (particles: -1)": measured(mean_field, "level")}, {"cmap": "cividis"}
+    low, high = limits or (None, None)
+    for axes, (label, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        extent = *view.limits(0), *view.limits(1)
+        image = axes.imshow(values.T, origin="lower", extent=extent, vmin=low, vmax=high, **style)
+        view.frame(axes)
+        figure.colorbar(image, label=label + ", averaged along z" * (window.dim == 3))

@@ -1,0 +1,92 @@
+"""What a picture looks at: a sheet, a window on it, and the units of its axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jcoldice.dynamics.state import State
+from jcoldice.errors import per_axis, require_positive
+from jcoldice.io.history import time_name
+from jcoldice.io.snapshot import Snapshot
+from jcoldice.measure.children import sheet_of
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.pieces import whole_piece
+from jcoldice.mesh_arrays.sheet import Sheet
+
+
+@dataclass(frozen=True)
+class View:
+    sheet: Sheet
+    centre: Float[np.ndarray, " dim"]
+    sides: Float[np.ndarray, " dim"]
+    zoom: float
+    title: str
+    box_mpc_h: float | None
+    expanding: bool
+
+    @classmethod
+    def of(
+        cls, source: Snapshot | State | Sheet, zoom: float, centre: Sequence[float] | None, depth: float | None
+    ) -> "View":
+        snapshot = source if isinstance(source, Snapshot) else None
+        sheet = sheet_of(source.state if isinstance(source, Snapshot) else source)
+        require_positive("zoom", zoom)
+        low, sides = _whole(sheet, snapshot.grid if snapshot else None)
+        middle = low + sides / 2 if centre is None else np.array(per_axis("centre", centre, sheet.dim))
+        sides = sides / zoom
+        if depth is not None and sheet.dim == 3:
+            require_positive("depth", depth)
+            sides[2] = depth
+        if snapshot is None:
+            return cls(sheet, middle, sides, zoom, f"time {float(sheet.time):.6g}", None, False)
+        title = f"{time_name(snapshot.expanding)} = {float(sheet.time):.6g}"
+        return cls(sheet, middle, sides, zoom, title, snapshot.units.get("box_mpc_h"), snapshot.expanding)
+
+    @property
+    def length(self) -> float:
+        """A length of 1 in the unit of the axes."""
+        return self.box_mpc_h or 1.0
+
+    @property
+    def speed(self) -> tuple[float, str]:
+        """The same for u, and that unit."""
+        if self.box_mpc_h:
+            return 100 * self.box_mpc_h / float(self.sheet.time), " [km/s]"
+        return 1.0, " [$H_0 L / a$]" if self.expanding else ""
+
+    def label(self, name: str) -> str:
+        return name + length_unit(self.box_mpc_h, self.sheet.lattice.periodic)
+
+    def limits(self, axis: int) -> tuple[float, float]:
+        low, high = self.length * (self.centre[axis] + self.sides[axis] * np.array([-0.5, 0.5]))
+        return low, high
+
+    def frame(self, axes: Any) -> None:
+        axes.set(xlim=self.limits(0), ylim=self.limits(1), xlabel=self.label("x"), ylabel=self.label("y"))
+        axes.set_aspect("equal")
+
+    def window(self, pixels: int) -> Grid:
+        """With one voxel along z."""
+        shape = [max(1, round(pixels * side / self.sides[:2].max())) for side in self.sides[:2]]
+        return Grid([*shape, 1][: self.sheet.dim], self.sides, self.centre - self.sides / 2, periodic=False)  # type: ignore[arg-type]
+
+    def nearest(self, x: Float[np.ndarray, "facets corners dim"]) -> Float[np.ndarray, "facets corners dim"]:
+        """Of each facet, the periodic image that is nearest to the centre."""
+        lattice = self.sheet.lattice
+        return x - np.round((x.mean(1, keepdims=True) - self.centre) / lattice.box) * lattice.box * lattice.periodic
+
+
+def length_unit(box_mpc_h: float | None, periodic: bool) -> str:
+    return " [Mpc/h]" if box_mpc_h else " / box" if periodic else ""
+
+
+def _whole(sheet: Sheet, grid: Grid | None) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest corner and the sides: of the periodic box, or the run's grid, or a cube around the sheet."""
+    if (known := sheet.lattice if sheet.lattice.periodic else grid) is not None:
+        return np.array(known.origin), np.array(known.box)
+    x = np.asarray(whole_piece(sheet).x)
+    side = 1.05 * np.ptp(x, axis=0).max()
+    return (x.min(0) + x.max(0) - side) / 2, np.full(sheet.dim, side)

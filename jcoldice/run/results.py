@@ -1,0 +1,77 @@
+"""Pictures and exports of a snapshot, or of all those in a run's folder."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jcoldice.errors import InputError, require_choice
+from jcoldice.io.files import written_atomically
+from jcoldice.io.snapshot import read_snapshot
+from jcoldice.io.vtk import export_vtk, write_series
+from jcoldice.measure.gadget_export import export_gadget
+from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
+from jcoldice.run.folder import Folder
+
+_PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
+_EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5"}
+
+
+def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Path:
+    """A folder gives an animation, or for any other kind of file its last snapshot."""
+    require_choice("--kind", kind, [*KINDS, "history"])
+    snapshots, moving = _snapshots(source), source.is_dir() and kind != "history"
+    beside = source / kind if source.is_dir() else source.with_name(f"{source.stem}_{kind}")
+    out = out or beside.with_name(beside.name + (".gif" if moving else ".png"))
+    require_choice("the ending of --out", out.suffix.lower(), [*_PICTURES, *[".gif"] * (kind != "history")])
+    _make_folder(out.parent)
+    if out.suffix.lower() == ".gif":
+        animate(snapshots, out, kind, **options)
+        return out
+    snapshot = read_snapshot(snapshots[-1])
+    figure = plot_history(snapshot) if kind == "history" else plot_sheet(snapshot, kind, **options)
+    with written_atomically(out) as file:
+        figure.savefig(file, format=out.suffix[1:].lower())
+    return out
+
+
+def export(source: Path, format: str | None, out: Path | None, count: int | None, **options: Any) -> Iterator[Path]:
+    """Each file as it is written. For a folder, `out` is one too."""
+    snapshots = _snapshots(source)
+    format = format or ("gadget" if count or (out and out.suffix in (".hdf5", ".h5")) else "vtk")
+    require_choice("--format", format, _EXPORTS)
+    if source.is_dir():
+        targets = [(out or source) / (file.stem + _EXPORTS[format]) for file in snapshots]
+    else:
+        targets = [out or source.with_suffix(_EXPORTS[format])]
+    times = {}
+    for file, target in zip(snapshots, targets, strict=True):
+        if target.is_dir() or target.resolve() in map(Path.resolve, [file, *Folder(target.parent).run_files()]):
+            raise InputError(f"{target}: this is a folder, or one of the run's own files; give another --out")
+        snapshot = read_snapshot(file)
+        _make_folder(target.parent)
+        if format == "vtk":
+            export_vtk(target, snapshot)
+        else:
+            lattice = snapshot.state.sheet.lattice
+            export_gadget(target, snapshot, count or 2**lattice.dim * math.prod(lattice.shape), **options)
+        times[target.name] = float(snapshot.state.sheet.time)
+        yield target
+    if source.is_dir() and format == "vtk":
+        write_series(series := targets[0].with_name("snapshots.pvd"), times)
+        yield series
+
+
+def _snapshots(source: Path) -> list[Path]:
+    if not source.is_dir():
+        return [source]
+    if not (files := [file for file in Folder(source).run_files() if file.match("snapshot_*.h5")]):
+        raise InputError(f"{source}: holds no snapshot; name the output folder of a run, or one file")
+    return sorted(files, key=lambda file: (len(file.name), file.name))
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write here ({error.strerror}); give another --out") from None
