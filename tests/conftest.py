@@ -4,6 +4,7 @@ import tempfile
 import jax
 import numpy as np
 import pytest
+from jax._src import compiler
 
 # One cache for the workers and for the commands that they start, so that each program compiles once.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -17,6 +18,33 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+#: XLA's options, as (quick to compile, the default). Later versions have only the new emitters.
+_OPTIONS = {"xla_backend_optimization_level": (0, 3)}
+if jax.__version_info__ < (0, 11):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False, True
+_compiling = {"optimised": False}
+
+
+def pytest_configure(config):
+    """The quick suite is nearly all compilation, so it compiles with less effort. Any other `-m` does not."""
+    if config.option.markexpr == "not slow":
+        flags = [f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items()]
+        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
+
+
+@pytest.fixture(autouse=True)
+def _optimised_where_marked(request, monkeypatch):
+    """What the optimiser could break is always tested as users compile it."""
+    if (wanted := "optimised" in request.keywords) != _compiling["optimised"]:
+        _compiling["optimised"] = wanted
+        jax.clear_caches()
+    if wanted:
+        plain, defaults = compiler.get_compile_options, {name: value for name, (_, value) in _OPTIONS.items()}
+        monkeypatch.setattr(
+            compiler, "get_compile_options", lambda **given: plain(**given | {"env_options_overrides": defaults})
+        )
 
 
 @pytest.fixture

@@ -32,7 +32,7 @@ def mean_velocity(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Fl
 
 
 @of_sheet_or_state
-def mean_field(source: Sheet, grid: GridLike, name: str, *, subdivisions: int = 1) -> Float[Array, "*shape ..."]:
+def mean_field(source: Sheet, grid: GridLike, name: str, *, subdivisions: int = 1) -> Float[Array, "*shape_and_field"]:
     """As `mean_velocity`, for "level", the number of bisections, or for one of the sheet's own fields."""
     require_choice("the field", name, ["level", *source.node_fields, *source.simplex_fields])
     return _mean(source, window_for(source, grid, subdivisions), subdivisions, name)

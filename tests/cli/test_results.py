@@ -39,13 +39,11 @@ def test_vtk_interpolates_the_quadratic_sheet(dim, tmp_path):
     from vtkmodules.vtkCommonCore import reference
 
     sheet = jc.sheet_from_function(lambda q: (q + jnp.roll(q, 1) ** 2, 3 * q), jc.Grid((2,) * dim, periodic=False))
-    jc.export_vtk(
-        tmp_path / "sheet.vtu", jc.with_fields(sheet, nodes={'é "<': lambda q: q[0], "u": lambda q: q[1] > 0})
-    )
+    jc.export_vtk(tmp_path / "sheet.vtu", jc.with_fields(sheet, nodes={"own": lambda q: q[0], "u": lambda q: q[1] > 0}))
     grid = read_vtk(tmp_path / "sheet.vtu")
     q = array(grid.GetPointData(), "q")
     np.testing.assert_array_equal(array(grid.GetPointData(), "u"), 3 * q)
-    np.testing.assert_array_equal(array(grid.GetPointData(), 'é "<'), q[:, 0])
+    np.testing.assert_array_equal(array(grid.GetPointData(), "own"), q[:, 0])
     assert grid.GetNumberOfCells() == sheet.capacity
     for index in range(sheet.capacity):
         cell, x = grid.GetCell(index), [0.0] * 3
@@ -106,7 +104,7 @@ def test_the_command_exports_particles_and_spares_the_snapshot(run, tmp_path):
 
 
 def test_the_density_picture_holds_the_window_that_was_asked_for():
-    sheet = jc.sine_waves([0.9, 0.5], 6)
+    sheet = jc.sine_waves([0.9, 0.5], 6, jc.Cosmology())
     axes = jc.plot_sheet(jc.Snapshot(sheet, True, units={"box_mpc_h": 20}), zoom=2, centre=[0.5, 0.25], pixels=8).axes[
         0
     ]

@@ -43,7 +43,7 @@ def test_particles_lie_on_the_quadratic_sheet_and_follow_its_mass():
 
 def test_the_potential_energy_of_a_small_wave():
     """A density contrast A cos(kx) has the energy -pi G A^2 / k^2."""
-    energy = jc.potential_energy(jc.sine_waves([1e-3, 0], (64, 3)), jc.Solver((64, 4)))
+    energy = jc.potential_energy(jc.sine_waves([1e-3, 0], (128, 3)), jc.Solver((128, 4)))
     assert float(energy) == pytest.approx(-np.pi * 1e-6 / K**2, rel=5e-3)
 
 

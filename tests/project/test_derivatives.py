@@ -71,6 +71,7 @@ def test_second_derivatives_are_refused_in_plain_words():
     ("kernel", "entries", "factors"),
     [(masses_below, 4, 0), (fluxes_below, 5, 0), (mixed_masses, 5, 8), (mixed_fluxes, 6, 4)],
 )
+@pytest.mark.optimised
 def test_xla_makes_one_loop_of_each_kernel(kernel, entries, factors):
     """Split into several, a kernel is ten times slower, and whether it is depends on the version of XLA."""
     lanes = jax.ShapeDtypeStruct((1024,), float)

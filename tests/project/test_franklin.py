@@ -25,6 +25,7 @@ def franklin(points, weights, shape, periodic=True, tolerance=1e-9):
 
 @pytest.mark.parametrize("kind", AWKWARD)
 @pytest.mark.parametrize(("dim", "periodic"), [(2, True), (2, False), (3, True), (3, False)])
+@pytest.mark.optimised
 def test_each_voxel_is_within_the_tolerance_of_rational_arithmetic_and_within_its_estimate(dim, periodic, kind, rng):
     points, weights, shape = awkward(kind, dim, rng), rng.uniform(0.1, 1.9, (6, dim + 1)), SHAPES[dim]
     expected, expected_outside = rational_projection(points, weights, shape, periodic)
@@ -124,6 +125,7 @@ def test_without_the_exact_predicates_near_contacts_go_wrong(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"method": "franklin"}, {"compensated": True}], ids=["franklin", "orthant"])
+@pytest.mark.optimised
 def test_without_compensation_small_masses_vanish_beside_a_large_one(options, monkeypatch):
     points, masses = np.tile([[0.1, 0.1], [0.2, 0.1], [0.1, 0.2]], (4097, 1, 1)), np.r_[3.0, [3 * 2.0**-56] * 4096]
 
@@ -138,6 +140,7 @@ def test_without_compensation_small_masses_vanish_beside_a_large_one(options, mo
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.optimised
 def test_error_free_transformations_survive_the_compiler(dtype, rng):
     a, b, c = (rng.normal(size=(3, 64)) * 10 ** rng.uniform(-3, 3, (3, 64))).astype(dtype)
     results = jax.jit(

@@ -9,6 +9,7 @@ from jcoldice import InputError, project_simplices
 @pytest.mark.parametrize("kind", AWKWARD)
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.optimised
 def test_voxel_masses_equal_rational_arithmetic(dim, periodic, kind, rng):
     points, weights, shape = awkward(kind, dim, rng), rng.uniform(0.1, 1.9, (6, dim + 1)), SHAPES[dim]
     expected, expected_outside = rational_projection(points, weights, shape, periodic)
