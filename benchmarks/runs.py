@@ -1,0 +1,54 @@
+"""Runs of the example files that are kept in a folder, so that a study which is cut off goes on where it was."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jcoldice as jc
+
+ROOT = Path(__file__).parents[1]
+FIGURES = ROOT / "docs" / "figures"
+
+
+class Run:
+    def __init__(self, folder: Path, example: str, changes: dict | None = None) -> None:
+        self.folder = folder
+        options = [f"--set={key}={json.dumps(value)}" for key, value in (changes or {}).items()]
+        command = ["jcoldice", "run", ROOT / "examples" / f"{example}.toml", "--out", folder, "--resume", *options]
+        if not (done := folder / "finished").exists():
+            subprocess.run([sys.executable, "-m", *command], check=True, stdout=sys.stderr)
+            done.touch()
+        self.history = np.genfromtxt(folder / "history.csv", delimiter=",", names=True)
+        self.files = sorted(folder.glob("snapshot_*.h5"))
+
+    def snapshot(self, index: int = -1) -> jc.Snapshot:
+        return jc.read_snapshot(self.files[index])
+
+    @property
+    def energy_error(self) -> float:
+        return abs(self.history["energy_error"]).max()
+
+
+def slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Of ln y."""
+    return np.polyfit(x, np.log(y), 1)[0]
+
+
+def show(axes, image: np.ndarray, extent: list[float], title: str, limits: tuple = (None, None)):
+    axes.set_title(title)
+    return axes.imshow(image.T, "magma", "log", vmin=limits[0], vmax=limits[1], origin="lower", extent=extent)
+
+
+def main(usage: str, *parts: Callable[[Path], None]) -> None:
+    known = {part.__name__: part for part in parts}
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(known):
+        sys.exit(f"{usage}\nThe parts are {', '.join(known)}.")
+    jax.config.update("jax_enable_x64", True)
+    for name in sys.argv[2:] or known:
+        print(f"\n## {name}", flush=True)
+        known[name](Path(sys.argv[1]))

@@ -1,0 +1,123 @@
+"""The numbers and figures of docs/validation.md. Usage: python benchmarks/validation.py FOLDER [PART ...]"""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from runs import FIGURES, Run, main, show, slope
+
+import jcoldice as jc
+
+#: Saga, Taruya and Colombi (2022): the scale factor at the first crossing, from perturbation theory.
+CROSSINGS = {(18, 3): 0.05279, (18, 12): 0.04534, (18, 18): 0.0407}
+CROSSINGS |= {(24, 4, 3): 0.03814, (24, 18, 12): 0.0289, (18, 18, 18): 0.0313}
+
+
+def chaos(folder: Path) -> None:
+    figure, at_25 = Figure((10, 3.6), layout="constrained"), []
+    counts, surfaces = figure.subplots(1, 2)
+    for threshold, end in (5e-6, 30), (5e-7, 27.5), (5e-8, 25):
+        times = np.arange(15, end + 1, 2.5)
+        run = Run(folder / f"chaos_{threshold}", "paper/chaos", {"refinement.threshold": threshold, "output.at": list(times)})
+        t, count = run.history["t"], run.history["simplices"]
+        surface = [float(jc.phase_space_surface(run.snapshot(i).state.sheet)) for i in range(len(times))]
+        at_25.append(np.interp(25, t, count))
+        rates = slope(t[t > 15], count[t > 15]), slope(t[t > 20], count[t > 20]), slope(times, surface)
+        print(f"threshold {threshold}, to t = {end}: {count[-1]:,.0f} simplices; rates of the count from 15 and 20, and of the surface", np.round(rates, 3))
+        counts.semilogy(t, count, label=f"threshold {threshold}")
+        surfaces.semilogy(times, surface, "o-")
+    print("count per decade of threshold at t = 25:", np.round(np.divide(at_25[1:], at_25[:-1]), 2))
+    counts.semilogy(times, 2 * at_25[-1] * np.exp(0.37 * (times - 25)), "k:", label="the paper's rates")
+    surfaces.semilogy(times, 1.5 * surface[-1] * np.exp(0.27 * (times - 25)), "k:")
+    counts.set(xlabel="t", ylabel="simplices")
+    surfaces.set(xlabel="t", ylabel="phase-space surface")
+    counts.legend()
+    figure.savefig(FIGURES / "chaos.png", dpi=90)
+
+
+def sine_waves(folder: Path) -> None:
+    run, figure = Run(folder / "sine_waves", "paper/sine_waves"), Figure((11, 6.6), layout="compressed")
+    window, panels = jc.Grid((512, 512), 3 / 8, 5 / 16, periodic=False), figure.subplots(2, 3, sharex=True, sharey=True)
+    for index, axes in enumerate(panels.flat):
+        sheet = run.snapshot(index).state.sheet
+        image = show(axes, np.asarray(jc.density(sheet, window)), [5 / 16, 11 / 16] * 2, f"a = {sheet.time:g}", (0.3, 300))
+        axes.set(xlabel="x / box", ylabel="y / box")
+        axes.label_outer()
+    figure.colorbar(image, ax=panels, label="density / mean")
+    figure.savefig(FIGURES / "sine_waves.jpg", dpi=110)
+
+    figure, edges = Figure((10, 3.6), layout="constrained"), np.geomspace(1e-3, 0.4, 40)
+    (left, right), r, a = figure.subplots(1, 2), np.sqrt(edges[1:] * edges[:-1]), run.history["a"]
+    profile, count = np.asarray(jc.radial_profile(sheet, [0.5, 0.5], edges)), run.history["simplices"]
+    for low, high in (0.004, 0.04), (0.008, 0.08), (0.004, 0.1):
+        inner = (r > low) & (r < high)
+        print(f"slope of the profile from r = {low} to {high}: {slope(np.log(r[inner]), profile[inner]):.3f}")
+    for low, high in (0.04, 0.1), (0.1, 0.255), (0.04, 0.255):
+        grid = np.geomspace(low, high)
+        print(f"exponent of the count from a = {low} to {high}: {slope(np.log(grid), np.interp(grid, a, count)):.2f}")
+    print(f"{len(a)} steps, {count[-1]:,.0f} simplices, {run.history['seconds'].sum() / 60:.0f} minutes")
+    left.loglog(r, profile, r[inner], 2 * np.interp(0.02, r, profile) * (r[inner] / 0.02) ** -1.14, "k:")
+    right.loglog(a, count, grid, 2 * count[-1] * (grid / a[-1]) ** 2.5, "k:")
+    left.set(xlabel="r / box", ylabel="density / mean at a = 0.255")
+    right.set(xlabel="a", ylabel="simplices")
+    left.legend(["jcoldice", "the paper's slopes"])
+    figure.savefig(FIGURES / "sine_waves_laws.png", dpi=90)
+
+
+def thresholds(folder: Path) -> None:
+    values, small = [1e-6, 1e-7, 1e-8], {"initial.cells": 64, "gravity.grid": 256, "output.at": [0.048]}
+    runs = [Run(folder / f"threshold_{v}", "paper/sine_waves", small | {"refinement.threshold": v}) for v in values]
+    counts = [run.history["simplices"][-1] for run in runs]
+    print(f"simplices at a = 0.048: {counts}; exponent {slope(np.log(values), counts):.3f}")
+
+
+def energy(folder: Path) -> None:
+    """The paper divides by the energies at the end of a run, which the long run gives for a = 0.255."""
+    long = Run(folder / "sine_waves", "paper/sine_waves")
+    scale = long.history["kinetic"][-1] - long.history["potential"][-1]
+    for run in Run(folder / "sine_waves_energy", "paper/sine_waves_energy"), long:
+        rows = run.history
+        change = abs(rows["energy_error"] * (rows["kinetic"] - rows["potential"]))
+        print(
+            f"{run.folder.name} to a = {rows['a'][-1]}: largest change over the energies at its end "
+            f"{change.max() / (rows['kinetic'] - rows['potential'])[-1]:.2e}, over those at a = 0.255 "
+            f"{change.max() / scale:.2e}, over those of the moment {run.energy_error:.2e}"
+        )
+
+
+def warm_dark_matter(folder: Path) -> None:
+    figure = Figure((10, 3.6), layout="constrained")
+    errors, exponents = figure.subplots(1, 2)
+    for cells, threshold in (12, 1.6e-4), (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
+        changes = {"initial.cells": cells, "gravity.grid": 2 * cells, "refinement.threshold": threshold}
+        rows = Run(folder / f"wdm_{cells}", "warm_dark_matter", changes | {"output.at": [0.31]}).history
+        a, count, scale = rows["a"], rows["simplices"], rows["kinetic"] - rows["potential"]
+        change, late = rows["energy_error"] * scale / scale[-1], a > 0.25
+        exponent = slope(np.log(a[late]), count[late])
+        print(f"| {cells} | {2 * cells} | {threshold:g} | {count[-1]:,.0f} | {abs(change).max():.2%} | {exponent:.1f} |")
+        errors.plot(a, 100 * change, label=f"{cells} cells")
+        exponents.loglog(a, count)
+    exponents.loglog([0.25, 0.31], 2 * count[-1] * np.array([0.25 / 0.31, 1]) ** 12, "k:", label="$a^{12}$")
+    errors.set(xlabel="a", ylabel="change of energy [% of the last K + |W|]")
+    exponents.set(xlabel="a", ylabel="simplices")
+    errors.legend()
+    exponents.legend()
+    figure.savefig(FIGURES / "warm_dark_matter.png", dpi=90)
+
+
+def crossings(_: Path) -> None:
+    """Each lattice is twice the last, and Aitken's rule finds the limit without assuming an order."""
+    cosmology, start = jc.Cosmology(1.0), 0.0005
+    for strengths, expected in CROSSINGS.items():
+        times = []
+        for cells in (32, 64, 128) if len(strengths) == 2 else (8, 16, 32):
+            sheet = jc.sine_waves(-start * np.array(strengths), cells, cosmology, start)
+            solver = jc.Solver(2 * cells, cosmology, time_step=jc.TimeStep(expansion=0.05))
+            times.append(float(jc.first_shell_crossing(sheet, solver, 0.1).time))
+        limit = times[2] - (times[2] - times[1]) ** 2 / np.diff(times, 2)[0]
+        found = ", ".join(f"{time:.5f}" for time in times)
+        print(f"| {str(strengths)[1:-1]} | {expected} | {found} | {limit:.5f} | {limit / expected - 1:+.1%} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(__doc__, chaos, sine_waves, thresholds, energy, warm_dark_matter, crossings)

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# One run on 64 MPI ranks. Submit it again to go on from the last checkpoint.
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --cpus-per-task=1
+#SBATCH --time=12:00:00
+
+# For accelerators, start one task for each, and let jax.distributed join them in place of MPI:
+# export JAX_COORDINATOR_ADDRESS="$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1):29500"
+
+srun --cpu-bind=cores jcoldice run examples/paper/sine_waves_full.toml --resume --set run.max_seconds=42000
