@@ -21,7 +21,9 @@ def quarter(folder: Path) -> None:
     differences = abs(snapshots[1].density / snapshots[0].density - 1)[single]
     print(f"budget {budget:,}; {frugal.history['sheet_share'][-1]:.1%} of the mass is still sheet")
     print("profile, relative difference in each shell:", np.round(profiles[1] / profiles[0] - 1, 4))
-    print(f"single-stream density, {single.mean():.0%} of the box: mean {differences.mean():.1e}, largest {differences.max():.1e}")
+    print(
+        f"single-stream density, {single.mean():.0%} of the box: mean {differences.mean():.1e}, largest {differences.max():.1e}"
+    )
     print(f"largest energy error: {frugal.energy_error:.2e} against {pure.energy_error:.2e}")
 
 
@@ -30,7 +32,9 @@ def filaments(folder: Path) -> None:
     at_once = {"threshold": 1e-30, "max_level": 0, "particles": 2}
     runs = {
         "sheet, with a budget": Run(folder / "today", "warm_dark_matter_today"),
-        "particles": Run(folder / "particles", "warm_dark_matter_today", {f"refinement.{k}": v for k, v in at_once.items()}),
+        "particles": Run(
+            folder / "particles", "warm_dark_matter_today", {f"refinement.{k}": v for k, v in at_once.items()}
+        ),
     }
     figure = Figure((10, 9), layout="compressed")
     panels = figure.subplots(2, 2, sharex=True, sharey=True)

@@ -18,12 +18,17 @@ def chaos(folder: Path) -> None:
     counts, surfaces = figure.subplots(1, 2)
     for threshold, end in (5e-6, 30), (5e-7, 27.5), (5e-8, 25):
         times = np.arange(15, end + 1, 2.5)
-        run = Run(folder / f"chaos_{threshold}", "paper/chaos", {"refinement.threshold": threshold, "output.at": list(times)})
+        run = Run(
+            folder / f"chaos_{threshold}", "paper/chaos", {"refinement.threshold": threshold, "output.at": list(times)}
+        )
         t, count = run.history["t"], run.history["simplices"]
         surface = [float(jc.phase_space_surface(run.snapshot(i).state.sheet)) for i in range(len(times))]
         at_25.append(np.interp(25, t, count))
         rates = slope(t[t > 15], count[t > 15]), slope(t[t > 20], count[t > 20]), slope(times, surface)
-        print(f"threshold {threshold}, to t = {end}: {count[-1]:,.0f} simplices; rates of the count from 15 and 20, and of the surface", np.round(rates, 3))
+        print(
+            f"threshold {threshold}, to t = {end}: {count[-1]:,.0f} simplices; rates of the count from 15 and 20, and of the surface",
+            np.round(rates, 3),
+        )
         counts.semilogy(t, count, label=f"threshold {threshold}")
         surfaces.semilogy(times, surface, "o-")
     print("count per decade of threshold at t = 25:", np.round(np.divide(at_25[1:], at_25[:-1]), 2))
@@ -40,7 +45,9 @@ def sine_waves(folder: Path) -> None:
     window, panels = jc.Grid((512, 512), 3 / 8, 5 / 16, periodic=False), figure.subplots(2, 3, sharex=True, sharey=True)
     for index, axes in enumerate(panels.flat):
         sheet = run.snapshot(index).state.sheet
-        image = show(axes, np.asarray(jc.density(sheet, window)), [5 / 16, 11 / 16] * 2, f"a = {sheet.time:g}", (0.3, 300))
+        image = show(
+            axes, np.asarray(jc.density(sheet, window)), [5 / 16, 11 / 16] * 2, f"a = {sheet.time:g}", (0.3, 300)
+        )
         axes.set(xlabel="x / box", ylabel="y / box")
         axes.label_outer()
     figure.colorbar(image, ax=panels, label="density / mean")
@@ -94,7 +101,9 @@ def warm_dark_matter(folder: Path) -> None:
         a, count, scale = rows["a"], rows["simplices"], rows["kinetic"] - rows["potential"]
         change, late = rows["energy_error"] * scale / scale[-1], a > 0.25
         exponent = slope(np.log(a[late]), count[late])
-        print(f"| {cells} | {2 * cells} | {threshold:g} | {count[-1]:,.0f} | {abs(change).max():.2%} | {exponent:.1f} |")
+        print(
+            f"| {cells} | {2 * cells} | {threshold:g} | {count[-1]:,.0f} | {abs(change).max():.2%} | {exponent:.1f} |"
+        )
         errors.plot(a, 100 * change, label=f"{cells} cells")
         exponents.loglog(a, count)
     exponents.loglog([0.25, 0.31], 2 * count[-1] * np.array([0.25 / 0.31, 1]) ** 12, "k:", label="$a^{12}$")
@@ -116,7 +125,9 @@ def crossings(_: Path) -> None:
             times.append(float(jc.first_shell_crossing(sheet, solver, 0.1).time))
         limit = times[2] - (times[2] - times[1]) ** 2 / np.diff(times, 2)[0]
         found = ", ".join(f"{time:.5f}" for time in times)
-        print(f"| {str(strengths)[1:-1]} | {expected} | {found} | {limit:.5f} | {limit / expected - 1:+.1%} |", flush=True)
+        print(
+            f"| {str(strengths)[1:-1]} | {expected} | {found} | {limit:.5f} | {limit / expected - 1:+.1%} |", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ threshold = 5e-5
 [output]
 at = [0.02, 0.03, 0.04]
 """
+WITH_BUDGET = RUN_FILE.replace("5e-5", "5e-5\nbudget = 300\ncoarsen = 0.25")
 
 
 def jcoldice(*arguments):

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import RUN_FILE, jcoldice
+from commands import WITH_BUDGET, jcoldice
 from PIL import Image
 
 import jcoldice as jc
@@ -14,7 +14,7 @@ import jcoldice as jc
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("results")
-    (folder / "run.toml").write_text(RUN_FILE.replace("5e-5", "5e-5\nbudget = 300\ncoarsen = 0.25"))
+    (folder / "run.toml").write_text(WITH_BUDGET)
     assert jcoldice("run", folder / "run.toml", "--out", folder / "a & b").exit_code == 0
     return folder / "a & b"
 

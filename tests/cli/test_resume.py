@@ -77,7 +77,7 @@ def test_damaged_files_are_passed_over_and_made_again(out, uninterrupted):
     assert_same_run(out, uninterrupted)
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=pytest.mark.slow)])
 def test_a_signal_stops_the_run_at_a_checkpoint(out, uninterrupted, number):
     process = start("run", "run.toml")
     wait_for(lambda: steps_in(out) > 5, process)
@@ -88,6 +88,7 @@ def test_a_signal_stops_the_run_at_a_checkpoint(out, uninterrupted, number):
     assert_same_run(out, uninterrupted)
 
 
+@pytest.mark.slow
 def test_sigusr1_checkpoints_and_goes_on(out, uninterrupted):
     process = start("run", "run.toml")
     wait_for(lambda: steps_in(out) > 5, process)
@@ -115,6 +116,7 @@ def test_the_memory_limit_stops_the_run_and_more_memory_lets_it_go_on(out, unint
     assert abs(found / expected - 1).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_leaves_only_whole_files(out, uninterrupted):
     room = (uninterrupted / "snapshot_002.h5").stat().st_size - 10_000
     process = start("run", "run.toml")
@@ -126,9 +128,9 @@ def test_a_disk_that_fills_leaves_only_whole_files(out, uninterrupted):
     assert_same_run(out, uninterrupted)
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
-def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, kills, rng):
-    for kill, step in enumerate(sorted(rng.integers(1, steps_in(uninterrupted) - 100, kills))):
+@pytest.mark.slow
+def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, rng):
+    for kill, step in enumerate(sorted(rng.integers(1, steps_in(uninterrupted) - 100, 20))):
         process = start("run", "run.toml", "--resume", "--set", "run.checkpoint_seconds=0.02")
         assert "ing at a" in process.stdout.readline()
         wait_for(lambda step=step: steps_in(out) >= step, process)

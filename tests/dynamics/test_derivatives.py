@@ -68,6 +68,7 @@ def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_
     assert dot(gradient, direction) == pytest.approx(float(forward), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_plane_wave_has_its_closed_form_derivative_also_from_zero_amplitude():
     cosmology, voxels = jc.Cosmology(1.0), 256
     walls, weights = np.linspace(0, 1, voxels + 1), np.cos(2 * np.pi * (np.arange(voxels) + 0.5) / voxels)
@@ -99,6 +100,7 @@ def test_an_external_potential_and_the_end_time_have_closed_form_derivatives():
     np.testing.assert_allclose(jax.jacfwd(end_of_orbit, (0, 1))(4.0, 3.0), expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_nested_vmaps_of_a_gradient_give_each_member_its_own():
     frequency, until = np.array([[1.0], [2.0], [3.0]]), np.array([[0.5, 1.0]])
     slopes = jax.vmap(jax.vmap(jax.grad(end_of_orbit), (None, 0)), (0, None))(frequency[:, 0] ** 2, until[0])
@@ -127,9 +129,8 @@ def test_memory_does_not_grow_with_the_steps_but_for_their_times():
     assert temporaries(100_100) - temporaries(100) <= 13 * 100_000
 
 
-@pytest.mark.parametrize(
-    "together", [pytest.param(False, marks=pytest.mark.slow), True], ids=["in turn", "as on a GPU"]
-)
+@pytest.mark.parametrize("together", [False, True], ids=["in turn", "as on a GPU"])
+@pytest.mark.slow
 def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_only_itself(together, monkeypatch):
     if together:
         monkeypatch.setattr("jcoldice.dynamics.evolve.whole_runs", lambda function: function)

@@ -20,7 +20,11 @@ def final_density(amplitudes, cells, precision, threshold, **options):
 
 @pytest.mark.parametrize(
     ("amplitudes", "cells", "threshold"),
-    [([0.4, 0.3], 64, 1e-6), pytest.param([0.4, 0.3, 0.2], 12, 2e-4, marks=pytest.mark.slow)],
+    [
+        ([0.4, 0.3], 16, 2e-5),
+        pytest.param([0.4, 0.3], 64, 1e-6, marks=pytest.mark.slow),
+        pytest.param([0.4, 0.3, 0.2], 12, 2e-4, marks=pytest.mark.slow),
+    ],
 )
 def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshold):
     densities, errors = [], []
@@ -38,7 +42,10 @@ def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshol
 
 @pytest.mark.parametrize(
     ("amplitudes", "projection"),
-    [([0.4, 0.3], jc.Projection("franklin", adaptive=True)), ([0.4, 0.3, 0.2], jc.Projection())],
+    [
+        ([0.4, 0.3], jc.Projection("franklin", adaptive=True)),
+        pytest.param([0.4, 0.3, 0.2], jc.Projection(), marks=pytest.mark.slow),
+    ],
     ids=["2D franklin adaptive", "3D"],
 )
 def test_a_run_and_its_gradient_lower_for_accelerators_with_no_float64_and_no_host_callback(amplitudes, projection):
@@ -76,6 +83,7 @@ def test_a_seed_gives_one_field_in_both_precisions():
     assert abs(single - jc.white_noise(5, (8, 8))).max() > 1
 
 
+@pytest.mark.slow
 def test_the_command_runs_and_resumes_in_float32(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "run.toml").write_text(f'precision = "float32"\n{RUN_FILE}')

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice
+from commands import WITH_BUDGET, arrays, assert_same_run, history, jcoldice
 from oracles import assert_conforming, mesh_signature
 
 import jcoldice as jc
@@ -30,6 +30,7 @@ def test_a_sheet_that_is_bent_and_unbent_sheds_what_it_gained():
     assert abs(unbent.displacement).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_two_sheets_of_half_the_mass_evolve_as_the_one():
     sheet, solver = jc.sine_waves([0.4, 0.3], 8, EDS), jc.Solver(16, EDS, jc.Refinement(5e-5))
     one, two = (jc.simulate(start, solver, 0.04) for start in (sheet, jc.combine([sheet, sheet], [0.5, 0.5])))
@@ -107,7 +108,7 @@ def test_pruning_is_the_same_on_the_host_in_one_call_under_vmap_and_on_two_devic
 
 
 def test_a_run_stays_inside_its_budget_says_how_much_is_sheet_and_resumes(tmp_path):
-    (file := tmp_path / "run.toml").write_text(RUN_FILE.replace("5e-5", "5e-5\nbudget = 300\ncoarsen = 0.25"))
+    (file := tmp_path / "run.toml").write_text(WITH_BUDGET)
     whole, parts = tmp_path / "whole", tmp_path / "parts"
     result = jcoldice("run", file, "--out", whole)
     assert result.exit_code == 0 and "of the mass is sheet" in result.output

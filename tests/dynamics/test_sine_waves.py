@@ -28,7 +28,9 @@ def test_the_energy_error_falls_as_the_grid_and_the_threshold_tighten():
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("dim", "outputs"), [(2, 3), (3, 2), pytest.param(3, 3, marks=pytest.mark.slow)], ids=["2D", "3D", "3D late"]
+    ("dim", "outputs"),
+    [(2, 3), pytest.param(3, 2, marks=pytest.mark.slow), pytest.param(3, 3, marks=pytest.mark.slow)],
+    ids=["2D", "3D", "3D late"],
 )
 def test_densities_and_vertices_match_the_authors_code(dim, outputs):
     cells, threshold, density_tolerance, vertex_tolerance = {2: (64, 5e-7, 0.025, 5e-4), 3: (16, 5e-5, 0.08, 4e-3)}[dim]

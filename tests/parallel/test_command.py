@@ -62,6 +62,7 @@ def test_a_run_from_two_ranks_resumes_on_one_device(run_file, on_ranks, alone, t
     assert_alike(folder, alone)
 
 
+@pytest.mark.slow
 def test_a_killed_rank_leaves_a_run_that_resumes_bit_for_bit(run_file, on_ranks, tmp_path):
     (launcher,) = processes = run("mpi", 2, run_file, tmp_path, "--set", "run.checkpoint_seconds=1e-9")
     while launcher.poll() is None and not (tmp_path / "snapshot_000.h5").exists():

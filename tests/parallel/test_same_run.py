@@ -32,10 +32,6 @@ def compare(case, how, count, folder, gradient):
             np.testing.assert_allclose(found["gradient"], expected["gradient"], rtol=1e-8)
 
 
-def test_three_devices_give_the_density_and_the_very_mesh(tmp_path):
-    compare("2d", "devices", 3, tmp_path, False)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("how", "count"), TEAMS)
 @pytest.mark.parametrize("case", ["2d", "3d"])

@@ -24,8 +24,15 @@ def franklin(points, weights, shape, periodic=True, tolerance=1e-9):
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
-@pytest.mark.parametrize(("dim", "periodic"), [(2, True), (2, False), (3, True), (3, False)])
-@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("dim", "periodic"),
+    [
+        pytest.param(2, True, marks=pytest.mark.optimised),
+        (2, False),
+        (3, True),
+        pytest.param(3, False, marks=pytest.mark.slow),
+    ],
+)
 def test_each_voxel_is_within_the_tolerance_of_rational_arithmetic_and_within_its_estimate(dim, periodic, kind, rng):
     points, weights, shape = awkward(kind, dim, rng), rng.uniform(0.1, 1.9, (6, dim + 1)), SHAPES[dim]
     expected, expected_outside = rational_projection(points, weights, shape, periodic)
@@ -61,7 +68,7 @@ def test_the_accuracy_control_redoes_only_what_misses_its_tolerance(rng):
     assert error[0, 0] > 1e-3 and error[1, 1] < 1e-14
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_two_projectors_agree_on_random_meshes(dim, rng):
     size = 10 ** rng.uniform(-2, 0.2, (COUNT, 1, 1))
     points = rng.uniform(-4, 8, (COUNT, 1, dim)) + size * rng.normal(size=(COUNT, dim + 1, dim))
@@ -74,7 +81,7 @@ def test_the_two_projectors_agree_on_random_meshes(dim, rng):
     assert mass.sum() == pytest.approx(weights.mean(1).sum(), rel=1e-13)
 
 
-@pytest.mark.parametrize(("dim", "cells"), [(2, 24), (3, 6)])
+@pytest.mark.parametrize(("dim", "cells"), [(2, 24), pytest.param(3, 6, marks=pytest.mark.slow)])
 def test_a_lattice_on_its_own_grid_is_uniform_and_the_projectors_agree_on_its_caustics(dim, cells):
     paper = jc.Projection("franklin", tolerance=1e-9)
     assert abs(jc.density(jc.sine_waves([0.0] * dim, cells), cells, paper) - 1).max() < 1e-13
@@ -82,6 +89,7 @@ def test_a_lattice_on_its_own_grid_is_uniform_and_the_projectors_agree_on_its_ca
     np.testing.assert_allclose(jc.density(folded, cells, paper), jc.density(folded, cells), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_sine_waves_have_one_history_with_both_projectors():
     histories, cosmology = [], jc.Cosmology(1.0)
     for method in ("orthant", "franklin"):
