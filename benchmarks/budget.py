@@ -21,9 +21,8 @@ def quarter(folder: Path) -> None:
     differences = abs(snapshots[1].density / snapshots[0].density - 1)[single]
     print(f"budget {budget:,}; {frugal.history['sheet_share'][-1]:.1%} of the mass is still sheet")
     print("profile, relative difference in each shell:", np.round(profiles[1] / profiles[0] - 1, 4))
-    print(
-        f"single-stream density, {single.mean():.0%} of the box: mean {differences.mean():.1e}, largest {differences.max():.1e}"
-    )
+    print(f"{single.mean():.0%} of the box has one stream")
+    print(f"relative difference of the density there: mean {differences.mean():.1e}, largest {differences.max():.1e}")
     print(f"largest energy error: {frugal.energy_error:.2e} against {pure.energy_error:.2e}")
 
 
@@ -40,11 +39,9 @@ def filaments(folder: Path) -> None:
     panels = figure.subplots(2, 2, sharex=True, sharey=True)
     for column, (name, run) in zip(panels.T, runs.items(), strict=True):
         rows = run.history
-        print(
-            f"{name}: {len(rows)} steps, at most {rows['simplices'].max():,.0f} simplices, {rows['particles'][-1]:,.0f} "
-            f"particles, {rows['sheet_share'][-1]:.1%} sheet, energy error {run.energy_error:.1e}; first release at a = "
-            f"{rows['a'][rows['particles'] > 0][0]:.3f}"
-        )
+        print(f"{name}: {len(rows)} steps, at most {rows['simplices'].max():,.0f} simplices")
+        print(f"first release at a = {rows['a'][rows['particles'] > 0][0]:.3f}, energy error {run.energy_error:.1e}")
+        print(f"at the end, {rows['particles'][-1]:,.0f} particles, and {rows['sheet_share'][-1]:.1%} is sheet")
         for axes, snapshot in zip(column, map(run.snapshot, (1, 2)), strict=True):
             side, title = snapshot.units["box_mpc_h"], f"{name}, a = {snapshot.state.sheet.time:g}"
             image = show(axes, snapshot.density[:, :, :32].mean(2), [0, side] * 2, title, (0.1, 30))

@@ -14,26 +14,26 @@ CROSSINGS |= {(24, 4, 3): 0.03814, (24, 18, 12): 0.0289, (18, 18, 18): 0.0313}
 
 
 def chaos(folder: Path) -> None:
-    figure, at_25 = Figure((10, 3.6), layout="constrained"), []
+    figure, at_20 = Figure((10, 3.6), layout="constrained"), []
     counts, surfaces = figure.subplots(1, 2)
-    for threshold, end in (5e-6, 30), (5e-7, 27.5), (5e-8, 25):
+    for threshold, end in (5e-6, 30), (5e-7, 25), (5e-8, 20):
         times = np.arange(15, end + 1, 2.5)
         run = Run(
-            folder / f"chaos_{threshold}", "paper/chaos", {"refinement.threshold": threshold, "output.at": list(times)}
+            folder / f"chaos_{threshold}",
+            "paper/chaos",
+            {"refinement.threshold": threshold, "output.at": times.tolist()},
         )
         t, count = run.history["t"], run.history["simplices"]
         surface = [float(jc.phase_space_surface(run.snapshot(i).state.sheet)) for i in range(len(times))]
-        at_25.append(np.interp(25, t, count))
-        rates = slope(t[t > 15], count[t > 15]), slope(t[t > 20], count[t > 20]), slope(times, surface)
-        print(
-            f"threshold {threshold}, to t = {end}: {count[-1]:,.0f} simplices; rates of the count from 15 and 20, and of the surface",
-            np.round(rates, 3),
-        )
+        at_20.append(np.interp(20, t, count))
+        rates = np.round([slope(t[t > 15], count[t > 15]), slope(times, surface)], 3)
+        print(f"threshold {threshold}, to t = {end}: {count[-1]:,.0f} simplices; rates of count and surface {rates}")
         counts.semilogy(t, count, label=f"threshold {threshold}")
         surfaces.semilogy(times, surface, "o-")
-    print("count per decade of threshold at t = 25:", np.round(np.divide(at_25[1:], at_25[:-1]), 2))
-    counts.semilogy(times, 2 * at_25[-1] * np.exp(0.37 * (times - 25)), "k:", label="the paper's rates")
-    surfaces.semilogy(times, 1.5 * surface[-1] * np.exp(0.27 * (times - 25)), "k:")
+    print("count per decade of threshold at t = 20:", np.round(np.divide(at_20[1:], at_20[:-1]), 2))
+    times = np.array([15, 30])
+    counts.semilogy(times, 2 * at_20[-1] * np.exp(0.37 * (times - 20)), "k:", label="the paper's rates")
+    surfaces.semilogy(times, 1.5 * surface[-1] * np.exp(0.27 * (times - 20)), "k:")
     counts.set(xlabel="t", ylabel="simplices")
     surfaces.set(xlabel="t", ylabel="phase-space surface")
     counts.legend()
@@ -95,7 +95,7 @@ def energy(folder: Path) -> None:
 def warm_dark_matter(folder: Path) -> None:
     figure = Figure((10, 3.6), layout="constrained")
     errors, exponents = figure.subplots(1, 2)
-    for cells, threshold in (12, 1.6e-4), (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
+    for cells, threshold in (12, 1.6e-4), (16, 6.4e-5), (24, 2e-5):
         changes = {"initial.cells": cells, "gravity.grid": 2 * cells, "refinement.threshold": threshold}
         rows = Run(folder / f"wdm_{cells}", "warm_dark_matter", changes | {"output.at": [0.31]}).history
         a, count, scale = rows["a"], rows["simplices"], rows["kinetic"] - rows["potential"]

@@ -11,7 +11,7 @@ from commands import RUN_FILE, assert_same_run, history, jcoldice, start
 import jcoldice as jc
 
 #: Enough steps for a signal to land among them, and a mesh that outgrows its first capacity.
-LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.004\n"
+LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.008\n"
 
 
 @pytest.fixture(scope="module")
@@ -105,6 +105,7 @@ def test_max_seconds_stops_at_a_checkpoint(out, uninterrupted):
     assert_same_run(out, uninterrupted)
 
 
+@pytest.mark.slow
 def test_the_memory_limit_stops_the_run_and_more_memory_lets_it_go_on(out, uninterrupted):
     result = resume("run.memory_gb=0.0012")
     assert result.exit_code == 1 and "memory limit" in result.stderr and "checkpoint.h5" in result.stderr

@@ -52,6 +52,7 @@ def test_a_run_writes_what_the_interface_promises():
     assert (facts["kind"], facts["a"], facts["simplices"]) == ("snapshot", 0.03, len(q))
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar():
     terminal, other_end = pty.openpty()
     command = [sys.executable, "-m", "jcoldice", "run", "run.toml", "--set", "output.pictures=false"]
@@ -92,6 +93,7 @@ def test_a_nan_ends_the_run_with_its_cause_and_the_last_good_state():
     assert arrays("run_output/snapshot_000.h5")["density"].sum() * (5 / 4) ** 2 == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_kind_and_file_are_enough_for_a_particle_file_and_its_path_is_relative_to_the_run_file():
     Path("elsewhere").mkdir()
     write_hdf5(Path("elsewhere/ic.hdf5"), *particles(amplitude=1e-4), code="swift")

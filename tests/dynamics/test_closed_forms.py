@@ -29,6 +29,7 @@ def test_a_plane_wave_converges_at_second_order_in_the_step():
     np.testing.assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 2, atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_plane_wave_converges_at_second_order_in_the_grid():
     errors = [plane_wave_error(voxels, 0.001, until=0.06) for voxels in (64, 128)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)

@@ -113,6 +113,7 @@ def test_members_dealt_to_devices_come_back_in_order_with_their_gradients():
     np.testing.assert_allclose([values, slopes], [np.cos(frequency), -np.sin(frequency) / (2 * frequency)], rtol=5e-5)
 
 
+@pytest.mark.optimised
 def test_drift_on_the_way_back_is_detected_and_checkpoints_cure_it():
     # On a hilltop, an error grows by e^20 each way.
     with pytest.raises(Exception, match="more `checkpoints`"):

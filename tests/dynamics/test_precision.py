@@ -61,6 +61,7 @@ def test_a_run_and_its_gradient_lower_for_accelerators_with_no_float64_and_no_ho
     assert not re.search(r"[<x]f64|stablehlo\.(custom_call|outfeed|infeed|send)", text)
 
 
+@pytest.mark.slow
 def test_float32_with_x64_on_computes_nothing_in_float64():
     grid = jc.Grid((8, 8), 4.0, -2.0, periodic=False)
     solver = jc.Solver(grid, None, jc.Refinement(1e-4), external=jc.ChaoticPotential(), precision="float32")

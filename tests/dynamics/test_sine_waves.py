@@ -16,6 +16,7 @@ def largest_energy_error(grid, threshold, until=0.048):
     return max(abs(row["energy_error"]) for row in rows)
 
 
+@pytest.mark.slow
 def test_the_energy_error_stays_below_that_of_the_authors_code():
     assert 0 < largest_energy_error(128, 1e-6) < 5e-3
 

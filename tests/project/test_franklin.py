@@ -100,6 +100,7 @@ def test_the_sine_waves_have_one_history_with_both_projectors():
     np.testing.assert_allclose(*histories, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_works_under_vmap_and_has_the_derivative_of_its_own_values(rng):
     points, weights = rng.uniform(-0.3, 1.3, (2, 5, 3, 2)), rng.normal(size=(4, 4))
     loss = jax.jit(

@@ -27,6 +27,7 @@ def test_refinement_meets_the_threshold_and_leaves_the_quadratic_sheet_unchanged
     np.testing.assert_allclose(evaluate(refined, points), evaluate(sheet, points), rtol=1e-11, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_refinement_ends_with_no_edge_kept_waiting():
     for seed in range(40):
         sheet, threshold = crumpled(LATTICES[2], seed)
