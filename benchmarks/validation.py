@@ -74,7 +74,7 @@ def sine_waves(folder: Path) -> None:
 def thresholds(folder: Path) -> None:
     values, small = [1e-6, 1e-7, 1e-8], {"initial.cells": 64, "gravity.grid": 256, "output.at": [0.048]}
     runs = [Run(folder / f"threshold_{v}", "paper/sine_waves", small | {"refinement.threshold": v}) for v in values]
-    counts = [run.history["simplices"][-1] for run in runs]
+    counts = [int(run.history["simplices"][-1]) for run in runs]
     print(f"simplices at a = 0.048: {counts}; exponent {slope(np.log(values), counts):.3f}")
 
 

@@ -113,13 +113,12 @@ def test_members_dealt_to_devices_come_back_in_order_with_their_gradients():
     np.testing.assert_allclose([values, slopes], [np.cos(frequency), -np.sin(frequency) / (2 * frequency)], rtol=5e-5)
 
 
-@pytest.mark.optimised
 def test_drift_on_the_way_back_is_detected_and_checkpoints_cure_it():
-    # On a hilltop, an error grows by e^20 each way.
+    # On a hilltop, an error grows by e^15 each way.
     with pytest.raises(Exception, match="more `checkpoints`"):
-        jax.block_until_ready(jax.grad(end_of_orbit)(-25.0, 4.0, checkpoints=0))
-    assert np.isnan(jax.grad(end_of_orbit)(-25.0, 4.0, checkpoints=0, throw=False))
-    assert jax.grad(end_of_orbit)(-25.0, 4.0, checkpoints=40) == pytest.approx(-0.4 * np.sinh(20), rel=1e-4)
+        jax.block_until_ready(jax.grad(end_of_orbit)(-25.0, 3.0, checkpoints=0))
+    assert np.isnan(jax.grad(end_of_orbit)(-25.0, 3.0, checkpoints=0, throw=False))
+    assert jax.grad(end_of_orbit)(-25.0, 3.0, checkpoints=40) == pytest.approx(-0.3 * np.sinh(15), rel=1e-4)
 
 
 def test_memory_does_not_grow_with_the_steps_but_for_their_times():

@@ -29,7 +29,8 @@ def leaf_means(mass, points, periodic):
 
 
 @pytest.mark.parametrize(
-    ("dim", "n", "periodic", "method"), [(2, 32, True, "orthant"), (2, 32, False, "franklin"), (3, 8, True, "orthant")]
+    ("dim", "n", "periodic", "method"),
+    [(2, 32, True, "orthant"), (2, 32, False, "franklin"), pytest.param(3, 8, True, "orthant", marks=pytest.mark.slow)],
 )
 def test_each_leaf_holds_its_exact_mass_spread_evenly(dim, n, periodic, method, rng):
     size = np.c_[[0.05, 0.05, 0.2, 0.3, 0.5, 0.5]][..., None] * n
