@@ -60,7 +60,7 @@ def push_forward(causes: Causes, first: Sheet, run: Run, tangents: Causes) -> Mo
     def replay(causes: Causes) -> Motion:
         def advance(steps: Count, sheet: Sheet) -> Sheet:
             end = schedule.time_after(steps + 1, causes.motion.time, causes.until)
-            return schedule.redo(move(sheet, causes.solver, green, end).sheet, steps, steps + 1)
+            return schedule.redo(move(sheet, causes.solver, green, end), steps, steps + 1)
 
         sheet = schedule.redo(causes.motion.onto(first).replace(reference=None), -1, 0)
         return Motion.of(jax.lax.fori_loop(jnp.int32(0), unvmap_max(schedule.steps), advance, sheet))

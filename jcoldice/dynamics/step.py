@@ -13,15 +13,9 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import Energy, State, Status
 from jcoldice.mesh_arrays.integrals import kinetic_energy
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.blocks import Block, fold_blocks
 from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.passes import refine
-
-
-class Move(NamedTuple):
-    sheet: Sheet
-    middle: Sheet
-    forces: Forces
-    dt: Scalar
 
 
 class Step(NamedTuple):
@@ -30,20 +24,36 @@ class Step(NamedTuple):
     lineage: Lineage | None
 
 
-def drift(sheet: Sheet, dt: Scalar, time: Scalar) -> Sheet:
-    return sheet.replace(displacement=sheet.displacement + dt * sheet.u, time=time)
+def move(sheet: Sheet, solver: Solver, green: Green, end: Scalar) -> Sheet:
+    """The leapfrog from the sheet's time to `end`, in a form that can be differentiated."""
+    middle, _, dt = _halfway(sheet, solver, green, end)
+    displacement, u = _at_end(sheet.displacement, sheet.u, middle.u, dt)
+    return sheet.replace(displacement=displacement, u=u, time=end)
 
 
-def kick(sheet: Sheet, forces: Forces, dt: Scalar) -> Sheet:
-    return sheet.replace(u=sheet.u + dt * forces.acceleration)
-
-
-def move(sheet: Sheet, solver: Solver, green: Green, end: Scalar) -> Move:
-    """The leapfrog from the sheet's time to `end`."""
+def _halfway(sheet: Sheet, solver: Solver, green: Green, end: Scalar) -> tuple[Sheet, Forces, Scalar]:
+    """The sheet after a drift and half of the kick, the forces there, and the step's length."""
     dt, midway = step_length(solver.cosmology, sheet.time, end)
-    sheet = drift(sheet, dt / 2, midway)
+    sheet = sheet.replace(displacement=sheet.displacement + dt / 2 * sheet.u, time=midway)
     forces = forces_on(sheet, solver, green)
-    return Move(drift(kick(sheet, forces, dt), dt / 2, end), kick(sheet, forces, dt / 2), forces, dt)
+    return sheet.replace(u=sheet.u + dt / 2 * forces.acceleration), forces, dt
+
+
+def _at_end(displacement: Array, u: Array, halfway: Array, dt: Scalar) -> tuple[Array, Array]:
+    """The velocity halfway holds both drifts and the whole kick, so a step need keep nothing else."""
+    return displacement + dt * halfway, halfway + (halfway - u)
+
+
+def _finished(sheet: Sheet, halfway: Array, dt: Scalar, end: Scalar, wanted: Bool[Array, ""]) -> Sheet:
+    """The rest of the leapfrog, in place and on the live nodes only."""
+
+    def visit(fields: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        displacement, u, middle = block.read((*fields, halfway))
+        return block.write(fields, _at_end(displacement, u, middle, dt))
+
+    count = jnp.where(wanted, sheet.node_count, 0)
+    displacement, u = fold_blocks(visit, (sheet.displacement, sheet.u), count, len(sheet.u), 8192)
+    return sheet.replace(displacement=displacement, u=u, time=jnp.where(wanted, end, sheet.time))
 
 
 def step(state: State, solver: Solver, green: Green, until: Scalar, lineage: Lineage | None = None) -> Step:
@@ -56,21 +66,20 @@ def step(state: State, solver: Solver, green: Green, until: Scalar, lineage: Lin
     ready = state.started & refined & (state.sheet.time != until)
     end = jnp.where(ready, next_time(state, solver, until), state.sheet.time)
     timely = ~ready | (end > state.sheet.time)
-    moved = move(state.sheet, solver, green, jnp.where(timely, end, state.sheet.time))
-    energy = Energy.opened(moved.middle.time, kinetic_energy(moved.middle), moved.forces)
+    middle, forces, dt = _halfway(state.sheet, solver, green, jnp.where(timely, end, state.sheet.time))
+    energy = Energy.opened(middle.time, kinetic_energy(middle), forces)
     # Every node enters the kinetic energy, and every vertex the projection, so a NaN shows here.
-    finite = jnp.isfinite(energy.initial + moved.forces.stiffness)
+    finite, reached = jnp.isfinite(energy.initial + forces.stiffness), jnp.asarray(forces.within_reach)
     energy = _choose(state.started, state.energy.continued(energy, solver.cosmology is not None), energy)
     stepped = state.replace(
-        sheet=moved.sheet,
         steps=state.steps + ready.astype(jnp.int32),
-        dt=moved.dt,
+        dt=dt,
         energy=energy,
-        mass_outside=moved.forces.mass_outside,
-        stiffness=moved.forces.stiffness,
+        mass_outside=forces.mass_outside,
+        stiffness=forces.stiffness,
     )
-    reached = jnp.asarray(moved.forces.within_reach)
-    state = _choose(finite & timely & reached & (ready | ~state.started), stepped, state)
+    taken = finite & timely & reached & (ready | ~state.started)
+    state = _choose(taken, stepped, state).replace(sheet=_finished(state.sheet, middle.u, dt, end, taken))
     causes = [Status.BAD_TIME.value, Status.NOT_FINITE.value, Status.OUT_OF_REACH.value]
     status = jnp.select([~timely, ~finite, ~reached], causes, Status.OK.value)
     settled = status == Status.OK.value
@@ -81,7 +90,7 @@ def step(state: State, solver: Solver, green: Green, until: Scalar, lineage: Lin
         settled &= (status == Status.OK.value) & ~sheet.team.any(sheet.simplex_count != state.sheet.simplex_count)
         state = state.replace(sheet=sheet, needed_capacity=needed)
     state = state.replace(status=status.astype(jnp.int32), started=state.started | settled)
-    return Step(state, moved.forces.voxel_masses, lineage)
+    return Step(state, forces.voxel_masses, lineage)
 
 
 def _choose(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:

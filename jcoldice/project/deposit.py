@@ -16,10 +16,11 @@ from jaxtyping import Array, Bool, Float
 
 from jcoldice.parallel.blocks import Addresses, Block, Carry, add_at, columns, fenced, take
 from jcoldice.parallel.blockwise import Sink
+from jcoldice.project.bands import Whole, fold_bands
 from jcoldice.project.ledger import Ledger
 from jcoldice.project.orthant import Lanes, fluxes_below, masses_below, mixed_fluxes, mixed_masses, products_below
 from jcoldice.project.source import Simplices, Source
-from jcoldice.project.tasks import Boxes, Chunk, fold_tasks
+from jcoldice.project.tasks import Boxes, Chunk
 from jcoldice.project.voxels import Voxels
 
 Rimmed = Float[Array, " voxels"]
@@ -60,13 +61,13 @@ class IntoGrid(Sink):
         whole = jnp.where(boxes.whole, take(cotangent, self.voxels.address(boxes.top, frame)) / (dim + 1), 0)
         whole = jnp.where(boxes.refused, jnp.nan, whole)
 
-        def add_chunk(totals: Array, chunk: Chunk) -> Array:
+        def add_chunk(totals: Array, chunk: Chunk, dropped: Whole) -> Array:
             heights, weight, needed = chunk.heights(points), chunk.values(weights), chunk.live[0]
             voxels = [
                 take(cotangent, voxel)
                 for voxel in self.voxels.around(chunk.node, frame and frame.at(chunk.owner), needed)
             ]
-            factors = fenced(_orthant_factors, needed, voxels, _owned(chunk))
+            factors = fenced(_orthant_factors, needed, voxels, _owned(chunk), dropped)
 
             def add_two_vertices(pair: Array, totals: Array) -> Array:
                 hats = [[jnp.full_like(weight[0], 2 * pair + i == v) for v in range(dim + 1)] for i in (0, 1)]
@@ -85,7 +86,7 @@ class IntoGrid(Sink):
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add_two_vertices, totals)
 
         nothing = jnp.zeros(2 * (dim + 1) * whole.size, jnp.promote_types(whole.dtype, jnp.complex64))
-        pairs = fold_tasks(add_chunk, nothing, boxes.top, boxes.planes, boxes.cut, whole.dtype).reshape(2, dim + 1, -1)
+        pairs = fold_bands(add_chunk, nothing, points, boxes, whole.dtype).reshape(2, dim + 1, -1)
         by_vertex = [part for pair in pairs for part in (pair.real, pair.imag)][: dim + 1]
         by_point, by_weight = [list(row[:dim]) for row in by_vertex], [row[dim] + whole for row in by_vertex]
         return Simplices(by_point, by_weight, jax.tree.map(jnp.zeros_like, frame))
@@ -142,11 +143,11 @@ def _deposit(
     mass = jnp.where(boxes.refused, jnp.nan, jnp.where(boxes.whole, _mean(simplices.weights), 0))
     total = add(total, [voxels.address(boxes.top, frame)], [mass])
 
-    def add_chunk(total: Carry, chunk: Chunk) -> Carry:
-        moved = fenced(_voxel_masses, chunk.live[0], orthants(chunk), _owned(chunk))
+    def add_chunk(total: Carry, chunk: Chunk, dropped: Whole) -> Carry:
+        moved = fenced(_voxel_masses, chunk.live[0], orthants(chunk), _owned(chunk), dropped)
         return add(total, voxels.around(chunk.node, frame and frame.at(chunk.owner), chunk.live[0]), moved)
 
-    return fold_tasks(add_chunk, total, boxes.top, boxes.planes, boxes.cut, voxels.dtype)
+    return fold_bands(add_chunk, total, simplices.points, boxes, voxels.dtype)
 
 
 def _plane_sets(dim: int) -> list[Planes]:
@@ -187,17 +188,17 @@ def _fluxes(
         yield from ((first, pair.real), (second, pair.imag))
 
 
-def _voxel_masses(orthants: Sequence[Lanes], owned: Sequence[Bool[Array, " chunk"]]) -> list[Lanes]:
+def _voxel_masses(orthants: Sequence[Lanes], owned: Sequence[Bool[Array, " chunk"]], dropped: Whole) -> list[Lanes]:
     """Inclusion and exclusion. Entry i is the voxel one down on the axes of plane set i."""
     terms = [jnp.where(mask, term, 0) for mask, term in zip(owned, orthants, strict=True)]
     for axis in range(len(terms).bit_length() - 1):
         terms = [term if i >> axis & 1 else term - terms[i | 1 << axis] for i, term in enumerate(terms)]
-    return terms
+    return [jnp.where(dropped >> i & 1 == 1, 0, term) for i, term in enumerate(terms)]
 
 
-def _orthant_factors(voxels: list[Lanes], owned: Sequence[Bool[Array, " chunk"]]) -> list[Lanes]:
+def _orthant_factors(voxels: list[Lanes], owned: Sequence[Bool[Array, " chunk"]], dropped: Whole) -> list[Lanes]:
     """The transpose of `_voxel_masses`."""
-    return jax.linear_transpose(lambda orthants: _voxel_masses(orthants, owned), voxels)(voxels)[0]
+    return jax.linear_transpose(lambda orthants: _voxel_masses(orthants, owned, dropped), voxels)(voxels)[0]
 
 
 def _mean(values: Sequence[Lanes]) -> Lanes:

@@ -6,18 +6,21 @@ around that node.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blocks import Carry, block_size, divide, running_count, take
-from jcoldice.project.source import Columns, Simplices
+from jcoldice.parallel.blocks import Carry, block_size, divide, fenced, running_count, take
+from jcoldice.project.source import Columns, Frame, Simplices
 
 CHUNK = 1024
+_PADDING, _CUT, _UNCUT, _OUTSIDE, _REFUSED = np.arange(5, dtype=np.int32)
 
 
 def largest_bounding_box(grid: Grid) -> int:
@@ -37,27 +40,13 @@ class Boxes(NamedTuple):
 
     @classmethod
     def around(cls, simplices: Simplices, live: Bool[Array, " block"], grid: Grid) -> "Boxes":
-        points, _, frame = simplices
-        top, planes, volume = [], [], jnp.ones_like(points[0][0])
-        sound, outside = jnp.ones_like(live), jnp.zeros_like(live)
-        for axis, values in enumerate(zip(*points, strict=True)):
-            low = high = values[0]
-            for value in values:
-                low, high = jnp.where(value < low, value, low), jnp.where(value > high, value, high)
-                sound &= jnp.abs(value) < (2**30 if grid.periodic else jnp.inf)
-            low, high = jnp.floor(low), jnp.floor(high)
-            if not grid.periodic:
-                first, n = (-frame.origin[axis], grid.shape[axis] / frame.stride) if frame else (0, grid.shape[axis])
-                low, high = jnp.clip(low, first - 1, first + n), jnp.clip(high, first - 1, first + n)
-                outside |= (high < first) | (low >= first + n)
-            top.append(high)
-            planes.append(high - low)
-            volume *= high - low + 1
-        sound &= volume <= largest_bounding_box(grid)
-        inside = live & sound & ~outside
-        cut = inside & (volume > 1)
-        top, planes = ([jnp.where(sound, x, 0).astype(jnp.int32) for x in columns] for columns in (top, planes))
-        return cls(top, planes, inside, cut, whole=live & sound & ~cut, refused=live & ~sound)
+        # Behind fences, or XLA would work all this out again for each of its users.
+        points, _, frame = jax.lax.stop_gradient(simplices)
+        needed = ~(points[0][0][0] > jnp.inf)
+        top, planes = fenced(partial(_extents, grid), needed, points, frame)
+        top, planes, kind = fenced(partial(_classified, grid), needed, top, planes, frame, live)
+        cut = kind == _CUT
+        return cls(top, planes, cut | (kind == _UNCUT), cut, (kind == _UNCUT) | (kind == _OUTSIDE), kind == _REFUSED)
 
     def up_to(self, limit: Sequence[Int[Array, " block"]]) -> "Boxes":
         """Without the grid planes above these voxels."""
@@ -65,6 +54,40 @@ class Boxes(NamedTuple):
         planes = [jnp.maximum(count - old + new, 0) for count, old, new in zip(self.planes, self.top, top, strict=True)]
         cut = self.cut & (sum(planes) > 0)
         return self._replace(top=top, planes=planes, cut=cut, whole=self.whole | self.cut & ~cut)
+
+
+def _limits(grid: Grid, frame: Frame | None, axis: int) -> tuple[Any, Any]:
+    """The voxels next to a free grid, on either side."""
+    first, n = (-frame.origin[axis], grid.shape[axis] / frame.stride) if frame else (0, grid.shape[axis])
+    return first - 1, first + n
+
+
+def _extents(grid: Grid, points: Sequence[Columns], frame: Frame | None) -> tuple[Columns, Columns]:
+    """The top voxel and the planes crossed, on each axis. Those are infinite where a vertex is out of range."""
+    top, planes = [], []
+    for axis, values in enumerate(zip(*points, strict=True)):
+        low, high, sound = values[0], values[0], jnp.ones_like(values[0], bool)
+        for value in values:
+            low, high = jnp.where(value < low, value, low), jnp.where(value > high, value, high)
+            sound &= jnp.abs(value) < (2**30 if grid.periodic else jnp.inf)
+        low, high = jnp.floor(low), jnp.floor(high)
+        if not grid.periodic:
+            low, high = (jnp.clip(end, *_limits(grid, frame, axis)) for end in (low, high))
+        top.append(high)
+        planes.append(jnp.where(sound, high - low, jnp.inf))
+    return top, planes
+
+
+def _classified(
+    grid: Grid, top: Columns, planes: Columns, frame: Frame | None, live: Bool[Array, " block"]
+) -> tuple[list[Array], list[Array], Int[Array, " block"]]:
+    volume = reduce(jnp.multiply, [count + 1 for count in planes])
+    sound, kind = volume <= largest_bounding_box(grid), jnp.where(volume > 1, _CUT, _UNCUT)
+    for axis in range(0 if grid.periodic else grid.dim):
+        below, above = _limits(grid, frame, axis)
+        kind = jnp.where((top[axis] <= below) | (top[axis] - planes[axis] >= above), _OUTSIDE, kind)
+    top, planes = ([jnp.where(sound, x, 0).astype(jnp.int32) for x in columns] for columns in (top, planes))
+    return top, planes, jnp.where(live, jnp.where(sound, kind, _REFUSED), _PADDING)
 
 
 class Chunk(NamedTuple):

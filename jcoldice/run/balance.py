@@ -19,6 +19,7 @@ from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.backends import Devices, team_of
 from jcoldice.parallel.blocks import Block
 from jcoldice.parallel.team import Each
+from jcoldice.project.bands import bands_of
 from jcoldice.project.sheet import simplices_of
 from jcoldice.project.source import Simplices
 from jcoldice.project.tasks import Boxes
@@ -62,7 +63,7 @@ def costs(sheet: Sheet, grid: Grid | None) -> tuple[Each, Float[Array, " devices
     def add(cost: Array, simplices: Simplices, block: Block) -> Array:
         assert grid is not None
         boxes = Boxes.around(simplices, block.live, grid)
-        tasks = jnp.prod(jnp.maximum(jnp.array(boxes.planes), 1).astype(cost.dtype), 0)
+        tasks = jnp.prod(jnp.maximum(jnp.array(bands_of(simplices.points, boxes)[1]), 1).astype(cost.dtype), 0)
         return block.write(cost, jnp.where(boxes.cut, tasks, 0) + _TASKS_PER_SIMPLEX[grid.dim])
 
     cost = sheet.simplex_mask.astype(jnp.float32)

@@ -33,6 +33,8 @@ from jcoldice.run import capacity as memory
 from jcoldice.run.balance import rebalanced
 
 _STEPS_BETWEEN_BALANCING, _GROWTH_BETWEEN_BALANCING = 8, 1.03
+#: Left to itself, XLA allocates all of a step's temporaries at once, and uses half of AVX-512's lanes.
+_COMPILING = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_prefer_vector_width": 512}
 
 
 def simulate(
@@ -67,7 +69,7 @@ def simulate(
     return stepper.state
 
 
-@partial(jax.jit, donate_argnames="state")
+@partial(jax.jit, donate_argnames="state", compiler_options=_COMPILING)
 def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
     """The state, the masses in the middle of the step, the rows on each device, and whether pruning is due."""
 
