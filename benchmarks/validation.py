@@ -1,7 +1,10 @@
 """The numbers and figures of docs/validation.md. Usage: python benchmarks/validation.py FOLDER [PART ...]"""
 
+from functools import partial
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from runs import FIGURES, Run, main, show, slope
@@ -13,30 +16,56 @@ CROSSINGS = {(18, 3): 0.05279, (18, 12): 0.04534, (18, 18): 0.0407}
 CROSSINGS |= {(24, 4, 3): 0.03814, (24, 18, 12): 0.0289, (18, 18, 18): 0.0313}
 
 
+def surface_from_orbits(times: np.ndarray, side: int = 256, dt: float = 5e-3) -> np.ndarray:
+    """The patch's surface with no mesh: the mean stretching along separate orbits, from their derivatives."""
+    force = jax.grad(jc.ChaoticPotential())
+
+    def leapfrog(_: int, z: jax.Array) -> jax.Array:
+        u = z[2:] - dt * force(z[:2] + dt / 2 * z[2:])
+        return jnp.concatenate([z[:2] + dt / 2 * (z[2:] + u), u])
+
+    @jax.jit
+    @partial(jax.vmap, in_axes=(0, 0, None))
+    def advance(z: jax.Array, tangents: jax.Array, steps: int) -> tuple:
+        push = partial(jax.jvp, partial(jax.lax.fori_loop, 0, steps, leapfrog), (z,))
+        return jax.vmap(lambda tangent: push((tangent,)), out_axes=(None, 0))(tangents)
+
+    x = 0.01 * ((np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5)
+    z, tangents = np.hstack([x, 0 * x]) + np.array([1, 0, 0, 0.4]), np.tile(0.01 * np.eye(2, 4), (len(x), 1, 1))
+    surfaces = []
+    for span in np.diff(times, prepend=0):
+        z, tangents = advance(z, tangents, round(span / dt))
+        surfaces.append(np.linalg.svd(tangents, compute_uv=False).prod(1).mean())
+    return np.array(surfaces)
+
+
 def chaos(folder: Path) -> None:
-    figure, at_20 = Figure((10, 3.6), layout="constrained"), []
+    figure, looser = Figure((10, 3.6), layout="constrained"), None
     counts, surfaces = figure.subplots(1, 2)
     for threshold, end in (5e-6, 30), (5e-7, 25), (5e-8, 20):
         times = np.arange(15, end + 1, 2.5)
-        run = Run(
-            folder / f"chaos_{threshold}",
-            "paper/chaos",
-            {"refinement.threshold": threshold, "output.at": times.tolist()},
-        )
+        changes = {"refinement.threshold": threshold, "output.at": times.tolist()}
+        run = Run(folder / f"chaos_{threshold}", "paper/chaos", changes)
         t, count = run.history["t"], run.history["simplices"]
-        surface = [float(jc.phase_space_surface(run.snapshot(i).state.sheet)) for i in range(len(times))]
-        at_20.append(np.interp(20, t, count))
-        rates = np.round([slope(t[t > 15], count[t > 15]), slope(times, surface)], 3)
-        print(f"threshold {threshold}, to t = {end}: {count[-1]:,.0f} simplices; rates of count and surface {rates}")
+        surface = np.array([jc.phase_space_surface(run.snapshot(i).state.sheet) for i in range(len(times))])
+        print(f"threshold {threshold}: {count[-1]:,.0f} simplices at t = {end}; surfaces {surface.round(3)}")
+        for start in range(15, min(end, 25), 5):
+            rates = slope(t[t > start], count[t > start]), slope(times[times >= start], surface[times >= start])
+            print(f"  rates of count and surface from t = {start}: {np.round(rates, 3)}")
+        if looser is not None:
+            print(f"  {count[-1] / np.interp(end, looser['t'], looser['simplices']):.2f} times the last count")
         counts.semilogy(t, count, label=f"threshold {threshold}")
-        surfaces.semilogy(times, surface, "o-")
-    print("count per decade of threshold at t = 20:", np.round(np.divide(at_20[1:], at_20[:-1]), 2))
-    times = np.array([15, 30])
-    counts.semilogy(times, 2 * at_20[-1] * np.exp(0.37 * (times - 20)), "k:", label="the paper's rates")
-    surfaces.semilogy(times, 1.5 * surface[-1] * np.exp(0.27 * (times - 20)), "k:")
+        surfaces.semilogy(times, surface, "o")
+        looser = run.history
+    exact = surface_from_orbits(times := np.arange(15, 36, 2.5))
+    print(f"surfaces from orbits {exact.round(3)}; rate from t = 15 to 35: {slope(times, exact):.3f}")
+    counts.semilogy(times[:-2], count[-1] * np.exp(0.37 * (times[:-2] - 19)), "k:", label="the paper's rates")
+    surfaces.semilogy(times, exact, "0.5", label="from separate orbits")
+    surfaces.semilogy(times, 2 * exact[4] * np.exp(0.27 * (times - 25)), "k:")
     counts.set(xlabel="t", ylabel="simplices")
     surfaces.set(xlabel="t", ylabel="phase-space surface")
     counts.legend()
+    surfaces.legend()
     figure.savefig(FIGURES / "chaos.png", dpi=90)
 
 
@@ -95,15 +124,13 @@ def energy(folder: Path) -> None:
 def warm_dark_matter(folder: Path) -> None:
     figure = Figure((10, 3.6), layout="constrained")
     errors, exponents = figure.subplots(1, 2)
-    for cells, threshold in (12, 1.6e-4), (16, 6.4e-5), (24, 2e-5):
-        changes = {"initial.cells": cells, "gravity.grid": 2 * cells, "refinement.threshold": threshold}
+    for cells, threshold in (12, 1.6e-4), (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
+        changes = {"initial.cells": cells, "gravity.grid": 4 * cells, "refinement.threshold": threshold}
         rows = Run(folder / f"wdm_{cells}", "warm_dark_matter", changes | {"output.at": [0.31]}).history
         a, count, scale = rows["a"], rows["simplices"], rows["kinetic"] - rows["potential"]
         change, late = rows["energy_error"] * scale / scale[-1], a > 0.25
-        exponent = slope(np.log(a[late]), count[late])
-        print(
-            f"| {cells} | {2 * cells} | {threshold:g} | {count[-1]:,.0f} | {abs(change).max():.2%} | {exponent:.1f} |"
-        )
+        rates = " | ".join(f"{slope(np.log(a[late]), n[late]):.1f}" for n in (count, count - 6 * cells**3))
+        print(f"| {cells} | {threshold:g} | {count[-1]:,.0f} | {abs(change).max():.2%} | {rates} |")
         errors.plot(a, 100 * change, label=f"{cells} cells")
         exponents.loglog(a, count)
     exponents.loglog([0.25, 0.31], 2 * count[-1] * np.array([0.25 / 0.31, 1]) ** 12, "k:", label="$a^{12}$")

@@ -10,10 +10,11 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from jcoldice.cli.launch import require_one_process, start_team
-from jcoldice.cli.process import Signals, configure, plain_messages, use_all_cores
+from jcoldice.cli.launch import idle_cores, require_one_process, start_team, use_all_cores
+from jcoldice.cli.process import Signals, configure, plain_messages
 from jcoldice.cli.progress import RunProgress
 from jcoldice.errors import InputError
+from jcoldice.parallel.team import ALONE
 from jcoldice.plot.figures import KINDS
 from jcoldice.run import results
 from jcoldice.run.describe import UNITS, describe
@@ -57,19 +58,28 @@ def run(
     resume: Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")] = False,
     overwrite: Overwrite = False,
     devices: Annotated[
-        int | None, typer.Option(min=1, max=4096, metavar="N", help="Share the run among N devices, or cores.")
+        int | None,
+        typer.Option(
+            min=1,
+            max=4096,
+            metavar="N",
+            help="Share the run among N devices. By default, a large run on a CPU takes its cores.",
+        ),
     ] = None,
 ) -> None:
     """Run a simulation, and write snapshots, pictures and history.csv."""
     signals, folder = Signals(), _folder(run_file, out)
     with plain_messages():
+        cores = idle_cores() if devices is None else ALONE
         team = start_team(devices)
     with plain_messages(team), RunProgress(silent=not team.leads) as progress:
         if resume and overwrite:
             raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
         content = team.together(lambda: read_run_file(run_file, overrides or []))
         with jax.enable_x64(content.settings().precision == "float64"):
-            finished = run_job(content, folder, progress, signals.requests, team, resume=resume, overwrite=overwrite)
+            finished = run_job(
+                content, folder, progress, signals.requests, team, cores=cores, resume=resume, overwrite=overwrite
+            )
     if not team.leads:
         return
     if finished:

@@ -10,13 +10,15 @@ import jax
 
 from jcoldice.errors import InputError
 from jcoldice.parallel.backends import team_of
-from jcoldice.parallel.team import Team
+from jcoldice.parallel.team import ALONE, Team
 
 #: How launchers tell a process the number of ranks, and its own.
 _SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
 _RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "JAX_PROCESS_ID", "SLURM_PROCID", "PMIX_RANK"
 #: How long a process that has failed waits for the others to fail in the same way.
 _PATIENCE = 5.0
+#: Each core has a window on the grid, and beyond this many the windows outweigh the sheet.
+_MOST_CORES = 8
 
 
 def _number(names: tuple[str, ...], default: int) -> int:
@@ -55,6 +57,26 @@ def start_team(devices: int | None) -> Team:
     return team
 
 
+def idle_cores() -> Team:
+    """The cores that a run which was given no devices may take. It must be called before JAX starts."""
+    if "JAX_COORDINATOR_ADDRESS" in os.environ or "PMIX_RANK" in os.environ or _number(_SIZES, 1) > 1:
+        return ALONE
+    _make_host_devices(count := min(usable_cores(), _MOST_CORES))
+    return team_of(min(count, jax.device_count())) if jax.default_backend() == "cpu" else ALONE
+
+
+def use_all_cores() -> None:
+    """Make each usable core a device."""
+    if "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        jax.config.update("jax_num_cpu_devices", usable_cores())
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, unless the user has chosen a number of devices."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return _number(("JAX_NUM_CPU_DEVICES",), cores)
+
+
 def _make_host_devices(count: int) -> None:
     if count > 1:
         # XLA would spread each device's loops over all cores, and end a run in which one device waits 40 s.
@@ -62,7 +84,7 @@ def _make_host_devices(count: int) -> None:
             "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
             "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
         )
-        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
         with suppress(RuntimeError):  # JAX has started already, with the devices that it has
             jax.config.update("jax_num_cpu_devices", count)
 

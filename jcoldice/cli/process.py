@@ -29,13 +29,10 @@ def configure() -> None:
         jax.config.update("jax_compilation_cache_dir", str(user_cache_path("jcoldice")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     keep_freed_memory()
-
-
-def use_all_cores() -> None:
-    """Make each core that this process may use a device, unless the user has chosen a number."""
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        jax.config.update("jax_num_cpu_devices", cores)
+    if jax.config.values["jax_logging_level"] in (None, "NOTSET") and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
+        # On Intel CPUs, XLA logs pages of false alarms for each cached program. JAX's own warnings come back on.
+        for level in ("CRITICAL", None):
+            jax.config.update("jax_logging_level", level)
 
 
 def keep_freed_memory() -> None:

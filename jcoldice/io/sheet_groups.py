@@ -124,7 +124,7 @@ def read_pieces(file: h5py.File, time: float, team: Team) -> list[Sheet]:
 
     def rows(group: str, rank: int) -> slice:
         ends = [len(file.get(f"{group}/mass", ())) * device // team.size for device in range(team.size + 1)]
-        if _was_written_by(file, team):
+        if was_written_by(file, team):
             ends = [0, *read_rows(file[f"partition/{group}"]).cumsum()]
         return slice(ends[rank], ends[rank + 1])
 
@@ -136,7 +136,7 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], team: Team) -> Sheet
     if team.size == 1:
         sheet = jax.tree.map(jnp.asarray, pieces[0])
         return sheet.with_capacity(max(capacity, sheet.least_capacity()))
-    if _was_written_by(file, team):
+    if was_written_by(file, team):
         layout = file["partition"]
         return placed(
             pieces,
@@ -152,7 +152,7 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], team: Team) -> Sheet
     return within_reach(placed(pieces, cuts, team, capacity, [np.inf] * pieces[0].dim), anew=True)
 
 
-def _was_written_by(file: h5py.File, team: Team) -> bool:
+def was_written_by(file: h5py.File, team: Team) -> bool:
     return "partition" in file and len(file["partition/simplices"]) == team.size
 
 

@@ -55,7 +55,7 @@ def fold_bands(
 ) -> Carry:
     """As `fold_tasks` over the cut simplices. Bit i of the body's last argument says to leave voxel i alone."""
     bands, nodes = bands_of(points, boxes)
-    used = (sum(band.saved for band in bands) > 0).any()
+    used = jnp.any(sum(band.saved for band in bands) > 0)
 
     def visit(carry: Carry, chunk: Chunk) -> Carry:
         shifts, dropped = fenced(_place, used, bands, boxes.top, chunk.owner, chunk.node)

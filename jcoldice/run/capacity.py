@@ -3,16 +3,21 @@
 import math
 import platform
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import psutil
+from jaxtyping import Array
 
+from jcoldice.dynamics.solver import Solver
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import transform_shape
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
-from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, lattice_counts
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, lattice_counts
 from jcoldice.parallel.team import ALONE, Team
+from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
 
 GIGABYTE = 10**9
@@ -20,16 +25,25 @@ GIGABYTE = 10**9
 GRADIENT_FACTOR = 3
 #: A step refines before it releases, and so passes its budget for a moment.
 _OVERSHOOT = 1.25
+#: In simplices and voxels.
+_WORK_FOR_A_CORE, LARGE = 2**17, 2**20
 
 
-def step_bytes(lattice: Grid, grid: Grid | None, capacity: int) -> int:
-    """An upper estimate of a step's arrays, with room for the copy that growing or saving makes."""
-    nodes = Room.of(lattice).nodes(capacity) * (80 * lattice.dim + 32)
-    simplices = capacity * (8 * math.comb(lattice.dim + 2, 2) + 100)
+def step_bytes(lattice: Grid, grid: Grid | None, capacity: int, lean: bool = False) -> int:
+    """An upper estimate of a step's arrays, with room for whole copies of the sheet unless the run is `lean`."""
+    nodes = Room.of(lattice).nodes(capacity) * (40 * lattice.dim + 16 if lean else 80 * lattice.dim + 32)
+    simplices = capacity * (4 * math.comb(lattice.dim + 2, 2) + 24 if lean else 8 * math.comb(lattice.dim + 2, 2) + 100)
     if grid is None:
         return nodes + simplices
     voxels = math.prod(n + 2 * MARGIN for n in grid.shape)
     return nodes + simplices + 8 * (4 * math.prod(transform_shape(grid)) + (grid.dim + 3) * voxels)
+
+
+def is_lean(sheet: Sheet, solver: Solver) -> bool:
+    """Whether the run has only the plain arrays, and never holds them twice."""
+    extras = sheet.partition, sheet.reference, sheet.node_fields, sheet.simplex_fields, sheet.particle_count
+    plain = solver.external is None and solver.projection == Projection() and sheet.weights.shape[-1] == 1
+    return plain and not any(jax.tree.leaves(part) for part in (extras, sheet.ancestry))
 
 
 def available_bytes() -> int:
@@ -62,6 +76,7 @@ def require_memory(
     simplices: int | None = None,
     runs: int = 1,
     team: Team = ALONE,
+    lean: bool = False,
 ) -> float:
     """The bytes that may be used, which must hold so many runs of so many simplices; by default, the lattice's."""
     allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
@@ -70,7 +85,7 @@ def require_memory(
         hosts = team.from_devices([platform.node() if jax.default_backend() == "cpu" else rank for rank in team.ranks])
         allowed = min(team.from_processes(allowed)) * team.size / max(Counter(hosts).values())
     simplices = simplices or lattice_counts(lattice)[1]
-    if (needed := runs * step_bytes(lattice, grid, simplices)) > allowed:
+    if (needed := runs * step_bytes(lattice, grid, simplices, lean)) > allowed:
         what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")
         raise InputError(
             f"{what if runs == 1 else f'{runs} runs of {what}'} need {needed / GIGABYTE:,.3g} GB of memory, and "
@@ -80,21 +95,43 @@ def require_memory(
     return allowed
 
 
-def largest_capacity(lattice: Grid, grid: Grid | None, memory: float, devices: int = 1) -> int:
+def largest_capacity(lattice: Grid, grid: Grid | None, memory: float, devices: int = 1, lean: bool = False) -> int:
     """The most simplices on each device that fit in so many bytes in all."""
     first, stride = lattice_counts(lattice)[1], 2**20
-    base = step_bytes(lattice, grid, first)
-    per_stride = step_bytes(lattice, grid, first + stride) - base
+    base = step_bytes(lattice, grid, first, lean)
+    per_stride = step_bytes(lattice, grid, first + stride, lean) - base
     return min(LARGEST_CAPACITY, (first + math.floor((memory - base) / per_stride * stride)) // devices)
 
 
 def starting_capacity(simplices: int) -> int:
-    return max(2 * simplices, min(16 * simplices, 2**17))
+    return max(min(16 * simplices, 2**17), simplices + max(min(simplices, 2**20), simplices // 12))
 
 
 def grown_capacity(capacity: int, needed: int) -> int:
-    """Each new capacity compiles the step again, so the leaps are long while memory is cheap."""
-    return max(capacity * (4 if capacity < 2**20 else 2), needed + needed // 4)
+    """Each new capacity compiles the step again, so the leaps are long while that outweighs steps and memory."""
+    return max(capacity + max(min(3 * capacity, 2**21), capacity // 12), needed + min(needed // 4, 2**21))
+
+
+def worth_sharing(lattice: Grid, grid: Grid | None, simplices: int, devices: int) -> bool:
+    """Whether a step is long enough to repay compiling it for so many cores, and their copies have ample memory."""
+    if devices == 1 or simplices + (math.prod(grid.shape) if grid else 0) < _WORK_FOR_A_CORE * devices:
+        return False
+    return 2 * step_bytes(lattice, grid, simplices) < available_bytes()
+
+
+def moved_into(sheet: Sheet, capacity: int) -> Sheet:
+    """As `with_capacity`, for a sheet that nothing else uses. A large one's arrays are freed one by one."""
+
+    def move(rows: int, array: Array) -> Array:
+        if rows == len(array):
+            return array
+        larger = jnp.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)).block_until_ready()
+        array.delete()
+        return larger
+
+    if sheet.partition is not None or not LARGE < capacity <= LARGEST_CAPACITY:
+        return sheet.with_capacity(capacity)
+    return sheet.changed(partial(move, sheet.room.nodes(capacity)), partial(move, capacity))
 
 
 def ceiling(lattice: Grid, refinement: Refinement | None, devices: int = 1) -> int:

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from jcoldice.errors import InputError
 from jcoldice.io.files import PARTIAL
+from jcoldice.io.sheet_groups import was_written_by
 from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
 from jcoldice.parallel.team import ALONE, Team
 
@@ -82,18 +83,19 @@ class Folder:
         finally:
             lock.release()
 
-    def newest(self, team: Team = ALONE) -> Snapshot | None:
-        """The whole snapshot or checkpoint with the most steps; None if there is no such file yet."""
-        steps, failures = {}, []
+    def newest(self, team: Team = ALONE, cores: Team = ALONE) -> Snapshot | None:
+        """The whole snapshot or checkpoint with the most steps, if any: on `team`, or on `cores` if they wrote it."""
+        steps, teams, failures = {}, {}, []
         for file in (file for file in self.run_files() if file.suffix == ".h5"):
             try:
                 with open_snapshot(file) as content:
                     steps[file] = int(content["state"].attrs["steps"])
+                    teams[file] = cores if was_written_by(content, cores) else team
             except InputError as error:
                 failures.append(error)
         for file in sorted(steps, key=lambda file: (steps[file], file.name), reverse=True):
             try:
-                snapshot = read_snapshot(file, devices=team)
+                snapshot = read_snapshot(file, devices=teams[file])
             except InputError as error:
                 failures.append(error)
                 continue

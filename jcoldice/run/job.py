@@ -9,18 +9,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jcoldice.dynamics.state import Status, as_state
+from jcoldice.dynamics.state import State, Status, as_state
 from jcoldice.errors import InputError, RunError
 from jcoldice.io import history
 from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
-from jcoldice.parallel.team import Each, Result, Team
+from jcoldice.mesh_arrays.sheet import lattice_counts
+from jcoldice.parallel.team import ALONE, Each, Result, Team
 from jcoldice.plot.density import save_density_picture
+from jcoldice.run.balance import distribute
+from jcoldice.run.capacity import ceiling, grown_capacity, worth_sharing
 from jcoldice.run.folder import Folder
 from jcoldice.run.resume import resumed_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import grid_of, memory_limit, prepare, solver_of, units_of
+from jcoldice.run.setup import grid_of, lattice_of, memory_limit, prepare, solver_of, units_of
 from jcoldice.run.stepper import Stepper
 
 
@@ -46,10 +49,14 @@ def run_job(
     requests: Requests,
     team: Team,
     *,
+    cores: Team = ALONE,
     resume: bool,
     overwrite: bool,
 ) -> bool:
-    """Whether the run reached its last output. If not, it has left a checkpoint."""
+    """Whether the run reached its last output. If not, it has left a checkpoint.
+
+    The run moves from `team` to `cores` once it is large enough to gain by them.
+    """
 
     def leading(action: Callable[[], Result]) -> Result:
         """Only one process looks into the folder and changes it, and the others learn what came of that."""
@@ -62,14 +69,14 @@ def run_job(
     if not (resume and leading(folder.run_files)):
         if not overwrite:
             leading(folder.require_no_run)
-        fresh = _fresh_start(run_file, team)
+        fresh = _fresh_start(run_file, team, cores)
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
-        if resume and (snapshot := folder.newest(team)) is not None:
-            job = _Job(resumed_settings(run_file, snapshot), snapshot, folder, observer)
+        if resume and (snapshot := folder.newest(team, cores)) is not None:
+            job = _Job(resumed_settings(run_file, snapshot), snapshot, folder, observer, cores)
             del snapshot
         else:
-            job = _Job(*(fresh or _fresh_start(run_file, team)), folder, observer)
+            job = _Job(*(fresh or _fresh_start(run_file, team, cores)), folder, observer, cores)
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             leading(folder.clear)
@@ -77,20 +84,40 @@ def run_job(
         return job.run(requests)
 
 
-def _fresh_start(run_file: RunFile, team: Team) -> tuple[Settings, Snapshot]:
+def _fresh_start(run_file: RunFile, team: Team, cores: Team) -> tuple[Settings, Snapshot]:
     setup = prepare(run_file, team=team)
+    if _gains_by(cores, setup.settings, lattice_counts(setup.lattice)[1]):
+        team = cores
     return setup.settings, Snapshot(as_state(setup.sheet(team)), expanding=setup.settings.cosmology is not None)
 
 
+def _gains_by(cores: Team, settings: Settings, simplices: int) -> bool:
+    grid = grid_of(settings) if settings.gravity.self_gravity else None
+    return memory_limit(settings) is None and worth_sharing(lattice_of(settings), grid, simplices, cores.size)
+
+
 class _Job:
-    def __init__(self, settings: Settings, start: Snapshot, folder: Folder, observer: Observer) -> None:
-        self.settings, self.folder, self.observer, self.team = settings, folder, observer, start.state.sheet.team
-        self.stepper = Stepper(start.state, solver_of(settings), memory_limit(settings), settings.run.imbalance)
+    def __init__(self, settings: Settings, start: Snapshot, folder: Folder, observer: Observer, cores: Team) -> None:
+        self.settings, self.folder, self.observer, self.cores = settings, folder, observer, cores
+        self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
         self.columns += self.stepper.released
         self.rows_at_start = len(self.rows)
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
+
+    def _step_from(self, state: State) -> None:
+        settings, self.team = self.settings, state.sheet.team
+        self.stepper = Stepper(state, solver_of(settings), memory_limit(settings), settings.run.imbalance, consume=True)
+
+    def _take_cores_if_due(self) -> None:
+        if self.team.size == 1 and _gains_by(self.cores, self.settings, rows := int(self.stepper.counts.sum())):
+            state = distribute(self.stepper.state, self.cores)
+            if (refinement := self.stepper.solver.refinement) is not None:
+                most = ceiling(state.sheet.lattice, refinement, self.cores.size)
+                room = max(state.sheet.capacity, min(grown_capacity(rows, rows) // self.cores.size, most))
+                state = state.replace(sheet=state.sheet.with_capacity(room))
+            self._step_from(state)
 
     def run(self, requests: Requests) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
@@ -122,6 +149,7 @@ class _Job:
                     self._save(self.folder.checkpoint, None)
                 if stop:
                     return False
+                self._take_cores_if_due()
                 self._record(self.stepper.advance(until))
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
         return True

@@ -93,7 +93,7 @@ def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) ->
     lattice, grid, memory_gb = setup.lattice, grid_of(setup.settings), setup.settings.run.memory_gb
     culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
     if check_memory:
-        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, team=team))
+        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, team=team, lean=team.size == 1))
     return setup
 
 

@@ -93,28 +93,40 @@ def _as_density(masses: Each, grid: Grid, team: Team) -> Each:
 
 
 class Stepper:
-    """Takes one step at a time. It owns `state`, whose arrays each step reuses."""
+    """Takes one step at a time. It owns `state`, whose arrays each step reuses: a copy, unless it may `consume`."""
 
-    def __init__(self, state: State, solver: Solver, memory_gb: float | None = None, imbalance: float = 0.15) -> None:
+    def __init__(
+        self,
+        state: State,
+        solver: Solver,
+        memory_gb: float | None = None,
+        imbalance: float = 0.15,
+        consume: bool = False,
+    ) -> None:
         state, solver = solver.rounded((state, solver))
         state = prunable(state, solver)
         sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
         self.grid = None if solver.grid is None else grid_for(sheet, solver.grid)
         self._count(sheet)
-        count, least = int(self.counts.sum()), sheet.least_capacity()
-        self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count, team=self.team)
-        self._largest = max(least, memory.largest_capacity(sheet.lattice, self.grid, self._memory, self.team.size))
-        self._first = None if state.steps else (sheet, count)
+        count, least, lean = int(self.counts.sum()), sheet.least_capacity(), memory.is_lean(sheet, solver)
+        self._memory = memory.require_memory(sheet.lattice, self.grid, memory_gb, count, team=self.team, lean=lean)
+        largest = memory.largest_capacity(sheet.lattice, self.grid, self._memory, self.team.size, lean)
+        self._largest = max(least, largest)
         self._green = prepare_gravity(sheet, solver)
         self._mass = float(total_mass(sheet)) if self.grid and not self.grid.periodic else math.inf
         self._ceiling = memory.ceiling(sheet.lattice, solver.refinement, self.team.size)
+        consume &= lean and count > memory.LARGE
+        self._first = None if state.steps else (partial(sampled_violation, sheet), count)
+        if consume and self._first:
+            self._first = partial(float, self._first[0]()), count
+        self.state: State = jax.tree.map(jnp.copy, state.replace(sheet=None) if consume else state)
+        sheet = sheet if consume else self.state.sheet
         if solver.refinement is not None and not state.started and sheet.capacity == least:
-            sheet = sheet.with_capacity(
-                max(least, min(memory.starting_capacity(count) // self.team.size, self._largest, self._ceiling))
-            )
+            room = min(memory.starting_capacity(count) // self.team.size, self._largest, self._ceiling)
+            sheet = memory.moved_into(sheet, max(least, room))
         if sheet.partition is not None and not state.started:
             sheet = within_reach(sheet, anew=True)
-        self.state: State = self.team.replicated(jax.tree.map(jnp.copy, state.replace(sheet=sheet)))
+        self.state = self.team.replicated(self.state.replace(sheet=sheet))
 
     @property
     def simplices(self) -> int:
@@ -231,15 +243,15 @@ class Stepper:
             if self.team.size > 1:
                 self._rebalance(capacity)
             else:
-                self.state = self.state.replace(sheet=sheet.with_capacity(capacity))
+                self.state = self.state.replace(sheet=memory.moved_into(sheet, capacity))
 
     def _check_threshold(self) -> None:
         if self._first is None or (refinement := self.solver.refinement) is None or refinement.criterion is not None:
             return
-        first, before = self._first
+        violation, before = self._first
         if (after := max(self.simplices, int(self.state.needed_capacity))) >= 2 * before:
             self._first, threshold = None, float(refinement.threshold)
-            better = max(2 * float(sampled_violation(first)), threshold * (after / before) ** (3 / first.dim))
+            better = max(2 * float(violation()), threshold * (after / before) ** (3 / self.state.sheet.dim))
             warnings.warn(
                 f"the threshold {threshold:g} is too tight for this lattice: the first step takes it from "
                 f"{before:,} to at least {self.simplices:,} simplices. Try threshold = {better:.0e}, or more cells",

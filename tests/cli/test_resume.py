@@ -6,9 +6,10 @@ import time
 from pathlib import Path
 
 import pytest
-from commands import RUN_FILE, assert_same_run, history, jcoldice, start
+from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice, start
 
 import jcoldice as jc
+from jcoldice.run import capacity
 
 #: Enough steps for a signal to land among them, and a mesh that outgrows its first capacity.
 LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.008\n"
@@ -58,7 +59,7 @@ def test_any_other_changed_setting_is_named(out, uninterrupted):
     assert result.exit_code == 2 and "checkpoint_seconds" not in result.stderr
     for change in (
         "gravity.grid was [16, 16] and is now [32, 32]",
-        "time_step.cfl was 0.004 and is now 0.1",
+        "time_step.cfl was 0.008 and is now 0.1",
         "output.at was",
     ):
         assert change in result.stderr
@@ -142,3 +143,18 @@ def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, rng):
         assert all(jc.read_snapshot(file).state.steps > 0 for file in out.glob("*.h5") if steps_in(out) > 50)
     assert resume().exit_code == 0
     assert_same_run(out, uninterrupted)
+
+
+def test_a_growing_run_takes_the_cores_and_resumes_on_them(out, uninterrupted, monkeypatch, tmp_path):
+    middle = int(history(uninterrupted)[-1]["simplices"]) // 2
+    monkeypatch.setattr(capacity, "_WORK_FOR_A_CORE", (middle + 16**2) // 2)
+    assert resume().exit_code == 0
+    first, last = (arrays(out / f"snapshot_00{i}.h5") for i in (0, 3))
+    assert "partition/cuts" not in first and len(last["partition/simplices"]) == 2
+    assert abs(last["density"] / arrays(uninterrupted / "snapshot_003.h5")["density"] - 1).max() < 1e-9
+    whole = shutil.copytree(out, tmp_path / "whole")
+    for kept in (2, 0):
+        for index in range(kept + 1, 4):
+            (out / f"snapshot_00{index}.h5").unlink()
+        assert resume().exit_code == 0
+        assert_same_run(out, whole)

@@ -58,7 +58,7 @@ def test_two_ranks_write_what_one_device_does(on_ranks, alone):
 
 def test_a_run_from_two_ranks_resumes_on_one_device(run_file, on_ranks, alone, tmp_path):
     folder = without_the_end(on_ranks, tmp_path / "copy")
-    assert "resuming" in commands.jcoldice("run", run_file, "--out", folder, "--resume").stdout
+    assert "resuming" in commands.jcoldice("run", run_file, "--out", folder, "--resume", "--devices", 1).stdout
     assert_alike(folder, alone)
 
 
