@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from runs import FIGURES, Run, main, show
+from scipy.ndimage import binary_erosion
 
 import jcoldice as jc
 
@@ -18,11 +19,14 @@ def quarter(folder: Path) -> None:
     snapshots, edges = [run.snapshot() for run in (pure, frugal)], np.geomspace(2 / voxels, 0.5, 16)
     profiles = [jc.radial_profile(snapshot.state, [0.5, 0.5], edges) for snapshot in snapshots]
     single = np.asarray(jc.stream_count(snapshots[0].state, voxels)) < 1 + 1e-9
-    differences = abs(snapshots[1].density / snapshots[0].density - 1)[single]
+    differences = abs(snapshots[1].density / snapshots[0].density - 1)
     print(f"budget {budget:,}; {frugal.history['sheet_share'][-1]:.1%} of the mass is still sheet")
     print("profile, relative difference in each shell:", np.round(profiles[1] / profiles[0] - 1, 4))
     print(f"{single.mean():.0%} of the box has one stream")
-    print(f"relative difference of the density there: mean {differences.mean():.1e}, largest {differences.max():.1e}")
+    for name, where in ("there", single), ("a voxel or more inside it", binary_erosion(single, border_value=1)):
+        some = differences[where]
+        print(f"relative difference of the density {name}: mean {some.mean():.1e}, largest {some.max():.1e}, ", end="")
+        print(f"under 1e-3 in {np.mean(some < 1e-3):.1%}")
     print(f"largest energy error: {frugal.energy_error:.2e} against {pure.energy_error:.2e}")
 
 

@@ -1,4 +1,4 @@
-"""What gradients and sweeps cost. Usage: python benchmarks/gradients.py [cost] [memory] [sweep]."""
+"""What gradients and sweeps cost; speed.py prints `cost`. Usage: python benchmarks/gradients.py [memory] [sweep]."""
 
 import resource
 import sys
@@ -48,13 +48,9 @@ def sweep_gains(cells: int, threshold: float, capacity: int) -> str:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["cost", "memory", "sweep"]
+    parts = sys.argv[1:] or ["memory", "sweep"]
     set_up(one_core=False)
     jax.config.update("jax_num_cpu_devices", 2)
-    if "cost" in parts:
-        print(f"value and gradient over a forward run, 2D: {cost(2, 64, 128, 1e-6, 0.033, 25_000):.1f}", flush=True)
-        for grid in (12, 24):
-            print(f"the same in 3D, 12 cells on grid {grid}: {cost(3, 12, grid, 2e-4, 0.028, 30_000):.1f}", flush=True)
     if "memory" in parts:
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
             for steps, (arrays, process) in zip((100, 1000), pool.map(peak_megabytes, (100, 1000)), strict=True):

@@ -1,18 +1,27 @@
-"""The projection and the whole step against the yardstick, on one core.
+"""The tables of speed and memory in docs/measurements.md.
 
-Usage: python benchmarks/speed.py FOLDER, where FOLDER holds yardstick.py and projection_sketch.py.
+Usage: python benchmarks/speed.py FOLDER [PART ...], where FOLDER holds yardstick.py and projection_sketch.py.
 """
 
 import importlib
+import os
 import sys
+from functools import partial
 
+import gradients
 import jax
 import numpy as np
+import processes
 from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.run.stepper import Stepper
+from jcoldice.run.stepper import Stepper, _step
+
+#: By dimension: the cells and voxels a side of a smooth lattice, and of one about ten times as large.
+SIDES = {2: (256, 800), 3: (32, 70)}
+#: The cells and the threshold of sine waves, and the time to which they are evolved.
+EVOLVED = {2: (128, 1e-6, 0.06), 3: (16, 5e-5, 0.036)}
 
 
 def bent_sheet(dim: int, cells: int) -> jc.Sheet:
@@ -24,29 +33,78 @@ def bent_sheet(dim: int, cells: int) -> jc.Sheet:
     return sheet.replace(displacement=displacement, u=1e-3 * displacement, time=sheet.time + 0.01)
 
 
-def compare(dim: int, cells: int, grid: int) -> str:
-    yardstick = importlib.import_module("yardstick")
-    x = yardstick.bent_lattice(dim, cells)
-    points, in_voxels, weights = jax.device_put((x, x * grid, np.ones(x.shape[:2])))
-    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-5))
-    stepper = Stepper(as_state(bent_sheet(dim, cells)), solver)
-    stepper.state = stepper.state.replace(sheet=stepper.state.sheet.with_capacity(len(x)))
+def stepper_of(sheet: jc.Sheet, grid: int, room: int = 1, refines: bool = True) -> Stepper:
+    """Its steps are short and split nothing, and its capacity is so many times what it needs."""
+    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0) if refines else None, jc.TimeStep(expansion=1e-5))
+    stepper = Stepper(as_state(sheet), solver)
+    stepper.state = stepper.state.replace(sheet=stepper.state.sheet.with_capacity(room * sheet.least_capacity()))
     stepper.begin()
-    project = jax.jit(lambda points, weights: jc.project_simplices(points, weights, grid))
-    sketch, ours, step = best_seconds(
-        lambda: yardstick.project(in_voxels, weights, grid),
-        lambda: project(points, weights),
-        lambda: stepper.advance(1.0),
-    )
-    return f"| {dim}, {cells}, {grid} | {sketch / ours:.2f} | {step / ours:.2f} | {step / sketch:.2f} |"
+    return stepper
+
+
+def step_seconds(*steppers: Stepper) -> list[float]:
+    return best_seconds(*(partial(stepper.advance, 1.0) for stepper in steppers), at_least=10)
+
+
+def step_bytes(stepper: Stepper) -> int:
+    used = _step.lower(stepper.state, stepper.solver, None, np.float64(1)).compile().memory_analysis()
+    return used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+
+
+def yardstick() -> None:
+    unit = importlib.import_module("yardstick")
+    print("| Dimension, cells, grid | Projection's speed over the sketch's | Step's time over the sketch's |")
+    for dim, cells, grid in unit.CASES:
+        x = unit.bent_lattice(dim, cells)
+        points, in_voxels, weights = jax.device_put((x, x * grid, np.ones(x.shape[:2])))
+        sketch, ours, step = best_seconds(
+            partial(unit.project, in_voxels, weights, grid),
+            partial(jax.jit(partial(jc.project_simplices, shape=grid)), points, weights),
+            partial(stepper_of(bent_sheet(dim, cells), grid).advance, 1.0),
+            rounds=3,
+        )
+        print(f"| {dim}, {cells}, {grid} | {sketch / ours:.2f} | {step / sketch:.2f} |", flush=True)
+
+
+def steps() -> None:
+    for dim, (side, larger) in SIDES.items():
+        sheet, tenfold = bent_sheet(dim, side), 10 * (side / larger) ** dim
+        small, large = stepper_of(sheet, side), stepper_of(bent_sheet(dim, larger), larger)
+        plain, bare, roomy, longer = step_seconds(
+            small, stepper_of(sheet, side, refines=False), stepper_of(sheet, side, room=4), large
+        )
+        print(f"{dim}D: refinement's share {1 - bare / plain:.0%}; a quarter of the capacity {roomy / plain:.2f}")
+        memory = step_bytes(large) / step_bytes(small)
+        print(f"ten times the size: time {tenfold * longer / plain:.1f}, memory {tenfold * memory:.1f}", flush=True)
+
+
+def evolved() -> None:
+    for dim, (cells, threshold, until) in EVOLVED.items():
+        side, start = SIDES[dim][0], jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, jc.Cosmology())
+        solver = jc.Solver(side, jc.Cosmology(), jc.Refinement(threshold))
+        sheet = jc.simulate(start.with_capacity(2**19), solver, until).sheet
+        steppers = stepper_of(bent_sheet(dim, side), side), stepper_of(sheet, side)
+        smooth, folded = np.divide(step_seconds(*steppers), [stepper.simplices for stepper in steppers])
+        print(f"{dim}D: {steppers[1].simplices:,} evolved simplices take {folded / smooth:.2f} of the time each")
+        corners = np.vstack([np.ones(dim), 1e-4 * np.eye(dim)]) + np.linspace(0, 0.1, 256)[:, None, None]
+        corners[:, 0] *= 0.9
+        project = jax.jit(lambda x: jc.project_simplices(x, np.ones(len(x)), 256 if x.shape[2] == 3 else 1024))
+        short, long, none = best_seconds(*(partial(project, scale * corners) for scale in (1 / 8, 1, 0)))
+        print(f"diagonal slivers 8 times as long: {(long - none) / (short - none):.1f} times the time", flush=True)
+
+
+def gradient() -> None:
+    for case in (2, 64, 128, 1e-6, 0.033, 25_000), (3, 12, 12, 2e-4, 0.028, 30_000), (3, 12, 24, 2e-4, 0.028, 30_000):
+        print(f"{case[0]}D, {case[1]} cells, grid {case[2]}: {gradients.cost(*case):.1f} forward runs", flush=True)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
+    own, whole = [yardstick, steps, evolved, gradient], [processes.cores, processes.memory, processes.start]
+    parts, cores = {part.__name__: part for part in own + whole}, os.sched_getaffinity(0)
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
+        sys.exit(f"{__doc__}The parts are {', '.join(parts)}.")
     sys.path.insert(0, sys.argv[1])
     set_up()
-    print("| Dimension, cells, grid | Projection's speed over the sketch's | Step over projection | Step over sketch |")
-    print("| --- | --- | --- | --- |")
-    for case in importlib.import_module("yardstick").CASES:
-        print(compare(*case), flush=True)
+    for name in sys.argv[2:] or parts:
+        print(f"\n## {name}", flush=True)
+        parts[name](*[sorted(cores)[:2]] * (parts[name] in whole))

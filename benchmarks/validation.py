@@ -146,7 +146,7 @@ def crossings(_: Path) -> None:
     cosmology, start = jc.Cosmology(1.0), 0.0005
     for strengths, expected in CROSSINGS.items():
         times = []
-        for cells in (32, 64, 128) if len(strengths) == 2 else (8, 16, 32):
+        for cells in (32, 64, 128) if len(strengths) == 2 else (12, 24, 48):
             sheet = jc.sine_waves(-start * np.array(strengths), cells, cosmology, start)
             solver = jc.Solver(2 * cells, cosmology, time_step=jc.TimeStep(expansion=0.05))
             times.append(float(jc.first_shell_crossing(sheet, solver, 0.1).time))

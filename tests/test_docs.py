@@ -1,7 +1,9 @@
 import re
 import runpy
+import shlex
 from pathlib import Path
 
+import commands
 import pytest
 
 import jcoldice
@@ -29,6 +31,10 @@ def test_every_link_leads_somewhere_and_every_public_name_is_in_the_manual():
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for name, content in re.findall(r"Save this as `(.*?)`:\s*```toml\n(.*?)```", page.read_text(), re.DOTALL):
+        Path(name).write_text(content)
+    for line in "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)).splitlines():
+        assert commands.jcoldice(*shlex.split(line)[1:]).exit_code == 0, line
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
     assert names["jc"] is jcoldice

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.window import Window
-from jcoldice.parallel.blocks import Stencil, columns, fenced
+from jcoldice.parallel.blocks import Stencil, apart, columns
 from jcoldice.parallel.blockwise import IntoRows, blockwise
 from jcoldice.parallel.team import ALONE, Team
 
@@ -45,11 +45,11 @@ def acceleration_at(
         return jnp.asarray(sum(index * stride for index, stride in zip(voxel, strides, strict=True)))
 
     def address(rows: tuple[Parts, Array | None]) -> Stencil:
-        return Stencil(fenced(first_voxel, _always(rows[0]), *rows), stencil.tolist())
+        return Stencil(apart(first_voxel, *rows), stencil.tolist())
 
     def interpolate(rows: tuple[Parts, Array | None], pairs: list[list[Array]], _: None) -> list[Array]:
         x, fields = rows[0], _unpaired(pairs)
-        for d in fenced(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], _always(x), x)[::-1]:
+        for d in apart(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], x)[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
             fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
         return _paired([field[0] for field in fields])
@@ -71,11 +71,6 @@ def _paired(components: list[Array]) -> list[Array]:
 
 def _unpaired(pairs: list[PyTree]) -> list[PyTree]:
     return [jax.tree.map(jnp.real, pairs[0]), jax.tree.map(jnp.imag, pairs[0]), *pairs[1:]]
-
-
-def _always(x: Parts) -> Bool[Array, ""]:
-    """True, in a way that XLA cannot foresee, so that it keeps the fence."""
-    return ~(x[0][0, 0] > jnp.inf)
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:

@@ -180,3 +180,8 @@ def fenced(kernel: Callable[..., PyTree], needed: Bool[Array, ""], *args: PyTree
     kernel = jax.jit(kernel)  # so that it is traced once, however many fences it stands in
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, *args))
     return jax.lax.cond(unvmap_max(needed.astype(jnp.int32)) > 0, kernel, lambda *_: zeros, *args)
+
+
+def apart(kernel: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`kernel(*args)` behind a fence that is always open, which XLA cannot foresee. The first array is of floats."""
+    return fenced(kernel, ~(jax.tree.leaves(args)[0].ravel()[0] > jnp.inf), *args)

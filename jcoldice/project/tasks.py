@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blocks import Carry, block_size, divide, fenced, running_count, take
+from jcoldice.parallel.blocks import Carry, apart, block_size, divide, running_count, take
 from jcoldice.project.source import Columns, Frame, Simplices
 
 CHUNK = 1024
@@ -42,9 +42,8 @@ class Boxes(NamedTuple):
     def around(cls, simplices: Simplices, live: Bool[Array, " block"], grid: Grid) -> "Boxes":
         # Behind fences, or XLA would work all this out again for each of its users.
         points, _, frame = jax.lax.stop_gradient(simplices)
-        needed = ~(points[0][0][0] > jnp.inf)
-        top, planes = fenced(partial(_extents, grid), needed, points, frame)
-        top, planes, kind = fenced(partial(_classified, grid), needed, top, planes, frame, live)
+        top, planes = apart(partial(_extents, grid), points, frame)
+        top, planes, kind = apart(partial(_classified, grid), top, planes, frame, live)
         cut = kind == _CUT
         return cls(top, planes, cut | (kind == _UNCUT), cut, (kind == _UNCUT) | (kind == _OUTSIDE), kind == _REFUSED)
 

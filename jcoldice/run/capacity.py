@@ -1,5 +1,6 @@
 """How much memory a run takes, and how its capacity grows within what there is."""
 
+import ctypes
 import math
 import platform
 from collections import Counter
@@ -127,11 +128,19 @@ def moved_into(sheet: Sheet, capacity: int) -> Sheet:
             return array
         larger = jnp.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)).block_until_ready()
         array.delete()
+        _hand_back_freed_memory()
         return larger
 
     if sheet.partition is not None or not LARGE < capacity <= LARGEST_CAPACITY:
         return sheet.with_capacity(capacity)
+    _hand_back_freed_memory()
     return sheet.changed(partial(move, sheet.room.nodes(capacity)), partial(move, capacity))
+
+
+def _hand_back_freed_memory() -> None:
+    """glibc would keep the holes, which the larger arrays do not fit."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def ceiling(lattice: Grid, refinement: Refinement | None, devices: int = 1) -> int:

@@ -31,6 +31,7 @@ from jcoldice.parallel.team import Each, Team
 from jcoldice.refine.criterion import sampled_violation
 from jcoldice.run import capacity as memory
 from jcoldice.run.balance import rebalanced
+from jcoldice.run.order import STEPS_BETWEEN_SORTS, in_curve_order, is_scattered
 
 _STEPS_BETWEEN_BALANCING, _GROWTH_BETWEEN_BALANCING = 8, 1.03
 #: Left to itself, XLA allocates all of a step's temporaries at once, and uses half of AVX-512's lanes.
@@ -158,6 +159,8 @@ class Stepper:
         grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in (before, self.simplices)}) > 1
         if self.team.size > 1 and (grown or int(self.state.steps) % _STEPS_BETWEEN_BALANCING == 1):
             self._rebalance(0)
+        if int(self.state.steps) % STEPS_BETWEEN_SORTS[self.state.sheet.dim] == 0:
+            self._sort_if_scattered()
         self._first = None
         return self.row(time.perf_counter() - began)
 
@@ -225,6 +228,16 @@ class Stepper:
     def _rebalance(self, capacity: int) -> None:
         grid = self.grid if self.solver.self_gravity else None
         self.state = self.state.replace(sheet=rebalanced(self.state.sheet, grid, self._imbalance, capacity))
+
+    def _sort_if_scattered(self) -> None:
+        sheet = self.state.sheet
+        needed = memory.step_bytes(sheet.lattice, self.grid, sheet.capacity * self.team.size)
+        if self.solver.refinement is None or needed > self._memory or not is_scattered(sheet):
+            return
+        if self.team.size > 1:
+            self._rebalance(sheet.capacity)
+        else:
+            self.state = self.state.replace(sheet=in_curve_order(sheet))
 
     def _grow(self) -> None:
         sheet, needed = self.state.sheet, int(self.state.needed_capacity)

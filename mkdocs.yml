@@ -1,0 +1,41 @@
+site_name: jcoldice
+site_dir: build/site
+theme: readthedocs
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  /*.py
+  __pycache__/
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_toc_entry: false
+            merge_init_into_class: true
+            show_bases: false
+            docstring_options: {warnings: false}
+nav:
+  - Home: index.md
+  - tutorial.md
+  - Running:
+      - running.md
+      - initial-conditions.md
+      - refinement.md
+      - parallel.md
+  - In Python:
+      - python.md
+      - gradients.md
+      - analysis.md
+  - Reference:
+      - run-file.md
+      - api.md
+      - snapshots.md
+  - How it works:
+      - method.md
+      - projection.md
+      - validation.md
+      - measurements.md
