@@ -17,6 +17,10 @@ plugins:
             show_root_toc_entry: false
             merge_init_into_class: true
             show_bases: false
+            filters:
+              - "!^_"
+              - "!^(after|interval|require_expansion|in_voxels|for_sheet|rounded|wants_split)$"
+              - "!^(passes_after|redo|time_after|span|changed|over_copies|with_seam)$"
             docstring_options: {warnings: false}
 nav:
   - Home: index.md

@@ -85,7 +85,7 @@ def sine_waves(folder: Path) -> None:
     figure, edges = Figure((10, 3.6), layout="constrained"), np.geomspace(1e-3, 0.4, 40)
     (left, right), r, a = figure.subplots(1, 2), np.sqrt(edges[1:] * edges[:-1]), run.history["a"]
     profile, count = np.asarray(jc.radial_profile(sheet, [0.5, 0.5], edges)), run.history["simplices"]
-    for low, high in (0.008, 0.08), (0.004, 0.04), (0.001, 0.01), (0.002, 0.02):
+    for low, high in (0.008, 0.08), (0.004, 0.04), (0.002, 0.02), (0.004, 0.02):
         inner = (r > low) & (r < high)
         print(f"slope of the profile from r = {low} to {high}: {slope(np.log(r[inner]), profile[inner]):.3f}")
     for low, high in (0.04, 0.1), (0.1, 0.255), (0.04, 0.255):

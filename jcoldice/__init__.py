@@ -1,6 +1,6 @@
 """The cold dark matter sheet in phase space, as a differentiable JAX program.
 
-These names are the public API. Whatever else the subpackages hold may change.
+These names, with the members that the manual gives, are the public API. Whatever else the package holds may change.
 """
 
 from jcoldice.cosmology import Cosmology

@@ -44,6 +44,8 @@ class Sheet(Replaceable, Divided):
     holds zeros and leaves room for refinement under `jit`. On several devices, every array but `time`
     has one more axis in front, which counts the devices, and the counts and the capacity are each one's.
 
+    `replace(**fields)` gives a changed copy.
+
     Attributes:
         q: The Lagrangian position of each node, vertices and tracers alike; in [0, box) if periodic.
         displacement: x - q, which is periodic and keeps its precision when small.
@@ -51,6 +53,8 @@ class Sheet(Replaceable, Divided):
         simplices: Node indices: the vertices, then the tracers of edges 01, 12, 02 (03, 13, 23).
         weights: Each simplex's mass; or, if the mass varies, one value for each vertex, with the
             mass as their mean.
+        node_count: The live nodes.
+        simplex_count: The live simplices.
         level: How many bisections made each simplex; -1 for a particle.
         time: The scale factor, or t without expansion.
         lattice: The cells that the sheet was first made of.
@@ -107,14 +111,17 @@ class Sheet(Replaceable, Divided):
 
     @property
     def mass(self) -> Float[Array, "*batch simplices"]:
+        """Of each simplex."""
         return self.weights.mean(-1)
 
     @property
     def node_mask(self) -> Bool[Array, "*batch nodes"]:
+        """Which nodes are live."""
         return _first(self.node_count, self.q.shape[-2])
 
     @property
     def simplex_mask(self) -> Bool[Array, "*batch simplices"]:
+        """Which simplices are live."""
         return _first(self.simplex_count, self.capacity)
 
     @property

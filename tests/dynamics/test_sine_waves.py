@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from oracles import SHARED, needs_shared
+from scipy.spatial import KDTree
 
 import jcoldice as jc
 
@@ -38,10 +39,11 @@ def test_densities_and_vertices_match_the_authors_code(dim, outputs):
     reference = np.load(SHARED / "reference" / f"sine{dim}d.npz")
     state = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, EDS)
     solver = jc.Solver(2 * cells, EDS, jc.Refinement(threshold))
-    vertices = np.ravel_multi_index(np.round(reference["q"] * 2 * cells).astype(int).T, (2 * cells,) * dim, mode="wrap")
     for i in range(outputs):
         state = jc.simulate(state, solver, reference["a"][i])
         assert abs(jc.density(state, 2 * cells) - reference["density"][i]).mean() < density_tolerance
         state = jc.simulate(state, solver, reference["a_nodes"][i])
+        gaps, vertices = KDTree(state.sheet.q[: state.sheet.node_count], boxsize=1).query(reference["q"])
+        assert gaps.max() < 1e-6
         distance = state.sheet.displacement[vertices] - (reference["x"][i] - reference["q"])
         assert np.sqrt((distance**2).sum(1).mean()) < vertex_tolerance
