@@ -46,11 +46,11 @@ def collapse(
 
 def collapses() -> None:
     print("\n| Change from the defaults | Steps | Simplices | Time | Density error | Largest energy error |")
-    changes: list[dict] = [{}, {"cfl": 1.0}, {"cfl": 0.5}, {"expansion": 0.025}, {"dynamical": 0.01}]
+    changes: list[dict] = [{}, {"cfl": 0.5}, {"expansion": 0.025}, {"dynamical": 0.01}]
     changes += [{"profile": "rescaled"}, {"profile": "constant"}, {"edge": "longest"}, {"threshold": 4e-6}]
-    changes += [{"threshold": 2.5e-7}]
+    changes += [{"threshold": 2.5e-7}, {"threshold": 2.5e-7, "cfl": 0.5}]
     reference, unit = collapse(threshold=2.5e-7, cfl=0.06, expansion=0.0125)[0], None
-    for change in [*changes, {"grid": 256}]:
+    for change in changes:
         label = ", ".join(f"{key} {value}" for key, value in change.items()) or "none"
         density, rows, seconds = collapse(**change)
         unit, drift = unit or seconds, max(abs(row["energy_error"]) for row in rows)

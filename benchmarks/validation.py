@@ -124,7 +124,7 @@ def energy(folder: Path) -> None:
 def warm_dark_matter(folder: Path) -> None:
     figure = Figure((10, 3.6), layout="constrained")
     errors, exponents = figure.subplots(1, 2)
-    for cells, threshold in (12, 1.6e-4), (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
+    for cells, threshold in (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
         changes = {"initial.cells": cells, "gravity.grid": 4 * cells, "refinement.threshold": threshold}
         rows = Run(folder / f"wdm_{cells}", "warm_dark_matter", changes | {"output.at": [0.31]}).history
         a, count, scale = rows["a"], rows["simplices"], rows["kinetic"] - rows["potential"]

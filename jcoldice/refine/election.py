@@ -7,7 +7,7 @@ ever while shorter ones around it are split and made anew.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -58,7 +58,13 @@ def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: i
 
 
 def over_threshold(sheet: Sheet, refinement: Refinement, among: Selection | Int[Array, "*ends"]) -> Selection:
-    return select(partial(refinement.wants_split, sheet), sheet, among, 1024)
+    def asks(elements: Array, rows: Rows) -> Bool[Array, " block"]:
+        wanted = refinement.wants_split(sheet, elements, rows)
+        if refinement.max_level is None or not refinement.release:
+            return wanted
+        return wanted & (take(sheet.level, rows) <= refinement.max_level)  # past it, the cell is about to be released
+
+    return select(asks, sheet, among, 1024)
 
 
 def mark_edges(sheet: Sheet, flagged: Selection, refinement: Refinement) -> Int[Array, " nodes"]:

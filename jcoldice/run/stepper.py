@@ -153,10 +153,10 @@ class Stepper:
     def advance(self, until: float) -> Row:
         """One step toward `until`."""
         began = time.perf_counter()
-        before = self.simplices
+        before = self.counts.sum()
         self._step_within_capacity(until)
         # By the step and the count alone, so that a resumed run is cut where the whole one was.
-        grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in (before, self.simplices)}) > 1
+        grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in (before, self.counts.sum())}) > 1
         if self.team.size > 1 and (grown or int(self.state.steps) % _STEPS_BETWEEN_BALANCING == 1):
             self._rebalance(0)
         if int(self.state.steps) % STEPS_BETWEEN_SORTS[self.state.sheet.dim] == 0:

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import WITH_BUDGET, jcoldice
+from commands import RUN_FILE, WITH_BUDGET, jcoldice
 from PIL import Image
 
 import jcoldice as jc
@@ -151,3 +151,12 @@ def test_a_folder_gives_an_animation(run):
 def test_bad_options_are_named(run, options, message):
     result = jcoldice("plot", run / "snapshot_000.h5", *options)
     assert result.exit_code == 2 and message in result.output
+
+
+def test_a_run_goes_on_and_resumes_when_all_of_its_sheet_has_been_released(tmp_path):
+    (run_file := tmp_path / "run.toml").write_text(RUN_FILE.replace("5e-5", "1e-30\nmax_level = 0\nrelease = true"))
+    for times in "[0.02]", "[0.02, 0.03]":
+        assert jcoldice("run", run_file, "--out", tmp_path, "--resume", "--set", f"output.at={times}").exit_code == 0
+    last = jc.read_snapshot(tmp_path / "snapshot_001.h5")
+    assert (last.history[-1]["simplices"], last.history[-1]["particles"]) == (0, 8**2 * 8**2)
+    assert float(jc.total_mass(last.state.sheet)) == pytest.approx(1, rel=1e-12)

@@ -121,6 +121,13 @@ def test_no_simplex_passes_the_maximum_level():
     assert_conforming(fine)
 
 
+def test_a_cell_that_is_about_to_be_released_stops_splitting():
+    sheet = crumpled(LATTICES[0], 0)[0]
+    fine, needed, _ = refine(sheet.with_capacity(ROOM), jc.Refinement(1e-30, max_level=0, release=True))
+    assert fine.level[: fine.simplex_count].min() == 1 and needed <= 8 * sheet.capacity
+    assert_conforming(fine)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
