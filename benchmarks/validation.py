@@ -122,20 +122,26 @@ def energy(folder: Path) -> None:
 
 
 def warm_dark_matter(folder: Path) -> None:
+    """The energy at the paper's last time, and the count in a smaller box that is followed until a halo forms."""
     figure = Figure((10, 3.6), layout="constrained")
     errors, exponents = figure.subplots(1, 2)
     for cells, threshold in (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
         changes = {"initial.cells": cells, "gravity.grid": 4 * cells, "refinement.threshold": threshold}
         rows = Run(folder / f"wdm_{cells}", "warm_dark_matter", changes | {"output.at": [0.31]}).history
-        a, count, scale = rows["a"], rows["simplices"], rows["kinetic"] - rows["potential"]
-        change, late = rows["energy_error"] * scale / scale[-1], a > 0.25
-        rates = " | ".join(f"{slope(np.log(a[late]), n[late]):.1f}" for n in (count, count - 6 * cells**3))
-        print(f"| {cells} | {threshold:g} | {count[-1]:,.0f} | {abs(change).max():.2%} | {rates} |")
-        errors.plot(a, 100 * change, label=f"{cells} cells")
-        exponents.loglog(a, count)
-    exponents.loglog([0.25, 0.31], 2 * count[-1] * np.array([0.25 / 0.31, 1]) ** 12, "k:", label="$a^{12}$")
+        scale = rows["kinetic"] - rows["potential"]
+        change = rows["energy_error"] * scale / scale[-1]
+        print(f"| {cells} | {4 * cells} | {threshold:g} | {abs(change).max():.2%} |")
+        errors.plot(rows["a"], 100 * change, label=f"{cells} cells")
+    a = np.arange(0.3, 0.81, 0.05)
+    for grid in 32, 64:
+        changes = {"gravity.grid": grid, "refinement.budget": 10**7, "output.at": [0.8]}
+        rows = Run(folder / f"halo_{grid}", "warm_dark_matter_today", changes).history
+        local = np.diff(np.interp(a, rows["a"], np.log(rows["simplices"]))) / np.diff(np.log(a))
+        print(f"grid {grid}: {rows['simplices'][-1]:,.0f} simplices, exponents {local.round(1)}")
+        exponents.plot(a[1:] - 0.025, local, "o-", label=f"grid {grid}")
+    exponents.axhline(12, color="k", linestyle=":", label="the paper, grid 1024")
     errors.set(xlabel="a", ylabel="change of energy [% of the last K + |W|]")
-    exponents.set(xlabel="a", ylabel="simplices")
+    exponents.set(xlabel="a", ylabel="d ln(simplices) / d ln a")
     errors.legend()
     exponents.legend()
     figure.savefig(FIGURES / "warm_dark_matter.png", dpi=90)

@@ -66,6 +66,7 @@ def plot_sheet(
 def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
     """The simplices, the energy error and the step through a run: from a snapshot, or the rows of `simulate`."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     if not (rows := history.history if isinstance(history, Snapshot) else history):
         raise InputError("this history has no steps; take a later snapshot of the run")
@@ -79,6 +80,9 @@ def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
         axes.plot([row[name] for row in rows], [row[key] for row in rows])
         scale = "linear" if key in ("energy_error", "sheet_share") else "log"
         axes.set(xlabel=name, ylabel=label, xscale="log" if name == "a" else "linear", yscale=scale)
+        if name == "a":
+            axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            axes.xaxis.set_major_formatter("{x:g}")
     return figure
 
 
