@@ -34,8 +34,11 @@ def flat_sheet(lattice: Grid, team: Team = ALONE) -> Sheet:
     if team.size == 1:
         return _flat_sheet(lattice)
     pieces = [flat_piece(lattice, team, rank) for rank in team.ranks]
+    compiling = not is_concrete(jnp.negative(0))
     with jax.ensure_compile_time_eval():
-        return placed(pieces, even_cuts(lattice, team), team, 0, first_reach(pieces, lattice, team))
+        sheet = placed(pieces, even_cuts(lattice, team), team, 0, first_reach(pieces, lattice, team))
+        sheet = team.as_constants(sheet) if compiling else sheet
+    return jax.tree.map(jnp.asarray, sheet) if compiling else sheet
 
 
 def _stretch(lattice: Grid, team: Team, rank: int, count: int | None = None) -> Int[np.ndarray, "cells dim"]:

@@ -78,6 +78,13 @@ class DeviceMesh(Team):
                 received[me - shift] = pickle.loads(row.tobytes()) if sizes[me - shift, me] else None
         return received
 
+    def as_constants(self, tree: PyTree) -> PyTree:
+        def whole(array: Array) -> np.ndarray:
+            return np.asarray(array) if array.is_fully_replicated else np.stack(self.from_devices(self._rows(array)))
+
+        # All hosts compile one program, so each needs all of its constants.
+        return tree if len(self._hosts) == 1 else jax.tree.map(whole, tree)
+
     def meet_after_failure(self) -> None:
         # Through the coordinator: the devices' own channel may be in the middle of an exchange.
         client: Any = distributed.global_state.client

@@ -164,6 +164,10 @@ class Team:
         own, common = own_and_common(tree)
         return eqx.combine(own, jax.tree.map(lambda x: self._everywhere(x) if eqx.is_array_like(x) else x, common))
 
+    def as_constants(self, tree: PyTree) -> PyTree:
+        """The same arrays, in a form that a compiled program may hold."""
+        return tree
+
     def _rows(self, array: Array) -> list[np.ndarray]:
         return [np.asarray(array)[0, ...]]
 

@@ -108,7 +108,7 @@ def test_max_seconds_stops_at_a_checkpoint(out, uninterrupted):
 
 @pytest.mark.slow
 def test_the_memory_limit_stops_the_run_and_more_memory_lets_it_go_on(out, uninterrupted):
-    result = resume("run.memory_gb=0.0012")
+    result = resume("run.memory_gb=0.0006")
     assert result.exit_code == 1 and "memory limit" in result.stderr and "checkpoint.h5" in result.stderr
     assert jc.read_snapshot(out / "checkpoint.h5").state.steps > 100
     assert resume().exit_code == 0
