@@ -118,6 +118,11 @@ def lots(lattice: Grid, q: Float[Array, "*points dim"]) -> tuple[UInt32[Array, "
     The first is the same for mirror images in the lattice's middle planes, which keeps symmetric meshes so.
     """
     centred = (q - along_last_axis(lattice.origin, q)) / along_last_axis(lattice.box, q) - 0.5
+    if any(n & (n - 1) for n in lattice.shape):
+        # Scaled so that nodes lie on binary fractions, which float32 can then find as exactly as float64.
+        centred *= along_last_axis([n / 2 ** (n - 1).bit_length() for n in lattice.shape], q)
+        nearest = jnp.round(centred * 2**18) / 2**18
+        centred = jnp.where(jnp.abs(centred - nearest) < 4 * jnp.finfo(q.dtype).eps, nearest, centred)
     return _hash(jnp.abs(centred)), _hash(centred)
 
 

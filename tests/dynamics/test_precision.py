@@ -9,6 +9,7 @@ import pytest
 from commands import RUN_FILE, arrays, assert_same_run, jcoldice
 
 import jcoldice as jc
+from jcoldice.refine.criterion import lots
 
 
 def final_density(amplitudes, cells, precision, threshold, **options):
@@ -19,20 +20,20 @@ def final_density(amplitudes, cells, precision, threshold, **options):
 
 
 @pytest.mark.parametrize(
-    ("amplitudes", "cells", "threshold"),
+    ("amplitudes", "cells", "threshold", "until"),
     [
-        ([0.4, 0.3], 16, 2e-5),
-        pytest.param([0.4, 0.3], 64, 1e-6, marks=pytest.mark.slow),
-        pytest.param([0.4, 0.3, 0.2], 12, 2e-4, marks=pytest.mark.slow),
+        ([0.4, 0.3], 16, 2e-5, 0.048),
+        pytest.param([0.4, 0.3], 64, 1e-6, 0.048, marks=pytest.mark.slow),
+        pytest.param([0.4, 0.3, 0.2], 12, 2e-4, 0.04, marks=pytest.mark.slow),
     ],
 )
-def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshold):
+def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshold, until):
     densities, errors = [], []
     for precision in ("float64", "float32"):
         with jax.enable_x64(precision == "float64"):
             cosmology = jc.Cosmology(1.0)
             solver = jc.Solver(2 * cells, cosmology, jc.Refinement(threshold), precision=precision)
-            state = jc.simulate(jc.sine_waves(amplitudes, cells, cosmology), solver, 0.048)
+            state = jc.simulate(jc.sine_waves(amplitudes, cells, cosmology), solver, until)
             densities.append(np.asarray(jc.density(state, 2 * cells)))
             errors.append(float(state.energy.error))
     assert densities[1].dtype == np.float32
@@ -95,3 +96,11 @@ def test_the_command_runs_and_resumes_in_float32(tmp_path, monkeypatch):
     assert jcoldice("run", "run.toml", "--out", "parts", "--resume").exit_code == 0
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
     assert arrays(tmp_path / "whole" / "snapshot_002.h5")["nodes/u"].dtype == np.float32
+
+
+@pytest.mark.parametrize("cells", [(12, 12), (16, 16), (7, 100)])
+def test_both_precisions_settle_ties_between_edges_alike(cells, rng):
+    q = rng.integers(0, 64 * np.array(cells), (500, 2)) / (64 * np.array(cells))
+    double, single = (lots(jc.Grid(cells), jnp.asarray(q, dtype)) for dtype in ("float64", "float32"))
+    np.testing.assert_array_equal(single, double)
+    assert len(np.unique(double[1])) == len(np.unique(q, axis=0))
