@@ -12,6 +12,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+# The command sets this before XLA starts, which it is too late for when it runs inside a test.
+_ONE_THREAD = "--xla_disable_hlo_passes=cpu-parallel-task-assigner"
+os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([_ONE_THREAD, *os.environ.get("XLA_FLAGS", "").split()]))
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])

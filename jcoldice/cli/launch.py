@@ -78,13 +78,14 @@ def usable_cores() -> int:
 
 
 def _make_host_devices(count: int) -> None:
+    # XLA would spread each device's loops over all cores, which makes their rounding depend on how many there are.
+    # It would also end a run in which one device waits 40 s.
+    flags = (
+        "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+        "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
+    )
+    os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
     if count > 1:
-        # XLA would spread each device's loops over all cores, and end a run in which one device waits 40 s.
-        flags = (
-            "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
-            "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
-        )
-        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
         with suppress(RuntimeError):  # JAX has started already, with the devices that it has
             jax.config.update("jax_num_cpu_devices", count)
 
