@@ -7,7 +7,7 @@ import numpy as np
 from jcoldice.mesh_arrays.pieces import merged, padded, pieces_of
 from jcoldice.mesh_arrays.sheet import Sheet
 
-#: A sort costs some five steps in 2D and two in 3D, and a smaller sheet stays in the cache in any order.
+#: A sort costs some five steps in 2D, and a smaller sheet stays in the cache in any order.
 STEPS_BETWEEN_SORTS, _FEWEST_SIMPLICES = {2: 64, 3: 32}, 2**16
 _FAR_IN_CELLS, _LARGEST_SHARE, _SAMPLES = 3, 0.08, 4096
 
