@@ -10,17 +10,20 @@ from jcoldice.dynamics.solver import Solver, TimeStep
 from jcoldice.dynamics.state import State, Status
 from jcoldice.errors import AccuracyWarning, InputError, RunError
 from jcoldice.fft_poisson.external import ChaoticPotential
+from jcoldice.host.balance import distribute
+from jcoldice.host.fitting import Fit, fit
+from jcoldice.host.stepper import simulate
 from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise
 from jcoldice.initial.particles import read_gadget
 from jcoldice.initial.spectra import eisenstein_hu, read_spectrum
+from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
 from jcoldice.io.vtk import export_vtk
 from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
 from jcoldice.measure.energy import potential_energy
-from jcoldice.measure.gadget_export import export_gadget
 from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
 from jcoldice.measure.profile import radial_profile
 from jcoldice.measure.sampling import sample_particles
@@ -36,9 +39,6 @@ from jcoldice.plot.figures import animate, plot_history, plot_sheet
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.options import Element, Refinement
-from jcoldice.run.balance import distribute
-from jcoldice.run.fitting import Fit, fit
-from jcoldice.run.stepper import simulate
 
 __all__ = [
     "AccuracyWarning",

@@ -11,15 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
-
-Scalar = Float[Array, ""]
-Number = Scalar | float
-
-
-def as_float(value: Number) -> Scalar:
-    """A traceable parameter, of one type however it was written, so that nothing compiles twice."""
-    return jnp.asarray(value, jnp.result_type(float))
 
 
 class Growth(NamedTuple):

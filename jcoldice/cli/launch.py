@@ -34,9 +34,15 @@ def require_one_process(command: str) -> None:
         raise InputError(f"{command} runs in one process, on all of its devices; start it without mpiexec or srun")
 
 
+def _launcher() -> str | None:
+    if "JAX_COORDINATOR_ADDRESS" in os.environ:
+        return "jax"
+    return "mpi" if _number(_SIZES, 1) > 1 or "PMIX_RANK" in os.environ else None
+
+
 def start_team(devices: int | None) -> Team:
     """From --devices and from how the process was started."""
-    if "JAX_COORDINATOR_ADDRESS" in os.environ:
+    if _launcher() == "jax":
         count, rank = (_number((name,), -1) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
         if devices is not None:
             _make_host_devices(-(-devices // (count if count > 0 else _number(_SIZES, 1))))
@@ -44,12 +50,12 @@ def start_team(devices: int | None) -> Team:
         if devices not in (None, jax.device_count()):
             raise InputError(f"--devices is {devices}, and the processes have {jax.device_count()}; leave it out")
         return team_of(jax.device_count())
-    if (ranks := _number(_SIZES, 1)) == 1 and "PMIX_RANK" not in os.environ:
+    if _launcher() is None:
         _make_host_devices(devices or 1)
         return team_of(devices or 1)
     if devices not in (None, 1):
         raise InputError("under MPI each rank has one device; leave --devices out, or start it without mpiexec")
-    if (team := team_of("mpi")).size < ranks:
+    if (team := team_of("mpi")).size < (ranks := _number(_SIZES, 1)):
         raise InputError(
             f"the launcher started {ranks} ranks, and MPI sees {team.size}; use the mpiexec of the MPI library "
             "that mpi4py loads"
@@ -59,16 +65,15 @@ def start_team(devices: int | None) -> Team:
 
 def idle_cores() -> Team:
     """The cores that a run which was given no devices may take. It must be called before JAX starts."""
-    if "JAX_COORDINATOR_ADDRESS" in os.environ or "PMIX_RANK" in os.environ or _number(_SIZES, 1) > 1:
+    if _launcher():
         return ALONE
     _make_host_devices(count := min(usable_cores(), _MOST_CORES))
     return team_of(min(count, jax.device_count())) if jax.default_backend() == "cpu" else ALONE
 
 
 def use_all_cores() -> None:
-    """Make each usable core a device."""
     if "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        jax.config.update("jax_num_cpu_devices", usable_cores())
+        _make_host_devices(usable_cores())
 
 
 def usable_cores() -> int:

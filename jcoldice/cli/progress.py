@@ -15,7 +15,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from jcoldice.io.history import Row
 
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES, _STEPS_FOR_A_PACE = 10, 5
 
 
 class RunProgress:
@@ -47,12 +47,15 @@ class RunProgress:
         done = (self._scale(row[self._name]) - self._first) / ((self._last - self._first) or 1)
         if done > self._done:
             self._paces.append(row["seconds"] / (done - self._done))
-        left = timedelta(seconds=round(min(statistics.median(self._paces or [0]) * (1 - done), 1e9)))
         self._done = done
         size = f"{row['simplices']:,} simplices"
         if "sheet_share" in row:
             size += f"  {row['sheet_share']:.1%} of the mass is sheet"
-        self._line = f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {size}  {left} left"
+        self._line = f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {size}"
+        if len(self._paces) >= _STEPS_FOR_A_PACE:
+            self._line += (
+                f"  {timedelta(seconds=math.ceil(min(statistics.median(self._paces) * (1 - done), 1e9)))} left"
+            )
         self._bar.update(self._task, completed=done, description=self._line)
         if self._bar.disable and time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
             self._printed_at = time.monotonic()

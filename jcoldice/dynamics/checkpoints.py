@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Count, Scalar, Vectors
+from jcoldice.loops.blocks import when
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
-from jcoldice.parallel.blocks import when
-from jcoldice.refine.lineage import Count
 
 
 class Checkpoints(Replaceable):
@@ -46,7 +45,7 @@ class Checkpoints(Replaceable):
         return when(kept, read, (sheet, drift))
 
 
-def drift_between(sheet: Sheet, displacement: Float[Array, "nodes dim"]) -> Scalar:
+def drift_between(sheet: Sheet, displacement: Vectors) -> Scalar:
     """The largest miss of a live node, in lattice cells."""
     miss = jnp.where(sheet.node_mask[:, None], jnp.abs(sheet.displacement - displacement), 0)
     return miss.max() / min(sheet.lattice.spacing)

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jcoldice.cosmology import Cosmology, Scalar
+from jcoldice.aliases import Scalar
 from jcoldice.dynamics.solver import Solver, grid_for
 from jcoldice.dynamics.state import State
+from jcoldice.loops.blocks import Block, block_size, fold_blocks
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, block_size, fold_blocks
 
 
 def next_time(state: State, solver: Solver, until: Scalar) -> Scalar:
@@ -17,14 +17,6 @@ def next_time(state: State, solver: Solver, until: Scalar) -> Scalar:
     end = now + dt if solver.cosmology is None else solver.cosmology.after(now, dt)
     # The slack keeps the rounding in a sum of fixed steps from leaving a last sliver of a step.
     return jnp.where(end + 1e-6 * (end - now) >= until, until, end)
-
-
-def step_length(cosmology: Cosmology | None, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
-    """The length of a step, and the time at its middle."""
-    if cosmology is None:
-        return end - start, (start + end) / 2
-    dt = cosmology.interval(start, end)
-    return dt, cosmology.after(start, dt / 2)
 
 
 def _longest_step(state: State, solver: Solver) -> Scalar:

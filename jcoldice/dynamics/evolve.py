@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from jcoldice.cosmology import Number, Scalar, as_float
+from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.dynamics.leg import Options, run_leg
 from jcoldice.dynamics.loop import Run
 from jcoldice.dynamics.pruned import prunable, run_pruned

@@ -5,30 +5,32 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Flag, Scalar, Vectors
 from jcoldice.dynamics.solver import Solver, grid_for
 from jcoldice.fft_poisson.external import external_field, strongest_tide
 from jcoldice.fft_poisson.force import acceleration_at, with_far_field
 from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
 from jcoldice.fft_poisson.slabs import green_columns, potential_in_window
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import integrate
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.parallel.team import Each
+from jcoldice.mesh_arrays.window import Window
+from jcoldice.parallel.team import Each, Team
 from jcoldice.project.sheet import project_sheet, summed
 
 Green = Each | None
 
 
 class Forces(NamedTuple):
-    acceleration: Float[Array, "nodes dim"]
+    acceleration: Vectors
     self_energy: Scalar
     external_energy: Scalar
     stiffness: Scalar  # one over the square of the shortest dynamical time
     mass_outside: Scalar
     voxel_masses: Float[Array, "*shape"] | None  # on several devices, this one's slab
-    within_reach: Bool[Array, ""] | bool = True  # if not, a device's window was too small, and all this is wrong
+    within_reach: Flag  # if not, a device's window was too small, and all this is wrong
 
 
 @on_each_device
@@ -42,7 +44,7 @@ def prepare_gravity(sheet: Sheet, solver: Solver) -> Green:
 
 def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     zero = jnp.zeros_like(sheet.time)
-    forces = Forces(jnp.zeros_like(sheet.u), zero, zero, zero, zero, None)
+    forces = Forces(jnp.zeros_like(sheet.u), zero, zero, zero, zero, None, jnp.bool_(True))
     if solver.self_gravity:
         forces = _self_gravity(sheet, solver, green)
     if solver.external is None:
@@ -58,22 +60,32 @@ def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
 
 
 def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
-    assert solver.grid is not None
-    grid, team = grid_for(sheet, solver.grid), sheet.team
+    """Deposit the simplices, apply the Green's function, interpolate."""
+    grid, team = solver.grid_over(sheet), sheet.team
+    assert grid is not None
     own, outside, window = deposit = project_sheet(sheet, grid, solver.projection)
     mass = summed(deposit, grid, team)
-    if solver.cosmology is None:
-        coupling = 4 * np.pi * solver.gravitational_constant / grid.voxel_volume
-    else:
-        coupling = 1.5 * solver.cosmology.omega_m * sheet.time * float(math.prod(grid.shape)) / team.sum(mass.sum())
-    spectrum = green.value if green else None
-    if window is None:
-        potential = solve_poisson(coupling * mass, grid, spectrum)
-    else:
-        potential = potential_in_window(coupling * mass, grid, spectrum, window, team)
-    acceleration = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count, window)
-    if not grid.periodic:
-        acceleration = with_far_field(acceleration, coupling * own, grid, sheet.x, window, team)
-        acceleration = jnp.where(sheet.node_mask[:, None], acceleration, 0)
+    coupling = _coupling(sheet, solver, grid, mass)
+    potential = _potential(coupling * mass, grid, green.value if green else None, window, team)
+    acceleration = _interpolated(potential, coupling * own, sheet, grid, window)
     energy, stiffness = team.sum((own * without_margin(potential)).sum()) / 2, coupling * team.max(mass.max())
-    return Forces(acceleration, energy, jnp.zeros_like(energy), stiffness, outside, mass, window is None or window.fits)
+    fits = jnp.bool_(True) if window is None else window.fits
+    return Forces(acceleration, energy, jnp.zeros_like(energy), stiffness, outside, mass, fits)
+
+
+def _coupling(sheet: Sheet, solver: Solver, grid: Grid, mass: Array) -> Scalar:
+    """The Laplacian of the potential, for each unit of mass in a voxel."""
+    if solver.cosmology is None:
+        return 4 * np.pi * solver.gravitational_constant / grid.voxel_volume
+    return 1.5 * solver.cosmology.omega_m * sheet.time * float(math.prod(grid.shape)) / sheet.team.sum(mass.sum())
+
+
+def _potential(source: Array, grid: Grid, green: Array | None, window: Window | None, team: Team) -> Array:
+    return potential_in_window(source, grid, green, window, team) if window else solve_poisson(source, grid, green)
+
+
+def _interpolated(potential: Array, source: Array, sheet: Sheet, grid: Grid, window: Window | None) -> Vectors:
+    near = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count, window)
+    if grid.periodic:
+        return near
+    return jnp.where(sheet.node_mask[:, None], with_far_field(near, source, grid, sheet.x, window, sheet.team), 0)

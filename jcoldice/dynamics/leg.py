@@ -6,15 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Scalar
 from jcoldice.dynamics.adjoint import Causes, Motion, pull_back, push_forward
 from jcoldice.dynamics.checkpoints import Checkpoints
 from jcoldice.dynamics.loop import Pause, Run, run_loop
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
-from jcoldice.parallel.derivatives import call_with_derivatives
-from jcoldice.parallel.members import whole_runs
+from jcoldice.loops.batching import whole_runs
+from jcoldice.loops.derivatives import call_with_derivatives
 
 
 class Options(NamedTuple):

@@ -3,30 +3,28 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
-from jaxtyping import Array, Bool
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Flag, Scalar
+from jcoldice.dynamics.advance import advance
 from jcoldice.dynamics.checkpoints import Checkpoints
 from jcoldice.dynamics.forces import prepare_gravity
 from jcoldice.dynamics.schedule import Schedule
-from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
-from jcoldice.dynamics.step import step
 
 
 class Run(NamedTuple):
     state: State
     schedule: Schedule | None = None
     checkpoints: Checkpoints | None = None
-    paused: Bool[Array, ""] | bool = False
+    paused: Flag | bool = False
 
 
 #: Whether to stop, from the state after a step, the solver, and whether that step had any length.
-Pause = Callable[[State, Solver, Bool[Array, ""]], Bool[Array, ""]]
+Pause = Callable[[State, Solver, Flag], Flag]
 
 
 def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying: bool, pause: Pause | None) -> Run:
@@ -37,16 +35,15 @@ def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying:
     first, start, replay = run.state.steps, run.state.sheet.time, run.schedule if replaying else None
     green, most = prepare_gravity(run.state.sheet, solver), max_steps if replay is None else replay.steps
     if replay is not None:
-        fixed = eqx.tree_at(lambda limits: limits.fixed, TimeStep(fixed=1), jnp.full_like(until, jnp.inf))
-        solver = eqx.tree_at(lambda s: (s.refinement, s.time_step), solver, (None, fixed), is_leaf=lambda x: x is None)
+        solver = solver.replaying()
         run = Run(run.state.replace(sheet=replay.redo(run.state.sheet, -1, 0)), None, run.checkpoints)
 
-    def advance(loop: tuple[Run, Bool[Array, ""]]) -> tuple[Run, Bool[Array, ""]]:
+    def visit(loop: tuple[Run, Flag]) -> tuple[Run, Flag]:
         state, schedule, checkpoints, paused = loop[0]
         before = state.steps - first
         target = until if replay is None else replay.time_after(before + 1, start, until)
         target = jnp.where((before < most) & ~paused, target, state.sheet.time)
-        state, _, lineage = step(state, solver, green, target, schedule.lineage if schedule else None)
+        state, _, lineage = advance(state, solver, green, target, schedule.lineage if schedule else None)
         steps = state.steps - first
         if replay is not None:
             state = state.replace(sheet=replay.redo(state.sheet, before, steps))
@@ -63,7 +60,7 @@ def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying:
         return Run(state, schedule, checkpoints, paused), unvmap_any(ok & unfinished & ~paused)
 
     loop = run._replace(paused=jnp.bool_(False)), jnp.bool_(True)
-    state, schedule, checkpoints, paused = jax.lax.while_loop(lambda loop: loop[1], advance, loop)[0]
+    state, schedule, checkpoints, paused = jax.lax.while_loop(lambda loop: loop[1], visit, loop)[0]
     status, short = state.status, state.sheet.time != until
     if replay is not None:
         status, paused = jnp.where(status == Status.OK.value, replay.status, status), replay.early

@@ -9,9 +9,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Flag, Scalar
 from jcoldice.dynamics.leg import Options, run_leg
 from jcoldice.dynamics.loop import Run
 from jcoldice.dynamics.schedule import Schedule
@@ -21,8 +21,6 @@ from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.team import Each
 from jcoldice.refine.coarsening import ANCESTRY_WORDS
 from jcoldice.refine.pruning import Pruning, prune
-
-Flag = Bool[Array, ""]
 
 
 def prunable(state: State, solver: Solver) -> State:

@@ -1,13 +1,13 @@
 """The choices that a run made: where its steps ended, and which edges it split."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
-from jcoldice.refine.lineage import Count, Lineage
+from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.pruning import Pruning
 from jcoldice.refine.replay import redo_passes
 
@@ -31,7 +31,7 @@ class Schedule(Replaceable):
     passes: Int[Array, " entries"]
     lineage: Lineage | None
     status: Int[Array, ""]
-    early: Bool[Array, ""]
+    early: Flag
     pruning: Pruning | None = None
 
     @classmethod

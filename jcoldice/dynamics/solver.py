@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jcoldice.cosmology import Cosmology, Number, Scalar, as_float
+from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, counts_per_axis, require_choice, require_float64, require_positive
 from jcoldice.fft_poisson.external import Potential
+from jcoldice.loops.closure import Closure, as_pytree
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.closure import Closure, as_pytree
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
 
@@ -109,6 +110,14 @@ class Solver(eqx.Module):
         return jax.tree.map(
             lambda x: x.astype(self.precision) if eqx.is_inexact_array(x) and not jnp.iscomplexobj(x) else x, tree
         )
+
+    def grid_over(self, sheet: Sheet) -> Grid | None:
+        return None if self.grid is None else grid_for(sheet, self.grid)
+
+    def replaying(self) -> "Solver":
+        """One that leaves the steps and the splits to a schedule."""
+        limits = eqx.tree_at(lambda limits: limits.fixed, TimeStep(fixed=1), jnp.array(jnp.inf, self.precision))
+        return eqx.tree_at(lambda s: (s.refinement, s.time_step), self, (None, limits), is_leaf=lambda x: x is None)
 
     def for_sheet(self, sheet: Sheet) -> "Solver":
         """The same solver, with whatever the user's functions close over made into leaves."""

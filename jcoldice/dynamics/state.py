@@ -3,9 +3,9 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Flag, Scalar
 from jcoldice.dynamics.forces import Forces
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 
@@ -101,7 +101,7 @@ class State(Replaceable):
     needed_capacity: Int[Array, ""]
     mass_outside: Scalar
     stiffness: Scalar
-    started: Bool[Array, ""]
+    started: Flag
 
 
 def as_state(start: Sheet | State) -> State:

@@ -1,97 +1,83 @@
-"""One step: drift, kick, drift, refine."""
+"""One step: drift, kick, drift, refine. Each has its reverse beside it, which also carries a cotangent back."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import PyTree
 
-from jcoldice.cosmology import Scalar
-from jcoldice.dynamics.clock import next_time, step_length
+from jcoldice.aliases import Count, Flag, Scalar, Vectors
 from jcoldice.dynamics.forces import Forces, Green, forces_on
+from jcoldice.dynamics.integrators import Coefficients, Kick
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import Energy, State, Status
+from jcoldice.loops.blocks import choose, update_rows
 from jcoldice.mesh_arrays.integrals import kinetic_energy
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, fold_blocks
 from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.passes import refine
+from jcoldice.refine.replay import Cotangent
 
 
 class Step(NamedTuple):
-    state: State
-    voxel_masses: Float[Array, "*shape"] | None  # in the middle of the step
+    sheet: Sheet
+    needed_capacity: Count
     lineage: Lineage | None
+    forces: Forces  # in the middle of the step
+    kinetic: Scalar  # there too
+    finite: Flag
 
 
-def move(sheet: Sheet, solver: Solver, green: Green, end: Scalar) -> Sheet:
-    """The leapfrog from the sheet's time to `end`, in a form that can be differentiated."""
-    middle, _, dt = _halfway(sheet, solver, green, end)
-    displacement, u = _at_end(sheet.displacement, sheet.u, middle.u, dt)
-    return sheet.replace(displacement=displacement, u=u, time=end)
-
-
-def _halfway(sheet: Sheet, solver: Solver, green: Green, end: Scalar) -> tuple[Sheet, Forces, Scalar]:
-    """The sheet after a drift and half of the kick, the forces there, and the step's length."""
-    dt, midway = step_length(solver.cosmology, sheet.time, end)
-    sheet = sheet.replace(displacement=sheet.displacement + dt / 2 * sheet.u, time=midway)
+def step(sheet: Sheet, solver: Solver, green: Green, by: Coefficients, lineage: Lineage | None = None) -> Step:
+    """A step whose forces cannot be trusted goes back to where it began. Its splits are added to any `lineage`."""
+    sheet = drift(sheet, by.first_drift).replace(time=by.middle)
     forces = forces_on(sheet, solver, green)
-    return sheet.replace(u=sheet.u + dt / 2 * forces.acceleration), forces, dt
+    kinetic, finite = _inspect(sheet, forces, by.half_kick)
+    by = choose(finite & forces.within_reach, by, by.turned_back())
+    sheet = kick(sheet, forces.acceleration, by.kick)
+    sheet = drift(sheet, by.second_drift).replace(time=by.end)
+    sheet, needed, lineage = refine(sheet, solver.refinement, lineage)
+    return Step(sheet, needed, lineage, forces, kinetic, finite)
 
 
-def _at_end(displacement: Array, u: Array, halfway: Array, dt: Scalar) -> tuple[Array, Array]:
-    """The velocity halfway holds both drifts and the whole kick, so a step need keep nothing else."""
-    return displacement + dt * halfway, halfway + (halfway - u)
+def step_back(
+    sheet: Sheet, bar: Cotangent, forces_at: Callable[[Sheet], tuple[Vectors, Callable]], by: Coefficients
+) -> tuple[Sheet, Cotangent, Coefficients, PyTree]:
+    """From the end of a step whose splits are undone to its start; and the cotangents of `by` and of the solver.
 
-
-def _finished(sheet: Sheet, halfway: Array, dt: Scalar, end: Scalar, wanted: Bool[Array, ""]) -> Sheet:
-    """The rest of the leapfrog, in place and on the live nodes only."""
-
-    def visit(fields: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
-        displacement, u, middle = block.read((*fields, halfway))
-        return block.write(fields, _at_end(displacement, u, middle, dt))
-
-    count = jnp.where(wanted, sheet.node_count, 0)
-    displacement, u = fold_blocks(visit, (sheet.displacement, sheet.u), count, len(sheet.u), 8192)
-    return sheet.replace(displacement=displacement, u=u, time=jnp.where(wanted, end, sheet.time))
-
-
-def step(state: State, solver: Solver, green: Green, until: Scalar, lineage: Lineage | None = None) -> Step:
-    """One step toward `until`. Its splits are added to `lineage`, if there is one.
-
-    The step has no length if the run has yet to start, was short of capacity, or is at `until`.
-    It then opens the energy account, finishes the refinement, or just gives the masses at that time.
+    `forces_at` gives the acceleration, and its transpose in the displacement, the time, the weights and the solver.
     """
-    refined = state.status != Status.OUT_OF_CAPACITY.value
-    ready = state.started & refined & (state.sheet.time != until)
-    end = jnp.where(ready, next_time(state, solver, until), state.sheet.time)
-    timely = ~ready | (end > state.sheet.time)
-    middle, forces, dt = _halfway(state.sheet, solver, green, jnp.where(timely, end, state.sheet.time))
-    energy = Energy.opened(middle.time, kinetic_energy(middle), forces)
-    # Every node enters the kinetic energy, and every vertex the projection, so a NaN shows here.
-    finite, reached = jnp.isfinite(energy.initial + forces.stiffness), jnp.asarray(forces.within_reach)
-    energy = _choose(state.started, state.energy.continued(energy, solver.cosmology is not None), energy)
-    stepped = state.replace(
-        steps=state.steps + ready.astype(jnp.int32),
-        dt=dt,
-        energy=energy,
-        mass_outside=forces.mass_outside,
-        stiffness=forces.stiffness,
-    )
-    taken = finite & timely & reached & (ready | ~state.started)
-    state = _choose(taken, stepped, state).replace(sheet=_finished(state.sheet, middle.u, dt, end, taken))
-    causes = [Status.BAD_TIME.value, Status.NOT_FINITE.value, Status.OUT_OF_REACH.value]
-    status = jnp.select([~timely, ~finite, ~reached], causes, Status.OK.value)
-    settled = status == Status.OK.value
-    if solver.refinement is not None:
-        sheet, needed, lineage = refine(state.sheet, solver.refinement, lineage)
-        status = jnp.where(settled & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
-        # The energy at the start is that of the refined sheet, so a start that refines is taken again.
-        settled &= (status == Status.OK.value) & ~sheet.team.any(sheet.simplex_count != state.sheet.simplex_count)
-        state = state.replace(sheet=sheet, needed_capacity=needed)
-    state = state.replace(status=status.astype(jnp.int32), started=state.started | settled)
-    return Step(state, forces.voxel_masses, lineage)
+    sheet, bar, second_drift = drift_back(sheet, bar, by.second_drift)
+    acceleration, transpose = forces_at(sheet.replace(time=by.middle))
+    ((displacement, middle, weights, solver),) = transpose(by.kick.pull * bar.u)
+    bar = jax.tree.map(jnp.add, bar, Cotangent(displacement, jnp.zeros_like(bar.u), weights))
+    sheet, bar, of_kick = kick_back(sheet, bar, acceleration, by.kick)
+    sheet, bar, first_drift = drift_back(sheet, bar, by.first_drift)
+    of_by = {"middle": middle, "first_drift": first_drift, "kick": of_kick, "second_drift": second_drift}
+    return sheet, bar, jax.tree.map(jnp.zeros_like, by)._replace(**of_by), solver
 
 
-def _choose(condition: Bool[Array, ""], yes: PyTree, no: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+def drift(sheet: Sheet, by: Scalar) -> Sheet:
+    moving = jnp.where(by != 0, sheet.node_count, 0)
+    return sheet.replace(displacement=update_rows(lambda x, u: x + by * u, moving, sheet.displacement, sheet.u))
+
+
+def drift_back(sheet: Sheet, bar: Cotangent, by: Scalar) -> tuple[Sheet, Cotangent, Scalar]:
+    return drift(sheet, -by), bar._replace(u=bar.u + by * bar.displacement), jnp.sum(bar.displacement * sheet.u)
+
+
+def kick(sheet: Sheet, acceleration: Vectors, by: Kick) -> Sheet:
+    moving = jnp.where(by.pull != 0, sheet.node_count, 0)
+    return sheet.replace(u=update_rows(lambda u, g: by.kept * u + by.pull * g, moving, sheet.u, acceleration))
+
+
+def kick_back(sheet: Sheet, bar: Cotangent, acceleration: Vectors, by: Kick) -> tuple[Sheet, Cotangent, Kick]:
+    sheet = kick(sheet, acceleration, Kick(1 / by.kept, -by.pull / by.kept))
+    return sheet, bar._replace(u=by.kept * bar.u), Kick(jnp.sum(bar.u * sheet.u), jnp.sum(bar.u * acceleration))
+
+
+def _inspect(sheet: Sheet, forces: Forces, half: Kick) -> tuple[Scalar, Flag]:
+    """The kinetic energy, and whether all is finite. Every node enters the one, so a NaN shows in the other."""
+    sheet, forces, half = jax.lax.stop_gradient((sheet, forces, half))
+    kinetic = kinetic_energy(sheet.replace(u=half.kept * sheet.u + half.pull * forces.acceleration))
+    return kinetic, jnp.isfinite(kinetic + forces.self_energy + forces.external_energy + forces.stiffness)

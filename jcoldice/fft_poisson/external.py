@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jcoldice.cosmology import Number, Scalar, as_float
+from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.errors import InputError, require_positive
-from jcoldice.parallel.blockwise import IntoRows, blockwise
+from jcoldice.loops.blockwise import IntoRows, blockwise
 
 Potential = Callable[[Float[Array, " dim"]], Scalar]
 

@@ -5,20 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jcoldice.aliases import Vectors
+from jcoldice.loops.blocks import Stencil, apart, columns
+from jcoldice.loops.blockwise import IntoRows, blockwise
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.window import Window
-from jcoldice.parallel.blocks import Stencil, apart, columns
-from jcoldice.parallel.blockwise import IntoRows, blockwise
 from jcoldice.parallel.team import ALONE, Team
 
-Points = Float[Array, "points dim"]
 #: Positions as (q, displacement), to be added block by block.
-Parts = tuple[Points, Points]
+Parts = tuple[Vectors, Vectors]
 
 
 def acceleration_at(
     potential: Float[Array, "*with_margin"], grid: Grid, x: Parts, count: ArrayLike, window: Window | None = None
-) -> Points:
+) -> Vectors:
     """Minus the gradient at the first `count` points. Outside a free grid, that at the nearest point inside."""
     sides = tuple(n + 2 for n in (window or grid).shape)
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
@@ -86,13 +86,13 @@ def _derivative(potential: Array, axis: int, spacing: float) -> Array:
 
 
 def with_far_field(
-    acceleration: Points,
+    acceleration: Vectors,
     source: Float[Array, "*shape"],
     grid: Grid,
-    x: Points,
+    x: Vectors,
     window: Window | None = None,
     team: Team = ALONE,
-) -> Points:
+) -> Vectors:
     """Beyond the edge of a free grid: the pull of a point mass, plus the rest fading as a quadrupole's."""
     total, first = team.sum(source.sum()), (0,) * grid.dim if window is None else window.origin
     moments = [
@@ -104,7 +104,7 @@ def with_far_field(
     low, high = along_last_axis(grid.origin, x), along_last_axis(np.add(grid.origin, grid.box), x)
     edge = jnp.where(x < low, low, jnp.where(x > high, high, x))
 
-    def point_mass(at: Points) -> tuple[Points, Array]:
+    def point_mass(at: Vectors) -> tuple[Vectors, Array]:
         squared = ((at - centre) ** 2).sum(1, keepdims=True) + min(grid.spacing) ** 2
         strength = total * grid.voxel_volume / (2 * (grid.dim - 1) * np.pi)
         return -strength * (at - centre) / squared ** (grid.dim / 2), squared

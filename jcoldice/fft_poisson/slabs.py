@@ -8,14 +8,11 @@ from jaxtyping import Array, Complex, Float
 from jcoldice.fft_poisson.potential import periodic_green, transform_shape, voxel_potential
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape
-from jcoldice.parallel.slabs import fetch_box, own_columns, own_planes, to_columns, to_planes
+from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
 from jcoldice.parallel.team import Team
 
-Slab = Float[Array, "planes *rest"]
-Green = Float[Array, "length columns"] | None
 
-
-def green_columns(grid: Grid, dtype: DTypeLike, team: Team) -> Green:
+def green_columns(grid: Grid, dtype: DTypeLike, team: Team) -> Float[Array, "length columns"] | None:
     """This device's share of `green_function`."""
     if grid.periodic:
         return None
@@ -25,7 +22,9 @@ def green_columns(grid: Grid, dtype: DTypeLike, team: Team) -> Green:
     return _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, team).real
 
 
-def potential_in_window(source: Slab, grid: Grid, green: Green, window: Window, team: Team) -> Float[Array, "*box"]:
+def potential_in_window(
+    source: Slab, grid: Grid, green: Float[Array, "length columns"] | None, window: Window, team: Team
+) -> Float[Array, "*box"]:
     """What `solve_poisson` gives, on this device's window and a margin around it."""
     sizes, shape = transform_shape(grid), slab_shape(grid)
     modes = *sizes[1:-1], sizes[-1] // 2 + 1

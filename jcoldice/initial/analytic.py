@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.cosmology import Cosmology, Number, as_float
+from jcoldice.aliases import Number, as_float
+from jcoldice.cosmology import Cosmology
 from jcoldice.errors import (
     InputError,
     counts_per_axis,
@@ -18,11 +19,11 @@ from jcoldice.errors import (
     require_finite,
     require_positive,
 )
+from jcoldice.loops.closure import Closure
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet, with_density
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.backends import Devices, team_of
-from jcoldice.parallel.closure import Closure
 
 Vector = Float[ArrayLike, " dim"] | Sequence[Number]
 

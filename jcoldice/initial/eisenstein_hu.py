@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Scalar
 
 _THETA = 2.7255 / 2.7  # the temperature of the microwave background over 2.7 K
 

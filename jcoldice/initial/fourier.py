@@ -6,15 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jcoldice.loops.blocks import columns
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import window_on
-from jcoldice.parallel.blocks import columns
-from jcoldice.parallel.slabs import fetch_box, own_columns, own_planes, to_columns, to_planes
+from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
 from jcoldice.parallel.team import Team
 
 Modes = Complex[Array, "length columns"]
-Planes = Float[Array, "planes *rest"]
 
 
 def wave_numbers(n: int) -> Int[np.ndarray, " n"]:
@@ -34,14 +33,14 @@ class Fourier:
         numbers = jnp.asarray(wave_numbers(self.n))
         return [numbers[:, None], *(numbers[index][None] for index in own_columns(self.rest, self.team))]
 
-    def modes(self, field: Planes) -> Modes:
+    def modes(self, field: Slab) -> Modes:
         """The Fourier coefficients of a square or cubic field."""
         size = field.shape[1]
         planes = self._resampled(jnp.fft.rfftn(field, axes=range(1, self.dim), norm="forward"), size, self.n, 1)
         lines = jnp.fft.fft(to_columns(planes, size, self.team), axis=0, norm="forward")
         return _resampled(lines, size, self.n, 0, wave_numbers(self.n))
 
-    def field(self, modes: Modes, size: int, whole: bool = False) -> Planes:
+    def field(self, modes: Modes, size: int, whole: bool = False) -> Slab:
         """With `whole`, at the same size and with the Nyquist modes too. Planes of padding are zero."""
         lines = modes if whole else _resampled(modes, self.n, size, 0, wave_numbers(size))
         planes = to_planes(jnp.fft.ifft(lines, axis=0, norm="forward"), self.rest, self.team)
@@ -57,7 +56,7 @@ class Fourier:
         index = (jnp.round(sheet.q * self.n).astype(jnp.int32) - window.origin[None]) % self.n
         return jnp.where(sheet.node_mask, box.at[*columns(index)].get(mode="clip"), 0)
 
-    def own(self, field: Float[Array, "*shape"]) -> Planes:
+    def own(self, field: Float[Array, "*shape"]) -> Slab:
         """This device's planes of a field that all have."""
         return field.at[own_planes(len(field), self.team)].get(mode="clip")
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.cosmology import Cosmology, Growth, Number, as_float
+from jcoldice.aliases import Number, Vectors, as_float
+from jcoldice.cosmology import Cosmology, Growth
 from jcoldice.errors import (
     AccuracyWarning,
     InputError,
@@ -149,7 +150,7 @@ def _displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) 
     squared = jnp.asarray(sum(component**2 for component in k))
     inverse = jnp.where(squared > 0, 1 / squared, 0)
 
-    def irrotational(divergence: Modes) -> Float[Array, "nodes dim"]:
+    def irrotational(divergence: Modes) -> Vectors:
         return jnp.stack([fourier.at_nodes(-1j * component * inverse * divergence, sheet) for component in k], 1)
 
     first = irrotational(-contrast)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jcoldice.cosmology import Cosmology, as_float
+from jcoldice.aliases import as_float
+from jcoldice.cosmology import Cosmology
 from jcoldice.errors import AccuracyWarning, InputError, require_choice
 from jcoldice.initial.sites import Sites, find_sites
 from jcoldice.io.gadget import read_particles

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-Vectors = Float[np.ndarray, "particles 3"]
+PerParticle = Float[np.ndarray, "particles 3"]
 Order = Int[np.ndarray, " particles"]
 
 
@@ -22,7 +22,7 @@ class Sites(NamedTuple):
 
 
 def find_sites(
-    x: Vectors, ids: Int[np.ndarray, " particles"] | None, guesses: Sequence[Vectors], n: int
+    x: PerParticle, ids: Int[np.ndarray, " particles"] | None, guesses: Sequence[PerParticle], n: int
 ) -> Sites | None:
     """The first lattice that is hardly folded, or else the least folded, or None.
 
@@ -37,7 +37,9 @@ def find_sites(
     return min(folded, key=lambda sites: sites.inverted, default=None)
 
 
-def _orders(x: Vectors, ids: np.ndarray | None, guesses: Sequence[Vectors], n: int) -> Iterator[tuple[Order, str]]:
+def _orders(
+    x: PerParticle, ids: np.ndarray | None, guesses: Sequence[PerParticle], n: int
+) -> Iterator[tuple[Order, str]]:
     if ids is not None:
         rank = (ids - ids.min()).astype(np.int64)
         order = _inverse(rank) if rank.max() == len(x) - 1 else np.argsort(ids, kind="stable")
@@ -58,20 +60,20 @@ def _inverse(permutation: Order) -> Order | None:
     return inverse if inverse.min() >= 0 else None
 
 
-def _along_axes(x: Vectors, order: Order, n: int, name: str) -> tuple[Order, str]:
+def _along_axes(x: PerParticle, order: Order, n: int, name: str) -> tuple[Order, str]:
     """Of the six ways to count through a cube, the one in which positions follow the count."""
     cube = order.reshape(n, n, n)
     axes = max(permutations(range(3)), key=lambda axes: abs(_phase(x, cube.transpose(axes))).sum())
     return cube.transpose(axes).ravel(), f"{name}, {'xyz'[axes.index(2)]} fastest"
 
 
-def _phase(x: Vectors, cube: Int[np.ndarray, "n n n"]) -> np.ndarray:
+def _phase(x: PerParticle, cube: Int[np.ndarray, "n n n"]) -> np.ndarray:
     """The circular mean of position minus site: of length 1 for a lattice, and near 0 for a wrong one."""
     site = np.random.default_rng(0).integers(len(cube), size=(20_000, 3))
     return np.exp(2j * np.pi * (x[cube[tuple(site.T)]] - site / len(cube))).mean(0)
 
 
-def _fit(x: Vectors, order: Order, n: int, name: str) -> Sites | None:
+def _fit(x: PerParticle, order: Order, n: int, name: str) -> Sites | None:
     phase = _phase(x, order.reshape(n, n, n))
     if abs(phase).min() < 0.7:
         return None

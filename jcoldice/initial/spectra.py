@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.cosmology import Cosmology, Number, Scalar, as_float
+from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 from jcoldice.initial.eisenstein_hu import transfer
 from jcoldice.io.tables import Table, read_table

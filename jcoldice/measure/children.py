@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
+from jcoldice.loops.blocks import columns, take
 from jcoldice.mesh_arrays.elements import determinant, shape_functions, subdivision
 from jcoldice.mesh_arrays.integrals import total_mass
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
-from jcoldice.parallel.blocks import columns, take
 
 LARGEST_SUBDIVISION = 32
 

@@ -6,17 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jcoldice.cosmology import Number, Scalar
+from jcoldice.aliases import Flag, Number, Scalar
 from jcoldice.dynamics.clock import next_time
 from jcoldice.dynamics.evolve import checked, runnable
 from jcoldice.dynamics.leg import Options, run_leg
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
+from jcoldice.loops.blocks import Block, columns, fold_blocks, gather
 from jcoldice.mesh_arrays.elements import determinant, shape_slopes
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
-from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather
 
 
 class Crossing(NamedTuple):
@@ -44,7 +44,7 @@ def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) 
     def after(solver: Solver, now: Scalar, dt: Scalar) -> Scalar:
         return now + dt if solver.cosmology is None else solver.cosmology.after(now, dt)
 
-    def is_near(state: State, solver: Solver, _: Array) -> Bool[Array, ""]:
+    def is_near(state: State, solver: Solver, _: Array) -> Flag:
         soon = after(solver, state.sheet.time, 0.7 * _time_left(state.sheet)[0])
         return state.started & (soon < next_time(state, solver, jnp.full_like(soon, jnp.inf)))
 

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jcoldice.cosmology import Scalar
+from jcoldice.aliases import Scalar
 from jcoldice.dynamics.forces import forces_on, prepare_gravity
 from jcoldice.dynamics.solver import Solver
 from jcoldice.measure.children import of_sheet_or_state

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jcoldice.errors import InputError, counts_per_axis
+from jcoldice.loops.blocks import columns, take
 from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.elements import shape_functions
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped, wrapped
-from jcoldice.parallel.blocks import columns, take
 
 MOST_PARTICLES = 2**28
 

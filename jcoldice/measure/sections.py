@@ -11,7 +11,7 @@ from jcoldice.mesh_arrays.elements import shape_functions
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
 
-Points = Float[np.ndarray, "facets corners dim"]
+Facets = Float[np.ndarray, "facets corners dim"]
 
 #: By the number of corners, and of those below the plane, in order of height: the edges that each new facet joins.
 _CUTS = {
@@ -43,7 +43,7 @@ class Section(NamedTuple):
         return np.einsum("fcn,fn...->fc...", shapes, values[self.piece.simplices[self.rows, : shapes.shape[2]]])
 
     @property
-    def q(self) -> Points:
+    def q(self) -> Facets:
         """With the centre of each element inside a periodic box."""
         lattice = self.piece.lattice
         q = np.asarray(unwrapped(lattice, self._replace(corners=None).at(np.asarray(self.piece.q))))  # type: ignore[arg-type]
@@ -52,11 +52,11 @@ class Section(NamedTuple):
         return q if self.corners is None else self.corners @ q
 
     @property
-    def x(self) -> Points:
+    def x(self) -> Facets:
         return self.q + self.at(np.asarray(self.piece.displacement))
 
     @property
-    def u(self) -> Points:
+    def u(self) -> Facets:
         return self.at(np.asarray(self.piece.u))
 
     def only(self, chosen: np.ndarray) -> "Section":
@@ -78,7 +78,7 @@ class Section(NamedTuple):
         return Section(self.piece, np.concatenate(rows), np.concatenate(corners))
 
 
-def caustics(source: Sheet | State) -> tuple[Points, Points]:
+def caustics(source: Sheet | State) -> tuple[Facets, Facets]:
     """Where the sheet folds: the q and the unwrapped x of segments in 2D, and of triangles in 3D.
 
     They are the zeros of the Jacobian, averaged around each vertex and linear between. This runs on the host.

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite
+from jcoldice.loops.blocks import take
 from jcoldice.measure.children import Child, density_unit, of_sheet_or_state, signed_volume
 from jcoldice.mesh_arrays.elements import barycentric
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device, unwrapped, wrapped
-from jcoldice.parallel.blocks import take
 from jcoldice.project.sheet import vertex_weights
 from jcoldice.refine.election import select
 

@@ -14,12 +14,12 @@ from jcoldice.measure.children import Child, require_subdivisions, sum_over, sum
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.clouds import cloud_in_cell
-from jcoldice.project.deposit import product_sums
+from jcoldice.project.common.voxels import Voxels
 from jcoldice.project.options import Projection
+from jcoldice.project.orthant.deposit import product_sums
 from jcoldice.project.projector import project
 from jcoldice.project.sheet import require_suitable
 from jcoldice.project.simplices import source_of
-from jcoldice.project.voxels import Voxels
 
 #: The most voxels that are projected at once, if one plane has no more.
 TILE = 2**24

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Shaped
 
+from jcoldice.loops.blocks import running_count, take
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import running_count, take
 from jcoldice.parallel.seam import Seam
 
 

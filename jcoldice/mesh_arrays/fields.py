@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
+from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.compaction import compacted
 from jcoldice.mesh_arrays.integrals import total_mass
 from jcoldice.mesh_arrays.partition import SHEET
@@ -40,7 +41,7 @@ def _with_fields(sheet: Sheet, nodes: Fields, simplices: Fields) -> Sheet:
         values = jax.vmap(lambda q: jnp.asarray(field(q)))(q) if callable(field) else jnp.atleast_1d(jnp.asarray(field))
         if len(values) != len(q) and not (is_concrete(count) and len(values) == count):
             raise InputError(f"the field {name} has {len(values):,} rows; give one for each live row or for all")
-        values = jnp.pad(values, [(0, len(q) - len(values))] + [(0, 0)] * (values.ndim - 1))
+        values = padded(values, len(q))
         values = jnp.where(live.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.zeros_like(values))
         require_finite(f"the field {name}", values)
         return values

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jcoldice.aliases import Points, Scalar
 from jcoldice.errors import InputError
+from jcoldice.loops.blocks import columns
+from jcoldice.loops.blockwise import IntoSum, blockwise
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
-from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, from_first, on_each_device
-from jcoldice.parallel.blocks import columns
-from jcoldice.parallel.blockwise import IntoSum, blockwise
-
-Scalar = Float[Array, ""]
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
 
 
 @eqx.filter_jit

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jcoldice.aliases import Scalar
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.mesh_arrays.elements import nodes_of, quadrature, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
@@ -119,7 +120,7 @@ def _cell_patterns(dim: int) -> Int[np.ndarray, "mirrors simplices nodes dim"]:
     return np.array(patterns, np.int32).reshape(2**dim, math.factorial(dim), -1, dim)
 
 
-def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Float[Array, ""]]) -> Sheet:
+def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Scalar]) -> Sheet:
     """The unrefined sheet with the mass `density(q)` per Lagrangian volume.
 
     Each simplex's mass is the integral of the quadratic through its nodes, and it is spread

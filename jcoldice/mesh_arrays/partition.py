@@ -12,12 +12,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from jcoldice.aliases import Flag, Rows, Vectors
+from jcoldice.loops.blocks import columns, take
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.parallel.blocks import columns, take
 from jcoldice.parallel.hilbert import hilbert_key, levels_for
-from jcoldice.parallel.seam import Rows, Seam
+from jcoldice.parallel.seam import Seam
 from jcoldice.parallel.team import Divided, Team
 
 #: The node field that tells combined sheets apart.
@@ -39,9 +40,7 @@ class Partition(Divided):
     team: Team = eqx.field(static=True)
     reach: tuple[float, ...] = eqx.field(static=True)
 
-    def with_nodes(
-        self, lattice: Grid, q: Float[Array, "nodes dim"], fields: dict[str, Array], count: Int[Array, ""]
-    ) -> "Partition":
+    def with_nodes(self, lattice: Grid, q: Vectors, fields: dict[str, Array], count: Int[Array, ""]) -> "Partition":
         """With any new nodes on the cuts added to the seam."""
 
         def keys(rows: Rows) -> list[Array]:
@@ -60,7 +59,7 @@ class Partition(Divided):
 
         return dataclasses.replace(self, seam=self.seam.extended(self.team, count, len(q), is_shared, keys))
 
-    def overflowed(self) -> Bool[Array, ""]:
+    def overflowed(self) -> Flag:
         return self.team.any((self.seam.filled > self.seam.room).any())
 
 

@@ -4,7 +4,7 @@ A piece is a `Sheet` of NumPy arrays with no padding and no partition.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -120,7 +120,7 @@ def placed(
         bounds = [[cell.min(initial=END) for cell in cells], [cell.max(initial=0) + 1 for cell in cells]]
         unsewn: Any = cuts[rank : rank + 2].astype(np.int32), np.array(bounds, np.int32), None
         partition = Partition(*unsewn, team=team, reach=tuple(reach))  # type: ignore[misc]
-        parts.append(padded(piece, sizes.nodes(capacity), capacity).replace(partition=partition))
+        parts.append(piece.padded(sizes.nodes(capacity), capacity).replace(partition=partition))
     sheet, room = team.joined(parts), max(room, seam_room(lattice, capacity, team))
     while True:
         sewn = sheet.replace(partition=_sewn(sheet, room))
@@ -134,13 +134,6 @@ def placed(
 @on_each_device
 def _sewn(sheet: Sheet, room: int) -> Any:
     return sheet.with_seam(Seam.blank(sheet.team.size, room)).partition
-
-
-def padded(piece: Sheet, nodes: int, simplices: int) -> Sheet:
-    def to(rows: int) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda array: np.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
-
-    return piece.changed(to(nodes), to(simplices))
 
 
 def first_reach(pieces: Sequence[Sheet], lattice: Grid, team: Team) -> list[float]:

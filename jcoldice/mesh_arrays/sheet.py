@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
+from jcoldice.aliases import Points, Scalar
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
+from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.partition import Partition, seam_room
@@ -26,9 +28,6 @@ SIMPLEX_FIELDS = "simplices", "weights", "level", "ancestry", "simplex_fields"
 
 #: Nodes and the corners of simplices are numbered in int32.
 LARGEST_CAPACITY = 2**28
-
-#: The nodes of a block of simplices, as [node][axis]: the form in which XLA fuses gathers and formulas.
-Points = Sequence[Sequence[Float[Array, "*block"]]]
 
 
 class Replaceable(eqx.Module):
@@ -76,7 +75,7 @@ class Sheet(Replaceable, Divided):
     level: Int[Array, " simplices"]
     node_count: Int[Array, ""]
     simplex_count: Int[Array, ""]
-    time: Float[Array, ""]
+    time: Scalar
     lattice: Grid = eqx.field(static=True)
     reference: tuple[Float[Array, "nodes dim"], Float[Array, "nodes dim"]] | None = None
     partition: Partition | None = None
@@ -135,6 +134,9 @@ class Sheet(Replaceable, Divided):
         """With one function applied to each array that has a row for each node, and one for each simplex."""
         changes = [(NODE_FIELDS, on_nodes), (SIMPLEX_FIELDS, on_simplices)]
         return self.replace(**{name: jax.tree.map(f, getattr(self, name)) for names, f in changes for name in names})
+
+    def padded(self, nodes: int, simplices: int, pad: Callable[[Any, int], Any] = padded) -> "Sheet":
+        return self.changed(lambda x: pad(x, nodes), lambda x: pad(x, simplices))
 
     def least_capacity(self) -> int:
         """That which holds the live rows, or if they are not known, the arrays."""
@@ -195,10 +197,7 @@ def _first(count: Int[Array, "*batch"], size: int) -> Bool[Array, "*batch size"]
 @eqx.filter_jit
 @on_each_device
 def _resized(sheet: Sheet, capacity: int) -> Sheet:
-    def to(rows: int) -> Callable[[Array], Array]:
-        return lambda x: jnp.pad(x[:rows], [(0, max(0, rows - len(x)))] + [(0, 0)] * (x.ndim - 1))
-
-    sheet = sheet.changed(to(sheet.room.nodes(capacity)), to(capacity))
+    sheet = sheet.padded(sheet.room.nodes(capacity), capacity)
     if sheet.partition is None:
         return sheet
     room = max(sheet.partition.seam.room, seam_room(sheet.lattice, capacity, sheet.team))

@@ -6,18 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jcoldice.aliases import Flag
+from jcoldice.loops.blocks import Block, block_size, fold_blocks
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.parallel.blocks import Block, block_size, fold_blocks
 
 
 class Window(eqx.Module):
     """`shape` voxels from `origin`: around the seam of a periodic grid, and inside a free one."""
 
     origin: Int[Array, " dim"]
-    fits: Bool[Array, ""]  # whether it holds every device's part
+    fits: Flag  # whether it holds every device's part
     shape: tuple[int, ...] = eqx.field(static=True)
 
 

@@ -1,1 +1,1 @@
-"""Data-parallel loops over padded arrays, with their rules for `grad`, `jvp` and `vmap`."""
+"""Devices and ranks: who shares a run, where the curve is cut, and what is exchanged."""

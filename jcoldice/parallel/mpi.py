@@ -12,7 +12,7 @@ from jaxtyping import Array, Int, PyTree
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from jcoldice.parallel.derivatives import call_with_derivatives
+from jcoldice.loops.derivatives import call_with_derivatives
 from jcoldice.parallel.team import Result, Team
 
 # A communicator each, so that messages from the host never meet those of a program that is still running.

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
-from jcoldice.parallel.blocks import Block, fold_blocks, fold_where, take, when
+from jcoldice.aliases import Rows
+from jcoldice.loops.blocks import Block, fold_blocks, fold_where, take, when
 from jcoldice.parallel.team import Divided, Team
 
-Rows = Int[Array, "*rows"]
 Keys = Sequence[Int[Array, "*rows"]]
 
 

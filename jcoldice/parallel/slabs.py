@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from jcoldice.parallel.blocks import add_at, take
+from jcoldice.loops.blocks import add_at, take
 from jcoldice.parallel.team import Team
 
 Slab = Shaped[Array, "planes *rest"]
-Columns = Shaped[Array, "length columns"]
+Lines = Shaped[Array, "length columns"]
 
 
 def share(count: int, team: Team) -> int:
@@ -33,7 +33,7 @@ def own_columns(shape: Sequence[int], team: Team) -> Sequence[Int[Array, " colum
     return jnp.unravel_index(team.rank() * each + jnp.arange(each, dtype=jnp.int32), tuple(shape))
 
 
-def to_columns(slab: Slab, length: int, team: Team) -> Columns:
+def to_columns(slab: Slab, length: int, team: Team) -> Lines:
     """From whole planes to whole lines along the first axis."""
     flat = slab.reshape(len(slab), -1)
     each = share(flat.shape[1], team)
@@ -41,7 +41,7 @@ def to_columns(slab: Slab, length: int, team: Team) -> Columns:
     return team.all_to_all(sent.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, each)[:length]
 
 
-def to_planes(columns: Columns, rest: Sequence[int], team: Team) -> Slab:
+def to_planes(columns: Lines, rest: Sequence[int], team: Team) -> Slab:
     planes = share(len(columns), team)
     sent = jnp.pad(columns, [(0, team.size * planes - len(columns)), (0, 0)]).reshape(planes, team.size, -1)
     flat = team.all_to_all(sent.swapaxes(0, 1)).swapaxes(0, 1).reshape(planes, -1)

@@ -12,8 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree, Shaped
+from jaxtyping import Array, Int, PyTree, Shaped
 
+from jcoldice.aliases import Flag
 from jcoldice.errors import InputError
 
 Result = TypeVar("Result")
@@ -62,7 +63,7 @@ class Team:
     def max(self, x: Array) -> Array:
         return x
 
-    def any(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    def any(self, flag: Flag) -> Flag:
         return self.max(flag.astype(jnp.int32)) > 0
 
     def all_to_all(self, x: Shaped[Array, "devices *rest"]) -> Shaped[Array, "devices *rest"]:

@@ -6,9 +6,10 @@ from itertools import product
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jcoldice.aliases import Scalar
+from jcoldice.loops.blocks import add_at, columns, take
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import add_at, columns, take
-from jcoldice.project.voxels import Voxels
+from jcoldice.project.common.voxels import Voxels
 
 
 def particles_of(sheet: Sheet) -> tuple[Float[Array, "rows dim"], Float[Array, " rows"]]:
@@ -18,7 +19,7 @@ def particles_of(sheet: Sheet) -> tuple[Float[Array, "rows dim"], Float[Array, "
 
 def cloud_in_cell(
     x: Float[Array, "rows dim"], masses: Float[Array, " rows"], voxels: Voxels
-) -> tuple[Float[Array, "*shape"], Float[Array, ""]]:
+) -> tuple[Float[Array, "*shape"], Scalar]:
     """The mass in each voxel and outside the grid, for positions in voxel units."""
     grid, total = voxels.grid, jnp.zeros(voxels.size, voxels.dtype)
     low = jnp.floor(x - 0.5)

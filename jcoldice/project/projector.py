@@ -9,22 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jcoldice.aliases import Scalar
+from jcoldice.loops.batching import in_turn
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.window import Window
-from jcoldice.parallel.members import in_turn
-from jcoldice.project.deposit import IntoGrid, compensated_sums
-from jcoldice.project.franklin import franklin_sums
+from jcoldice.project.common.source import Source
+from jcoldice.project.common.voxels import Voxels
+from jcoldice.project.franklin.sums import franklin_sums
 from jcoldice.project.options import Projection
-from jcoldice.project.source import Source
+from jcoldice.project.orthant.deposit import IntoGrid, Rimmed, compensated_sums
 from jcoldice.project.tree import donor_cell, grow_tree
-from jcoldice.project.voxels import Voxels
-
-Flat = Float[Array, " voxels"]
 
 
 class Projected(NamedTuple):
     mass: Float[Array, "*shape"]
-    outside: Float[Array, ""]
+    outside: Scalar
     error: Float[Array, "*shape"] | None  # only Franklin's sums estimate it
 
 
@@ -40,7 +39,7 @@ def project(source: Source, grid: Grid, options: Projection, window: Window | No
     return Projected(mass, outside, error)
 
 
-def deposit(source: Source, voxels: Voxels, options: Projection) -> tuple[Flat, Flat | None]:
+def deposit(source: Source, voxels: Voxels, options: Projection) -> tuple[Rimmed, Rimmed | None]:
     """The mass at each of the voxels' addresses, and any estimate of its error."""
     compensated = voxels.dtype == np.float32 if options.compensated is None else options.compensated
     if options.method == "orthant" and not compensated:
@@ -49,7 +48,7 @@ def deposit(source: Source, voxels: Voxels, options: Projection) -> tuple[Flat, 
 
 
 @eqx.filter_custom_jvp
-def _carefully(source: Source, voxels: Voxels, options: Projection) -> tuple[Flat, Flat | None]:
+def _carefully(source: Source, voxels: Voxels, options: Projection) -> tuple[Rimmed, Rimmed | None]:
     if options.method == "franklin":
         return in_turn(franklin_sums)(source, voxels, options.tolerance)
     return in_turn(compensated_sums)(source, voxels), None

@@ -10,29 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jcoldice.aliases import Lanes, Points, Scalar
 from jcoldice.errors import InputError
+from jcoldice.loops.blocks import columns
+from jcoldice.loops.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.mesh_arrays.elements import determinant
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import Points, Sheet, eulerian_edges, images
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, images
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
-from jcoldice.parallel.blocks import columns
-from jcoldice.parallel.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.parallel.slabs import add_boxes
 from jcoldice.parallel.team import Team
 from jcoldice.project.clouds import cloud_in_cell, particles_of
+from jcoldice.project.common.source import BLOCK, Frame, Simplices, Source
+from jcoldice.project.common.voxels import Voxels
 from jcoldice.project.options import Projection
-from jcoldice.project.orthant import Lanes, Pair
+from jcoldice.project.orthant.kernels import Pair
 from jcoldice.project.projector import project
-from jcoldice.project.source import BLOCK, Frame, Simplices, Source
 from jcoldice.project.tree import WINDOW_STEP
-from jcoldice.project.voxels import Voxels
 
 
 class Deposit(NamedTuple):
     """The masses on one device's window, or without one on the whole grid; and all the mass outside the grid."""
 
     mass: Float[Array, "*shape"]
-    outside: Float[Array, ""]
+    outside: Scalar
     window: Window | None
 
 

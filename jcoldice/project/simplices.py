@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite, require_float64
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.project.common.source import Simplices, Source
+from jcoldice.project.common.tasks import largest_bounding_box
 from jcoldice.project.options import Projection
 from jcoldice.project.projector import Projected, project
-from jcoldice.project.source import Simplices, Source
-from jcoldice.project.tasks import largest_bounding_box
 
 
 def project_simplices(

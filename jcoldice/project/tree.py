@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jcoldice.errors import InputError
+from jcoldice.loops.blocks import Block, Carry, fenced, take
 from jcoldice.mesh_arrays.sheet import from_first
-from jcoldice.parallel.blocks import Block, Carry, fenced, take
-from jcoldice.project.source import Frame, Simplices, Source
-from jcoldice.project.tasks import Boxes, Chunk, fold_tasks
-from jcoldice.project.voxels import Voxels
+from jcoldice.project.common.source import Frame, Simplices, Source
+from jcoldice.project.common.tasks import Boxes, Chunk, fold_tasks
+from jcoldice.project.common.voxels import Voxels
 
 #: The largest cells on several devices, whose windows must be aligned with them.
 WINDOW_STEP = 8

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jcoldice.aliases import Count
+from jcoldice.loops.blocks import Block, columns, fold_blocks, gather, take
 from jcoldice.mesh_arrays.elements import EDGES, halves, nodes_of
 from jcoldice.mesh_arrays.sheet import NODE_FIELDS, SIMPLEX_FIELDS, Sheet, lagrangian_edges, wrapped
-from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, take
-from jcoldice.refine.lineage import Count, Lineage
+from jcoldice.refine.lineage import Lineage
 
 
 def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Count) -> Sheet:

@@ -9,18 +9,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
+from jcoldice.aliases import Flag, Mask
+from jcoldice.loops.blocks import Block, fold_blocks, take
 from jcoldice.mesh_arrays.elements import EDGES, node_between
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, fold_blocks, take
 from jcoldice.refine.options import Refinement
 
 #: With eight bisections in each word, the last 32 of a simplex can be undone.
 ANCESTRY_WORDS = 4
-
-Nodes = Bool[Array, " nodes"]
-Rows = Bool[Array, " simplices"]
 
 
 class _Passes(NamedTuple):
@@ -28,14 +26,12 @@ class _Passes(NamedTuple):
     level: Int[Array, " simplices"]
     ancestry: UInt32[Array, "simplices words"]
     scaling: Float[Array, "simplices weights weights"]  # from a row's first weights to its present ones
-    kept: Rows
-    removed: Nodes
-    going: Bool[Array, ""]
+    kept: Mask
+    removed: Mask
+    going: Flag
 
 
-def coarsen(
-    sheet: Sheet, refinement: Refinement, due: Bool[Array, ""], replay: Nodes | None
-) -> tuple[Sheet, Rows, Nodes]:
+def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Mask | None) -> tuple[Sheet, Mask, Mask]:
     """The sheet with each first child turned into its parent, the rows that remain, and the vertices that went."""
     assert sheet.ancestry is not None and refinement.coarsen is not None
     fixed, rule, share = jax.lax.stop_gradient((sheet, refinement, refinement.coarsen))
@@ -46,7 +42,7 @@ def coarsen(
         newest, parents = _parents(state.simplices, code, sheet.dim, nodes)
         first_child = code % 2 == 1
 
-        def judge(needed: Rows, block: Block) -> Rows:
+        def judge(needed: Mask, block: Block) -> Mask:
             merged = fixed.replace(level=state.level - 1)
             return block.write(needed, rule.wants_split(merged, block.read(parents), block.rows, share))
 

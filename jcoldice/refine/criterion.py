@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jcoldice.aliases import Scalar
+from jcoldice.loops.blocks import columns, gather, take
 from jcoldice.mesh_arrays.elements import EDGES, halves, node_between, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device, unwrapped
-from jcoldice.parallel.blocks import columns, gather, take
 
 #: Scores this close are equal: which is ahead would depend on rounding.
 _TIE = {"float64": 1e-6, "float32": 1e-3}
@@ -21,9 +22,7 @@ _TIE = {"float64": 1e-6, "float32": 1e-3}
 _THIN = {2: 1e-7, 3: 1e-3}
 
 
-def violates(
-    sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Float[Array, ""]
-) -> Bool[Array, " simplices"]:
+def violates(sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Scalar) -> Bool[Array, " simplices"]:
     """Whether the symplectic area has changed by more than the threshold in a triangle of any bisection."""
     nodes, dim = columns(elements), sheet.dim
     q = gather(sheet.q, nodes[: dim + 1])
@@ -52,7 +51,7 @@ def _triangles(dim: int) -> list[tuple[int, ...]]:
 
 
 def choose_edge(
-    sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Float[Array, ""], rule: str
+    sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Scalar, rule: str
 ) -> tuple[Int[Array, " simplices"], Float[Array, " simplices"]]:
     """The edge to split, and the largest change of area in the simplex.
 
@@ -84,7 +83,7 @@ def choose_edge(
 
 @jax.jit
 @on_each_device
-def sampled_violation(sheet: Sheet) -> Float[Array, ""]:
+def sampled_violation(sheet: Sheet) -> Scalar:
     """The largest change of area in an even sample of the simplices."""
     shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
     rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)

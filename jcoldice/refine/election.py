@@ -13,13 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jcoldice.aliases import Rows
+from jcoldice.loops.blocks import Block, columns, fold_blocks, gather, running_count, take, when
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
-from jcoldice.parallel.blocks import Block, columns, fold_blocks, gather, running_count, take, when
 from jcoldice.refine.criterion import best_edge, lots
 from jcoldice.refine.options import Refinement
-
-Rows = Int[Array, " block"]
 
 
 class Selection(NamedTuple):

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jcoldice.aliases import Count, Flag
+from jcoldice.loops.blocks import Block, Carry, fold_blocks, take
 from jcoldice.mesh_arrays.elements import EDGES, node_between
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
-from jcoldice.parallel.blocks import Block, Carry, fold_blocks, take
 from jcoldice.parallel.team import Divided
 from jcoldice.refine.election import Selection, next_places, pick
-
-Count = Int[Array, ""]
 
 
 class Lineage(Replaceable, Divided):
@@ -47,7 +46,7 @@ class Lineage(Replaceable, Divided):
             source=jnp.zeros(len(sheet.q), jnp.int32),
         )
 
-    def after_pass(self, done: Bool[Array, ""], nodes: Count, simplices: Count) -> "Lineage":
+    def after_pass(self, done: Flag, nodes: Count, simplices: Count) -> "Lineage":
         assert self.counts is not None
         passes = self.passes + done.astype(jnp.int32)
         return self.replace(passes=passes, counts=self.counts.at[passes].set(jnp.stack([nodes, simplices])))

@@ -9,24 +9,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jcoldice.cosmology import Number, Scalar, as_float
+from jcoldice.aliases import Flag, Number, Rows, Scalar, Vectors, as_float
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_positive
+from jcoldice.loops.blocks import take
+from jcoldice.loops.closure import Closure, as_pytree
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
-from jcoldice.parallel.blocks import take
-from jcoldice.parallel.closure import Closure, as_pytree
 from jcoldice.refine.criterion import choose_edge, violates
 
 Elements = Int[Array, "block nodes"]
-Rows = Int[Array, " block"]
 
 
 class Element(NamedTuple):
     """One quadratic simplex, as the user's rules see it: its vertices, then its tracers, unwrapped."""
 
-    q: Float[Array, "nodes dim"]
-    x: Float[Array, "nodes dim"]
-    u: Float[Array, "nodes dim"]
+    q: Vectors
+    x: Vectors
+    u: Vectors
     level: Int[Array, ""]
     time: Scalar
     node_fields: dict[str, Array]
@@ -154,7 +153,7 @@ class Ball(eqx.Module):
     radius: Scalar
     in_unit_box: bool = eqx.field(static=True)
 
-    def __call__(self, element: Element) -> Bool[Array, ""]:
+    def __call__(self, element: Element) -> Flag:
         apart = element.q - self.centre[None]
         return (((apart - self.in_unit_box * apart.round()) ** 2).sum(1) <= self.radius**2).any()
 

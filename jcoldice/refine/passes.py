@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jcoldice.aliases import Count
+from jcoldice.loops.batching import in_turn
+from jcoldice.loops.blocks import Block, fold_blocks
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, fold_blocks
-from jcoldice.parallel.members import in_turn
 from jcoldice.refine.bisection import bisect
 from jcoldice.refine.election import Selection, hold_vote, mark_edges, over_threshold
-from jcoldice.refine.lineage import Count, Lineage, list_splits, number_tracers
+from jcoldice.refine.lineage import Lineage, list_splits, number_tracers
 from jcoldice.refine.options import Refinement
 
 
@@ -23,12 +24,16 @@ class _Passes(NamedTuple):
 
 
 @jax.jit
-def refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None = None) -> tuple[Sheet, Count, Lineage | None]:
+def refine(
+    sheet: Sheet, refinement: Refinement | None, lineage: Lineage | None = None
+) -> tuple[Sheet, Count, Lineage | None]:
     """The refined sheet, the capacity that it needs, and any `lineage` given with these passes added.
 
     If that is more than it has, the pass that did not fit was left out, and the sheet is valid.
     Refining it again with more room gives the mesh that enough room would have given at once.
     """
+    if refinement is None:
+        return sheet, jnp.int32(0), lineage
     return (_refine if sheet.partition else in_turn(_refine))(sheet, refinement, lineage)
 
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jcoldice.aliases import Flag
+from jcoldice.loops.blocks import choose
 from jcoldice.mesh_arrays.compaction import compacted
 from jcoldice.mesh_arrays.fields import appended
 from jcoldice.mesh_arrays.sheet import Sheet
@@ -21,7 +23,7 @@ class Pruning(Divided):
 
 
 def prune(
-    sheet: Sheet, refinement: Refinement, due: Bool[Array, ""], replay: Pruning | None = None
+    sheet: Sheet, refinement: Refinement, due: Flag, replay: Pruning | None = None
 ) -> tuple[Sheet, Int[Array, ""], Pruning]:
     """The sheet, the capacity that it needs, and the choices. If that is more than it has, it is left as it was."""
     pruned, kept, removed, released, rows = sheet, sheet.simplex_mask, None, None, jnp.int32(0)
@@ -40,4 +42,4 @@ def prune(
     unlisted = jnp.maximum(rows - sheet.capacity, 0)
     needed = sheet.team.max(sheet.room.capacity_for(pruned.node_count + unlisted, pruned.simplex_count + unlisted))
     fits = due & (needed <= sheet.capacity)
-    return jax.tree.map(lambda new, old: jnp.where(fits, new, old), pruned, sheet), needed, Pruning(removed, released)
+    return choose(fits, pruned, sheet), needed, Pruning(removed, released)

@@ -11,15 +11,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jcoldice.aliases import Mask
+from jcoldice.loops.blocks import Block, columns, fold_blocks, running_count, take
 from jcoldice.mesh_arrays.elements import barycentric, shape_functions
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.integrals import moments_of
 from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.pieces import simplex_cells
 from jcoldice.mesh_arrays.sheet import Sheet, wrapped
-from jcoldice.parallel.blocks import Block, columns, fold_blocks, running_count, take
 from jcoldice.parallel.seam import hash_of, leaders_of
 from jcoldice.refine.election import select
 from jcoldice.refine.options import Refinement
@@ -27,18 +28,16 @@ from jcoldice.refine.options import Refinement
 #: A release frees this share of the budget, so that the next is some steps away.
 HEADROOM = 0.1
 
-Rows = Bool[Array, " simplices"]
-
 
 class Cells(NamedTuple):
     """For each row: its lattice cell, and one simplex of that cell that stands for all."""
 
     cell: Int[Array, "simplices dim"]
     leader: Int[Array, " simplices"]
-    live: Rows
+    live: Mask
 
     @classmethod
-    def of(cls, sheet: Sheet, kept: Rows) -> "Cells":
+    def of(cls, sheet: Sheet, kept: Mask) -> "Cells":
         index, live = simplex_cells(sheet), kept & (sheet.level >= 0)
         label = [take(sheet.node_fields[SHEET], sheet.simplices[:, 0])] if SHEET in sheet.node_fields else []
         return cls(jnp.stack(index, 1), leaders_of([*index, *label], live), live)
@@ -49,7 +48,7 @@ class Cells(NamedTuple):
         return jnp.zeros_like(values).at[places].add(values, mode="drop")
 
 
-def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Rows:
+def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Mask:
     """The simplices of the cells that have passed the maximum level, and of the fullest if over the budget."""
     team, counts = sheet.team, cells.total(jnp.ones(sheet.capacity, jnp.int32))
     chosen = jnp.zeros(sheet.capacity, bool)
@@ -59,7 +58,7 @@ def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Rows:
         dtype, budget = sheet.q.dtype, refinement.budget
         score = jnp.minimum(counts, 2**19 - 1) << 12 | (hash_of(columns(cells.cell), 0) >> 20).astype(jnp.int32)
 
-        def held_by(among: Rows) -> Array:
+        def held_by(among: Mask) -> Array:
             return team.sum(jnp.where(among & ~chosen, counts, 0).sum(dtype=jnp.int32).astype(dtype))
 
         def raise_bar(bit: Array, bar: Array) -> Array:
@@ -71,7 +70,7 @@ def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Rows:
     return cells.live & take(chosen, cells.leader)
 
 
-def particles_from(sheet: Sheet, cells: Cells, released: Rows, side: int) -> tuple[Sheet, Int[Array, ""]]:
+def particles_from(sheet: Sheet, cells: Cells, released: Mask, side: int) -> tuple[Sheet, Int[Array, ""]]:
     """A row and a node for each new particle, as many as the capacity holds, and the number of cells."""
     capacity, dim, each = sheet.capacity, sheet.dim, side**sheet.dim
     rank = running_count(released & (cells.leader == jnp.arange(capacity, dtype=jnp.int32)))
@@ -128,7 +127,7 @@ def _in_cell(sheet: Sheet, elements: Array, index: Int[Array, "rows dim"]) -> Fl
     return place - n * jnp.round((place - 0.5) / n) if sheet.lattice.periodic else place
 
 
-def _hosts(sheet: Sheet, cells: Cells, released: Rows, rank: Array, sites: np.ndarray) -> Int[Array, " slots"]:
+def _hosts(sheet: Sheet, cells: Cells, released: Mask, rank: Array, sites: np.ndarray) -> Int[Array, " slots"]:
     """The simplex that holds each site of each released cell. Where rounding leaves none, a near one serves."""
     chosen, capacity, each = (
         select(lambda _, rows: take(released, rows), sheet, sheet.span, 2048),

@@ -9,16 +9,17 @@ import numpy as np
 from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
 
+from jcoldice.aliases import Count, Vectors
+from jcoldice.loops.blocks import Block, add_at, fold_blocks, take
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.blocks import Block, add_at, fold_blocks, take
 from jcoldice.refine.bisection import bisect, child_columns, child_weights, on_quadratic
-from jcoldice.refine.lineage import Count, Lineage
+from jcoldice.refine.lineage import Lineage
 
 
 class Cotangent(NamedTuple):
-    displacement: Float[Array, "nodes dim"]
-    u: Float[Array, "nodes dim"]
+    displacement: Vectors
+    u: Vectors
     weights: Float[Array, "simplices weights"] | None
 
 

@@ -1,1 +1,1 @@
-"""The host's side of a run: settings, growing capacity, output and restart."""
+"""What a run file means: its settings, its folder, its outputs and its restart."""

@@ -9,6 +9,8 @@ from typing import Any
 import h5py
 
 from jcoldice.errors import InputError
+from jcoldice.host import memory
+from jcoldice.host.capacity import starting_capacity
 from jcoldice.initial.gaussian import power_in_box
 from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.initial.spectra import covers_sigma8, table_spectrum
@@ -20,10 +22,9 @@ from jcoldice.io.sheet_groups import read_grid
 from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.mesh_arrays.sheet import lattice_counts
-from jcoldice.run import capacity
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.settings import FromSpectrum
-from jcoldice.run.setup import grid_of, prepare, units_of
+from jcoldice.run.setup import grid_of, prepare, solver_of, units_of
 from jcoldice.run.sweep import swept_values
 
 Facts = dict[str, Any]
@@ -110,8 +111,8 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
     swept = swept_values(run_file := read_run_file(path, overrides))
     setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
     settings, (nodes, simplices) = setup.settings, lattice_counts(setup.lattice)
-    grid, free = grid_of(settings), capacity.available_bytes()
-    room = capacity.starting_capacity(simplices) if settings.refinement.enabled else simplices
+    grid, free, footprint = grid_of(settings), memory.available_bytes(), memory.Footprint.of(solver_of(settings))
+    room = starting_capacity(simplices) if settings.refinement.enabled else simplices
     facts: Facts = {
         "kind": "run file",
         "dim": grid.dim,
@@ -120,9 +121,9 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
         "grid": list(grid.shape),
     }
     facts |= {
-        "memory_gb": capacity.step_bytes(setup.lattice, grid, room) / capacity.GIGABYTE,
-        "free_memory_gb": free / capacity.GIGABYTE,
-        "simplices_that_fit": max(0, capacity.largest_capacity(setup.lattice, grid, free)),
+        "memory_gb": memory.step_bytes(setup.lattice, grid, room, footprint) / memory.GIGABYTE,
+        "free_memory_gb": free / memory.GIGABYTE,
+        "simplices_that_fit": max(0, memory.largest_capacity(setup.lattice, grid, free, footprint=footprint)),
     }
     if swept:
         facts |= {"sweep_runs": math.prod(map(len, swept.values())), "swept": list(swept)}

@@ -11,20 +11,19 @@ import numpy as np
 
 from jcoldice.dynamics.state import State, Status, as_state
 from jcoldice.errors import InputError, RunError
+from jcoldice.host.capacity import on_cores, worth_sharing
+from jcoldice.host.stepper import Stepper
 from jcoldice.io import history
 from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.team import ALONE, Each, Result, Team
 from jcoldice.plot.density import save_density_picture
-from jcoldice.run.balance import distribute
-from jcoldice.run.capacity import ceiling, grown_capacity, worth_sharing
 from jcoldice.run.folder import Folder
 from jcoldice.run.resume import resumed_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.setup import grid_of, lattice_of, memory_limit, prepare, solver_of, units_of
-from jcoldice.run.stepper import Stepper
 
 
 class Observer(Protocol):
@@ -102,7 +101,7 @@ class _Job:
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
-        self.columns += self.stepper.released
+        self.columns += self.stepper.report.released
         self.rows_at_start = len(self.rows)
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 
@@ -110,23 +109,15 @@ class _Job:
         settings, self.team = self.settings, state.sheet.team
         self.stepper = Stepper(state, solver_of(settings), memory_limit(settings), settings.run.imbalance, consume=True)
 
-    def _take_cores_if_due(self) -> None:
-        if self.team.size == 1 and _gains_by(self.cores, self.settings, rows := int(self.stepper.counts.sum())):
-            state = distribute(self.stepper.state, self.cores)
-            if (refinement := self.stepper.solver.refinement) is not None:
-                most = ceiling(state.sheet.lattice, refinement, self.cores.size)
-                room = max(state.sheet.capacity, min(grown_capacity(rows, rows) // self.cores.size, most))
-                state = state.replace(sheet=state.sheet.with_capacity(room))
-            self._step_from(state)
-
     def run(self, requests: Requests) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
-        self.observer.started(self.time_name, self.stepper.time, end, self.stepper.simplices, resumed)
+        self.observer.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
         if self.team.leads:
             history.write_table(self.folder.history, self.columns, self.rows)
         try:
             return self._through_outputs(requests)
         except RunError as error:
+            self.stepper.state = error.state
             self._save(self.folder.checkpoint, None)
             raise RunError(
                 f"the run stopped at {self.time_name} = {self.stepper.time:.6g}: {error}. "
@@ -138,7 +129,9 @@ class _Job:
         self.stepper.begin()
         compiling_takes = time.monotonic() - began
         if cut_short and self.stepper.state.steps:
-            self._record(self.stepper.row(compiling_takes))  # the step that met the memory limit
+            self._record(
+                self.stepper.report.row(self.stepper.state, compiling_takes)
+            )  # the step that met the memory limit
         for index, until in enumerate(np.array(self.settings.output.at, self.settings.precision).tolist()):
             while self.stepper.time < until:
                 stop = requests.stop or self._time_is_short(requests, compiling_takes)
@@ -149,7 +142,8 @@ class _Job:
                     self._save(self.folder.checkpoint, None)
                 if stop:
                     return False
-                self._take_cores_if_due()
+                if self.team.size == 1 and _gains_by(self.cores, self.settings, int(self.stepper.report.rows.sum())):
+                    self._step_from(on_cores(self.stepper.state, self.stepper.solver.refinement, self.cores))
                 self._record(self.stepper.advance(until))
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
         return True
@@ -160,8 +154,8 @@ class _Job:
             return False
         sheet = self.stepper.state.sheet
         recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]
-        may_grow = self.stepper.solver.refinement is not None and self.stepper.counts.max() > 0.9 * sheet.capacity
-        saving = max(self.saving_takes, 3e-6 * int(self.stepper.counts.sum()))
+        may_grow = self.stepper.solver.refinement is not None and self.stepper.report.rows.max() > 0.9 * sheet.capacity
+        saving = max(self.saving_takes, 3e-6 * int(self.stepper.report.rows.sum()))
         ahead = 2 * recent[len(recent) // 2] + 2 * saving + (compiling_takes if may_grow else 0) + min(2.0, 0.1 * limit)
         return time.monotonic() - requests.began + ahead >= limit
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from jcoldice.errors import InputError, require_choice
 from jcoldice.io.files import written_atomically
+from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.snapshot import read_snapshot
 from jcoldice.io.vtk import export_vtk, write_series
-from jcoldice.measure.gadget_export import export_gadget
 from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
 from jcoldice.run.folder import Folder
 

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
 Positive = Annotated[float, Field(gt=0)]
-Count = Annotated[int, Field(gt=0)]
-Vector = Annotated[list[float], Field(min_length=2, max_length=3)]
+Natural = Annotated[int, Field(gt=0)]
+Coordinates = Annotated[list[float], Field(min_length=2, max_length=3)]
 
 
 def _listed(value: object) -> object:
@@ -53,16 +53,18 @@ class SineWaves(Section):
 
     kind: Literal["sine_waves"]
     cells: Annotated[int, Field(ge=3)] | None = Field(None, description="Cells a side. Default 64 in 2D, 16 in 3D.")
-    amplitudes: Vector = Field([0.4, 0.3], description="A on each axis: two for 2D, three for 3D.")
+    amplitudes: Coordinates = Field([0.4, 0.3], description="A on each axis: two for 2D, three for 3D.")
 
 
 class Patch(Section):
     """A uniform square or cube with free boundaries, moving as one."""
 
     kind: Literal["patch"]
-    cells: Count | None = Field(None, description="Cells a side. Default 128 in 2D, 16 in 3D.")
-    centre: Vector = Field([1.0, 0.0], description="Two numbers for 2D, three for 3D.")
-    velocity: Vector | None = Field(None, description="Default: 0.4 along y in an external potential, else at rest.")
+    cells: Natural | None = Field(None, description="Cells a side. Default 128 in 2D, 16 in 3D.")
+    centre: Coordinates = Field([1.0, 0.0], description="Two numbers for 2D, three for 3D.")
+    velocity: Coordinates | None = Field(
+        None, description="Default: 0.4 along y in an external potential, else at rest."
+    )
     size: Positive = Field(0.01, description="The length of a side.")
     mass: Positive = Field(1.0, description="The total mass.")
 
@@ -98,7 +100,7 @@ class FromGadget(Section):
 
     kind: Literal["gadget"]
     file: str = Field(description="The file, or any part or the base name of a set of files.")
-    cells: Count | None = Field(None, description="Always half the particles a side.")
+    cells: Natural | None = Field(None, description="Always half the particles a side.")
     box: Positive | None = Field(None, description="The side in Mpc/h, if the header lacks it.")
     length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = Field(
         None, description="The file's, where that cannot be told."
@@ -108,7 +110,7 @@ class FromGadget(Section):
 class GravitySection(Section):
     """The grid for Poisson's equation and for the saved density."""
 
-    grid: Annotated[list[Count], Listed] | None = Field(
+    grid: Annotated[list[Natural], Listed] | None = Field(
         None, description="Voxels a side, or on each axis. Default: twice the cells."
     )
     box: Annotated[list[Positive], Listed] | None = Field(
@@ -153,12 +155,12 @@ class RefinementSection(Section):
     max_level: Annotated[int, Field(ge=0, le=1000)] | None = Field(
         None, description="The most bisections of a simplex."
     )
-    region_centre: Vector | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
+    region_centre: Coordinates | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
     region_radius: Positive | None = Field(None, description="In the units of q: the box, if periodic.")
     coarsen: Annotated[float, Field(gt=0, lt=1)] | None = Field(
         None, description="Undo a bisection when the whole simplex is under this share of the threshold, such as 0.25."
     )
-    coarsen_every: Count = Field(8, description="The steps between two coarsenings.")
+    coarsen_every: Natural = Field(8, description="The steps between two coarsenings.")
     budget: Annotated[int | str, BeforeValidator(_budget)] | None = Field(
         None, description='The most simplices, or bytes such as "2 GB". Past it, the fullest cells become particles.'
     )

@@ -12,6 +12,8 @@ from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.solver import Solver, TimeStep
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.external import ChaoticPotential
+from jcoldice.host.capacity import budget_in_simplices
+from jcoldice.host.memory import GIGABYTE, Footprint, require_memory
 from jcoldice.initial.analytic import patch, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise, white_noise_planes
@@ -24,7 +26,6 @@ from jcoldice.parallel.team import ALONE, Team
 from jcoldice.project.options import Projection
 from jcoldice.project.tree import top_tier
 from jcoldice.refine.options import Ball, Refinement
-from jcoldice.run.capacity import GIGABYTE, budget_in_simplices, require_memory
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import (
     CosmologySection,
@@ -92,8 +93,9 @@ def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) ->
     setup = team.together(lambda: _prepared(run_file))
     lattice, grid, memory_gb = setup.lattice, grid_of(setup.settings), setup.settings.run.memory_gb
     culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
+    footprint = Footprint.LEAN if team.size == 1 else Footprint.COPIED
     if check_memory:
-        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, team=team, lean=team.size == 1))
+        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, team=team, footprint=footprint))
     return setup
 
 

@@ -15,11 +15,12 @@ from jcoldice.dynamics.evolve import evolve
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
 from jcoldice.errors import InputError, RunError
+from jcoldice.host import memory
+from jcoldice.host.capacity import grown_capacity, starting_capacity
 from jcoldice.io.history import time_name, write_table
 from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.measure.density import density
 from jcoldice.parallel.members import vmap_over_devices
-from jcoldice.run import capacity as memory
 from jcoldice.run.folder import Folder
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS
@@ -108,7 +109,7 @@ class _Batch:
         self.solvers = _stacked([solver_of(setup.settings) for setup in setups])
         self.states = self.solvers.rounded(_stacked([as_state(setup.sheet()) for setup in setups]))
         if settings.refinement.enabled:
-            self._resize(memory.starting_capacity(self.states.sheet.capacity))
+            self._resize(starting_capacity(self.states.sheet.capacity))
 
     def advance(self, until: float, say: Callable[[str], object]) -> None:
         while True:
@@ -118,7 +119,7 @@ class _Batch:
             needs = np.where(self.states.status == Status.OUT_OF_CAPACITY.value, self.states.needed_capacity, 0)
             if not (needed := int(needs[needs <= self.largest].max(initial=0))):
                 return
-            self._resize(memory.grown_capacity(self.states.sheet.capacity, needed))
+            self._resize(grown_capacity(self.states.sheet.capacity, needed))
             say(f"growing to {self.states.sheet.capacity:,} simplices a run")
 
     def _resize(self, capacity: int) -> None:

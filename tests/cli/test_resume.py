@@ -9,7 +9,7 @@ import pytest
 from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice, start
 
 import jcoldice as jc
-from jcoldice.run import capacity
+from jcoldice.host import capacity
 
 #: Enough steps for a signal to land among them, and a mesh that outgrows its first capacity.
 LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.008\n"

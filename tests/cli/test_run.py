@@ -28,7 +28,8 @@ def test_a_run_writes_what_the_interface_promises():
     assert (
         result.exit_code == 0
         and "simplices" in result.stdout
-        and " left" in result.stdout
+        and "step 1 " in result.stdout
+        and "0:00:00 left" not in result.stdout
         and "\x1b" not in result.stdout
     )
     folder = Path("run_output")

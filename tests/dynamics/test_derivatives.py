@@ -133,7 +133,7 @@ def test_memory_does_not_grow_with_the_steps_but_for_their_times():
 @pytest.mark.slow
 def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_only_itself(together, monkeypatch):
     if together:
-        monkeypatch.setattr("jcoldice.dynamics.evolve.whole_runs", lambda function: function)
+        monkeypatch.setattr("jcoldice.dynamics.leg.whole_runs", lambda function: function)
         jax.clear_caches()
 
     def run(amplitude, omega_m, threshold):

@@ -7,9 +7,9 @@ import pytest
 from oracles import rational_projection
 
 from jcoldice import Grid, project_simplices
-from jcoldice.project.bands import bands_of
-from jcoldice.project.source import Simplices
-from jcoldice.project.tasks import Boxes
+from jcoldice.project.common.source import Simplices
+from jcoldice.project.common.tasks import Boxes
+from jcoldice.project.orthant.bands import bands_of
 
 
 def slivers(rng, dim, count, length, long_axes=1):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jcoldice as jc
-from jcoldice.project.orthant import fluxes_below, masses_below, mixed_fluxes, mixed_masses
+from jcoldice.project.orthant.kernels import fluxes_below, masses_below, mixed_fluxes, mixed_masses
 
 
 @pytest.mark.parametrize(("dim", "periodic"), [(2, True), (2, False), (3, True)])

@@ -9,8 +9,9 @@ import pytest
 from oracles import AWKWARD, SHAPES, awkward, rational_projection
 
 import jcoldice as jc
-from jcoldice.project import corners, ledger
-from jcoldice.project.wide import Wide, two_product, two_sum
+from jcoldice.project.common import ledger
+from jcoldice.project.common.wide import Wide, two_product, two_sum
+from jcoldice.project.franklin import corners
 
 COUNT = 400
 

@@ -1,0 +1,104 @@
+"""Spreading a sheet over devices so that each has the same work, and keeping it so."""
+
+import math
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.state import State
+from jcoldice.errors import InputError, is_concrete
+from jcoldice.loops.blocks import Block
+from jcoldice.mesh_arrays.cuts import balanced_cuts
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.lattice import even_cuts
+from jcoldice.mesh_arrays.pieces import dealt, first_reach, pieces_of, placed, whole_piece
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.window import within_reach
+from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.team import Each
+from jcoldice.project.common.source import Simplices
+from jcoldice.project.common.tasks import Boxes
+from jcoldice.project.orthant.bands import bands_of
+from jcoldice.project.sheet import simplices_of
+
+Start = TypeVar("Start", Sheet, State)
+
+#: What a step spends on a simplex apart from its projection, in tasks of the projection.
+_TASKS_PER_SIMPLEX = {2: 5.0, 3: 2.0}
+_STEPS_BETWEEN_BALANCING, _GROWTH_BETWEEN_BALANCING = 8, 1.03
+
+
+def distribute(start: Start, devices: Devices) -> Start:
+    """A sheet or a state, spread over other devices. With `devices=1`, every process gets the whole of it.
+
+    It works on the host, so not under `jit` or `grad`; there, give `devices` to the function that makes the sheet.
+
+    Args:
+        devices: How many of `jax.devices()`, or a list of devices, or "mpi" for all ranks.
+    """
+    if isinstance(start, State):
+        sheet = distribute(start.sheet, devices)
+        return sheet.team.replicated(jax.tree.map(np.asarray, start.replace(sheet=None))).replace(sheet=sheet)
+    if not is_concrete(start):
+        raise InputError("distribute cannot be traced; give `devices` to the function that makes the sheet")
+    team, whole = team_of(devices), whole_piece(start)
+    if team.size == 1:
+        whole = jax.tree.map(jnp.asarray, whole)
+        return whole.with_capacity(max(whole.least_capacity(), start.capacity * start.team.size))
+    cuts = even_cuts(start.lattice, team)
+    pieces = dealt(
+        [(0, whole)] if team.leads else [(team.ranks[0], whole.changed(lambda x: x[:0], lambda x: x[:0]))], cuts, team
+    )
+    capacity = -(-start.capacity * start.team.size // team.size)
+    return within_reach(placed(pieces, cuts, team, capacity, first_reach(pieces, start.lattice, team)), anew=True)
+
+
+@eqx.filter_jit
+@on_each_device
+def costs(sheet: Sheet, grid: Grid | None) -> tuple[Each, Float[Array, " devices"]]:
+    """What each simplex costs a step, and the total on each device. Without a grid, all cost the same."""
+
+    def add(cost: Array, simplices: Simplices, block: Block) -> Array:
+        assert grid is not None
+        boxes = Boxes.around(simplices, block.live, grid)
+        tasks = jnp.prod(jnp.maximum(jnp.array(bands_of(simplices.points, boxes)[1]), 1).astype(cost.dtype), 0)
+        return block.write(cost, jnp.where(boxes.cut, tasks, 0) + _TASKS_PER_SIMPLEX[grid.dim])
+
+    cost = sheet.simplex_mask.astype(jnp.float32)
+    if grid is not None:
+        cost = simplices_of(sheet, grid, "constant").fold(add, cost)
+    return Each(cost), sheet.team.gather(cost.sum())
+
+
+def imbalance(totals: Array | np.ndarray) -> float:
+    """By what share the busiest device has more than the mean."""
+    totals = np.asarray(totals)
+    return float(totals.max() / totals.mean() - 1)
+
+
+def balanced(state: State, solver: Solver, rows: tuple[int, int], allowed: float) -> Sheet:
+    """Cut anew if the imbalance is over what is allowed, and that helps. `rows` are those before and after the step."""
+    # By the step and the count alone, so that a resumed run is cut where the whole one was.
+    grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in rows}) > 1
+    due = state.sheet.partition is not None and (grown or int(state.steps) % _STEPS_BETWEEN_BALANCING == 1)
+    return recut(state.sheet, solver, allowed=allowed) if due else state.sheet
+
+
+def recut(sheet: Sheet, solver: Solver, capacity: int = 0, allowed: float = 0.0) -> Sheet:
+    """With cuts of equal work. Unless a capacity is asked for, only if they are better."""
+    assert sheet.partition is not None
+    team, (cost, totals) = sheet.team, costs(sheet, solver.grid_over(sheet) if solver.self_gravity else None)
+    if imbalance(totals) <= allowed and not capacity:
+        return sheet
+    pieces = pieces_of(sheet)
+    cuts, counts, better = balanced_cuts(pieces, [each.value for each in team.parts(cost)], team)
+    if imbalance(better) > imbalance(totals) - 0.02 and not capacity:
+        return sheet
+    roomy = capacity or (sheet.capacity if 1.1 * counts.max() < sheet.capacity else int(1.5 * counts.max()))
+    pieces = dealt(list(zip(team.ranks, pieces, strict=True)), cuts, team)
+    return within_reach(placed(pieces, cuts, team, roomy, sheet.partition.reach, sheet.partition.seam.room))

@@ -1,0 +1,109 @@
+"""How much memory a run takes, and how much there is."""
+
+import math
+import platform
+from collections import Counter
+from enum import Enum
+from pathlib import Path
+
+import jax
+import psutil
+
+from jcoldice.dynamics.solver import Solver
+from jcoldice.errors import InputError
+from jcoldice.fft_poisson.potential import transform_shape
+from jcoldice.mesh_arrays.grid import MARGIN, Grid
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, lattice_counts
+from jcoldice.parallel.team import ALONE, Team
+from jcoldice.project.options import Projection
+
+GIGABYTE = 10**9
+#: A gradient takes up to this many times the estimate for a step.
+GRADIENT_FACTOR = 3
+
+
+class Footprint(Enum):
+    """A node's bytes for each axis and besides; a simplex's for each of its nodes and besides."""
+
+    LEAN = 40, 16, 4, 24  # only the plain arrays, never held twice
+    COPIED = 64, 16, 8, 40  # with further arrays, or room for a second copy
+    HEAVY = 80, 32, 8, 100  # pruned, swept or differentiated. A budget in bytes is defined by this one
+
+    @classmethod
+    def of(cls, solver: Solver, sheet: Sheet | None = None) -> "Footprint":
+        """Without a sheet, for a plain one."""
+        if solver.refinement is not None and solver.refinement.prunes:
+            return cls.HEAVY
+        extras = sheet and (sheet.partition, sheet.reference, sheet.node_fields, sheet.simplex_fields, sheet.ancestry)
+        plain = not jax.tree.leaves(extras) and (sheet is None or sheet.weights.shape[-1] == 1)
+        return cls.LEAN if plain and solver.external is None and solver.projection == Projection() else cls.COPIED
+
+
+def step_bytes(lattice: Grid, grid: Grid | None, capacity: int, footprint: Footprint = Footprint.HEAVY) -> int:
+    """An upper estimate of a step's arrays."""
+    per_axis, per_node, per_corner, per_simplex = footprint.value
+    nodes = Room.of(lattice).nodes(capacity) * (per_axis * lattice.dim + per_node)
+    simplices = capacity * (per_corner * math.comb(lattice.dim + 2, 2) + per_simplex)
+    if grid is None:
+        return nodes + simplices
+    voxels = math.prod(n + 2 * MARGIN for n in grid.shape)
+    return nodes + simplices + 8 * (4 * math.prod(transform_shape(grid)) + (grid.dim + 3) * voxels)
+
+
+def available_bytes() -> int:
+    """What the device has free: on a CPU, within any limit that a batch queue or a container has set."""
+    if statistics := jax.local_devices()[0].memory_stats():
+        return statistics["bytes_limit"] - statistics["bytes_in_use"]
+    used = psutil.Process().memory_info()
+    limits = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if hasattr(psutil, "RLIMIT_AS") and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(address_space - used.vms)
+    return max(0, int(0.9 * min(limits)))
+
+
+def _cgroup_limits() -> list[int]:
+    membership, limits = Path("/proc/self/cgroup"), []
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        for folder in (group, *group.parents):
+            for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+                file = "/sys/fs/cgroup" / file
+                if file.is_file() and (text := file.read_text().strip()).isdigit():
+                    limits.append(int(text))
+    return limits
+
+
+def require_memory(
+    lattice: Grid,
+    grid: Grid | None,
+    memory_gb: float | None,
+    simplices: int | None = None,
+    runs: int = 1,
+    team: Team = ALONE,
+    footprint: Footprint = Footprint.HEAVY,
+) -> float:
+    """The bytes that may be used, which must hold so many runs of so many simplices; by default, the lattice's."""
+    allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
+    if team.size > 1:
+        # The devices of one host share its memory; accelerators each have their own.
+        hosts = team.from_devices([platform.node() if jax.default_backend() == "cpu" else rank for rank in team.ranks])
+        allowed = min(team.from_processes(allowed)) * team.size / max(Counter(hosts).values())
+    simplices = simplices or lattice_counts(lattice)[1]
+    if (needed := runs * step_bytes(lattice, grid, simplices, footprint)) > allowed:
+        what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")
+        raise InputError(
+            f"{what if runs == 1 else f'{runs} runs of {what}'} need {needed / GIGABYTE:,.3g} GB of memory, and "
+            f"{allowed / GIGABYTE:.3g} GB is {'free' if memory_gb is None else 'free within memory_gb'}; "
+            "use fewer cells or a coarser grid"
+        )
+    return allowed
+
+
+def largest_capacity(
+    lattice: Grid, grid: Grid | None, memory: float, devices: int = 1, footprint: Footprint = Footprint.HEAVY
+) -> int:
+    """The most simplices on each device that fit in so many bytes in all."""
+    first, stride = lattice_counts(lattice)[1], 2**20
+    base = step_bytes(lattice, grid, first, footprint)
+    per_stride = step_bytes(lattice, grid, first + stride, footprint) - base
+    return min(LARGEST_CAPACITY, (first + math.floor((memory - base) / per_stride * stride)) // devices)

@@ -1,0 +1,170 @@
+"""Stepping from the host, where the capacity can grow."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jcoldice.aliases import Number, Scalar
+from jcoldice.dynamics.advance import advance
+from jcoldice.dynamics.evolve import runnable
+from jcoldice.dynamics.forces import Green, prepare_gravity
+from jcoldice.dynamics.pruned import prunable, pruned, pruning_is_due
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.state import EXPLANATIONS, State, Status
+from jcoldice.errors import InputError, RunError, is_concrete
+from jcoldice.host import capacity
+from jcoldice.host.balance import balanced
+from jcoldice.host.memory import Footprint
+from jcoldice.host.order import tidied
+from jcoldice.host.report import Report
+from jcoldice.io.history import Row
+from jcoldice.measure.density import density_from_masses, density_parts
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.window import within_reach
+from jcoldice.parallel.team import Each, Team
+
+#: Left to itself, XLA allocates all of a step's temporaries at once, and uses half of AVX-512's lanes.
+_COMPILING = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_prefer_vector_width": 512}
+
+
+def simulate(
+    start: Sheet | State,
+    solver: Solver,
+    until: Number,
+    *,
+    on_step: Callable[[Row], object] | None = None,
+    memory_gb: float | None = None,
+) -> State:
+    """Run to the time `until`, growing the sheet's capacity as refinement needs it, and keeping its devices even.
+
+    This loop runs on the host; under `jit`, `grad` or `vmap`, use `evolve`.
+
+    Args:
+        start: An initial sheet, or the state that an earlier call returned.
+        on_step: Called after each step with a dict of the columns of history.csv.
+        memory_gb: The most memory to grow into; by default, what is free.
+
+    Raises:
+        RunError: With the last good state, after a NaN or at the memory limit.
+    """
+    if not is_concrete((start, solver, until)):
+        raise InputError("simulate grows arrays on the host and cannot be traced; under jit, grad or vmap use evolve")
+    state, solver, until = runnable(start, solver, until)
+    stepper = Stepper(state, solver, memory_gb)
+    stepper.begin()
+    while stepper.time < float(until):
+        row = stepper.advance(float(until))
+        if on_step is not None:
+            on_step(row)
+    return stepper.state
+
+
+@partial(jax.jit, donate_argnames="state", compiler_options=_COMPILING)
+def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
+    """The state, the masses in the middle of the step, the rows on each device, and whether pruning is due."""
+
+    @on_each_device
+    def on_one(before: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
+        state, masses, _ = advance(before, solver, green, until)
+        due = pruning_is_due(state, solver, state.steps > before.steps)
+        return state, Each(masses), state.sheet.team.gather(state.sheet.simplex_count), due
+
+    return on_one(state, solver.for_sheet(state.sheet), green, until)
+
+
+@partial(jax.jit, donate_argnames="state")
+def _prune(state: State, solver: Solver) -> State:
+    return pruned(state, solver.for_sheet(state.sheet), jnp.bool_(True), None)[0]
+
+
+@eqx.filter_jit
+def _as_density(masses: Each, grid: Grid, team: Team) -> Each:
+    return team.run(lambda masses: Each(density_from_masses(masses.value, grid, team)), masses)
+
+
+class Stepper:
+    """Takes one step at a time. It owns `state`, whose arrays each step reuses: a copy, unless it may `consume`."""
+
+    def __init__(
+        self,
+        state: State,
+        solver: Solver,
+        memory_gb: float | None = None,
+        imbalance: float = 0.15,
+        consume: bool = False,
+    ) -> None:
+        state, solver = solver.rounded((state, solver))
+        state = prunable(state, solver)
+        sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
+        self.report, self._green = Report(state, solver), prepare_gravity(sheet, solver)
+        count, least = int(self.report.rows.sum()), sheet.least_capacity()
+        self._bounds = bounds = capacity.Bounds.of(sheet, solver, count, memory_gb)
+        if not (consume and Footprint.of(solver, sheet) == Footprint.LEAN and count > capacity.LARGE):
+            sheet = jax.tree.map(jnp.copy, sheet)
+        if solver.refinement is not None and not state.started and sheet.capacity == least:
+            room = min(capacity.starting_capacity(count) // self.team.size, bounds.largest, bounds.ceiling)
+            sheet = capacity.moved_into(sheet, max(least, room))
+        if sheet.partition is not None and not state.started:
+            sheet = within_reach(sheet, anew=True)
+        self.state: State = self.team.replicated(jax.tree.map(jnp.copy, state.replace(sheet=None)).replace(sheet=sheet))
+
+    @property
+    def time(self) -> float:
+        return float(self.state.sheet.time)
+
+    def begin(self) -> None:
+        """Refine the initial sheet and take its energy, or finish a refinement that lacked room."""
+        if self.state.status == Status.OUT_OF_CAPACITY:
+            self.state = capacity.grown(self.state, self.solver, self._bounds)
+        while not self.state.started or self.state.status != Status.OK:
+            self._step(self.time)
+
+    def advance(self, until: float) -> Row:
+        """One step toward `until`."""
+        began, before = time.perf_counter(), self.report.rows.sum()
+        self._step(until)
+        rows = before, self.report.rows.sum()
+        self.state = self.state.replace(sheet=balanced(self.state, self.solver, rows, self._imbalance))
+        self.state = self.state.replace(sheet=tidied(self.state, self.solver, self._bounds.memory))
+        return self.report.row(self.state, time.perf_counter() - began)
+
+    def density(self) -> Float[np.ndarray, "*shape"] | Each:
+        """On the solver's grid, now; on several devices, in slabs. A step of no length gives it without compiling."""
+        grid = self.solver.grid_over(self.state.sheet)
+        assert grid is not None
+        if self.solver.self_gravity and self.state.status == Status.OK:
+            masses = self._step(self.time)
+            if self.team.size > 1:
+                return _as_density(masses, grid, self.team)
+            return np.asarray(density_from_masses(np.asarray(masses.value), grid, self.team))  # type: ignore[arg-type]
+        sheet = self.state.sheet if self.team.size == 1 else within_reach(self.state.sheet)
+        parts = density_parts(sheet, grid, self.solver.projection)
+        return np.asarray(parts.value) if self.team.size == 1 else parts
+
+    def _step(self, until: float) -> Each:
+        """Again and again, until it has the room that it needs."""
+        while True:
+            self.state, masses, rows, due = _step(
+                self.state, self.solver, self._green, np.array(until, self.solver.precision)
+            )
+            self.report.rows = np.asarray(rows, np.int64)
+            self.report.check_threshold(self.state)
+            if due and self.state.status == Status.OK:
+                self.state = _prune(self.state, self.solver)
+                self.report.count(self.state.sheet)
+            match status := Status(int(self.state.status)):
+                case Status.OK:
+                    return masses
+                case Status.OUT_OF_CAPACITY:
+                    self.state = capacity.grown(self.state, self.solver, self._bounds)
+                case Status.OUT_OF_REACH:
+                    self.state = self.state.replace(sheet=within_reach(self.state.sheet, at_least=1.3))
+                case _:
+                    raise RunError(EXPLANATIONS[status], self.state)

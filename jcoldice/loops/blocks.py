@@ -1,0 +1,207 @@
+"""Loops over the live rows of padded arrays, one block at a time.
+
+Their cost follows the live count, and their temporaries the block size, whatever the capacity.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, Shaped
+
+from jcoldice.aliases import Flag
+
+Carry = TypeVar("Carry")
+
+
+def block_size(on_cpu: int, capacity: int) -> int:
+    """A CPU wants blocks that fit its cache, an accelerator blocks that fill its lanes."""
+    return max(1, min(capacity, on_cpu if jax.default_backend() == "cpu" else 64 * on_cpu))
+
+
+class Block(NamedTuple):
+    """Consecutive rows from `start`; those not `live` are padding or belong to another block."""
+
+    start: Int[Array, ""]
+    live: Bool[Array, " block"]
+
+    @property
+    def rows(self) -> Int[Array, " block"]:
+        return self.start + jnp.arange(self.live.size, dtype=jnp.int32)
+
+    def read(self, arrays: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, self.start, self.live.size), arrays)
+
+    def write(self, arrays: PyTree, values: PyTree) -> PyTree:
+        def write_one(array: Array, value: Array) -> Array:
+            value = self.where(value.astype(array.dtype), self.read(array))
+            return jax.lax.dynamic_update_slice_in_dim(array, value, self.start, 0)
+
+        return jax.tree.map(write_one, arrays, values)
+
+    def put(self, arrays: PyTree, values: PyTree, rows: Int[Array, " block"] | None = None) -> PyTree:
+        """Like `write`, to any distinct rows. Values gathered from the same array cost `write` a copy of it."""
+
+        def put_one(array: Array, value: Array) -> Array:
+            nowhere = len(array) + jnp.arange(self.live.size, dtype=jnp.int32)
+            places = self.where(self.rows if rows is None else rows, nowhere)
+            return array.at[places].set(value, mode="drop", unique_indices=True)
+
+        return jax.tree.map(put_one, arrays, values)
+
+    def where(self, value: Shaped[Array, "block *shape"], otherwise: ArrayLike = 0) -> Shaped[Array, "block *shape"]:
+        return jnp.where(self.live.reshape((-1,) + (1,) * (value.ndim - 1)), value, otherwise)
+
+
+def fold_blocks(
+    body: Callable[[Carry, Block], Carry],
+    carry: Carry,
+    stop: ArrayLike,
+    capacity: int,
+    size: int,
+    start: ArrayLike = 0,
+) -> Carry:
+    """Pass `carry` through `body` for each block of the rows from `start` to `stop`, which may hold both."""
+    if jnp.ndim(stop):
+        start, stop = jnp.asarray(stop)
+    size = block_size(size, capacity)
+    start, stop = jnp.asarray(start, jnp.int32), jnp.minimum(jnp.asarray(stop, jnp.int32), capacity)
+
+    def visit(index: Int[Array, ""], carry: Carry) -> Carry:
+        wanted = start + index * size
+        first = jnp.minimum(wanted, capacity - size)
+        rows = first + jnp.arange(size, dtype=jnp.int32)
+        return body(carry, Block(first, (rows >= wanted) & (rows < stop)))
+
+    # One trip count for all members of a vmap: with one each, every trip would copy the whole carry.
+    return jax.lax.fori_loop(jnp.int32(0), unvmap_max(-((start - stop) // size)), visit, carry)
+
+
+def fold_where(
+    body: Callable[[Carry, Int[Array, " size"], Bool[Array, " size"]], Carry],
+    carry: Carry,
+    chosen: Bool[Array, " lanes"],
+    size: int,
+) -> Carry:
+    """Pass `carry` through `body(carry, lanes, live)` for the chosen lanes, so many at a time."""
+    size, ranks = block_size(size, chosen.size), running_count(chosen)
+    queue = jnp.zeros(chosen.size + size, jnp.int32)
+    queue = queue.at[jnp.where(chosen, ranks - 1, len(queue))].set(
+        jnp.arange(chosen.size, dtype=jnp.int32), mode="drop"
+    )
+    return fold_blocks(
+        lambda carry, block: body(carry, block.read(queue), block.live), carry, ranks[-1], len(queue), size
+    )
+
+
+def when(condition: Flag, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`body(carry)` if the condition holds for any member of a vmap; it must be harmless for the others.
+
+    It is a loop of no trips or one, which updates large arrays in place where `cond` would copy them.
+    """
+    return jax.lax.fori_loop(jnp.int32(0), unvmap_max(condition.astype(jnp.int32)), lambda _, carry: body(carry), carry)
+
+
+def choose(condition: Flag, yes: PyTree, no: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def update_rows(formula: Callable[..., Array], count: ArrayLike, array: Array, *others: Array) -> Array:
+    """`formula(array, *others)` on the first `count` rows, in place."""
+
+    def visit(array: Array, block: Block) -> Array:
+        return block.write(array, formula(*block.read((array, *others))))
+
+    return fold_blocks(visit, array, count, len(array), 8192)
+
+
+def padded(array: Any, rows: int) -> Any:
+    """Cut, or filled with zeros, to so many rows. NumPy or JAX."""
+    return array.__array_namespace__().pad(array[:rows], [(0, max(0, rows - len(array)))] + [(0, 0)] * (array.ndim - 1))
+
+
+def take(table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
+    """`table[index]` for indices known to be in range, which spares XLA the checks."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
+    """`table.at[index].add(values)` for indices known to be in range."""
+    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def divide(a: Int[Array, "*lanes"], b: Int[Array, "*lanes"], precision: DTypeLike) -> tuple[Array, Array]:
+    """`divmod`, through float64 in a program of that precision, since integer division does not vectorise."""
+    if jnp.dtype(precision) != jnp.float64:
+        return jnp.divmod(a, b)
+    quotient = jnp.floor((a.astype(precision) + 0.5) / b.astype(precision)).astype(a.dtype)
+    return quotient, a - quotient * b
+
+
+def columns(array: Shaped[Array, "*block columns"]) -> list[Shaped[Array, "*block"]]:
+    return [array[..., i] for i in range(array.shape[-1])]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Addresses at fixed, ascending offsets from one base, which XLA need check only once."""
+
+    base: Int[Array, "..."]
+    offsets: Sequence[int]
+
+    def __iter__(self) -> Iterator[Int[Array, "..."]]:
+        return (self.base + offset for offset in self.offsets)
+
+
+Addresses = Iterable[Int[Array, "..."]]
+
+
+def gather(table: Array, addresses: Addresses) -> list[Any]:
+    """The rows at each of the addresses, as [address], or for a matrix as [address][column].
+
+    Single numbers are gathered, since XLA fuses these into their user but copies whole rows first.
+    """
+    if isinstance(addresses, Stencil):
+        length = len(table) - addresses.offsets[-1]
+        return [take(table[offset : offset + length], addresses.base) for offset in addresses.offsets]
+    if table.ndim == 1:
+        return [take(table, address) for address in addresses]
+    flat, width = table.reshape(-1), table.shape[1]
+    return [[take(flat, address * width + column) for column in range(width)] for address in addresses]
+
+
+def scatter_add(table: Array, addresses: Addresses, values: Sequence[Any]) -> Array:
+    """Add values to a table at the places that `gather` would read them from."""
+    flat, width = table.reshape(-1), table.size // len(table)
+    for address, row in zip(addresses, values, strict=True):
+        for column, value in enumerate([row] if table.ndim == 1 else row):
+            flat = add_at(flat, address * width + column, value)
+    return flat.reshape(table.shape)
+
+
+def running_count(flags: Shaped[Array, " block"]) -> Int[Array, " block"]:
+    """The inclusive cumulative sum of booleans or small integers."""
+
+    def in_one_pass(values: Array) -> Array:
+        return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.int32(0), values)[1]
+
+    return jax.lax.platform_dependent(flags.astype(jnp.int32), cpu=in_one_pass, default=jax.lax.cumsum)
+
+
+def fenced(kernel: Callable[..., PyTree], needed: Flag, *args: PyTree) -> PyTree:
+    """`kernel(*args)` if needed, else zeros, compiled apart from what makes its arguments.
+
+    XLA's CPU back end vectorises a long formula only when no gather is fused into it.
+    """
+    kernel = jax.jit(kernel)  # so that it is traced once, however many fences it stands in
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, *args))
+    return jax.lax.cond(unvmap_max(needed.astype(jnp.int32)) > 0, kernel, lambda *_: zeros, *args)
+
+
+def apart(kernel: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`kernel(*args)` behind a fence that is always open, which XLA cannot foresee. The first array is of floats."""
+    return fenced(kernel, ~(jax.tree.leaves(args)[0].ravel()[0] > jnp.inf), *args)

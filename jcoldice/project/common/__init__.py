@@ -1,0 +1,1 @@
+"""What the projectors share: simplices in, tasks, and sums in voxels."""

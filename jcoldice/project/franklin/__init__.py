@@ -1,0 +1,1 @@
+"""The paper's projector: sums over the corners of each piece."""

@@ -1,0 +1,157 @@
+"""The paper's projector: Franklin's sums over all corners, with its accuracy control."""
+
+from functools import cache, reduce
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jcoldice.aliases import Columns, Mask, Rows
+from jcoldice.loops.blocks import Block, fenced, fold_where, take, when
+from jcoldice.project.common.ledger import Ledger
+from jcoldice.project.common.source import Frame, Simplices, Source
+from jcoldice.project.common.tasks import Boxes, Chunk, fold_tasks
+from jcoldice.project.common.voxels import Voxels
+from jcoldice.project.common.wide import power_of_two_below
+from jcoldice.project.franklin.corners import Candidates, Corners, careful_corners, fast_corners, kinds, may_exist
+from jcoldice.project.franklin.digits import quantum
+
+
+def franklin_sums(
+    source: Source, voxels: Voxels, tolerance: float
+) -> tuple[Float[Array, " voxels"], Float[Array, " voxels"]]:
+    """The mass in each voxel and its estimated error.
+
+    If any voxel misses the tolerance, a second round takes all its corners in twice the precision.
+    """
+    nothing = Ledger.empty(voxels.size, source.dtype)
+
+    def one_round(loop: tuple[Array, Ledger, Mask]) -> tuple[Array, Ledger, Mask]:
+        rounds, _, lacking = loop
+        ledger = source.fold(
+            lambda ledger, simplices, block: _Block(voxels, simplices, block, lacking, rounds > 0).add_to(ledger),
+            nothing,
+        )
+        return rounds + 1, ledger, ledger.error > tolerance * jnp.abs(ledger.total)
+
+    start = jnp.int32(0), nothing, jnp.zeros(voxels.size, bool)
+    ledger = jax.lax.while_loop(lambda loop: (loop[0] == 0) | (loop[0] == 1) & loop[2].any(), one_round, start)[1]
+    # What is smaller than its error even now is the residue of a piece of no volume.
+    return jnp.where(
+        (jnp.abs(ledger.total) <= ledger.error) & (ledger.error > tolerance * jnp.abs(ledger.total)), 0, ledger.total
+    ), ledger.error
+
+
+class _Block:
+    """Visits the corners of a block of simplices, one kind after another."""
+
+    def __init__(self, voxels: Voxels, simplices: Simplices, block: Block, lacking: Mask, redo: Array) -> None:
+        self.voxels, self.lacking, self.redo, self.dim = voxels, lacking, redo, voxels.grid.dim
+        by_axis = list(zip(*simplices.points, strict=True))
+        self.scale = [_scale(values) for values in by_axis]
+        points = [[_snapped(x, scale) for x, scale in zip(p, self.scale, strict=True)] for p in simplices.points]
+        self.simplices = simplices._replace(points=points)
+        too_wide = reduce(jnp.minimum, self.scale) < 16 * float(jnp.finfo(self.scale[0].dtype).eps)
+        boxes = Boxes.around(self.simplices, block.live, voxels.grid)
+        # A plane that a simplex only touches from below cuts nothing off, and would make every predicate a tie.
+        highest = [reduce(jnp.maximum, values) for values in zip(*points, strict=True)]
+        touched = [(x == top) & (count > 0) for x, top, count in zip(highest, boxes.top, boxes.planes, strict=True)]
+        self.boxes = boxes.up_to([top - only.astype(jnp.int32) for top, only in zip(boxes.top, touched, strict=True)])
+        self.refused, self.live = self.boxes.refused | self.boxes.cut & too_wide, self.boxes.cut & ~too_wide
+
+    def add_to(self, ledger: Ledger) -> Ledger:
+        # In one voxel, the terms of a simplex's vertices are known to add up to its mass.
+        _, weights, frame = self.simplices
+        mass = jnp.where(self.refused, jnp.nan, jnp.where(self.boxes.whole, reduce(jnp.add, weights) / len(weights), 0))
+        error = 2 * float(jnp.finfo(mass.dtype).eps) * jnp.abs(mass)
+        ledger = ledger.add(self.voxels.address(self.boxes.top, frame), mass.astype(ledger.sums.dtype), error)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(kinds(self.dim))), self._add_kind, ledger)
+
+    def _add_kind(self, index: Int[Array, ""], ledger: Ledger) -> Ledger:
+        kind, face = jnp.asarray(kinds(self.dim))[index], jnp.asarray(_faces(self.dim))[index]
+        points = [
+            [jax.lax.select_n(vertex, *values) for values in zip(*self.simplices.points, strict=True)]
+            for vertex in face
+        ]
+        boxes = Boxes.around(self.simplices._replace(points=points), self.live, self.voxels.grid)
+        boxes = boxes.up_to(self.boxes.top)
+        nodes = [jnp.where(kind[r] < 0, planes, 1) for r, planes in enumerate(boxes.planes)]
+        crossed = reduce(jnp.logical_and, [count > 0 for count in nodes], self.live)
+        dtype = self.voxels.dtype
+
+        def candidates(owner: Rows, node: list[Rows]) -> Candidates:
+            columns = self.simplices.points, self.scale, boxes.planes, self.simplices.weights
+            points, scale, planes, weights = jax.tree.map(lambda column: take(column, owner).astype(dtype), columns)
+            return Candidates(kind, points, scale, [n.astype(dtype) for n in node], planes, weights)
+
+        def add_chunk(ledger: Ledger, chunk: Chunk) -> Ledger:
+            def add_some(ledger: Ledger, lanes: Rows, live: Array) -> Ledger:
+                owner = take(chunk.owner, lanes)
+                found = candidates(owner, [take(n, lanes) for n in chunk.node])
+                return self._add_corners(
+                    ledger, index, found, live, self.simplices.frame and self.simplices.frame.at(owner)
+                )
+
+            def sifted(live: Array) -> Array:
+                return live & fenced(may_exist, live[0], candidates(chunk.owner, list(chunk.node))._replace(weights=()))
+
+            # A vertex is always a corner, and an edge crosses every plane in its bounding box.
+            return fold_where(add_some, ledger, when((kind < 0).sum() > 1, sifted, chunk.live), 512)
+
+        return fold_tasks(add_chunk, ledger, boxes.top, nodes, crossed, dtype)
+
+    def _add_corners(self, ledger: Ledger, index: Array, found: Candidates, live: Array, frame: Frame | None) -> Ledger:
+        sides = jnp.asarray(_sides(self.dim))[index]
+        count = 2 ** (found.kind < 0).sum(dtype=jnp.int32)
+
+        def address(corners: Corners, side: Array, valid: Array) -> Rows:
+            voxel = [jnp.where(valid, v, n).astype(jnp.int32) for v, n in zip(corners.voxel, found.node, strict=True)]
+            return self.voxels.address([v - sides[side, r] for r, v in enumerate(voxel)], frame)
+
+        def take_care(corners: Corners, lanes: Rows, wanted: Array) -> Corners:
+            some = jax.tree.map(lambda column: take(column, lanes), found[1:])
+            places = jnp.where(wanted, lanes, len(live))
+            better = careful_corners(Candidates(found.kind, *some), wanted[0])
+            return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), corners, better)
+
+        corners = fenced(fast_corners, live[0], found)
+        sure = ~jnp.isnan(corners.error + sum(corners.voxel))
+        doubtful = jax.lax.fori_loop(
+            jnp.int32(0),
+            jnp.where(self.redo, count, 0),
+            lambda side, doubtful: doubtful | take(self.lacking, address(corners, side, sure)),
+            ~sure,
+        )
+        corners = fold_where(take_care, corners, live & doubtful, 64)
+
+        def add_side(side: Array, ledger: Ledger) -> Ledger:
+            term = jnp.where(live, jnp.where(sides[side].sum(dtype=jnp.int32) % 2 == 0, corners.term, -corners.term), 0)
+            return ledger.add(address(corners, side, live), term, jnp.where(live, corners.error, 0))
+
+        return jax.lax.fori_loop(jnp.int32(0), count, add_side, ledger)
+
+
+def _scale(values: Columns) -> Float[Array, " block"]:
+    extent, info = reduce(jnp.maximum, values) - reduce(jnp.minimum, values), jnp.finfo(values[0].dtype)
+    return 0.5 / power_of_two_below(jnp.maximum(extent, float(info.tiny) / quantum(extent.dtype)))
+
+
+def _snapped(x: Float[Array, " block"], scale: Float[Array, " block"]) -> Float[Array, " block"]:
+    """A multiple of the exact arithmetic's quantum. Only coordinates very near zero are not that already."""
+    step = quantum(x.dtype)
+    return jnp.where(jnp.abs(x) * scale < 1, jnp.round(x * scale / step) * step / scale, x)
+
+
+@cache
+def _faces(dim: int) -> Int[np.ndarray, "kinds vertices"]:
+    """The vertices of each kind's face, repeated to one length."""
+    return np.array([np.resize(np.setdiff1d(range(dim + 1), kind), dim + 1) for kind in kinds(dim)], np.int32)
+
+
+@cache
+def _sides(dim: int) -> Int[np.ndarray, "kinds sides dim"]:
+    """The voxels around each kind of corner, as steps down from the highest."""
+    steps = [list(product(*([0, 1] if wall < 0 else [0] for wall in kind))) for kind in kinds(dim)]
+    return np.array([np.resize(step, (2**dim, dim)) for step in steps], np.int32)

@@ -1,0 +1,1 @@
+"""The default projector: signed sums of the mass below each grid node."""

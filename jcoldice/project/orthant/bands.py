@@ -1,0 +1,112 @@
+"""Leaving out the empty parts of a long simplex's bounding box.
+
+Count voxels down from the top of the box, as t. Given t on the earlier axes, the simplex lies in a band on
+each later one: t[k] - sum(slope[a] t[a]) is between two bounds. Only the nodes around the band's voxels
+become tasks, and only those voxels take mass, so each still gets all its terms. Bands are in fixed
+point, since all tasks must agree on which voxels they hold.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import product
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Int
+
+from jcoldice.aliases import Points
+from jcoldice.loops.blocks import Carry, fenced, take
+from jcoldice.project.common.tasks import Boxes, Chunk, fold_tasks
+
+Whole = Int[Array, " lanes"]
+
+_BITS = 10
+_ONE = 1 << _BITS
+#: A band is some four nodes wide at least, so boxes that cross fewer planes than this gain nothing.
+_LONG = 12
+#: In voxels: how far a band may climb, and a margin that covers float32's rounding over that distance.
+_REACH, _MARGIN = 2**16, 1 / 16
+
+
+class Band(NamedTuple):
+    """On one axis. The slopes and the bounds, which are those of its voxels, are in units of 1 / _ONE."""
+
+    slopes: Sequence[Whole]
+    low: Whole
+    high: Whole
+    saved: Whole  # how many nodes narrower than the box it is; with none, the band is not used
+
+
+def bands_of(points: Points, boxes: Boxes) -> tuple[list[Band], list[Whole]]:
+    """The bands on all axes but the first, and the nodes that each simplex needs along every axis."""
+    long = boxes.cut & (reduce(jnp.maximum, boxes.planes) >= _LONG)
+    bands = fenced(_fit, long.any(), jax.lax.stop_gradient(points), boxes.top, boxes.planes, long)
+    return bands, [boxes.planes[0], *(n - band.saved for n, band in zip(boxes.planes[1:], bands, strict=True))]
+
+
+def fold_bands(
+    body: Callable[[Carry, Chunk, Whole], Carry],
+    carry: Carry,
+    points: Points,
+    boxes: Boxes,
+    precision: DTypeLike,
+) -> Carry:
+    """As `fold_tasks` over the cut simplices. Bit i of the body's last argument says to leave voxel i alone."""
+    bands, nodes = bands_of(points, boxes)
+    used = jnp.any(sum(band.saved for band in bands) > 0)
+
+    def visit(carry: Carry, chunk: Chunk) -> Carry:
+        shifts, dropped = fenced(_place, used, bands, boxes.top, chunk.owner, chunk.node)
+        node = [chunk.node[0], *(index - shift for index, shift in zip(chunk.node[1:], shifts, strict=True))]
+        is_top = [chunk.is_top[0], *(top & (shift == 0) for top, shift in zip(chunk.is_top[1:], shifts, strict=True))]
+        return body(carry, chunk._replace(node=node, is_top=is_top), dropped)
+
+    return fold_tasks(visit, carry, boxes.top, nodes, boxes.cut, precision)
+
+
+def _fit(points: Points, top: Sequence[Whole], planes: Sequence[Whole], wanted: Array) -> list[Band]:
+    """Any slopes give a valid band. Those of least squares, damped where the simplex is thin, give a narrow one."""
+    t = [1 - (jnp.stack(x) - first.astype(x[0].dtype)[None]) for *x, first in zip(*points, top, strict=True)]
+    for depth, count in zip(t, planes, strict=True):
+        # The voxels beyond a free grid reach to infinity, which a band cannot follow.
+        wanted &= ((depth >= 0) & (depth <= count[None].astype(depth.dtype) + 1)).all(0)
+    x, y, *later = (depth - depth.mean(0, keepdims=True) for depth in t)
+    xx, xy, yy = (x * x).sum(0) + 1, (x * y).sum(0), (y * y).sum(0) + 1
+    slopes = [[xy / xx]]
+    for z in later:
+        xz, yz, determinant = (x * z).sum(0), (y * z).sum(0), xx * yy - xy * xy
+        slopes.append([(xz * yy - yz * xy) / determinant, (yz * xx - xz * xy) / determinant])
+
+    bands = []
+    for axis, fitted in enumerate(slopes, 1):
+        climb = sum(abs(slope) * (n + 2).astype(slope.dtype) for slope, n in zip(fitted, planes, strict=False))
+        usable = wanted & (climb < _REACH) & (planes[axis] < _REACH)
+        whole = [jnp.where(usable, jnp.round(_ONE * slope), 0) for slope in fitted]
+        rest = jnp.where(usable[None], _ONE * t[axis] - sum(s[None] * d for s, d in zip(whole, t, strict=False)), 0)
+        steps = [slope.astype(jnp.int32) for slope in whole]
+        low = (rest.min(0) - _ONE * (1 + _MARGIN)).astype(jnp.int32) + _descent(steps)
+        high = (rest.max(0) + _ONE * _MARGIN).astype(jnp.int32) - _descent([-step for step in steps])
+        width = ((high - low + sum(map(abs, steps))) >> _BITS) + 2
+        bands.append(Band(steps, low, high, jnp.where(usable, jnp.maximum(planes[axis] - width, 0), 0)))
+    return bands
+
+
+def _descent(slopes: Sequence[Whole]) -> Whole:
+    """The least of the slopes' sum over the corners of one voxel."""
+    return jnp.asarray(sum(jnp.minimum(slope, 0) for slope in slopes))
+
+
+def _place(bands: list[Band], top: Sequence[Whole], owner: Whole, node: Sequence[Whole]) -> tuple[list[Whole], Whole]:
+    """How far down each task moves to lie in its bands, and which voxels around it are outside them."""
+    bands, top = jax.tree.map(lambda column: take(column, owner), (bands, top))
+    t, shifts, dropped = [top[0] - node[0]], [], jnp.zeros_like(owner)
+    for axis, (slopes, low, high, saved) in enumerate(bands, 1):
+        level = sum(slope * depth for slope, depth in zip(slopes, t, strict=True))
+        shifts.append(jnp.clip((low + _descent(slopes) + level - 1) >> _BITS, 0, saved))
+        t.append(top[axis] - node[axis] + shifts[-1])
+        for i, down in enumerate(product((0, 1), repeat=len(node))):
+            rest = (t[axis] + down[axis]) * _ONE - level - sum(s for s, on in zip(slopes, down, strict=False) if on)
+            dropped |= ((saved > 0) & ((rest < low) | (rest > high))).astype(jnp.int32) << i
+    return shifts, dropped
