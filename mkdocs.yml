@@ -20,7 +20,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(after|interval|require_expansion|in_voxels|for_sheet|rounded|wants_split)$"
-              - "!^(passes_after|redo|time_after|span|changed|over_copies|with_seam)$"
+              - "!^(passes_after|redo|time_after|span|changed|padded|over_copies|with_seam|grid_over|replaying)$"
             docstring_options: {warnings: false}
 nav:
   - Home: index.md
@@ -43,3 +43,4 @@ nav:
       - projection.md
       - validation.md
       - measurements.md
+      - CONTRIBUTING.md

@@ -20,7 +20,7 @@ from timing import set_up
 import jcoldice as jc
 from jcoldice.cli.launch import start_team
 from jcoldice.dynamics.state import as_state
-from jcoldice.run.stepper import Stepper, _step
+from jcoldice.host.stepper import Stepper, _step
 
 TIMED = [(2, 512, 1024), (3, 32, 64)]
 COMPILED = [(2, 1024, 2048), (3, 64, 256)]

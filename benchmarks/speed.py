@@ -1,9 +1,5 @@
-"""The tables of speed and memory in docs/measurements.md.
+"""The table of speed and memory in docs/measurements.md. Usage: python benchmarks/speed.py [PART ...]"""
 
-Usage: python benchmarks/speed.py FOLDER [PART ...], where FOLDER holds yardstick.py and projection_sketch.py.
-"""
-
-import importlib
 import os
 import sys
 from functools import partial
@@ -16,7 +12,7 @@ from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.run.stepper import Stepper, _step
+from jcoldice.host.stepper import Stepper, _step
 
 #: By dimension: the cells and voxels a side of a smooth lattice, and of one about ten times as large.
 SIDES = {2: (256, 800), 3: (32, 70)}
@@ -25,7 +21,7 @@ EVOLVED = {2: (128, 1e-6, 0.06), 3: (16, 5e-5, 0.036)}
 
 
 def bent_sheet(dim: int, cells: int) -> jc.Sheet:
-    """The yardstick's geometry, moving slowly."""
+    """A smoothly bent lattice, moving slowly."""
     sheet = jc.sine_waves([0.0] * dim, cells)
     q, axis = np.asarray(sheet.q), np.arange(1, dim + 1)
     wave = np.sin(2 * np.pi * q) + 0.3 * np.sin(2 * np.pi * (q.sum(1, keepdims=True) - q + 0.13 * axis))
@@ -51,21 +47,6 @@ def step_bytes(stepper: Stepper) -> int:
     return used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
 
 
-def yardstick() -> None:
-    unit = importlib.import_module("yardstick")
-    print("| Dimension, cells, grid | Projection's speed over the sketch's | Step's time over the sketch's |")
-    for dim, cells, grid in unit.CASES:
-        x = unit.bent_lattice(dim, cells)
-        points, in_voxels, weights = jax.device_put((x, x * grid, np.ones(x.shape[:2])))
-        sketch, ours, step = best_seconds(
-            partial(unit.project, in_voxels, weights, grid),
-            partial(jax.jit(partial(jc.project_simplices, shape=grid)), points, weights),
-            partial(stepper_of(bent_sheet(dim, cells), grid).advance, 1.0),
-            rounds=3,
-        )
-        print(f"| {dim}, {cells}, {grid} | {sketch / ours:.2f} | {step / sketch:.2f} |", flush=True)
-
-
 def steps() -> None:
     for dim, (side, larger) in SIDES.items():
         sheet, tenfold = bent_sheet(dim, side), 10 * (side / larger) ** dim
@@ -84,8 +65,8 @@ def evolved() -> None:
         solver = jc.Solver(side, jc.Cosmology(), jc.Refinement(threshold))
         sheet = jc.simulate(start.with_capacity(2**19), solver, until).sheet
         steppers = stepper_of(bent_sheet(dim, side), side), stepper_of(sheet, side)
-        smooth, folded = np.divide(step_seconds(*steppers), [stepper.simplices for stepper in steppers])
-        print(f"{dim}D: {steppers[1].simplices:,} evolved simplices take {folded / smooth:.2f} of the time each")
+        smooth, folded = np.divide(step_seconds(*steppers), [stepper.report.simplices for stepper in steppers])
+        print(f"{dim}D: {steppers[1].report.simplices:,} evolved simplices take {folded / smooth:.2f} of the time each")
         corners = np.vstack([np.ones(dim), 1e-4 * np.eye(dim)]) + np.linspace(0, 0.1, 256)[:, None, None]
         corners[:, 0] *= 0.9
         project = jax.jit(lambda x: jc.project_simplices(x, np.ones(len(x)), 256 if x.shape[2] == 3 else 1024))
@@ -99,12 +80,11 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    own, whole = [yardstick, steps, evolved, gradient], [processes.cores, processes.memory, processes.start]
+    own, whole = [steps, evolved, gradient], [processes.cores, processes.memory, processes.start]
     parts, cores = {part.__name__: part for part in own + whole}, os.sched_getaffinity(0)
-    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
-        sys.exit(f"{__doc__}The parts are {', '.join(parts)}.")
-    sys.path.insert(0, sys.argv[1])
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")
     set_up()
-    for name in sys.argv[2:] or parts:
+    for name in sys.argv[1:] or parts:
         print(f"\n## {name}", flush=True)
         parts[name](*[sorted(cores)[:2]] * (parts[name] in whole))
