@@ -1,6 +1,8 @@
 """The types of array that several packages share. Each of these names has this one meaning."""
 
+import copy
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -24,3 +26,15 @@ Vectors = Float[Array, "nodes dim"]
 def as_float(value: Number) -> Scalar:
     """A traceable parameter, of one type however it was written, so that nothing compiles twice."""
     return jnp.asarray(value, jnp.result_type(float))
+
+
+class Default(float):
+    """An argument that was left out. It has the paper's value, and gives way to that of another scheme."""
+
+
+def with_values(module: Any, **values: Any) -> Any:
+    """A copy of a frozen object, with static fields among those changed."""
+    module = copy.copy(module)
+    for name, value in values.items():
+        object.__setattr__(module, name, value)
+    return module

@@ -3,6 +3,7 @@
 Time is supercomoving, d(tau) = H0 dt / a^2, and rates are in units of H0.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -54,15 +55,8 @@ class Cosmology(eqx.Module):
 
     def after(self, a: Number, interval: Number) -> Scalar:
         """The scale factor a short supercomoving time later; infinite if there is not that much left."""
-
-        def slope(y: Array) -> Array:
-            return -interval * jnp.sqrt(self._cubic(y**-2)) / 2
-
         y = 1 / jnp.sqrt(a)
-        k1 = slope(y)
-        k2 = slope(y + k1 / 2)
-        k3 = slope(y + k2 / 2)
-        y_end = y + (k1 + 2 * k2 + 2 * k3 + slope(y + k3)) / 6
+        y_end = runge_kutta(lambda y, _: -interval * jnp.sqrt(self._cubic(y**-2)) / 2, y)
         return jnp.where(y_end > 0, a * (y / y_end) ** 2, jnp.inf)
 
     def growth(self, a: Float[ArrayLike, "*a"] | int) -> Growth:
@@ -89,34 +83,46 @@ class Cosmology(eqx.Module):
         return self.omega_m + (1 - self.omega_m - self.omega_lambda) * a + self.omega_lambda * a**3
 
 
+#: D1 / a, its a d/da over a, and the same for D2 over a^2, while matter dominates.
+EARLY_MODES = 1, 1, -3 / 7, -6 / 7
+
+
+def growth_rates(cosmology: Cosmology, modes: Float[Array, "4 *a"], a: Float[Array, "*a"]) -> Float[Array, "4 *a"]:
+    """The derivatives in ln a of the four numbers that start as `EARLY_MODES`."""
+    matter = cosmology.omega_m / cosmology._cubic(a)
+    drag = 1 - matter / 2 + cosmology.omega_lambda * a**3 / cosmology._cubic(a)
+    first, first_slope, second, second_slope = modes
+    rates = [
+        first_slope - first,
+        1.5 * matter * first - (drag + 1) * first_slope,
+        second_slope - 2 * second,
+        1.5 * matter * (second - first**2) - (drag + 2) * second_slope,
+    ]
+    return jnp.stack(rates)
+
+
+def runge_kutta(change: Callable[[Array, float], Array], y: Array) -> Array:
+    """One step, given the change over all of it at the rate that holds for a value, at a share of the way."""
+    k1 = change(y, 0)
+    k2 = change(y + k1 / 2, 0.5)
+    k3 = change(y + k2 / 2, 0.5)
+    return y + (k1 + 2 * k2 + 2 * k3 + change(y + k3, 1)) / 6
+
+
 @jax.jit
 def _growth(cosmology: Cosmology, a: Float[Array, "*a"]) -> Growth:
     """Runge-Kutta on D1 / a and D2 / a^2, which are constant at first, over 28 e-folds of a."""
 
     def slope(modes: Array, to_go: Array) -> Array:
         # ln a is 28 to_go^3 short of its end, which shortens the steps as matter loses its hold.
-        now = a * jnp.exp(-28 * to_go**3)
-        matter = cosmology.omega_m / cosmology._cubic(now)
-        drag = 1 - matter / 2 + cosmology.omega_lambda * now**3 / cosmology._cubic(now)
-        first, first_slope, second, second_slope = modes
-        rates = [
-            first_slope - first,
-            1.5 * matter * first - (drag + 1) * first_slope,
-            second_slope - 2 * second,
-            1.5 * matter * (second - first**2) - (drag + 2) * second_slope,
-        ]
-        return 84 * to_go**2 * jnp.stack(rates)
+        return 84 * to_go**2 * growth_rates(cosmology, modes, a * jnp.exp(-28 * to_go**3))
 
     steps = 2048
 
     def advance(modes: Array, to_go: Array) -> tuple[Array, None]:
-        k1 = slope(modes, to_go) / steps
-        k2 = slope(modes + k1 / 2, to_go - 0.5 / steps) / steps
-        k3 = slope(modes + k2 / 2, to_go - 0.5 / steps) / steps
-        k4 = slope(modes + k3, to_go - 1 / steps) / steps
-        return modes + (k1 + 2 * k2 + 2 * k3 + k4) / 6, None
+        return runge_kutta(lambda modes, share: slope(modes, to_go - share / steps) / steps, modes), None
 
-    early = jnp.stack([jnp.full_like(a, value) for value in (1, 1, -3 / 7, -6 / 7)])
+    early = jnp.stack([jnp.full_like(a, value) for value in EARLY_MODES])
     first, first_slope, second, second_slope = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[
         0
     ]

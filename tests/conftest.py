@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from jax._src import compiler
 
+from jcoldice.cli.process import collect_garbage_seldom
+
 # One cache for the workers and for the commands that they start, so that each program compiles once.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jcoldice-tests-")
@@ -24,22 +26,24 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 #: XLA's options, as (quick to compile, the default). Later versions have only the new emitters.
-_OPTIONS = {"xla_backend_optimization_level": (0, 3)}
+_OPTIONS = {"xla_backend_optimization_level": (0, 3), "xla_llvm_disable_expensive_passes": (True, False)}
 if jax.__version_info__ < (0, 11):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False, True
 _compiling = {"optimised": False}
 
 
 def pytest_configure(config):
-    """The quick suite is nearly all compilation, so it compiles with less effort. Any other `-m` does not."""
-    if config.option.markexpr == "not slow":
+    """The tests are nearly all compilation, so they compile with less effort. Under `-m ""` none does."""
+    collect_garbage_seldom()
+    if config.option.markexpr:
         flags = [f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items()]
+        flags.append("--xla_cpu_parallel_codegen_split_count=1")
         os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
 
 
 @pytest.fixture(autouse=True)
 def _optimised_where_marked(request, monkeypatch):
-    """What the optimiser could break is always tested as users compile it."""
+    """What runs long, or what the optimiser could break, is always tested as users compile it."""
     if (wanted := "optimised" in request.keywords) != _compiling["optimised"]:
         _compiling["optimised"] = wanted
         jax.clear_caches()

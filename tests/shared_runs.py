@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcoldice as jc
+from jcoldice.cli.process import collect_garbage_seldom
 
 
-def waves(dim):
+def waves(dim, **rules):
     """With no symmetry, so that no two edges tie. No size divides by 2, 3, 4 or 8 on every axis."""
     cells, grid = ((9, 7), (19, 14)) if dim == 2 else ((4, 3, 5), (7, 8, 9))
 
@@ -24,12 +25,14 @@ def waves(dim):
         return jc.sheet_from_function(flow, jc.Grid(cells), devices=devices)
 
     def solver(parameters):
-        return jc.Solver(grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4), gravitational_constant=parameters[1])
+        return jc.Solver(
+            grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4, **rules), gravitational_constant=parameters[1]
+        )
 
     return start, solver, grid, 1.0
 
 
-def free(dim):
+def free(scheme):
     grid = jc.Grid((21, 17), box=2.0, origin=-1.0, periodic=False)
 
     def start(parameters, devices):
@@ -41,12 +44,33 @@ def free(dim):
 
     def solver(parameters):
         well = lambda x: parameters[1] * (x @ x + x[0] ** 3 / 3)  # noqa: E731
-        return jc.Solver(grid, None, jc.Refinement(2e-5), external=well, gravitational_constant=0.03)
+        return jc.Solver(grid, None, jc.Refinement(2e-5), external=well, gravitational_constant=0.03, scheme=scheme)
 
     return start, solver, grid, 1.0
 
 
-CASES = {"2d": waves(2), "3d": waves(3), "free": free(2)}
+def expanding():
+    """The accurate scheme, with its own threshold."""
+    flat, _, grid, _ = waves(2)
+
+    def start(parameters, devices):
+        sheet = flat(parameters, devices)
+        return sheet.replace(u=0.3 * sheet.u, time=sheet.time + 0.1)
+
+    def solver(parameters):
+        return jc.Solver(grid, jc.Cosmology(6 * parameters[1]), jc.Refinement(), scheme="accurate")
+
+    return start, solver, grid, 1.0
+
+
+CASES = {
+    "2d": waves(2),
+    "3d": waves(3),
+    "free": free("paper"),
+    "released": waves(2, budget=300, coarsen=0.5, particles=3),
+    "accurate": expanding(),
+    "accurate free": free("accurate"),
+}
 PARAMETERS = np.array([1.0, 0.05])
 
 
@@ -69,11 +93,14 @@ def run(case, devices, gradient=False):
     density = jc.density(state if jax.process_count() == 1 else whole, grid)
     centres = np.asarray(whole.q)[np.asarray(whole.simplices)[: whole.simplex_count]].mean(1).round(9)
     found |= {"density": density, "mesh": centres[np.lexsort(centres.T)], "nodes": whole.node_count}
-    return jax.tree.map(np.asarray, found | {"steps": state.steps, "deepest": whole.level.max()})
+    return jax.tree.map(
+        np.asarray, found | {"steps": state.steps, "deepest": whole.level.max(), "particles": (whole.level < 0).sum()}
+    )
 
 
 if __name__ == "__main__":
     case, devices, folder, *wanted = sys.argv[1:]
+    collect_garbage_seldom()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if "JAX_COORDINATOR_ADDRESS" in os.environ:

@@ -7,6 +7,7 @@ from matplotlib.image import imread
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
+LONG = {"reconstruct_field"}
 CLAIMS = {
     "fit_amplitudes": lambda found: found["error"] < 1e-4,
     "reconstruct_field": lambda found: found["correlation"][:6].min() > 0.95,
@@ -17,7 +18,13 @@ CLAIMS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(p, id=p.stem, marks=[pytest.mark.optimised] * (p.stem in LONG))
+        for p in sorted(EXAMPLES.glob("*.py"))
+    ],
+)
 def test_each_example_does_what_it_says_and_draws_it(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

@@ -1,6 +1,7 @@
 """Process-wide settings, which a command may make and a library may not."""
 
 import ctypes
+import gc
 import os
 import platform
 import signal
@@ -29,10 +30,16 @@ def configure() -> None:
         jax.config.update("jax_compilation_cache_dir", str(user_cache_path("jcoldice")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     keep_freed_memory()
+    collect_garbage_seldom()
     if jax.config.values["jax_logging_level"] in (None, "NOTSET") and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
         # On Intel CPUs, XLA logs pages of false alarms for each cached program. JAX's own warnings come back on.
         for level in ("CRITICAL", None):
             jax.config.update("jax_logging_level", level)
+
+
+def collect_garbage_seldom() -> None:
+    """Tracing makes millions of small objects, which Python would otherwise search again and again."""
+    gc.set_threshold(100_000, 50, 100)
 
 
 def keep_freed_memory() -> None:

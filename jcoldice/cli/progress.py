@@ -43,6 +43,9 @@ class RunProgress:
         self._say(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {simplices:,} simplices")
         self._bar.start()
 
+    def noted(self, note: str) -> None:
+        self._say(f"note: {note}")
+
     def stepped(self, row: Row) -> None:
         done = (self._scale(row[self._name]) - self._first) / ((self._last - self._first) or 1)
         if done > self._done:

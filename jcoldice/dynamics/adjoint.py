@@ -108,7 +108,7 @@ def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw
         sheet, bar, gained = one_back(*unrefine(sheet, bar, most - index), most - index)
         return sheet, bar, _sum(totals, gained), drift
 
-    most, last = unvmap_max(schedule.steps), run.state.sheet
+    most, last = unvmap_max(schedule.steps), run.state.sheet.replace(reference=None)
     bar = Cotangent(cotangent.displacement, cotangent.u, None if varied.motion.weights is None else cotangent.weights)
     loop = last, bar, jax.tree.map(jnp.zeros_like, wanted), jnp.zeros_like(last.time)
     sheet, bar, (start_bar, solver_bar, until_bar), drift = jax.lax.fori_loop(jnp.int32(0), most, retreat, loop)

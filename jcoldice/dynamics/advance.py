@@ -1,5 +1,6 @@
 """The bookkeeping around a step, which the traced loop and the host's share: its length, its status, its energy."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -29,6 +30,10 @@ def advance(
     end = next_time(state, solver, until)
     moves = (mode == MOVE) & (end > now)
     by = coefficients(solver, now, jnp.where(moves, end, now))
+    if solver.refinement is not None and solver.refinement.budget is not None:
+        # Splits that a budget has put off wait for the next move.
+        budget = jnp.where((mode == STAND) & (state.status == Status.OK.value), 0, solver.refinement.budget)
+        solver = eqx.tree_at(lambda solver: solver.refinement.budget, solver, budget)
     sheet, needed, lineage, forces, kinetic, finite = step(before, solver, green, by, lineage)
 
     failures = {
@@ -41,7 +46,7 @@ def advance(
     booked = state.replace(
         steps=state.steps + moves.astype(jnp.int32),
         dt=by.dt,
-        energy=choose(mode == OPEN, energy, state.energy.continued(energy, solver.cosmology is not None)),
+        energy=choose(mode == OPEN, energy, state.energy.continued(energy, solver)),
         mass_outside=forces.mass_outside,
         stiffness=forces.stiffness,
     )

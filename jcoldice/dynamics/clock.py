@@ -1,42 +1,64 @@
 """Where the next step ends. Time is the scale factor with expansion, and t without."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
-from jcoldice.dynamics.solver import Solver, grid_for
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.solver import Solver, TimeStep
 from jcoldice.dynamics.state import State
 from jcoldice.loops.blocks import Block, block_size, fold_blocks
-from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet
 
 
 def next_time(state: State, solver: Solver, until: Scalar) -> Scalar:
     """The end of the longest step allowed, or `until` exactly if that comes first."""
-    now, dt = state.sheet.time, _longest_step(state, solver)
-    end = now + dt if solver.cosmology is None else solver.cosmology.after(now, dt)
+    now, limits, cosmology = state.sheet.time, solver.time_step, solver.cosmology
+    dt = _longest_step(state, solver) if limits.fixed is None else limits.fixed
+    if cosmology is None:
+        end = now + dt
+    elif limits.fixed is not None:
+        end = cosmology.after(now, dt)
+    elif solver.growth is None:
+        end = cosmology.after(now, jnp.minimum(dt, limits.expansion / (now**2 * cosmology.hubble(now))))
+    else:
+        last = jnp.minimum(now * (1 + _bullfrog_growth(state, solver.time_step, cosmology)), until)
+        end = jnp.where(dt < cosmology.interval(now, last), cosmology.after(now, dt), last)
     # The slack keeps the rounding in a sum of fixed steps from leaving a last sliver of a step.
     return jnp.where(end + 1e-6 * (end - now) >= until, until, end)
 
 
+def _bullfrog_growth(state: State, limits: TimeStep, cosmology: Cosmology) -> Scalar:
+    """Its error goes as the square of this times the contrast. Past a contrast of 1, the grid's soon outgrows it."""
+    contrast = jnp.minimum(state.stiffness / (1.5 * cosmology.omega_m * state.energy.time), 1)
+    # A step that takes D to 3.2 times itself forgets the velocity, and cannot be undone.
+    return jnp.minimum(jnp.minimum(limits.expansion, 1), limits.dynamical / (6 * contrast))
+
+
 def _longest_step(state: State, solver: Solver) -> Scalar:
-    sheet, limits = state.sheet, solver.time_step
-    if limits.fixed is not None:
-        return limits.fixed
-    dt = limits.dynamical / jnp.sqrt(state.stiffness)
-    if solver.grid is not None:
-        dt = jnp.minimum(dt, limits.cfl / _voxels_per_time(sheet, grid_for(sheet, solver.grid)))
-    if solver.cosmology is not None:
-        dt = jnp.minimum(dt, limits.expansion / (sheet.time**2 * solver.cosmology.hubble(sheet.time)))
-    return dt
+    sheet, limits, stiffness = state.sheet, solver.time_step, state.stiffness
+    grid, streams = (
+        solver.grid_over(sheet),
+        solver.scheme == "accurate" and solver.self_gravity and not solver.cosmology,
+    )
+    if grid is None or (limits.cfl is None and not streams):
+        return limits.dynamical / jnp.sqrt(stiffness)
+    highest, minus_lowest = _extreme_velocities(sheet)
+    if streams:
+        # However weak gravity is, it changes as the sheet deforms. This is the rate at which a sine wave would.
+        stiffness += ((highest + minus_lowest) * (np.pi / np.array(grid.box)).astype(stiffness.dtype)).max() ** 2
+    dt = limits.dynamical / jnp.sqrt(stiffness)
+    voxels_per_time = (jnp.maximum(highest, minus_lowest) / np.array(grid.spacing, dt.dtype)).max()
+    return dt if limits.cfl is None else jnp.minimum(dt, limits.cfl / jnp.abs(voxels_per_time))
 
 
-def _voxels_per_time(sheet: Sheet, grid: Grid) -> Scalar:
-    def visit(fastest: Array, block: Block) -> Array:
-        speeds = jnp.abs(block.read(sheet.u))
-        return jnp.where(speeds > fastest, speeds, fastest)
+def _extreme_velocities(sheet: Sheet) -> Float[Array, "2 dim"]:
+    """The largest u and the largest -u."""
 
-    size = 1024
-    lanes = jnp.zeros((block_size(size, len(sheet.u)), sheet.dim), sheet.u.dtype)
-    fastest = fold_blocks(visit, lanes, sheet.node_count, len(sheet.u), size)
-    return sheet.team.max((fastest / along_last_axis(grid.spacing, fastest)).max())
+    def visit(extremes: list[Array], block: Block) -> list[Array]:
+        u, live = block.read(sheet.u), block.live[:, None]
+        return [jnp.where(live & (new > old), new, old) for new, old in zip((u, -u), extremes, strict=True)]
+
+    lanes = jnp.full((block_size(1024, len(sheet.u)), sheet.dim), -jnp.inf, sheet.u.dtype)
+    return sheet.team.max(jnp.stack(fold_blocks(visit, [lanes, lanes], sheet.node_count, len(sheet.u), 1024)).max(1))

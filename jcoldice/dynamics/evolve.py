@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.dynamics.leg import Options, run_leg
 from jcoldice.dynamics.loop import Run
-from jcoldice.dynamics.pruned import prunable, run_pruned
+from jcoldice.dynamics.pruned import run_pruned
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
 from jcoldice.errors import InputError, RunError, is_concrete, require_finite
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -84,7 +85,7 @@ def _suits(replay: Schedule, sheet: Sheet, solver: Solver) -> bool:
 
 def runnable(start: Sheet | State, solver: Solver, until: Number) -> tuple[State, Solver, Scalar]:
     """The three, checked and in the solver's precision."""
-    state, solver, until = solver.rounded((as_state(start), solver, as_float(until)))
+    state, until = solver.rounded((as_state(start), as_float(until)))
     require_finite("until", until)
     now = state.sheet.time
     if is_concrete((now, until)) and float(until) < float(now):
@@ -93,7 +94,7 @@ def runnable(start: Sheet | State, solver: Solver, until: Number) -> tuple[State
         solver.cosmology.require_expansion(until)
         if is_concrete(now) and float(now) <= 0:
             raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
-    return prunable(state, solver), solver, jnp.asarray(until)
+    return *settled(state, solver), jnp.asarray(until)
 
 
 @eqx.filter_jit

@@ -3,15 +3,16 @@
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Flag, Scalar, Vectors
-from jcoldice.dynamics.solver import Solver, grid_for
+from jcoldice.dynamics.solver import Solver
 from jcoldice.fft_poisson.external import external_field, strongest_tide
 from jcoldice.fft_poisson.force import acceleration_at, with_far_field
-from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
+from jcoldice.fft_poisson.potential import green_function, in_voxel_means, solve_poisson, without_margin
 from jcoldice.fft_poisson.slabs import green_columns, potential_in_window
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import integrate
@@ -33,13 +34,16 @@ class Forces(NamedTuple):
     within_reach: Flag  # if not, a device's window was too small, and all this is wrong
 
 
+@eqx.filter_jit
 @on_each_device
 def prepare_gravity(sheet: Sheet, solver: Solver) -> Green:
     """What every step of a run can share."""
-    if not (solver.self_gravity and solver.grid) or sheet.lattice.periodic:
+    grid, dtype, sharp = solver.grid_over(sheet), sheet.q.dtype, solver.scheme == "accurate"
+    if grid is None or not solver.self_gravity or (grid.periodic and not sharp):
         return None
-    grid, dtype = grid_for(sheet, solver.grid), sheet.q.dtype
-    return Each(green_columns(grid, dtype, sheet.team) if sheet.partition else green_function(grid, dtype))
+    return Each(
+        green_columns(grid, dtype, sheet.team, sharp) if sheet.partition else green_function(grid, dtype, sharp)
+    )
 
 
 def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
@@ -63,12 +67,15 @@ def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     """Deposit the simplices, apply the Green's function, interpolate."""
     grid, team = solver.grid_over(sheet), sheet.team
     assert grid is not None
-    own, outside, window = deposit = project_sheet(sheet, grid, solver.projection)
+    own, outside, window = deposit = project_sheet(sheet.replace(centred=solver.centres), grid, solver.projection)
     mass = summed(deposit, grid, team)
     coupling = _coupling(sheet, solver, grid, mass)
     potential = _potential(coupling * mass, grid, green.value if green else None, window, team)
     acceleration = _interpolated(potential, coupling * own, sheet, grid, window)
-    energy, stiffness = team.sum((own * without_margin(potential)).sum()) / 2, coupling * team.max(mass.max())
+    energy = team.sum((own * (in_voxel_means if solver.scheme == "accurate" else without_margin)(potential)).sum()) / 2
+    stiffness = coupling * team.max(mass.max())
+    if solver.growth is not None:  # BullFrog is exact for the growth that the mean density drives
+        stiffness = jnp.maximum(stiffness - 1.5 * solver.growth.cosmology.omega_m * sheet.time, 0)
     fits = jnp.bool_(True) if window is None else window.fits
     return Forces(acceleration, energy, jnp.zeros_like(energy), stiffness, outside, mass, fits)
 

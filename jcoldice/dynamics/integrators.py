@@ -5,7 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jcoldice.aliases import Scalar
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.dynamics.solver import Solver
+from jcoldice.loops.blocks import choose
 
 
 class Kick(NamedTuple):
@@ -34,9 +37,45 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(solver: Solver, start: Scalar, end: Scalar) -> Coefficients:
-    """Those of the paper's leapfrog."""
+    plain = leapfrog(solver.cosmology, start, end)
+    if solver.growth is None:
+        return plain
+    return choose(solver.growth.covers(end) & (end > start), bullfrog(solver.growth, start, end, plain.dt), plain)
+
+
+def leapfrog(cosmology: Cosmology | None, start: Scalar, end: Scalar) -> Coefficients:
+    """The paper's."""
     dt, middle, one = end - start, (start + end) / 2, jnp.ones_like(start)
-    if solver.cosmology is not None:
-        dt = solver.cosmology.interval(start, end)
-        middle = solver.cosmology.after(start, dt / 2)
+    if cosmology is not None:
+        dt = cosmology.interval(start, end)
+        middle = cosmology.after(start, dt / 2)
     return Coefficients(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2))
+
+
+def bullfrog(growth: GrowthTable, start: Scalar, end: Scalar, dt: Scalar) -> Coefficients:
+    """Rampf, List and Hahn's (2024): a leapfrog in the growth factor D, each step of which agrees with second-order
+    perturbation theory. The velocity v = dx / dD becomes alpha v + (1 - alpha) A / D, with div A = -delta.
+    """
+    old, new = growth.at(start), growth.at(end)
+    half = (new.first - old.first) / 2
+    factor = old.first + half
+    lag = (old.second + half * old.second_slope) / factor - factor
+    forgotten = (old.second_slope - new.second_slope) / (old.second_slope - lag)  # 1 - alpha
+    middle = growth.time_of(factor)
+    per_acceleration = 1 / (1.5 * growth.cosmology.omega_m * middle * factor)
+
+    def kick(share: Scalar, speed: Scalar) -> Kick:
+        return Kick((1 - share) * speed / old.first_speed, share * speed * per_acceleration)
+
+    whole, halfway = kick(forgotten, new.first_speed), kick(forgotten / 2, growth.at(middle).first_speed)
+    return Coefficients(start, middle, end, dt, half / old.first_speed, whole, half / new.first_speed, halfway)
+
+
+def after_drift(solver: Solver, now: Scalar, by: Scalar) -> Scalar:
+    """The time at which nodes that only drift will have moved by so many times their present u."""
+    plain = now + by if solver.cosmology is None else solver.cosmology.after(now, by)
+    if solver.growth is None:
+        return plain
+    modes = solver.growth.at(now)
+    later = solver.growth.time_of(modes.first + by * modes.first_speed)
+    return jnp.where(solver.growth.covers(now) & (by > 0), later, plain)

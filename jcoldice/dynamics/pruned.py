@@ -95,12 +95,12 @@ def _fixed_legs(
 
 @eqx.filter_custom_jvp
 def _free_legs(state: State, solver: Solver, until: Scalar, options: Options) -> State:
-    def unfinished(run: Run) -> Flag:
+    def visit(run: Run) -> Run:
+        run = _leg(run.state, solver, until, None, options)
         within = run.state.steps - state.steps <= options.max_steps
-        return run.paused & within & (run.state.status == Status.OK.value)
+        return run._replace(paused=run.paused & within & (run.state.status == Status.OK.value))
 
-    ready = Run(state.replace(status=jnp.int32(Status.OK)), None, None, jnp.bool_(True))
-    return jax.lax.while_loop(unfinished, lambda run: _leg(run.state, solver, until, None, options), ready).state
+    return jax.lax.while_loop(lambda run: run.paused, visit, Run(state, None, None, jnp.bool_(True))).state
 
 
 @_free_legs.def_jvp

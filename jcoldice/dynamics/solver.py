@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.aliases import Default, Number, Scalar, as_float, with_values
 from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.errors import InputError, counts_per_axis, require_choice, require_float64, require_positive
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.loops.closure import Closure, as_pytree
@@ -19,29 +20,52 @@ from jcoldice.refine.options import Refinement
 
 GridLike = Grid | int | Sequence[int]
 
+#: Each scheme's step limits, with expansion and without.
+STEP_LIMITS: dict[str, dict[bool, dict[str, float | None]]] = {
+    "paper": {expanding: {"cfl": 0.25, "dynamical": 0.1, "expansion": 0.1} for expanding in (True, False)},
+    "accurate": {
+        True: {"cfl": None, "dynamical": 0.3, "expansion": 0.5},
+        False: {"cfl": None, "dynamical": 0.1, "expansion": 0.5},
+    },
+}
+
 
 class TimeStep(eqx.Module):
     """The step is the shortest of three limits, or `fixed`. With expansion it is supercomoving time.
 
+    The defaults shown are those of the paper's scheme. In the accurate one, limits that are left out become no
+    `cfl`, an `expansion` of 0.5, and a `dynamical` of 0.3 with expansion and 0.1 without.
+
     Args:
-        cfl: The share of a voxel that the fastest node may cross along an axis.
+        cfl: The share of a voxel that the fastest node may cross along an axis; None for no limit.
         dynamical: The share of the shortest dynamical time, 1 / sqrt(4 pi G rho).
         expansion: The largest relative growth of the scale factor.
         fixed: A step that replaces the limits.
     """
 
-    cfl: Scalar
+    cfl: Scalar | None
     dynamical: Scalar
     expansion: Scalar
     fixed: Scalar | None
+    _left_out: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, cfl: Number = 0.25, dynamical: Number = 0.1, expansion: Number = 0.1, fixed: Number | None = None
+        self,
+        cfl: Number | None = Default(0.25),
+        dynamical: Number = Default(0.1),
+        expansion: Number = Default(0.1),
+        fixed: Number | None = None,
     ) -> None:
-        for name, value in [("cfl", cfl), ("dynamical", dynamical), ("expansion", expansion), ("fixed", fixed)]:
+        given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed}
+        for name, value in given.items():
             if value is not None:
                 require_positive(name, value)
             setattr(self, name, None if value is None else as_float(value))
+        self._left_out = tuple(name for name, value in given.items() if isinstance(value, Default))
+
+    def _filled(self, defaults: dict[str, float | None]) -> "TimeStep":
+        values = {name: jax.tree.map(as_float, defaults[name]) for name in self._left_out}
+        return with_values(self, **values, _left_out=())
 
 
 class Solver(eqx.Module):
@@ -59,6 +83,8 @@ class Solver(eqx.Module):
         projection: How the mass reaches the grid.
         precision: "float64", or "float32", which also works with `jax_enable_x64` off. A run rounds its
             sheet and its parameters to this.
+        scheme: "paper", or "accurate": a centred deposit, a Green's function without the grid's windows, and long
+            steps. It changes the defaults of `time_step`, `projection` and the refinement's threshold.
     """
 
     grid: GridLike | None = eqx.field(static=True)
@@ -70,6 +96,8 @@ class Solver(eqx.Module):
     gravitational_constant: Scalar
     projection: Projection = eqx.field(static=True)
     precision: str = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    growth: GrowthTable | None = eqx.field(repr=False)  # for BullFrog; each run makes it from the cosmology
 
     def __init__(
         self,
@@ -83,7 +111,9 @@ class Solver(eqx.Module):
         gravitational_constant: Number = 1.0,
         projection: Projection | None = None,
         precision: str = "float64",
+        scheme: str = "paper",
     ) -> None:
+        require_choice("scheme", scheme, STEP_LIMITS)
         require_choice("precision", precision, ["float64", "float32"])
         require_positive("gravitational_constant", gravitational_constant)
         for name, value, kind in [
@@ -95,13 +125,22 @@ class Solver(eqx.Module):
             if not isinstance(value, kind | None):
                 raise InputError(f"{name} must be a jcoldice.{kind.__name__} or None, not {value!r}")
         self.grid = tuple(grid) if isinstance(grid, Sequence) else grid
-        self.cosmology, self.refinement, self.time_step = cosmology, refinement, time_step or TimeStep()
+        self.cosmology, self.scheme, self.growth = cosmology, scheme, None
+        self.time_step = (time_step or TimeStep())._filled(STEP_LIMITS[scheme][cosmology is not None])
+        if refinement is not None and refinement.automatic is None:
+            refinement = with_values(refinement, automatic=scheme == "accurate")
+        self.refinement = refinement
         if external is not None and not callable(external):
             raise InputError(f"external must be a function of one position, not {external!r}")
         self.external = as_pytree(external)
-        self.self_gravity, self.projection = self_gravity and grid is not None, projection or Projection()
+        self.self_gravity = self_gravity and grid is not None
+        self.projection = (projection or Projection())._settled(scheme == "accurate")
         self.precision = precision
         self.gravitational_constant = as_float(gravitational_constant)
+
+    @property
+    def centres(self) -> bool:
+        return self.scheme == "accurate" if self.projection.centred is None else self.projection.centred
 
     def rounded(self, tree: PyTree) -> PyTree:
         """The same arrays in this solver's precision."""
@@ -116,8 +155,8 @@ class Solver(eqx.Module):
 
     def replaying(self) -> "Solver":
         """One that leaves the steps and the splits to a schedule."""
-        limits = eqx.tree_at(lambda limits: limits.fixed, TimeStep(fixed=1), jnp.array(jnp.inf, self.precision))
-        return eqx.tree_at(lambda s: (s.refinement, s.time_step), self, (None, limits), is_leaf=lambda x: x is None)
+        limits = with_values(self.time_step, fixed=jnp.array(jnp.inf, self.precision))
+        return with_values(self, refinement=None, time_step=limits)
 
     def for_sheet(self, sheet: Sheet) -> "Solver":
         """The same solver, with whatever the user's functions close over made into leaves."""

@@ -3,10 +3,12 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jcoldice.aliases import Flag, Scalar
 from jcoldice.dynamics.forces import Forces
+from jcoldice.dynamics.solver import Solver
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 
 
@@ -70,13 +72,23 @@ class Energy(Replaceable):
         total = kinetic + forces.self_energy + forces.external_energy
         return cls(time, kinetic, forces.self_energy, forces.external_energy, jnp.zeros_like(total), total)
 
-    def continued(self, now: "Energy", expanding: bool) -> "Energy":
-        work = jnp.zeros_like(now.time)
-        if expanding:
+    def continued(self, now: "Energy", solver: Solver) -> "Energy":
+        before, after, span = self.self_gravity, now.self_gravity, jnp.log(now.time / self.time)
+        if solver.cosmology is None:
+            work = jnp.zeros_like(now.time)
+        elif solver.growth is None:
             # This mean is exact to third order for the power laws of linear growth.
-            before, after = self.self_gravity, now.self_gravity
-            mean = (before + after) / 6 + 2 / 3 * jnp.sign(after) * jnp.sqrt(jnp.abs(before * after))
-            work = mean * jnp.log(now.time / self.time)
+            work = span * ((before + after) / 6 + 2 / 3 * jnp.sign(after) * jnp.sqrt(jnp.abs(before * after)))
+        else:
+            # Steps are long where the energy follows linear theory's a D^2, so only the rest is taken as linear in a.
+            roots, weights = (x.astype(span.dtype) for x in np.polynomial.legendre.leggauss(4))
+            logs = span * ((1 + np.append([-1, 1], roots)) / 2).astype(span.dtype)
+            a = self.time * jnp.exp(logs)
+            shape = a * solver.growth.at(a).first ** 2
+            share = jnp.expm1(logs[2:]) / jnp.where(span == 0, 1, jnp.expm1(span))
+            work = (
+                span / 2 * jnp.sum(weights * shape[2:] * ((1 - share) * before / shape[0] + share * after / shape[1]))
+            )
         return now.replace(expansion=self.expansion - work, initial=self.initial)
 
 
@@ -89,8 +101,9 @@ class State(Replaceable):
         dt: The length of the last step; in supercomoving time with expansion.
         needed_capacity: The least capacity that the last refinement needed.
         mass_outside: The mass beyond a free gravity grid, which pulls on nothing.
-        stiffness: 4 pi G rho at the densest voxel, plus the strongest external tide.
+        stiffness: 4 pi G rho at the densest voxel, for BullFrog less the mean; plus the strongest external tide.
         started: Whether the initial sheet has been refined and its energy taken.
+        threshold: What a refinement threshold of "auto" came to, at the start of the run.
     """
 
     sheet: Sheet
@@ -102,6 +115,7 @@ class State(Replaceable):
     mass_outside: Scalar
     stiffness: Scalar
     started: Flag
+    threshold: Scalar | None = None
 
 
 def as_state(start: Sheet | State) -> State:

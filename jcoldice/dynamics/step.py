@@ -68,6 +68,10 @@ def drift_back(sheet: Sheet, bar: Cotangent, by: Scalar) -> tuple[Sheet, Cotange
 
 def kick(sheet: Sheet, acceleration: Vectors, by: Kick) -> Sheet:
     moving = jnp.where(by.pull != 0, sheet.node_count, 0)
+    if sheet.reference is not None:  # every Poincaré invariant is scaled as u is
+        displacement, u = sheet.reference
+        scaled = update_rows(lambda u: by.kept * u, jnp.where(by.kept != 1, moving, 0), u)
+        sheet = sheet.replace(reference=(displacement, scaled))
     return sheet.replace(u=update_rows(lambda u, g: by.kept * u + by.pull * g, moving, sheet.u, acceleration))
 
 

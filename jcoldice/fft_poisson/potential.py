@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -21,13 +23,28 @@ def transform_shape(grid: Grid) -> tuple[int, ...]:
     return grid.shape if grid.periodic else tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
 
 
-def green_function(grid: Grid, dtype: DTypeLike) -> Float[Array, "*modes"] | None:
-    """The spectrum of the potential of one voxel of a free grid; a periodic grid needs none stored."""
-    if grid.periodic:
-        return None
+def green_function(grid: Grid, dtype: DTypeLike, sharp: bool = False) -> Float[Array, "*modes"] | None:
+    """The spectrum of the potential of one voxel. A periodic grid needs none stored, unless it is `sharp`."""
     sizes = transform_shape(grid)
+    index = jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*sizes[:-1], sizes[-1] // 2 + 1)))
+    if grid.periodic:
+        return periodic_green(grid, index, dtype) * sharpening(grid, index, dtype) if sharp else None
     octant = voxel_potential(grid, [jnp.arange(n // 2 + 1, dtype=jnp.int32) for n in sizes], dtype)
-    return jnp.fft.rfftn(jnp.pad(octant, [(0, n // 2 - 1) for n in sizes], mode="reflect")).real
+    green = jnp.fft.rfftn(jnp.pad(octant, [(0, n // 2 - 1) for n in sizes], mode="reflect")).real
+    return green * sharpening(grid, index, dtype) if sharp else green
+
+
+def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
+    """What divides the grid's windows out of the force, for the modes with these indices in the FFT.
+
+    They are sinc for the mean over a voxel, sinc^3 for TSC, and on a free grid sinc for the voxel that attracts as a
+    block. The 4-point gradient lacks (k h)^4 / 30, which is made up along each mode's own direction.
+    """
+    waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, transform_shape(grid), strict=True)]
+    chords = [(2 * jnp.sin(np.pi * wave)) ** 2 for wave in waves]  # (k h)^2, but bounded
+    squared, lacking = (sum(chord**p / h**2 for chord, h in zip(chords, grid.spacing, strict=True)) for p in (1, 3))
+    window = math.prod(jnp.sinc(wave) ** (4 if grid.periodic else 5) for wave in waves)
+    return (1 + lacking / (30 * jnp.where(squared > 0, squared, 1))) / window
 
 
 def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " n"]], dtype: DTypeLike) -> Float[Array, "*n"]:
@@ -63,6 +80,17 @@ def solve_poisson(
 
 def without_margin(potential: Float[Array, "*with_margin"]) -> Float[Array, "*shape"]:
     return potential[(slice(MARGIN, -MARGIN),) * potential.ndim]
+
+
+def in_voxel_means(potential: Float[Array, "*with_margin"]) -> Float[Array, "*shape"]:
+    """A sharp potential without its margin, and with sinc^2 put back, to weigh voxel masses instead of TSC clouds."""
+    inner = without_margin(potential)
+    for axis, by in product(range(potential.ndim), (-1, 1)):
+        starts = [MARGIN + by * (other == axis) for other in range(potential.ndim)]
+        inner += (
+            jax.lax.slice(potential, starts, np.add(starts, inner.shape).tolist()) - without_margin(potential)
+        ) / 12
+    return inner
 
 
 def _block_potential(reach: list[int], spacing: tuple[float, ...]) -> Float[np.ndarray, "*reach"]:

@@ -1,25 +1,33 @@
 """Poisson's equation on a grid whose planes are dealt out over a team."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jcoldice.fft_poisson.potential import periodic_green, transform_shape, voxel_potential
+from jcoldice.fft_poisson.potential import periodic_green, sharpening, transform_shape, voxel_potential
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape
 from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
 from jcoldice.parallel.team import Team
 
 
-def green_columns(grid: Grid, dtype: DTypeLike, team: Team) -> Float[Array, "length columns"] | None:
+def green_columns(grid: Grid, dtype: DTypeLike, team: Team, sharp: bool) -> Float[Array, "length columns"] | None:
     """This device's share of `green_function`."""
+    sizes, modes = transform_shape(grid), _own_modes(grid, team)
     if grid.periodic:
-        return None
-    sizes = transform_shape(grid)
+        return periodic_green(grid, modes, dtype) * sharpening(grid, modes, dtype) if sharp else None
     index = [own_planes(sizes[0], team), *(jnp.arange(n, dtype=jnp.int32) for n in sizes[1:])]
     apart = [jnp.abs(jnp.minimum(i, n - i)) for i, n in zip(index, sizes, strict=True)]
-    return _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, team).real
+    green = _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, team).real
+    return green * sharpening(grid, modes, dtype) if sharp else green
+
+
+def _own_modes(grid: Grid, team: Team) -> list[Any]:
+    first, *middle, last = transform_shape(grid)
+    return [np.arange(first, dtype=np.int32)[:, None], *(i[None] for i in own_columns((*middle, last // 2 + 1), team))]
 
 
 def potential_in_window(
@@ -29,8 +37,7 @@ def potential_in_window(
     sizes, shape = transform_shape(grid), slab_shape(grid)
     modes = *sizes[1:-1], sizes[-1] // 2 + 1
     if green is None:
-        index = [np.arange(sizes[0], dtype=np.int32)[:, None], *(i[None] for i in own_columns(modes, team))]
-        green = periodic_green(grid, index, source.dtype)
+        green = periodic_green(grid, _own_modes(grid, team), source.dtype)
     columns = jnp.fft.ifft(_forward(source, shape[0], sizes, team) * green, axis=0)[: shape[0]]
     potential = jnp.fft.irfftn(to_planes(columns, modes, team), sizes[1:], range(1, grid.dim))
     box = [n + 2 * MARGIN for n in window.shape]

@@ -23,6 +23,7 @@ from jcoldice.parallel.backends import Devices, team_of
 from jcoldice.parallel.team import Each
 from jcoldice.project.common.source import Simplices
 from jcoldice.project.common.tasks import Boxes
+from jcoldice.project.flat import Flat
 from jcoldice.project.orthant.bands import bands_of
 from jcoldice.project.sheet import simplices_of
 
@@ -71,7 +72,7 @@ def costs(sheet: Sheet, grid: Grid | None) -> tuple[Each, Float[Array, " devices
 
     cost = sheet.simplex_mask.astype(jnp.float32)
     if grid is not None:
-        cost = simplices_of(sheet, grid, "constant").fold(add, cost)
+        cost = simplices_of(sheet, Flat("constant", sheet.displacement), grid).fold(add, cost)
     return Each(cost), sheet.team.gather(cost.sum())
 
 

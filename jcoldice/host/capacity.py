@@ -16,10 +16,9 @@ from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet
 from jcoldice.parallel.team import Team
+from jcoldice.refine.budget import OVERSHOOT
 from jcoldice.refine.options import Refinement
 
-#: A step refines before it releases, and so passes its budget for a moment.
-_OVERSHOOT = 1.25
 #: In simplices and voxels.
 _WORK_FOR_A_CORE, LARGE = 2**17, 2**20
 
@@ -110,14 +109,14 @@ def ceiling(lattice: Grid, refinement: Refinement | None, devices: int = 1) -> i
     """The capacity that a run with a budget is not expected to pass."""
     if refinement is None or refinement.budget is None:
         return LARGEST_CAPACITY
-    rows = _OVERSHOOT * float(refinement.budget) + _particle_rows(lattice, refinement)
+    rows = OVERSHOOT * float(refinement.budget) + _particle_rows(lattice, refinement)
     return math.ceil(rows * (1 if devices == 1 else 1.5 / devices))
 
 
 def budget_in_simplices(lattice: Grid, grid: Grid, refinement: Refinement, allowed: float) -> int:
     """The largest budget whose ceiling fits in so many bytes."""
     return math.floor(
-        (memory.largest_capacity(lattice, grid, allowed) - _particle_rows(lattice, refinement)) / _OVERSHOOT
+        (memory.largest_capacity(lattice, grid, allowed) - _particle_rows(lattice, refinement)) / OVERSHOOT
     )
 
 

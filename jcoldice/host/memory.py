@@ -36,7 +36,8 @@ class Footprint(Enum):
             return cls.HEAVY
         extras = sheet and (sheet.partition, sheet.reference, sheet.node_fields, sheet.simplex_fields, sheet.ancestry)
         plain = not jax.tree.leaves(extras) and (sheet is None or sheet.weights.shape[-1] == 1)
-        return cls.LEAN if plain and solver.external is None and solver.projection == Projection() else cls.COPIED
+        plain &= solver.external is None and solver.projection == Projection() and not solver.centres
+        return cls.LEAN if plain else cls.COPIED
 
 
 def step_bytes(lattice: Grid, grid: Grid | None, capacity: int, footprint: Footprint = Footprint.HEAVY) -> int:

@@ -23,7 +23,11 @@ class Report:
         self._solver, self._name = solver, time_name(solver.cosmology is not None)
         self._mass = math.inf if state.sheet.lattice.periodic else float(total_mass(state.sheet))
         self.count(state.sheet)
-        watched = not state.steps and solver.refinement is not None and solver.refinement.criterion is None
+        watched = (
+            not state.steps
+            and solver.refinement is not None
+            and not (solver.refinement.criterion or solver.refinement.automatic)
+        )
         self._first = (float(sampled_violation(state.sheet)), int(self.rows.sum())) if watched else None
 
     @property

@@ -14,8 +14,9 @@ from jcoldice.aliases import Number, Scalar
 from jcoldice.dynamics.advance import advance
 from jcoldice.dynamics.evolve import runnable
 from jcoldice.dynamics.forces import Green, prepare_gravity
-from jcoldice.dynamics.pruned import prunable, pruned, pruning_is_due
+from jcoldice.dynamics.pruned import pruned, pruning_is_due
 from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status
 from jcoldice.errors import InputError, RunError, is_concrete
 from jcoldice.host import capacity
@@ -100,8 +101,7 @@ class Stepper:
         imbalance: float = 0.15,
         consume: bool = False,
     ) -> None:
-        state, solver = solver.rounded((state, solver))
-        state = prunable(state, solver)
+        state, solver = settled(state, solver)
         sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
         self.report, self._green = Report(state, solver), prepare_gravity(sheet, solver)
         count, least = int(self.report.rows.sum()), sheet.least_capacity()

@@ -113,9 +113,13 @@ def _displaced(
     return sheet.replace(displacement=first + second, u=u, time=a)
 
 
+def wave_numbers_in_box(box: float, cells: int, dim: int) -> Float[np.ndarray, " k"]:
+    """Those of 1, sqrt(2), sqrt(3), ... waves per box, up to the shortest that the nodes can hold."""
+    return 2 * np.pi / box * np.sqrt(np.arange(1, dim * (cells - 1) ** 2 + 1))
+
+
 def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Float[Array, " k"]:
-    """The power at 1, sqrt(2), sqrt(3), ... waves per box, up to the shortest that the nodes can hold."""
-    k = 2 * np.pi / box * np.sqrt(np.arange(1, dim * (cells - 1) ** 2 + 1))
+    k = wave_numbers_in_box(box, cells, dim)
     if isinstance(spectrum, Spectrum):
         spectrum.require_range(k[0], k[-1], f"a box of {box:g} Mpc/h with {cells} cells")
     power = jnp.broadcast_to(spectrum(jnp.asarray(k)), k.shape) * (

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jcoldice.aliases import as_float
 from jcoldice.cosmology import Cosmology
-from jcoldice.errors import AccuracyWarning, InputError, require_choice
+from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, require_choice
 from jcoldice.initial.sites import Sites, find_sites
 from jcoldice.io.gadget import read_particles
 from jcoldice.io.gadget_binary import Header, Particles
@@ -60,10 +60,20 @@ class ParticleLattice:
         n = len(self.sites.displacement)
         return Grid((n // 2,) * 3, origin=(self.sites.offset / n).tolist())
 
-    def sheet(self, *, devices: Devices = 1) -> Sheet:
-        """The sheet, in supercomoving units. `devices` is as in `distribute`."""
-        team, shape = team_of(devices), self.sites.displacement.shape[:3]
-        sheet, fields = flat_sheet(self.lattice, team), (self.sites.displacement.reshape(-1, 3), self.u)
+    def sheet(self, cells: int | None = None, *, devices: Devices = 1) -> Sheet:
+        """The sheet, in supercomoving units.
+
+        Args:
+            cells: A side; by default, half the particles. Any other number resamples the displacement and the
+                velocity in Fourier space, and so drops the waves that fewer nodes cannot hold.
+            devices: As in `distribute`.
+        """
+        lattice = (
+            self.lattice if cells is None else Grid(counts_per_axis("cells", cells, 1) * 3, origin=self.lattice.origin)
+        )
+        team, shape = team_of(devices), tuple(2 * n for n in lattice.shape)
+        sheet, displacement = flat_sheet(lattice, team), self.sites.displacement
+        fields = [_resampled(f.reshape(displacement.shape), shape[0]).reshape(-1, 3) for f in (displacement, self.u)]
         if team.size == 1:
             return sheet.replace(displacement=jnp.asarray(fields[0]), u=jnp.asarray(fields[1]), time=as_float(self.a))
         parts = []
@@ -73,6 +83,16 @@ class ParticleLattice:
             displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
             parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
         return team.joined(parts)
+
+
+def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:
+    if n == len(field):
+        return field
+    from scipy.signal import resample  # which takes half a second to import
+
+    for axis in range(3):
+        field = resample(field, n, axis=axis)
+    return field
 
 
 def read_gadget(

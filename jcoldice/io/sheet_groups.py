@@ -53,7 +53,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
         for name, arrays, rows in zip(("nodes", "simplices", "particles"), groups, counts.T, strict=False):
             write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
     if file is not None:
-        file["simplices"].attrs["capacity"] = sheet.capacity * team.size
+        file["simplices"].attrs.update(capacity=sheet.capacity * team.size, centred=sheet.centred)
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
 
 
@@ -173,6 +173,7 @@ def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, who
         "time": fields["q"].dtype.type(time),
         "node_count": 0,
         "simplex_count": 0,
+        "centred": bool(file["simplices"].attrs.get("centred", False)),
     }
     return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -87,6 +88,8 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     file.attrs[time_name(snapshot.expanding)] = float(state.sheet.time)
     file.attrs.update(settings=json.dumps(snapshot.settings), units=json.dumps(snapshot.units))
     file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
+    if state.threshold is not None:
+        file["state"].attrs["threshold"] = np.asarray(state.threshold)
     file.create_group("state/energy").attrs.update(
         {f.name: float(getattr(state.energy, f.name)) for f in fields(Energy)}
     )
@@ -151,6 +154,7 @@ def _read_own(path: Path, team: Team) -> tuple[Snapshot, list[Sheet]]:
             sheet=None,  # type: ignore[arg-type]
             energy=Energy(**{name: scalar(value) for name, value in file["state/energy"].attrs.items()}),
             **{name: scalar(file["state"].attrs[name]) for name in _STATE},
+            threshold=jax.tree.map(scalar, file["state"].attrs.get("threshold")),
         )
         return Snapshot(
             state=state,

@@ -63,18 +63,21 @@ class IntoSum(Sink):
 
 
 class IntoTable(Sink):
-    """One value for each row, added to a table at all the addresses that the row read."""
+    """Values for each row, each added to its own table at the first so many `places` that the row read."""
 
     size: int = eqx.field(static=True)
+    places: int = eqx.field(static=True)
 
-    def empty(self, values: Array, capacity: int) -> Array:
-        return jnp.zeros(self.size, values.dtype)
+    def empty(self, values: PyTree, capacity: int) -> PyTree:
+        return jax.tree.map(lambda v: jnp.zeros(self.size, v.dtype), values)
 
-    def add(self, total: Array, values: Array, block: Block, addresses: Addresses) -> Array:
-        return scatter_add(total, addresses, [block.where(values) for _ in addresses])
+    def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        first = list(addresses)[: self.places]
+        return jax.tree.map(lambda table, v: scatter_add(table, first, [block.where(v)] * len(first)), total, values)
 
-    def pull_back(self, cotangent: Array, values: Array, block: Block, addresses: Addresses) -> Array:
-        return block.where(reduce(jnp.add, gather(cotangent, addresses)))
+    def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        first = list(addresses)[: self.places]
+        return jax.tree.map(lambda table: block.where(reduce(jnp.add, gather(table, first))), cotangent)
 
 
 def blockwise(

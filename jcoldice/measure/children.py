@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
-from jcoldice.loops.blocks import columns, take
-from jcoldice.mesh_arrays.elements import determinant, shape_functions, subdivision
+from jcoldice.loops.blocks import columns, gather, take
+from jcoldice.mesh_arrays.elements import determinant, mean_bulge, shape_functions, subdivision
 from jcoldice.mesh_arrays.integrals import total_mass
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
 
@@ -28,9 +28,14 @@ class Child(NamedTuple):
     parts: int
 
     def at_vertices(self, values: Float[Array, "nodes *field"]) -> Float[Array, "rows vertices *field"]:
-        shapes = columns(shape_functions(self.corners, min(self.parts, 2)))
-        terms = zip(shapes, columns(self.sheet.simplices), strict=False)
-        return reduce(add, (s.reshape(1, -1, *[1] * (values.ndim - 1)) * take(values, n)[:, None] for s, n in terms))
+        def interpolated(values: Array, order: int) -> Array:
+            terms = zip(columns(shape_functions(self.corners, order)), columns(self.sheet.simplices), strict=False)
+            return reduce(
+                add, (s.reshape(1, -1, *[1] * (values.ndim - 1)) * take(values, n)[:, None] for s, n in terms)
+            )
+
+        plain = interpolated(values, min(self.parts, 2))
+        return plain + interpolated(_bulges(self.sheet, values), 1) / self.parts**2 if self.sheet.centred else plain
 
     @property
     def x(self) -> Float[Array, "rows vertices dim"]:
@@ -41,6 +46,18 @@ class Child(NamedTuple):
     @property
     def weights(self) -> Float[Array, "rows vertices"]:
         return (self.corners[None] * self.sheet.weights[:, None]).sum(2) / self.parts**self.sheet.dim
+
+
+def _bulges(sheet: Sheet, values: Float[Array, "nodes *field"]) -> Float[Array, "nodes *field"]:
+    """What linear elements lack of the mean of quadratic ones, around each vertex. Children lack less."""
+    mass, vertices = jnp.where(sheet.level < 0, 0, sheet.mass), sheet.simplices[:, : sheet.dim + 1]
+
+    def around(terms: Array) -> Array:
+        return sheet.over_copies(jnp.zeros(len(values), terms.dtype).at[vertices].add(terms[:, None]), "add")
+
+    nodes, total = columns(sheet.simplices), around(mass)
+    sums = [around(mass * mean_bulge(gather(column, nodes))) for column in columns(values.reshape(len(values), -1))]
+    return (jnp.stack(sums, 1) / jnp.where(total > 0, total, 1)[:, None]).reshape(values.shape)
 
 
 def sum_over_children(sheet: Sheet, parts: int, measure: Callable[[Child], Array]) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jcoldice.aliases import Flag, Number, Scalar
 from jcoldice.dynamics.clock import next_time
 from jcoldice.dynamics.evolve import checked, runnable
+from jcoldice.dynamics.integrators import after_drift
 from jcoldice.dynamics.leg import Options, run_leg
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
@@ -41,11 +42,8 @@ def _crossing(state: State, solver: Solver, *rest: Any) -> tuple[State, Crossing
 
 @on_each_device
 def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) -> tuple[State, Crossing]:
-    def after(solver: Solver, now: Scalar, dt: Scalar) -> Scalar:
-        return now + dt if solver.cosmology is None else solver.cosmology.after(now, dt)
-
     def is_near(state: State, solver: Solver, _: Array) -> Flag:
-        soon = after(solver, state.sheet.time, 0.7 * _time_left(state.sheet)[0])
+        soon = after_drift(solver, state.sheet.time, 0.7 * _time_left(state.sheet)[0])
         return state.started & (soon < next_time(state, solver, jnp.full_like(soon, jnp.inf)))
 
     def approach(loop: tuple[State, Scalar], _: None) -> tuple[tuple[State, Scalar], tuple[Crossing, Array]]:
@@ -54,8 +52,8 @@ def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) 
         sheet = run.state.sheet
         left, q, x = _time_left(sheet)
         left = jnp.where(run.paused, left, 0)
-        crossing = Crossing(after(solver, sheet.time, left), q, x)
-        return (run.state, after(solver, sheet.time, 0.6 * left)), (crossing, jnp.asarray(run.paused))
+        crossing = Crossing(after_drift(solver, sheet.time, left), q, x)
+        return (run.state, after_drift(solver, sheet.time, 0.6 * left)), (crossing, jnp.asarray(run.paused))
 
     (state, _), (crossings, near) = jax.lax.scan(approach, (state, until), None, 2)
     time, q, x = (values[near[1].astype(jnp.int32)] for values in crossings)
@@ -87,7 +85,11 @@ def _squeezing(sheet: Sheet, elements: Int[Array, "block nodes"]) -> Float[Array
     """Minus the lowest eigenvalue of du/dx. The Jacobian itself keeps its sign where two axes collapse at once."""
     dim, nodes = sheet.dim, columns(elements)
     x = eulerian_edges(sheet.lattice, gather(sheet.q, nodes[: dim + 1]), gather(sheet.displacement, nodes))
-    slopes = shape_slopes(np.eye(dim + 1), 2).astype(sheet.q.dtype)
+    # At a vertex, a quadratic overstates the steepest slope of a wave; further in, it misses the peak along the other
+    # axes. A sixteenth of the way in, the two balance for sine waves.
+    slopes = shape_slopes(np.eye(dim + 1) + sheet.centred * (1 - (dim + 1) * np.eye(dim + 1)) / 16, 2).astype(
+        sheet.q.dtype
+    )
     dx, du = (
         [
             [sum(z[n][k][:, None] * slopes[None, :, e, n] for n in range(1, len(z))) for k in range(dim)]

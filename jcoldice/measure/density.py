@@ -14,6 +14,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.team import Each, Team
+from jcoldice.project.flat import flattened
 from jcoldice.project.options import Projection
 from jcoldice.project.sheet import project_sheet, summed, vertex_weights
 
@@ -30,12 +31,12 @@ def density(
     Args:
         grid: Voxels a side, or on each axis, for the box of a periodic sheet; or a `Grid`. A free one
             is a window. One voxel along z gives a column or a slice.
-        projection: By default, exact with a linear density in each simplex.
+        projection: By default, exact with a linear density in each simplex, and centred if the sheet's run was.
         subdivisions: Above 1, each curved element is projected as so many linear ones a side.
     """
     if not isinstance(projection, Projection | None):
         raise InputError(f"projection must be a jcoldice.Projection or None, not {projection!r}")
-    grid, projection = window_for(source, grid, subdivisions), projection or Projection()
+    grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._settled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
     if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:
         return _in_window(source, grid, projection, subdivisions)
@@ -46,7 +47,10 @@ def density(
 @eqx.filter_jit
 @on_each_device
 def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: int) -> Float[Array, "*shape"]:
-    weights = vertex_weights(sheet, projection.profile) if subdivisions == 1 else None
+    sheet, weights = sheet if projection.centred is None else sheet.replace(centred=projection.centred), None
+    if subdivisions == 1:
+        flat = flattened(sheet, projection)
+        sheet, weights = sheet.replace(displacement=flat.displacement, centred=False), vertex_weights(sheet, flat)
 
     def weigh(child: Child) -> tuple[Array, None]:
         return child.weights if weights is None else weights, None

@@ -14,6 +14,8 @@ from jcoldice.measure.children import Child, density_unit, of_sheet_or_state, si
 from jcoldice.mesh_arrays.elements import barycentric
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device, unwrapped, wrapped
+from jcoldice.project.flat import flattened
+from jcoldice.project.options import Projection
 from jcoldice.project.sheet import vertex_weights
 from jcoldice.refine.election import select
 
@@ -50,7 +52,9 @@ def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_stream
 @on_each_device
 def _streams(sheet: Sheet, points: Array, room: int) -> Streams:
     lattice, team, dtype = sheet.lattice, sheet.team, sheet.q.dtype
-    x, weights = Child(sheet, jnp.eye(sheet.dim + 1, dtype=dtype), 1).x, vertex_weights(sheet, "linear")
+    flat = flattened(sheet, Projection()._settled(sheet.centred))
+    sheet = sheet.replace(displacement=flat.displacement, centred=False)
+    x, weights = Child(sheet, jnp.eye(sheet.dim + 1, dtype=dtype), 1).x, vertex_weights(sheet, flat)
     # A point on a facet belongs to one side of it.
     nudge = (64 * np.finfo(dtype).eps * np.sqrt([[2, 3, 7][: sheet.dim]]) * np.array([lattice.box])).astype(dtype)
 

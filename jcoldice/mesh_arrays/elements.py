@@ -39,6 +39,12 @@ def shape_functions(points: Any, order: int) -> Any:
     return points.__array_namespace__().concat(parts, axis=-1)
 
 
+def mean_bulge(values: Sequence[Any]) -> Any:
+    """The mean of a quadratic over its element, less the mean of its vertices, from its value at each node."""
+    width = {6: 3, 10: 4}[len(values)]
+    return (sum(values[width:]) - (width - 1) / 2 * sum(values[:width])) * (4 / (width * (width + 1)))
+
+
 def determinant(rows: Sequence[Sequence[Any]]) -> Any:
     """Of two or three rows, each a list of arrays."""
     a, b, *rest = rows

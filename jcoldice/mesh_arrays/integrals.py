@@ -6,16 +6,17 @@ from functools import cache
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jcoldice.aliases import Points, Scalar
+from jcoldice.aliases import Points, Scalar, Vectors
 from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoSum, blockwise
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
-from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, lagrangian_edges, on_each_device
 
 
 @eqx.filter_jit
@@ -78,6 +79,19 @@ def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
         return volume @ weights.astype(z.dtype) / math.factorial(sheet.dim)
 
     return _total(sheet, per_simplex, (sheet.q, sheet.displacement, sheet.u), order, size=256)
+
+
+def mean_square_strain(sheet: Sheet, field: Vectors) -> Scalar:
+    """The mean over mass of the squared slope in q of a field, along the edges from each simplex's first vertex."""
+
+    def per_simplex(weights: Array, nodes: tuple[Points, Points]) -> Array:
+        run, rise = (
+            sum(x**2 for x in jax.tree.leaves(z))
+            for z in (lagrangian_edges(sheet.lattice, nodes[0]), from_first(nodes[1]))
+        )
+        return weights.mean(1) * rise / jnp.where(run > 0, run, 1)
+
+    return _total(sheet, per_simplex, (sheet.q, field), order=1) / total_mass(sheet)
 
 
 @cache

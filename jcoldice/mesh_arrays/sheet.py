@@ -65,6 +65,7 @@ class Sheet(Replaceable, Divided):
         ancestry: For coarsening: the last bisections that made each simplex, four bits each, the latest lowest.
         particle_count: If mass is released: the first so many of the `simplex_count` rows are particles,
             each a simplex whose nodes are all the same one.
+        centred: Whether measurements allow for the curvature of its elements; see `Projection`. A run sets this.
     """
 
     q: Float[Array, "nodes dim"]
@@ -83,6 +84,7 @@ class Sheet(Replaceable, Divided):
     simplex_fields: dict[str, Shaped[Array, "simplices ..."]] = eqx.field(default_factory=dict)
     ancestry: UInt32[Array, "simplices words"] | None = None
     particle_count: Int[Array, ""] | None = None
+    centred: bool = eqx.field(static=True, default=False)
 
     common: ClassVar[tuple[str, ...]] = ("time",)
 

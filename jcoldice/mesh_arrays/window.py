@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jcoldice.aliases import Flag
+from jcoldice.aliases import Flag, Vectors
 from jcoldice.loops.blocks import Block, block_size, fold_blocks
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -31,18 +31,25 @@ def slab_margin(grid: Grid) -> int:
     return 0 if grid.periodic else MARGIN
 
 
-def window_on(sheet: Sheet, grid: Grid, step: int = 1) -> Window | None:
-    """Its origin and shape are multiples of `step`. A sheet on one device has the whole grid, and no window."""
+def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = None) -> Window | None:
+    """Its origin and shape are multiples of `step`, and it holds the nodes at any `moved` displacements too.
+
+    A sheet on one device has the whole grid, and no window.
+    """
     if sheet.partition is None:
         return None
     sides = zip(sheet.partition.reach, grid.spacing, grid.shape, strict=True)
     shape = tuple(min(n, step * math.ceil((min(reach / h, n) + 2 + step) / step)) for reach, h, n in sides)
     n, size = np.array(grid.shape, np.int32), np.array(shape, np.int32)
     limits = (-(2.0**30), 2.0**30) if grid.periodic else (np.zeros_like(n), n - 1)
+    ends = extent(sheet)
+    if moved is not None:
+        others = extent(sheet.replace(displacement=moved))
+        ends = jnp.minimum(ends[0], others[0]), jnp.maximum(ends[1], others[1])
     # Half a voxel more on each side, against rounding.
     low, high = (
         jnp.clip(jnp.floor(grid.in_voxels(x) + slack), *limits).astype(jnp.int32)
-        for x, slack in zip(extent(sheet), (-0.5, 0.5), strict=True)
+        for x, slack in zip(ends, (-0.5, 0.5), strict=True)
     )
     low = low // step * step
     origin = jnp.where(size == n, 0, low % n if grid.periodic else jnp.minimum(low, n - size))

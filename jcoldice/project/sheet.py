@@ -1,7 +1,6 @@
 """Exact projection of the sheet, with a density that is constant or linear in each simplex."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,18 +12,17 @@ from jaxtyping import Array, Float
 from jcoldice.aliases import Lanes, Points, Scalar
 from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
-from jcoldice.loops.blockwise import IntoRows, IntoTable, Sink, blockwise
-from jcoldice.mesh_arrays.elements import determinant
+from jcoldice.loops.blockwise import IntoRows
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, images
+from jcoldice.mesh_arrays.sheet import Sheet, images
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
 from jcoldice.parallel.slabs import add_boxes
 from jcoldice.parallel.team import Team
 from jcoldice.project.clouds import cloud_in_cell, particles_of
-from jcoldice.project.common.source import BLOCK, Frame, Simplices, Source
+from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.voxels import Voxels
+from jcoldice.project.flat import Flat, flattened, weights_in
 from jcoldice.project.options import Projection
-from jcoldice.project.orthant.kernels import Pair
 from jcoldice.project.projector import project
 from jcoldice.project.tree import WINDOW_STEP
 
@@ -39,8 +37,10 @@ class Deposit(NamedTuple):
 
 @eqx.filter_jit
 def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Deposit:
-    window = window_on(sheet, grid, math.gcd(WINDOW_STEP, *grid.shape) if options.adaptive else 1)
-    mass, outside, _ = project(simplices_of(sheet, grid, options.profile), grid, options, window)
+    flat = flattened(sheet, options)
+    step = math.gcd(WINDOW_STEP, *grid.shape) if options.adaptive else 1
+    window = window_on(sheet, grid, step, None if flat.displacement is sheet.displacement else flat.displacement)
+    mass, outside, _ = project(simplices_of(sheet, flat, grid), grid, options, window)
     if sheet.particle_count is not None:
         x, masses = particles_of(sheet)
         clouds, beyond = cloud_in_cell(grid.in_voxels(x), masses, Voxels(grid, np.dtype(mass.dtype), window))
@@ -65,43 +65,23 @@ def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> N
         raise InputError(f"the grid for this sheet must be {wanted}" + "; a window is periodic=False" * may_be_window)
 
 
-def simplices_of(sheet: Sheet, grid: Grid, profile: str) -> Source:
+def simplices_of(sheet: Sheet, flat: Flat, grid: Grid) -> Source:
     require_suitable(sheet, grid)
-    lattice, width = sheet.lattice, sheet.dim + 1
+    lattice, profile = sheet.lattice, flat.profile
 
     def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any]) -> Simplices:
-        q, displacement, sums = nodes
+        q, displacement, around = nodes
         points, frame = (_local_points if rows[1].dtype == np.float32 else _points)(lattice, grid, q, displacement)
-        mass = _mean(rows[1])
-        return Simplices(
-            points, [mass] * width if sums is None else _linear_weights(mass, rows[2], sums, profile), frame
-        )
+        return Simplices(points, weights_in(profile, rows[1], rows[2], around, lattice.dim), frame)
 
-    def vertices(rows: tuple[Array, ...]) -> list[Array]:
-        return columns(rows[0])[:width]
-
-    def over_simplices(kernel: Callable[..., Any], sink: Sink, volumes: Array | None, tables: Any = None) -> Any:
-        rows = sheet.simplices, sheet.weights, volumes
-        return blockwise(kernel, sink, sheet.span, rows, tables, vertices, size=BLOCK)
-
-    positions, volumes, sums = (sheet.q, sheet.displacement), None, None
-    if profile != "constant":
-        volumes = over_simplices(lambda _, nodes, __: _volume(lattice, *nodes), IntoRows(), None, positions)
-        sums = over_simplices(
-            lambda rows, *_: jax.lax.complex(_mean(rows[1]), rows[2]), IntoTable(len(sheet.q)), volumes
-        )
-        sums = sheet.over_copies(sums, "add")
-    return Source(simplices, sheet.span, (sheet.simplices, sheet.weights, volumes), (*positions, sums), vertices)
+    rows, nodes = (sheet.simplices, sheet.weights, flat.own), (sheet.q, flat.displacement, flat.around)
+    return Source(simplices, sheet.span, rows, nodes, lambda rows: columns(rows[0])[: lattice.dim + 1])
 
 
-def vertex_weights(sheet: Sheet, profile: str) -> Float[Array, "simplices vertices"]:
+def vertex_weights(sheet: Sheet, flat: Flat) -> Float[Array, "simplices vertices"]:
     """The density at each vertex times the simplex's volume; for a particle, its mass."""
-    weights = jnp.stack(simplices_of(sheet, sheet.lattice, profile).into(IntoRows()).weights, 1)
+    weights = jnp.stack(simplices_of(sheet, flat, sheet.lattice).into(IntoRows()).weights, 1)
     return jnp.where(sheet.level[:, None] < 0, sheet.weights[:, :1], weights)
-
-
-def _mean(weights: Float[Array, "block weights"]) -> Lanes:
-    return jnp.asarray(sum(columns(weights))) / weights.shape[1]
 
 
 def _points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple[Points, None]:
@@ -140,17 +120,3 @@ def _onto_planes(x: Lanes, reach: float) -> Lanes:
     """
     miss = jax.lax.stop_gradient(x - jnp.floor(x + 0.5))
     return x - jnp.where(jnp.abs(miss) < 4 * float(jnp.finfo(x.dtype).eps) * reach, miss, 0)
-
-
-def _volume(lattice: Grid, q: Points, displacement: Points) -> Lanes:
-    """The volume in real space, times dim!."""
-    return jnp.abs(determinant(eulerian_edges(lattice, q, displacement)[1:]))
-
-
-def _linear_weights(mass: Lanes, volume: Lanes, around: Sequence[Pair], profile: str) -> Sequence[Lanes]:
-    """Vertex density times volume, from the (mass, volume) around each vertex. Where that is flat, the mass itself."""
-    weights = [jnp.where(z.imag > 0, z.real * (volume / jnp.where(z.imag > 0, z.imag, 1)), mass) for z in around]
-    if profile == "linear":
-        return weights
-    mean = sum(weights) / len(weights)
-    return [mass * jnp.where(mean > 0, weight / jnp.where(mean > 0, mean, 1), 1) for weight in weights]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jcoldice.aliases import Flag, Number, Rows, Scalar, Vectors, as_float
+from jcoldice.aliases import Default, Flag, Number, Rows, Scalar, Vectors, as_float
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_positive
 from jcoldice.loops.blocks import take
 from jcoldice.loops.closure import Closure, as_pytree
@@ -40,7 +40,8 @@ class Refinement(eqx.Module):
 
     Args:
         threshold: The largest change in a Poincaré invariant that a simplex may hide: the paper's
-            epsilon_I L_x L_u, where both scales are 1 in supercomoving units.
+            epsilon_I L_x L_u, where both scales are 1 in supercomoving units. "auto", the default of the
+            accurate scheme, suits it to the lattice, the grid and the initial state; see `State.threshold`.
         edge: "invariant" splits the edge that lowers the invariant most, and falls back on the
             longest Lagrangian edge where one split is not enough. "longest" always takes that. A
             JAX function of an `Element` returns the edge's place in 01, 12, 02, 03, 13, 23.
@@ -65,10 +66,11 @@ class Refinement(eqx.Module):
     budget: Scalar | None
     release: bool = eqx.field(static=True)
     particles: int | None = eqx.field(static=True)
+    automatic: bool | None = eqx.field(static=True)  # None leaves it to the scheme
 
     def __init__(
         self,
-        threshold: Number = 1e-6,
+        threshold: Number | str = Default(1e-6),
         edge: str | Rule = "invariant",
         *,
         criterion: Rule | None = None,
@@ -80,6 +82,11 @@ class Refinement(eqx.Module):
         release: bool = False,
         particles: int | None = None,
     ) -> None:
+        self.automatic = None if isinstance(threshold, Default) and criterion is None else isinstance(threshold, str)
+        if isinstance(threshold, str):
+            if threshold != "auto" or criterion is not None:
+                raise InputError(f'threshold must be a number or, without a criterion, "auto"; not {threshold!r}')
+            threshold = 1.0
         if isinstance(budget, str):
             raise InputError(f"in Python the budget is a number of simplices, not {budget!r}; bytes are for run files")
         for name, number in ("threshold", threshold), ("coarsen", coarsen), ("budget", budget):

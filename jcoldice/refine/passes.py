@@ -10,6 +10,7 @@ from jcoldice.loops.batching import in_turn
 from jcoldice.loops.blocks import Block, fold_blocks
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.refine.bisection import bisect
+from jcoldice.refine.budget import affordable
 from jcoldice.refine.election import Selection, hold_vote, mark_edges, over_threshold
 from jcoldice.refine.lineage import Lineage, list_splits, number_tracers
 from jcoldice.refine.options import Refinement
@@ -44,6 +45,9 @@ def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tu
     def one_pass(state: _Passes) -> _Passes:
         sheet = state.sheet
         voters, elected = hold_vote(sheet, mark_edges(sheet, state.flagged, refinement))
+        spent = jnp.bool_(False)
+        if refinement.budget is not None:
+            elected, spent = affordable(sheet, voters, elected, refinement.budget)
         lineage, simplices = list_splits(state.lineage or Lineage.blank(sheet), sheet, voters, elected)
         lineage, nodes = number_tracers(lineage, sheet, jnp.minimum(simplices, sheet.capacity))
         needed = sheet.room.capacity_for(nodes, simplices)
@@ -54,7 +58,8 @@ def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tu
         changed = _with_rows(voters, sheet.simplex_count, simplices)
         sheet = bisect(sheet, lineage, nodes, simplices).with_seam()
         record = None if state.lineage is None else lineage.after_pass(fits, nodes, simplices)
-        return after(sheet, changed, needed, record)
+        state = after(sheet, changed, needed, record)
+        return state._replace(flagged_anywhere=state.flagged_anywhere & ~spent)
 
     def after(sheet: Sheet, among: Selection | Count, needed: Count, lineage: Lineage | None) -> _Passes:
         flagged = over_threshold(sheet, refinement, among)

@@ -22,6 +22,7 @@ from jcoldice.io.sheet_groups import read_grid
 from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.mesh_arrays.sheet import lattice_counts
+from jcoldice.run.advice import scheme_advice
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.settings import FromSpectrum
 from jcoldice.run.setup import grid_of, prepare, solver_of, units_of
@@ -133,4 +134,5 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
         spectrum = setup.spectrum()
         power_in_box(spectrum, initial.box, setup.lattice.shape[0], grid.dim)
         facts |= {"box": initial.box} | ({"sigma8": float(spectrum.sigma8())} if covers_sigma8(spectrum) else {})
+    facts |= {"note": note} if (note := scheme_advice(setup)) else {}
     return facts | {"units": units_of(settings), "settings": settings.model_dump()}

@@ -19,8 +19,9 @@ from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.team import ALONE, Each, Result, Team
 from jcoldice.plot.density import save_density_picture
+from jcoldice.run.advice import scheme_advice
 from jcoldice.run.folder import Folder
-from jcoldice.run.resume import resumed_settings
+from jcoldice.run.resume import resumed_settings, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.setup import grid_of, lattice_of, memory_limit, prepare, solver_of, units_of
@@ -28,6 +29,7 @@ from jcoldice.run.setup import grid_of, lattice_of, memory_limit, prepare, solve
 
 class Observer(Protocol):
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None: ...
+    def noted(self, note: str) -> None: ...
     def stepped(self, row: Row) -> None: ...
     def wrote(self, path: Path) -> None: ...
 
@@ -68,14 +70,14 @@ def run_job(
     if not (resume and leading(folder.run_files)):
         if not overwrite:
             leading(folder.require_no_run)
-        fresh = _fresh_start(run_file, team, cores)
+        fresh = _fresh_start(run_file, team, cores, observer)
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
         if resume and (snapshot := folder.newest(team, cores)) is not None:
             job = _Job(resumed_settings(run_file, snapshot), snapshot, folder, observer, cores)
             del snapshot
         else:
-            job = _Job(*(fresh or _fresh_start(run_file, team, cores)), folder, observer, cores)
+            job = _Job(*(fresh or _fresh_start(run_file, team, cores, observer)), folder, observer, cores)
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             leading(folder.clear)
@@ -83,8 +85,10 @@ def run_job(
         return job.run(requests)
 
 
-def _fresh_start(run_file: RunFile, team: Team, cores: Team) -> tuple[Settings, Snapshot]:
+def _fresh_start(run_file: RunFile, team: Team, cores: Team, observer: Observer) -> tuple[Settings, Snapshot]:
     setup = prepare(run_file, team=team)
+    if note := team.together(lambda: scheme_advice(setup)):
+        observer.noted(note)
     if _gains_by(cores, setup.settings, lattice_counts(setup.lattice)[1]):
         team = cores
     return setup.settings, Snapshot(as_state(setup.sheet(team)), expanding=setup.settings.cosmology is not None)
@@ -183,7 +187,7 @@ class _Job:
 
     def _save(self, path: Path, density: np.ndarray | Each | None) -> None:
         began, settings = time.monotonic(), self.settings
-        facts = grid_of(settings), settings.model_dump(), units_of(settings), self.rows
+        facts = grid_of(settings), stored_settings(settings, self.stepper.state), units_of(settings), self.rows
         write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts))
         self.saved_at = time.monotonic()
         self.saving_takes = self.saved_at - began

@@ -4,6 +4,7 @@ import json
 from pathlib import PureWindowsPath
 from typing import Any
 
+from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.run.runfile import RunFile
@@ -19,6 +20,8 @@ def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
         )
     old, new = Settings.model_validate(snapshot.settings), prepare(run_file, team=snapshot.state.sheet.team).settings
     before, after = _physics(old), _physics(new)
+    if snapshot.state.threshold is not None and new.refinement.threshold == "auto":
+        before["refinement.threshold"] = "auto"  # the snapshot has the number that this came to
     changes = [
         f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(after.get(key))}"
         for key in before | after
@@ -34,10 +37,18 @@ def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
     return new
 
 
+def stored_settings(settings: Settings, state: State) -> dict[str, Any]:
+    """With the number that an automatic threshold came to."""
+    stored = settings.model_dump()
+    if settings.refinement.threshold == "auto" and state.threshold is not None:
+        stored["refinement"]["threshold"] = float(f"{float(state.threshold):.2g}")
+    return stored
+
+
 def _physics(settings: Settings) -> dict[str, Any]:
-    sections = settings.model_dump(exclude={"run", "output", "precision"})
+    sections = settings.model_dump(exclude={"run", "output", "precision", "scheme"})
     values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
-    values["precision"] = settings.precision
+    values |= {"precision": settings.precision, "scheme": settings.scheme}
     # A run may move to another folder or machine, and its input files with it.
     return values | {
         key: PureWindowsPath(values[key]).name for key in ("initial.file", "initial.noise") if values.get(key)

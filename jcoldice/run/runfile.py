@@ -112,8 +112,11 @@ class RunFile:
 def _unknown(names: list[str], kind: str | None) -> str:
     homes = [f"[{name}]" for name, model in SECTIONS.items() if names[-1] in model.model_fields]
     homes += [f'[initial] with kind = "{name}"' for name, model in KINDS.items() if names[-1] in model.model_fields]
-    if names[-1] == "precision":
-        return "this key does not belong in a section; move it to the top of the file, or use --set precision=float32"
+    if names[-1] in ("precision", "scheme"):
+        example = {"precision": "float32", "scheme": "accurate"}[names[-1]]
+        return (
+            f"this key does not belong in a section; move it to the top of the file, or use --set {names[-1]}={example}"
+        )
     if homes:
         return f"this key does not belong here; it goes under {' or '.join(homes[:2])}"
     if len(names) == 1:
@@ -149,7 +152,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def parse_override(override: str) -> tuple[str, Any]:
-    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision)\s*=(.*)", override)):
+    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision|scheme)\s*=(.*)", override)):
         raise InputError(f"--set {override}: write it as section.key=value, such as gravity.grid=256")
     name, text = parts[1], parts[2].strip()
     if name in ("initial.file", "initial.noise") and not text.startswith(("'", '"')):

@@ -4,8 +4,9 @@ import re
 from itertools import pairwise
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator
 
+_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 Positive = Annotated[float, Field(gt=0)]
 Natural = Annotated[int, Field(gt=0)]
 Coordinates = Annotated[list[float], Field(min_length=2, max_length=3)]
@@ -30,12 +31,18 @@ def _budget(value: object) -> object:
     return int(value)
 
 
+def _threshold(value: object) -> object:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError('must be a number or "auto"')
+    return value if value == "auto" else TypeAdapter(Positive, config=_STRICT).validate_python(value)
+
+
 #: One value may stand for all axes, or for a list of one.
 Listed = BeforeValidator(_listed)
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
+    model_config = _STRICT | ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
 class CosmologySection(Section):
@@ -100,7 +107,9 @@ class FromGadget(Section):
 
     kind: Literal["gadget"]
     file: str = Field(description="The file, or any part or the base name of a set of files.")
-    cells: Natural | None = Field(None, description="Always half the particles a side.")
+    cells: Annotated[int, Field(ge=3)] | None = Field(
+        None, description="Cells a side. Default: half the particles; else they are resampled in Fourier space."
+    )
     box: Positive | None = Field(None, description="The side in Mpc/h, if the header lacks it.")
     length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = Field(
         None, description="The file's, where that cannot be told."
@@ -111,7 +120,8 @@ class GravitySection(Section):
     """The grid for Poisson's equation and for the saved density."""
 
     grid: Annotated[list[Natural], Listed] | None = Field(
-        None, description="Voxels a side, or on each axis. Default: twice the cells."
+        None,
+        description="Voxels a side, or on each axis. Default: twice the cells. Accurate scheme: 4 times; in 3D, 3.",
     )
     box: Annotated[list[Positive], Listed] | None = Field(
         None,
@@ -137,18 +147,25 @@ class ExternalSection(Section):
 class ProjectionSection(Section):
     """How mass reaches the grid."""
 
-    profile: Literal["linear", "rescaled", "constant"] = Field("linear", description="The density within a simplex.")
+    profile: Literal["linear", "rescaled", "constant"] = Field(
+        "linear", description="The density within a simplex. Default rescaled, if it is centred."
+    )
     method: Literal["orthant", "franklin"] = Field("orthant", description="The faster projector, or the paper's.")
     tolerance: Positive = Field(1e-3, description="The relative error that franklin may leave in a voxel.")
     compensated: bool | None = Field(None, description="Whether orthant adds up without rounding. Default: in float32.")
     adaptive: bool = Field(False, description="Project onto a tree whose cells are as fine as the simplices.")
+    centred: bool | None = Field(
+        None, description="Give flat simplices the curved ones' centres of mass. Default: in the accurate scheme."
+    )
 
 
 class RefinementSection(Section):
     """Bisection of the simplices."""
 
     enabled: bool = Field(True, description="False keeps the first mesh.")
-    threshold: Positive = Field(1e-6, description="The paper's epsilon_I, with L_x L_u = 1.")
+    threshold: Annotated[float | Literal["auto"], BeforeValidator(_threshold)] = Field(
+        1e-6, description='The paper\'s epsilon_I, with L_x L_u = 1; or "auto", the default of the accurate scheme.'
+    )
     edge: Literal["invariant", "longest"] = Field(
         "invariant", description="Which edge splits: by the paper's rule, or the longest."
     )
@@ -173,9 +190,13 @@ class RefinementSection(Section):
 class TimeStepSection(Section):
     """The step is the shortest of three limits, or fixed. With expansion it is supercomoving time."""
 
-    cfl: Positive = Field(0.25, description="The share of a voxel that the fastest node may cross.")
-    dynamical: Positive = Field(0.1, description="The share of the shortest dynamical time.")
-    expansion: Positive = Field(0.1, description="The largest relative growth of a.")
+    cfl: Positive | None = Field(
+        0.25, description="The share of a voxel that the fastest node may cross. Accurate scheme: no limit."
+    )
+    dynamical: Positive = Field(
+        0.1, description="The share of the shortest dynamical time. Accurate scheme: 0.3 with expansion."
+    )
+    expansion: Positive = Field(0.1, description="The largest relative growth of a. Accurate scheme: 0.5.")
     fixed: Positive | None = Field(None, description="A step that replaces the limits.")
 
 
@@ -211,6 +232,9 @@ class RunSection(Section):
 class Settings(Section):
     """Keys that stand before the first section."""
 
+    scheme: Literal["paper", "accurate"] = Field(
+        "paper", description="The force and the steps. Settings left out take its defaults."
+    )
     precision: Literal["float64", "float32"] = Field("float64", description="Of the whole solver and its snapshots.")
     cosmology: CosmologySection | None = None
     initial: SineWaves | Patch | FromSpectrum | FromGadget = Field(discriminator="kind")

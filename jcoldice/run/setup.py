@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.dynamics.solver import STEP_LIMITS, Solver, TimeStep
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.external import ChaoticPotential
 from jcoldice.host.capacity import budget_in_simplices
@@ -68,7 +68,7 @@ class Setup:
         initial: Any = self.settings.initial
         cosmology, a = cosmology_of(self.settings), start_time(self.settings)
         if self.particles is not None:
-            return self.particles.sheet(devices=team)
+            return self.particles.sheet(initial.cells, devices=team)
         if isinstance(initial, SineWaves):
             return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a, devices=team)
         if cosmology is None:
@@ -85,6 +85,7 @@ class Setup:
         return gaussian_sheet(noise, spectrum, initial.box, cosmology, a, devices=team, **options)
 
 
+_VOXELS_A_CELL = {"paper": {2: 2, 3: 2}, "accurate": {2: 4, 3: 3}}
 _TABLE_KEYS = ("format", "column", "redshift", "A_s")
 
 
@@ -126,7 +127,7 @@ def _prepared(run_file: RunFile) -> Setup:
     if cosmology is not None and cosmology.omega_m is not None:
         cosmology = _filled(cosmology, omega_lambda=1 - cosmology.omega_m)
     settings = settings.model_copy(update={"initial": initial, "cosmology": cosmology})
-    settings = settings.model_copy(update={"gravity": _gravity_defaults(run_file, settings, dim)})
+    settings = _scheme_defaults(settings.model_copy(update={"gravity": _gravity_defaults(run_file, settings, dim)}))
     _check_times(run_file, settings)
     if settings.external is not None and dim != 2:
         raise run_file.error("external", "the chaotic potential is two-dimensional; remove this section, or run in 2D")
@@ -206,6 +207,7 @@ def solver_of(settings: Settings) -> Solver:
         gravitational_constant=settings.gravity.constant,
         projection=Projection(**dict(settings.projection)),
         precision=settings.precision,
+        scheme=settings.scheme,
     )
 
 
@@ -260,12 +262,23 @@ def _from_header(
     found = _blaming(
         run_file, "initial.file", lambda: read_gadget(path, box=initial.box, length_unit=initial.length_unit, **given)
     )
-    if initial.cells not in (None, cells := found.lattice.shape[0]):
-        raise run_file.error(
-            "initial.cells", f"the {2 * cells}^3 particles in {path.name} make {cells} cells; leave this out"
-        )
+    cells = initial.cells or found.lattice.shape[0]
     header = {"omega_m": found.omega_m, "omega_lambda": found.omega_lambda, "h": found.h, "a_start": found.a}
     return initial.model_copy(update={"cells": cells, "box": found.box}), cosmology.model_copy(update=header), found
+
+
+def _scheme_defaults(settings: Settings) -> Settings:
+    accurate, centred = settings.scheme == "accurate", settings.projection.centred
+    defaults: dict[str, dict[str, Any]] = {
+        "time_step": STEP_LIMITS[settings.scheme][settings.cosmology is not None],
+        "refinement": {"threshold": "auto"} if accurate else {},
+        "projection": {"profile": Projection(centred=centred)._settled(accurate).profile},
+    }
+    for name, values in defaults.items():
+        section = getattr(settings, name)
+        left_out = {key: value for key, value in values.items() if key not in section.model_fields_set}
+        settings = settings.model_copy(update={name: section.model_copy(update=left_out)})
+    return settings
 
 
 def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Section:
@@ -284,7 +297,8 @@ def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Sectio
         if len(values) not in (1, dim):
             raise run_file.error(f"gravity.{key}", f"must be one number, or {dim} for this {dim}D run")
         gravity = gravity.model_copy(update={key: values * (dim // len(values))})
-    gravity = _filled(gravity, grid=[2 * (initial.cells or 0)] * dim, self_gravity=settings.external is None)
+    voxels = _VOXELS_A_CELL[settings.scheme][dim]
+    gravity = _filled(gravity, grid=[voxels * (initial.cells or 0)] * dim, self_gravity=settings.external is None)
     if not isinstance(initial, Patch):
         return gravity
     centre = np.array(initial.centre) * (settings.external is None)

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jcoldice.dynamics.evolve import evolve
 from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
 from jcoldice.errors import InputError, RunError
 from jcoldice.host import memory
@@ -22,6 +23,7 @@ from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.measure.density import density
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run.folder import Folder
+from jcoldice.run.resume import stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS
 from jcoldice.run.setup import Setup, grid_of, prepare, solver_of, units_of
@@ -107,7 +109,7 @@ class _Batch:
         allowed = memory.require_memory(lattice, grid, settings.run.memory_gb, runs=len(setups))
         self.largest = memory.largest_capacity(lattice, grid, allowed / len(setups))
         self.solvers = _stacked([solver_of(setup.settings) for setup in setups])
-        self.states = self.solvers.rounded(_stacked([as_state(setup.sheet()) for setup in setups]))
+        self.states = _stacked([settled(as_state(setup.sheet()), solver_of(setup.settings))[0] for setup in setups])
         if settings.refinement.enabled:
             self._resize(starting_capacity(self.states.sheet.capacity))
 
@@ -147,7 +149,7 @@ def _results(state: State, setup: Setup, path: Path) -> dict[str, Any]:
     field = np.asarray(density(state.sheet, grid, solver_of(settings).projection))
     if state.status == Status.OK.value:
         path.parent.mkdir(exist_ok=True)
-        facts = grid, settings.model_dump(), units_of(settings)
+        facts = grid, stored_settings(settings, state), units_of(settings)
         write_snapshot(path, Snapshot(state, settings.cosmology is not None, field, *facts))
     return {
         "status": Status(int(state.status)).name.lower(),

@@ -21,8 +21,11 @@ def shifted(tree, direction, by):
     return jax.tree.map(lambda leaf, change: leaf + by * change, tree, direction)
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_in_every_input(dim, rng):
+@pytest.mark.parametrize(
+    ("dim", "scheme"),
+    [(2, "paper"), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(3, "paper"), (2, "accurate")])],
+)
+def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_in_every_input(dim, scheme, rng):
     cells = 8 if dim == 2 else 6
     weights = rng.normal(size=(2 * cells,) * dim)
 
@@ -38,7 +41,8 @@ def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_
             u=sheet.u + p["u"] / 100,
             weights=sheet.weights * (1 + p["weights"] / 10),
         ).with_capacity(12_000 if dim == 2 else 60_000)
-        solver, until = jc.Solver(2 * cells, cosmology, jc.Refinement(1e-4 if dim == 2 else 1.2e-3)), 0.5 + p["until"]
+        refinement, until = jc.Refinement(1e-4 if dim == 2 else 1.2e-3), 0.5 + p["until"]
+        solver = jc.Solver(2 * cells, cosmology, refinement, scheme=scheme)
         state, schedule = (
             jc.record(sheet, solver, until)
             if replay is None

@@ -23,8 +23,8 @@ def final_density(amplitudes, cells, precision, threshold, **options):
     ("amplitudes", "cells", "threshold", "until"),
     [
         ([0.4, 0.3], 16, 2e-5, 0.048),
-        pytest.param([0.4, 0.3], 64, 1e-6, 0.048, marks=pytest.mark.slow),
-        pytest.param([0.4, 0.3, 0.2], 12, 2e-4, 0.04, marks=pytest.mark.slow),
+        pytest.param([0.4, 0.3], 64, 1e-6, 0.048, marks=[pytest.mark.slow, pytest.mark.optimised]),
+        pytest.param([0.4, 0.3, 0.2], 12, 2e-4, 0.048, marks=[pytest.mark.slow, pytest.mark.optimised]),
     ],
 )
 def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshold, until):
@@ -33,7 +33,8 @@ def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshol
         with jax.enable_x64(precision == "float64"):
             cosmology = jc.Cosmology(1.0)
             solver = jc.Solver(2 * cells, cosmology, jc.Refinement(threshold), precision=precision)
-            state = jc.simulate(jc.sine_waves(amplitudes, cells, cosmology), solver, until)
+            sheet = jc.sine_waves(amplitudes, cells, cosmology)
+            state = jc.simulate(sheet.with_capacity(64 * sheet.capacity), solver, until)
             densities.append(np.asarray(jc.density(state, 2 * cells)))
             errors.append(float(state.energy.error))
     assert densities[1].dtype == np.float32
@@ -42,16 +43,17 @@ def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshol
 
 
 @pytest.mark.parametrize(
-    ("amplitudes", "projection"),
+    ("amplitudes", "options"),
     [
-        ([0.4, 0.3], jc.Projection("franklin", adaptive=True)),
-        pytest.param([0.4, 0.3, 0.2], jc.Projection(), marks=pytest.mark.slow),
+        ([0.4, 0.3], {"projection": jc.Projection("franklin", adaptive=True)}),
+        pytest.param([0.4, 0.3, 0.2], {}, marks=pytest.mark.slow),
+        pytest.param([0.4, 0.3], {"scheme": "accurate"}, marks=pytest.mark.slow),
     ],
-    ids=["2D franklin adaptive", "3D"],
+    ids=["2D franklin adaptive", "3D", "2D accurate"],
 )
-def test_a_run_and_its_gradient_lower_for_accelerators_with_no_float64_and_no_host_callback(amplitudes, projection):
+def test_a_run_and_its_gradient_lower_for_accelerators_with_no_float64_and_no_host_callback(amplitudes, options):
     def loss(amplitudes):
-        return (final_density(amplitudes, 4, "float32", 1e-4, projection=projection) ** 2).sum()
+        return (final_density(amplitudes, 4, "float32", 1e-4, **options) ** 2).sum()
 
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])(

@@ -103,7 +103,9 @@ def test_second_order_has_its_closed_form_for_crossed_waves(dim):
     np.testing.assert_allclose(sheet.u, np.sqrt(a) * (first + 2 * second).reshape(-1, dim), atol=1e-15)
 
 
-@pytest.mark.parametrize(("dim", "cells", "grid"), [(2, 64, 128), pytest.param(3, 48, 96, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("dim", "cells", "grid"), [(2, 64, 128), pytest.param(3, 48, 96, marks=[pytest.mark.slow, pytest.mark.optimised])]
+)
 def test_large_scales_grow_as_linear_theory_says(dim, cells, grid):
     noise = jc.white_noise(5, (2 * cells,) * dim)
     sheet = jc.gaussian_sheet(noise, lambda k: 1e-4 * smooth(k), 60.0, LCDM, 0.1)

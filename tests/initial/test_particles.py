@@ -20,6 +20,16 @@ def assert_right(found, offset=0.5, amplitude=0.3, n=N):
     assert found.rms_displacement == pytest.approx(BOX * np.sqrt((expected**2).sum(1).mean()), rel=1e-6)
 
 
+@pytest.mark.parametrize(("cells", "devices"), [(3, 1), (7, 1), (5, 2)])
+def test_any_number_of_cells_samples_the_same_waves(tmp_path, cells, devices):
+    found = jc.read_gadget(write_binary(tmp_path / "ic", *particles(), real="f8"))
+    sheet = jc.distribute(found.sheet(cells, devices=devices), 1)
+    q, moved, u = (np.asarray(field)[: (2 * cells) ** 3] for field in (sheet.q, sheet.displacement, sheet.u))
+    assert sheet.node_count == (2 * cells) ** 3
+    np.testing.assert_allclose(moved, displacement(q), atol=2e-7)
+    np.testing.assert_allclose(u / (A**2 * HUBBLE * GROWTH_RATE), displacement(q), atol=2e-7)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("order", ["<", ">"])
 @pytest.mark.parametrize(("real", "integer", "unit"), [("f4", "u4", 1), ("f8", "u4", 1000), ("f4", "u8", 1000)])

@@ -101,6 +101,7 @@ def test_subdivision_follows_the_curved_elements():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_window_of_8192_squared_keeps_the_mass():
     density = jc.density(jc.sine_waves([1.5, 0.8], 16), 8192)
     assert float(density.mean()) == pytest.approx(1.0, rel=1e-12)

@@ -26,7 +26,7 @@ def compare(case, how, count, folder, gradient):
     assert expected["density"].max() > 5 and expected["deepest"] >= 3
     for found in results:
         np.testing.assert_allclose(found["density"], expected["density"], rtol=1e-9, atol=1e-12)
-        for name in ("mesh", "nodes", "steps"):
+        for name in ("mesh", "nodes", "steps", "particles"):
             np.testing.assert_array_equal(found[name], expected[name])
         if gradient:
             np.testing.assert_allclose(found["gradient"], expected["gradient"], rtol=1e-8)
@@ -47,8 +47,17 @@ def test_every_back_end_gives_the_density_and_the_very_mesh(case, how, count, tm
         ("2d", "distributed", 2),
         ("free", "devices", 4),
         ("3d", "devices", 2),
+        ("accurate", "devices", 3),
         pytest.param("2d", "mpi", 2, marks=needs_mpi),
     ],
 )
 def test_gradients_agree(case, how, count, tmp_path):
     compare(case, how, count, tmp_path, True)
+
+
+@pytest.mark.slow
+@needs_mpi
+@pytest.mark.parametrize("case", ["released", "accurate free"])
+def test_release_and_the_accurate_scheme_are_the_same_on_ranks(case, tmp_path):
+    compare(case, "mpi", 2, tmp_path, False)
+    assert (alone(case, False)["particles"] > 0) == (case == "released")

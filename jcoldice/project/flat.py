@@ -1,0 +1,135 @@
+"""The flat simplices that stand for the sheet's curved ones: their density, and where their vertices go."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jcoldice.aliases import Columns, Lanes, Points, Vectors
+from jcoldice.loops.blocks import columns
+from jcoldice.loops.blockwise import IntoRows, IntoTable, Sink, blockwise
+from jcoldice.mesh_arrays.elements import determinant, mean_bulge, node_between
+from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first
+from jcoldice.project.common.source import BLOCK
+from jcoldice.project.options import Projection
+
+
+class Flat(NamedTuple):
+    """Volumes are in real space, times dim!. The spills are there only for a centred, rescaled profile."""
+
+    profile: str
+    displacement: Vectors
+    own: tuple[Float[Array, " simplices"], ...] = ()  # the volume, and the spill
+    around: tuple[Array, ...] = ()  # summed over each vertex's simplices: mass + i volume, and mass times spill
+
+
+def flattened(sheet: Sheet, options: Projection) -> Flat:
+    lattice, width = sheet.lattice, sheet.dim + 1
+    centred = sheet.centred if options.centred is None else options.centred
+    spills = centred and options.profile == "rescaled"
+    if options.profile == "constant" and not centred:
+        return Flat(options.profile, sheet.displacement)
+
+    def measure(_: Any, nodes: tuple[Points, Points]) -> tuple[Lanes, ...]:
+        edges = eulerian_edges(lattice, nodes[0], nodes[1][:width])[1:]
+        volume = determinant(edges)
+        return (jnp.abs(volume), _spill(edges, volume, nodes[1])) if spills else (jnp.abs(volume),)
+
+    def shares(rows: tuple, _: None) -> tuple[Array, ...]:
+        mass, (volume, *spill) = _mean(columns(rows[1])), rows[2]
+        return jax.lax.complex(mass, volume), *(mass * share for share in spill)
+
+    own = _over_simplices(measure, IntoRows(), sheet, None if spills else width, (), (sheet.q, sheet.displacement))
+    sums = _over_simplices(shares, IntoTable(len(sheet.q), width), sheet, width, own, None)
+    flat = Flat(options.profile, sheet.displacement, own, tuple(sheet.over_copies(total, "add") for total in sums))
+    return flat._replace(displacement=sheet.displacement + _centring(sheet, flat)) if centred else flat
+
+
+def weights_in(profile: str, masses: Float[Array, "block weights"], own: Columns, around: Points, dim: int) -> Columns:
+    """Vertex density times volume, from `own` and `around` of a `Flat`. Where a vertex has no volume, the mass."""
+    mass = _mean(columns(masses))
+    if profile == "constant":
+        return [mass] * (dim + 1)
+    sums = around[0][: dim + 1]
+    weights = [jnp.where(z.imag > 0, z.real * (own[0] / jnp.where(z.imag > 0, z.imag, 1)), mass) for z in sums]
+    if profile == "linear":
+        return weights
+    if len(own) > 1:
+        mass *= (
+            1
+            - own[1]
+            + _mean([spilt / jnp.where(z.real > 0, z.real, 1) for spilt, z in zip(around[1], sums, strict=False)])
+        )
+    mean = _mean(weights)
+    return [mass * jnp.where(mean > 0, weight / jnp.where(mean > 0, mean, 1), 1) for weight in weights]
+
+
+def _spill(edges: Points, volume: Lanes, displacement: Points) -> Lanes:
+    """The share of a curved simplex that lies outside the flat one, net of what its neighbours put inside.
+
+    Left in, it would make the density jump between neighbours. So it is pooled at each vertex, and shared out
+    again by mass. It fades out where the flat simplex is thin beside its bulges, as at a caustic.
+    """
+    dim, between = len(edges), node_between(len(edges))
+    # Twice the bulges of the edges at each vertex, but for a term that all vertices share.
+    at = [
+        [sum(2 * x[n] for n in between[v]) - (dim + 1) * x[v] for x in zip(*displacement, strict=True)]
+        for v in range(dim + 1)
+    ]
+    rows = from_first(at)[1:]
+    gained: Any = 2 / (dim + 1) * sum(determinant([*edges[:v], rows[v], *edges[v + 1 :]]) for v in range(dim))
+    size = jnp.abs(volume) + 2 * jnp.abs(gained)
+    size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
+    gained, volume = gained / size, volume / size
+    return gained * volume / jnp.where(volume == 0, 1, volume**2 + 4 * gained**2)
+
+
+def _centring(sheet: Sheet, flat: Flat) -> Vectors:
+    """How far each vertex must move for the deposit around it to have the curved sheet's centre of mass.
+
+    Weights w at the vertices put a simplex's first moment at sum(w (x - centre)) / ((d + 1)(d + 2)). The linear
+    profile also hands mass from one simplex to the next, which adds -(d + 2) times that.
+    """
+    lattice, width, profile = sheet.lattice, sheet.dim + 1, flat.profile
+    undone = {"linear": width, "rescaled": -1, "constant": 0}[profile]
+
+    def lacking_moment(rows: tuple, nodes: tuple[Points, Points, Points]) -> list[Array]:
+        (q, displacement, around), own = nodes, columns(rows[1])
+        weights = [undone * w for w in weights_in(profile, rows[1], rows[2], around, lattice.dim)]
+        if len(own) > 1:
+            weights = [a + b for a, b in zip(weights, own, strict=True)]
+        tilts = [(w - _mean(weights)) / (width * (width + 1)) for w in weights]
+        edges = eulerian_edges(lattice, q, displacement[:width])
+        moment = [
+            _mean(own) * mean_bulge(values) + sum(tilt * x for tilt, x in zip(tilts[1:], xs[1:], strict=True))
+            for values, xs in zip(zip(*displacement, strict=True), zip(*edges, strict=True), strict=True)
+        ]
+        return [jax.lax.complex(*moment[:2]), *moment[2:]]
+
+    tables, sink = (sheet.q, sheet.displacement, flat.around), IntoTable(len(sheet.q), width)
+    sums = _over_simplices(lacking_moment, sink, sheet, None, flat.own, tables)
+    pair, *rest = (sheet.over_copies(total, "add") for total in sums)
+    mass = flat.around[0].real
+    return jnp.stack([pair.real, pair.imag, *rest], 1) / jnp.where(mass > 0, mass, 1)[:, None]
+
+
+def _over_simplices(
+    kernel: Callable[[Any, Any], Any], sink: Sink, sheet: Sheet, nodes: int | None, own: Any, tables: Any
+) -> Any:
+    """With the tables gathered at the first so many nodes of each element."""
+    rows = sheet.simplices, sheet.weights, own
+    return blockwise(
+        lambda row, at, _: kernel(row, at),
+        sink,
+        sheet.span,
+        rows,
+        tables,
+        lambda row: columns(row[0])[:nodes],
+        size=BLOCK,
+    )
+
+
+def _mean(values: Columns) -> Lanes:
+    return sum(values[1:], values[0]) / len(values)
