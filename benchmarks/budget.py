@@ -12,9 +12,9 @@ import jcoldice as jc
 def quarter(folder: Path) -> None:
     """Two sine waves as a pure sheet, and with a quarter of the simplices that it needs."""
     changes, voxels = {"output.at": [0.07]}, 128
-    pure = Run(folder / "pure", "two_sine_waves", changes)
+    pure = Run(folder / "pure", "paper/two_sine_waves", changes)
     budget = int(pure.history["simplices"][-1]) // 4
-    frugal = Run(folder / "quarter", "two_sine_waves", changes | {"refinement.budget": budget})
+    frugal = Run(folder / "quarter", "paper/two_sine_waves", changes | {"refinement.budget": budget})
     snapshots, edges = [run.snapshot() for run in (pure, frugal)], np.geomspace(2 / voxels, 0.5, 16)
     profiles = [jc.radial_profile(snapshot.state, [0.5, 0.5], edges) for snapshot in snapshots]
     single = np.asarray(jc.stream_count(snapshots[0].state, voxels)) < 1 + 1e-9
@@ -30,7 +30,7 @@ def quarter(folder: Path) -> None:
 
 
 def today(folder: Path) -> None:
-    run = Run(folder / "today", "warm_dark_matter_today")
+    run = Run(folder / "today", "paper/warm_dark_matter_today")
     rows = run.history
     print(f"{len(rows)} steps, at most {rows['simplices'].max():,.0f} simplices")
     print(f"first release at a = {rows['a'][rows['particles'] > 0][0]:.3f}, energy error {run.energy_error:.1e}")

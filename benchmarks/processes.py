@@ -52,7 +52,7 @@ def lattice(cells: int, grid: int, steps: int) -> list[str]:
 
 
 def cores(both: list[int]) -> None:
-    for example, *sizes in ("two_sine_waves", 512, 1024, 24), ("three_sine_waves", 40, 80, 10):
+    for example, *sizes in ("paper/two_sine_waves", 512, 1024, 24), ("paper/three_sine_waves", 40, 80, 10):
         with TemporaryDirectory() as cache:
             rounds = [[run(example, some, cache, *lattice(*sizes)).step for some in (both[:1], both)] for _ in range(2)]
         one, two = np.min(rounds, 0)
@@ -61,14 +61,16 @@ def cores(both: list[int]) -> None:
 
 def memory(both: list[int]) -> None:
     with TemporaryDirectory() as cache:
-        peaks = [run("three_sine_waves", both, cache, *lattice(n, 256, 2), "run.memory_gb=6").peak for n in (16, 128)]
+        peaks = [
+            run("paper/three_sine_waves", both, cache, *lattice(n, 256, 2), "run.memory_gb=6").peak for n in (16, 128)
+        ]
     each = (peaks[1] - peaks[0]) / (6 * (128**3 - 16**3))
     print(f"128 cells on a grid of 256: {peaks[1] / 1e9:.2f} GB; {each:.0f} bytes a simplex more than 16 cells")
 
 
 def start(both: list[int]) -> None:
     with TemporaryDirectory() as cache:
-        cold, warm = (run("three_sine_waves", both, cache, "output.at=[0.011]").to_first_step for _ in range(2))
+        cold, warm = (run("paper/three_sine_waves", both, cache, "output.at=[0.011]").to_first_step for _ in range(2))
         print(f"to the first step in 3D: {cold:.1f} s cold, {warm:.1f} s warm", flush=True)
         cold, warm = (run("two_sine_waves", both, cache).seconds for _ in range(2))
         print(f"the README's run: {cold:.1f} s cold, {warm:.1f} s warm; compiling is {1 - warm / cold:.0%}", flush=True)

@@ -127,7 +127,7 @@ def warm_dark_matter(folder: Path) -> None:
     errors, exponents = figure.subplots(1, 2)
     for cells, threshold in (16, 6.4e-5), (24, 2e-5), (32, 8e-6):
         changes = {"initial.cells": cells, "gravity.grid": 4 * cells, "refinement.threshold": threshold}
-        rows = Run(folder / f"wdm_{cells}", "warm_dark_matter", changes | {"output.at": [0.31]}).history
+        rows = Run(folder / f"wdm_{cells}", "paper/warm_dark_matter", changes | {"output.at": [0.31]}).history
         scale = rows["kinetic"] - rows["potential"]
         change = rows["energy_error"] * scale / scale[-1]
         print(f"| {cells} | {4 * cells} | {threshold:g} | {abs(change).max():.2%} |")
@@ -135,7 +135,7 @@ def warm_dark_matter(folder: Path) -> None:
     a = np.arange(0.3, 0.81, 0.05)
     for grid in 32, 64:
         changes = {"gravity.grid": grid, "refinement.budget": 10**7, "output.at": [0.8]}
-        rows = Run(folder / f"halo_{grid}", "warm_dark_matter_today", changes).history
+        rows = Run(folder / f"halo_{grid}", "paper/warm_dark_matter_today", changes).history
         local = np.diff(np.interp(a, rows["a"], np.log(rows["simplices"]))) / np.diff(np.log(a))
         print(f"grid {grid}: {rows['simplices'][-1]:,.0f} simplices, exponents {local.round(1)}")
         exponents.plot(a[1:] - 0.025, local, "o-", label=f"grid {grid}")

@@ -10,13 +10,14 @@ import jcoldice as jc
 jax.config.update("jax_enable_x64", True)
 
 cosmology, noise = jc.Cosmology(0.276), jc.white_noise(1, (64, 64))
+solver = jc.Solver(64, cosmology, jc.Refinement(), scheme="accurate")
 names, fiducial = ["sigma8", "n_s", "wdm_mass_kev"], jnp.array([0.811, 0.96, 0.25])
 
 
 def log_density(parameters):
     spectrum = jc.eisenstein_hu(cosmology, **dict(zip(names, parameters, strict=True)))
     sheet = jc.gaussian_sheet(noise, spectrum, 20.0, cosmology, 0.02).with_capacity(30_000)
-    return jnp.log(jc.density(jc.evolve(sheet, jc.Solver(64, cosmology, jc.Refinement(3e-6)), 0.25), 64)).ravel()
+    return jnp.log(jc.density(jc.evolve(sheet, solver, 0.25), 64)).ravel()
 
 
 response = jax.jit(jax.jacfwd(log_density))(fiducial) / 0.1

@@ -9,7 +9,7 @@ import jcoldice as jc
 jax.config.update("jax_enable_x64", True)
 
 cosmology, until, truth = jc.Cosmology(1.0), 0.035, jnp.array([0.4, 0.3])
-solver = jc.Solver(64, cosmology, jc.Refinement(4e-6))
+solver = jc.Solver(64, cosmology, jc.Refinement(), scheme="accurate")
 
 
 def model(amplitudes):

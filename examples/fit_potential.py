@@ -15,7 +15,8 @@ stars = len(progenitor.q)  # the first nodes, which refinement leaves in their r
 
 def model(logarithms):
     potential = jc.ChaoticPotential(*jnp.exp(logarithms))
-    return progenitor, jc.Solver(external=potential, refinement=jc.Refinement(1e-5), time_step=jc.TimeStep(fixed=0.01))
+    rules = {"refinement": jc.Refinement(1e-5), "time_step": jc.TimeStep(fixed=0.01)}
+    return progenitor, jc.Solver(external=potential, **rules, scheme="accurate")
 
 
 def phase_space(state):

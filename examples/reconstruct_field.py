@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 
 cosmology, cells, until, noise_level = jc.Cosmology(0.276), 32, 0.25, 0.1
 spectrum = jc.eisenstein_hu(cosmology, wdm_mass_kev=0.25)
-solver = jc.Solver(2 * cells, cosmology, jc.Refinement(3e-6))
+solver = jc.Solver(2 * cells, cosmology, jc.Refinement(), scheme="accurate")
 
 
 def model(noise):
@@ -40,7 +40,7 @@ correlation, k = cross / np.sqrt(true_power * found_power), 2 * np.pi / 20 * np.
 print(f"the correlation is at least {correlation[:6].min():.3f} in every shell up to k = {k[5]:.2f} h/Mpc")
 
 figure, axes = plt.subplots(1, 4, figsize=(14, 3.5), layout="constrained")
-first = [jc.density(model(noise)[0], 2 * cells) for noise in (truth, result.parameters)]
+first = [jc.density(model(noise)[0], 2 * cells, jc.Projection(centred=True)) for noise in (truth, result.parameters)]
 scale = {"vmin": first[0].min(), "vmax": first[0].max(), "cmap": "viridis"}
 panels = [
     ("observed late", np.exp(observed), {"norm": "log", "cmap": "magma"}),

@@ -13,7 +13,7 @@ cosmology, ratios = jc.Cosmology(1.0), jnp.linspace(0, 1, 6)
 
 def run(ratio):
     sheet = jc.sine_waves([0.4, 0.4 * ratio], 32, cosmology).with_capacity(50_000)
-    state = jc.evolve(sheet, jc.Solver(128, cosmology, jc.Refinement(3e-6)), 0.04, throw=False)
+    state = jc.evolve(sheet, jc.Solver(128, cosmology, jc.Refinement(), scheme="accurate"), 0.04, throw=False)
     return jc.density(state, 128), state.status, state.steps, state.sheet.simplex_count
 
 

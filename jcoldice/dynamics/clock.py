@@ -1,10 +1,12 @@
 """Where the next step ends. Time is the scale factor with expansion, and t without."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jcoldice.aliases import Scalar
+from jcoldice.aliases import Scalar, Vectors
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.solver import Solver, TimeStep
 from jcoldice.dynamics.state import State
@@ -42,23 +44,22 @@ def _longest_step(state: State, solver: Solver) -> Scalar:
         solver.grid_over(sheet),
         solver.scheme == "accurate" and solver.self_gravity and not solver.cosmology,
     )
-    if grid is None or (limits.cfl is None and not streams):
-        return limits.dynamical / jnp.sqrt(stiffness)
-    highest, minus_lowest = _extreme_velocities(sheet)
-    if streams:
+    if grid is not None and streams:
         # However weak gravity is, it changes as the sheet deforms. This is the rate at which a sine wave would.
-        stiffness += ((highest + minus_lowest) * (np.pi / np.array(grid.box)).astype(stiffness.dtype)).max() ** 2
+        spread = _largest(sheet, jnp.positive) + _largest(sheet, jnp.negative)
+        stiffness += (spread * (np.pi / np.array(grid.box)).astype(spread.dtype)).max() ** 2
     dt = limits.dynamical / jnp.sqrt(stiffness)
-    voxels_per_time = (jnp.maximum(highest, minus_lowest) / np.array(grid.spacing, dt.dtype)).max()
-    return dt if limits.cfl is None else jnp.minimum(dt, limits.cfl / jnp.abs(voxels_per_time))
+    if grid is None or limits.cfl is None:
+        return dt
+    return jnp.minimum(dt, limits.cfl / (_largest(sheet, jnp.abs) / np.array(grid.spacing, dt.dtype)).max())
 
 
-def _extreme_velocities(sheet: Sheet) -> Float[Array, "2 dim"]:
-    """The largest u and the largest -u."""
+def _largest(sheet: Sheet, measure: Callable[[Vectors], Vectors]) -> Float[Array, " dim"]:
+    """Of a function of the live nodes' velocities."""
 
-    def visit(extremes: list[Array], block: Block) -> list[Array]:
-        u, live = block.read(sheet.u), block.live[:, None]
-        return [jnp.where(live & (new > old), new, old) for new, old in zip((u, -u), extremes, strict=True)]
+    def visit(largest: Array, block: Block) -> Array:
+        values = measure(block.read(sheet.u))
+        return jnp.where(block.live[:, None] & (values > largest), values, largest)
 
     lanes = jnp.full((block_size(1024, len(sheet.u)), sheet.dim), -jnp.inf, sheet.u.dtype)
-    return sheet.team.max(jnp.stack(fold_blocks(visit, [lanes, lanes], sheet.node_count, len(sheet.u), 1024)).max(1))
+    return sheet.team.max(fold_blocks(visit, lanes, sheet.node_count, len(sheet.u), 1024).max(0))

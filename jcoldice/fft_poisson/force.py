@@ -47,21 +47,16 @@ def acceleration_at(
     def address(rows: tuple[Parts, Array | None]) -> Stencil:
         return Stencil(apart(first_voxel, *rows), stencil.tolist())
 
-    def interpolate(rows: tuple[Parts, Array | None], pairs: list[list[Array]], _: None) -> list[Array]:
+    def interpolate(rows: tuple[Parts, Array | None], pairs: list[list[Array]], _: None) -> Vectors:
         x, fields = rows[0], _unpaired(pairs)
         for d in apart(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], x)[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
             fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
-        return _paired([field[0] for field in fields])
+        return jnp.concatenate([field[0] for field in fields], 1)
 
     fields = [-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)]
     rows = x, window and jnp.broadcast_to(window.origin, x[0].shape)
-    components = _unpaired(
-        blockwise(interpolate, IntoRows(), count, rows=rows, tables=_paired(fields), address=address)
-    )
-    # Selects fuse into the kick, where a concatenation would be one more pass over memory.
-    axes = jnp.broadcast_to(jnp.arange(grid.dim, dtype=jnp.int32), x[0].shape)
-    return jax.lax.select_n(axes, *(jnp.broadcast_to(component, axes.shape) for component in components))
+    return blockwise(interpolate, IntoRows(), count, rows=rows, tables=_paired(fields), address=address)
 
 
 def _paired(components: list[Array]) -> list[Array]:

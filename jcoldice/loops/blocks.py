@@ -111,12 +111,13 @@ def choose(condition: Flag, yes: PyTree, no: PyTree) -> PyTree:
 
 
 def update_rows(formula: Callable[..., Array], count: ArrayLike, array: Array, *others: Array) -> Array:
-    """`formula(array, *others)` on the first `count` rows, in place."""
+    """`formula(array, *others)` on the first `count` rows, in place and entry by entry."""
+    flat = [other.ravel() for other in others]  # a short last axis would keep the loop from vectorising
 
     def visit(array: Array, block: Block) -> Array:
-        return block.write(array, formula(*block.read((array, *others))))
+        return block.write(array, formula(*block.read((array, *flat))))
 
-    return fold_blocks(visit, array, count, len(array), 8192)
+    return fold_blocks(visit, array.ravel(), count * (array.size // len(array)), array.size, 16384).reshape(array.shape)
 
 
 def padded(array: Any, rows: int) -> Any:
