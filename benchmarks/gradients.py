@@ -12,10 +12,11 @@ from timing import best_seconds, set_up
 import jcoldice as jc
 
 
-def loss(amplitudes, cells, grid, threshold, until, capacity, fixed=None):
+def loss(amplitudes, cells, grid, threshold, until, capacity, fixed=None, scheme="paper"):
     cosmology = jc.Cosmology()
     sheet = jc.sine_waves(amplitudes, cells, cosmology).with_capacity(capacity)
-    state = jc.evolve(sheet, jc.Solver(grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed)), until)
+    solver = jc.Solver(grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed), scheme=scheme)
+    state = jc.evolve(sheet, solver, until)
     return jnp.mean(jnp.log(jc.density(state, grid)) ** 2)
 
 

@@ -1,78 +1,36 @@
-"""The sheet and cloud-in-cell particles against the exact plane wave, at equal node count along the wave.
+"""Two sine waves as JaxPM's cloud-in-cell particles, for comparison.py. It needs: pip install jaxpm.
 
-Usage: python benchmarks/particles.py FIGURE.png. The particles are JaxPM's: pip install jaxpm.
-Both take the same leapfrog steps on 128 voxels, from a = 0.01 to 0.8 of the way to shell crossing.
+JaxPM is three-dimensional, so its mesh is one voxel deep. The particles take BullFrog steps, like the accurate scheme.
 """
-
-import sys
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 from jaxpm.painting import cic_paint
 from jaxpm.pm import pm_forces
-from scipy.optimize import newton
-
-import jcoldice as jc
-
-VOXELS, START, END, AMPLITUDE, STEPS = 128, 0.01, 0.08, 0.1, 200
-DT = (2 / START**0.5 - 2 / END**0.5) / STEPS
 
 
-def exact() -> tuple[np.ndarray, np.ndarray]:
-    """The voxel means of the density, and their derivatives in the initial amplitude."""
-    walls, grown = np.linspace(0, 1, VOXELS + 1), AMPLITUDE * END / START
-    q = newton(lambda q: q + grown / (2 * np.pi) * np.sin(2 * np.pi * q) - walls, walls, tol=1e-13, maxiter=500)
-    moves = -END / START * np.sin(2 * np.pi * q) / (2 * np.pi) / (1 + grown * np.cos(2 * np.pi * q))
-    return VOXELS * np.diff(q), VOXELS * np.diff(moves)
-
-
-def sheet(amplitude: jax.Array, nodes: int) -> jax.Array:
-    cosmology = jc.Cosmology()
-    solver = jc.Solver((VOXELS, 3), cosmology, time_step=jc.TimeStep(fixed=DT))
-    state = jc.evolve(jc.sine_waves([amplitude, 0], (nodes // 2, 3), cosmology, START), solver, END)
-    return jc.density(state, (VOXELS, 3)).mean(1)
-
-
-def particles(amplitude: jax.Array, nodes: int) -> jax.Array:
-    """In voxel units, where JaxPM has voxel i centred on i. It takes one particle a voxel, so they come in sets."""
-    shape = VOXELS, 4, 4
-    index, *across = np.indices((max(nodes, VOXELS), 4, 4)).reshape(3, -1, *shape)
-    q, weights = jnp.stack([(index + 0.5) / nodes, *across], -1), (index < nodes) * VOXELS / nodes
+def particles(amplitudes: jax.Array, start: float, until: jax.Array, voxels: int, each: int, steps: int) -> tuple:
+    """With `each` particles a voxel's side: their displacements, as [x, y, axis], and the density on the mesh."""
+    # JaxPM takes one particle a voxel, so they come in sets. Its voxel i is centred on i.
+    shape, side = (voxels, voxels, 1), voxels * each
+    q = np.indices((side, side)).reshape(2, voxels, each, voxels, each).transpose(2, 4, 1, 3, 0) / side
+    q = np.pad(q.reshape(each**2, *shape, 2), [(0, 0)] * 4 + [(0, 1)])
+    first = voxels * q - np.array([0.5, 0.5, 0])
+    moved = voxels * jnp.append(amplitudes, 0) / (2 * np.pi) * np.sin(2 * np.pi * q)
 
     def paint(x: jax.Array) -> jax.Array:
-        return sum(cic_paint(jnp.zeros(shape), part, weight) for part, weight in zip(x, weights, strict=True))
+        return sum(cic_paint(jnp.zeros(shape), part) for part in x) / each**2
 
-    moved = VOXELS * amplitude / (2 * np.pi) * jnp.sin(2 * np.pi * q) * jnp.array([1, 0, 0])
+    def step(phase: tuple, ends: jax.Array) -> tuple:
+        """In Einstein-de Sitter, where the growth factor is a, and v = dx / da."""
+        (x, v), da = phase, ends[1] - ends[0]
+        x, n = x + da / 2 * v, ends[0] / da
+        alpha, field = (16 * n**2 + 4 * n - 5) / (16 * n**2 + 28 * n + 7), paint(x)
+        v = alpha * v + (1 - alpha) / ends.mean() * jax.vmap(lambda part: pm_forces(part, shape, field))(x)
+        return (x + da / 2 * v, v), None
 
-    def step(phase: tuple, index: jax.Array) -> tuple:
-        x, u = phase
-        a, x = (START**-0.5 - (index + 0.5) * DT / 2) ** -2, x + DT / 2 * u
-        u = u + DT * 1.5 * a * jnp.stack([pm_forces(part, shape, paint(x)) for part in x])
-        return (x + DT / 2 * u, u), None
-
-    x = q * jnp.array([VOXELS, 1, 1]) - jnp.array([0.5, 0, 0]) + moved
-    x = jax.lax.scan(step, (x, START**0.5 * moved), jnp.arange(STEPS))[0][0]
-    return paint(x).mean((1, 2))
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    counts, truth = [32, 64, 128, 256, 512], exact()
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
-    for label, method in [("sheet", sheet), ("cloud-in-cell particles", particles)]:
-        errors = []
-        for nodes in counts:
-            found = jax.jvp(lambda a, nodes=nodes, method=method: method(a, nodes), (AMPLITUDE,), (1.0,))
-            errors.append([np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(found, truth, strict=True)])
-            print(f"{label}, {nodes} nodes: density {errors[-1][0]:.4f}, gradient {errors[-1][1]:.4f}", flush=True)
-        for panel, column in zip(axes, np.transpose(errors), strict=True):
-            panel.loglog(counts, column, "o-", label=label)
-    for panel, title in zip(axes, ["density", "its derivative in the amplitude"], strict=True):
-        panel.set(title=title, xlabel="nodes or particles along the wave (128 voxels)")
-        panel.set_xticks(counts, map(str, counts))
-        panel.set_xticks([], minor=True)
-    axes[0].set_ylabel("relative rms error")
-    axes[0].legend()
-    figure.savefig(sys.argv[1], dpi=110)
+    times = start * (until / start) ** np.linspace(0, 1, steps + 1)
+    x = jax.lax.scan(step, (first + moved, moved / start), jnp.stack([times[:-1], times[1:]], 1))[0][0]
+    displacement = ((x - first)[..., 0, :2] / voxels).reshape(each, each, voxels, voxels, 2)
+    return displacement.transpose(2, 0, 3, 1, 4).reshape(side, side, 2), paint(x)[..., 0]

@@ -34,6 +34,13 @@ class Run:
         return abs(self.history["energy_error"]).max()
 
 
+def kept(path: Path, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **compute())
+    return dict(np.load(path))
+
+
 def slope(x: np.ndarray, y: np.ndarray) -> float:
     """Of ln y."""
     return np.polyfit(x, np.log(y), 1)[0]
