@@ -20,7 +20,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(after|interval|require_expansion|in_voxels|for_sheet|rounded|wants_split)$"
-              - "!^(passes_after|redo|time_after|span|changed|padded|over_copies|with_seam|grid_over|replaying|centres)$"
+              - "!^(passes_after|redo|with_patches|shape_in|first_patches|time_after|span|changed|padded|over_copies|with_seam|grid_over|replaying|centres)$"
             docstring_options: {warnings: false}
 nav:
   - Home: index.md

@@ -39,6 +39,7 @@ from jcoldice.plot.figures import animate, plot_history, plot_sheet
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.options import Element, Refinement
+from jcoldice.zoom.options import Zoom
 
 __all__ = [
     "AccuracyWarning",
@@ -58,6 +59,7 @@ __all__ = [
     "State",
     "Status",
     "TimeStep",
+    "Zoom",
     "animate",
     "caustics",
     "combine",

@@ -63,7 +63,19 @@ def expanding():
     return start, solver, grid, 1.0
 
 
+def zoomed():
+    """With patches that open and move, and particles in them."""
+    start, grid = waves(2)[0], (19, 18)
+
+    def solver(parameters):
+        rule, zoom = jc.Refinement(3e-5, budget=300, particles=3), jc.Zoom(2, contrast=1.5)
+        return jc.Solver(grid, None, rule, gravitational_constant=parameters[1], zoom=zoom)
+
+    return start, solver, grid, 1.0
+
+
 CASES = {
+    "zoom": zoomed(),
     "2d": waves(2),
     "3d": waves(3),
     "free": free("paper"),
@@ -93,6 +105,7 @@ def run(case, devices, gradient=False):
     density = jc.density(state if jax.process_count() == 1 else whole, grid)
     centres = np.asarray(whole.q)[np.asarray(whole.simplices)[: whole.simplex_count]].mean(1).round(9)
     found |= {"density": density, "mesh": centres[np.lexsort(centres.T)], "nodes": whole.node_count}
+    found["patches"] = 0.0 if whole.patches is None else whole.patches.strength.sum()
     return jax.tree.map(
         np.asarray, found | {"steps": state.steps, "deepest": whole.level.max(), "particles": (whole.level < 0).sum()}
     )

@@ -1,4 +1,4 @@
-"""Derivatives of a whole run, with its steps and splits held fixed.
+"""Derivatives of a whole run, with its steps, splits and patches held fixed.
 
 Forward mode replays the run. Reverse mode runs it backward: the step is reversible and
 refinement only appends, so nothing is stored per step but its time and a count.
@@ -60,7 +60,9 @@ def push_forward(causes: Causes, first: Sheet, run: Run, tangents: Causes) -> Mo
     def replay(causes: Causes) -> Motion:
         def advance(steps: Count, sheet: Sheet) -> Sheet:
             end = schedule.time_after(steps + 1, causes.motion.time, causes.until)
-            moved = step(sheet, solver, green, coefficients(solver, sheet.time, end)).sheet
+            moved = step(
+                schedule.with_patches(sheet, steps + 1), solver, green, coefficients(solver, sheet.time, end)
+            ).sheet
             return schedule.redo(moved, steps, steps + 1)
 
         solver = causes.solver.replaying()
@@ -86,7 +88,8 @@ def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw
         def forces_at(sheet: Sheet) -> tuple[Vectors, Callable]:
             def acceleration(inputs: PyTree) -> Vectors:
                 displacement, time, weights, solver = inputs
-                return forces_on(sheet.replace(displacement=displacement, time=time, weights=weights), solver, green)[0]
+                moved = sheet.replace(displacement=displacement, time=time, weights=weights)
+                return forces_on(schedule.with_patches(moved, steps), solver.replaying(), green).acceleration
 
             place = sheet.displacement, sheet.time
             return jax.vjp(

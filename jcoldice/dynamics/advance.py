@@ -50,9 +50,12 @@ def advance(
         mass_outside=forces.mass_outside,
         stiffness=forces.stiffness,
     )
-    state = choose((status == Status.OK.value) & (mode != STAND), booked, state)
+    state, patches = choose(
+        (status == Status.OK.value) & (mode != STAND), (booked, forces.patches), (state, before.patches)
+    )
     status = jnp.where((status == Status.OK.value) & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, status)
     # The energy at the start is that of the refined sheet, so an opening that refines is taken again.
     opened = (status == Status.OK.value) & ~sheet.team.any(sheet.simplex_count != before.simplex_count)
+    sheet = sheet.replace(patches=patches)
     state = state.replace(sheet=sheet, status=status.astype(jnp.int32), started=state.started | opened)
     return state if solver.refinement is None else state.replace(needed_capacity=needed), forces.voxel_masses, lineage

@@ -1,8 +1,10 @@
 """A whole run as one traceable call."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jcoldice.aliases import Number, Scalar, as_float
@@ -13,8 +15,9 @@ from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
-from jcoldice.errors import InputError, RunError, is_concrete, require_finite
+from jcoldice.errors import AccuracyWarning, InputError, RunError, is_concrete, require_finite
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.zoom.options import SHORTAGE
 
 
 def evolve(
@@ -30,7 +33,7 @@ def evolve(
 ) -> State:
     """Run to the time `until`, within the sheet's capacity. It works under `jit`, `vmap`, `grad` and `jvp`.
 
-    Derivatives hold the steps and the splits fixed, and reach the result through its `sheet`; the
+    Derivatives hold the steps, the splits and any patches fixed, and reach the result through its `sheet`; the
     energies and the other diagnostics in the state have none.
 
     Args:
@@ -79,6 +82,8 @@ def _start(start: Sheet | State, solver: Solver, until: Number, replay: Schedule
 def _suits(replay: Schedule, sheet: Sheet, solver: Solver) -> bool:
     if (replay.pruning is not None) != (solver.refinement is not None and solver.refinement.prunes):
         return False
+    if (replay.patches and replay.patches.layout) != (sheet.patches and sheet.patches.layout):
+        return False
     lineage, rows = replay.lineage, (sheet.q.shape[-2], sheet.capacity)
     return lineage is None or (lineage.source.shape[-1], lineage.parent.shape[-1]) == rows
 
@@ -108,11 +113,20 @@ def _evolve_part(state: State, solver: Solver, *rest: Any) -> Run:
 
 
 def checked(state: State) -> State:
+    if (patches := state.sheet.patches) is not None and is_concrete(patches.short):
+        _warn_if_short(patches.short)
+    elif patches is not None:
+        jax.debug.callback(_warn_if_short, patches.short)
     if not is_concrete(state.status):
         return _raising_later(state)
     if status := Status(int(state.status)):
         raise RunError(EXPLANATIONS[status], state)
     return state
+
+
+def _warn_if_short(short: Any) -> None:
+    if short:
+        warnings.warn(SHORTAGE, AccuracyWarning, stacklevel=5)
 
 
 @on_each_device

@@ -12,14 +12,17 @@ from jcoldice.aliases import Flag, Scalar, Vectors
 from jcoldice.dynamics.solver import Solver
 from jcoldice.fft_poisson.external import external_field, strongest_tide
 from jcoldice.fft_poisson.force import acceleration_at, with_far_field
-from jcoldice.fft_poisson.potential import green_function, in_voxel_means, solve_poisson, without_margin
+from jcoldice.fft_poisson.potential import Kind, green_function, in_voxel_means, solve_poisson, without_margin
 from jcoldice.fft_poisson.slabs import green_columns, potential_in_window
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import integrate
+from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.parallel.team import Each, Team
-from jcoldice.project.sheet import project_sheet, summed
+from jcoldice.project.flat import flattened
+from jcoldice.project.sheet import project_flat, summed
+from jcoldice.zoom.correction import Gravity, correction, green_functions
 
 Green = Each | None
 
@@ -32,18 +35,19 @@ class Forces(NamedTuple):
     mass_outside: Scalar
     voxel_masses: Float[Array, "*shape"] | None  # on several devices, this one's slab
     within_reach: Flag  # if not, a device's window was too small, and all this is wrong
+    patches: Patches | None = None
 
 
 @eqx.filter_jit
 @on_each_device
 def prepare_gravity(sheet: Sheet, solver: Solver) -> Green:
-    """What every step of a run can share."""
-    grid, dtype, sharp = solver.grid_over(sheet), sheet.q.dtype, solver.scheme == "accurate"
-    if grid is None or not solver.self_gravity or (grid.periodic and not sharp):
+    """What every step of a run can share: the Green's functions of the grid, and of any patches."""
+    grid, dtype = solver.grid_over(sheet), sheet.q.dtype
+    kind: Kind = "plain" if solver.scheme == "paper" else "sharp" if solver.zoom is None else "nested"
+    if grid is None or not solver.self_gravity:
         return None
-    return Each(
-        green_columns(grid, dtype, sheet.team, sharp) if sheet.partition else green_function(grid, dtype, sharp)
-    )
+    green = green_columns(grid, dtype, sheet.team, kind) if sheet.partition else green_function(grid, dtype, kind)
+    return Each((green, solver.zoom and green_functions(solver.zoom, grid, dtype, kind)))
 
 
 def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
@@ -64,20 +68,26 @@ def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
 
 
 def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
-    """Deposit the simplices, apply the Green's function, interpolate."""
-    grid, team = solver.grid_over(sheet), sheet.team
-    assert grid is not None
-    own, outside, window = deposit = project_sheet(sheet.replace(centred=solver.centres), grid, solver.projection)
+    """Deposit the simplices, apply the Green's function, interpolate; and the same again in any patches."""
+    grid, team, sharp = solver.grid_over(sheet), sheet.team, solver.scheme == "accurate"
+    assert grid is not None and green is not None
+    flat = flattened(sheet.replace(centred=solver.centres), solver.projection)
+    own, outside, window = deposit = project_flat(sheet.replace(patches=None), flat, grid, solver.projection)
     mass = summed(deposit, grid, team)
     coupling = _coupling(sheet, solver, grid, mass)
-    potential = _potential(coupling * mass, grid, green.value if green else None, window, team)
+    potential = _potential(coupling * mass, grid, green.value[0], window, team)
     acceleration = _interpolated(potential, coupling * own, sheet, grid, window)
-    energy = team.sum((own * (in_voxel_means if solver.scheme == "accurate" else without_margin)(potential)).sum()) / 2
-    stiffness = coupling * team.max(mass.max())
+    energy = team.sum((own * (in_voxel_means if sharp else without_margin)(potential)).sum()) / 2
+    peak, patches = team.max(mass.max()), None
+    if solver.zoom is not None:
+        gravity = Gravity(sheet, flat, coupling, green.value[1], solver.projection, sharp)
+        gain, finer, patches = correction(gravity, mass, grid, solver.zoom)
+        acceleration, energy, peak = acceleration + gain.acceleration, energy + gain.energy, jnp.maximum(peak, finer)
+    stiffness = coupling * peak
     if solver.growth is not None:  # BullFrog is exact for the growth that the mean density drives
         stiffness = jnp.maximum(stiffness - 1.5 * solver.growth.cosmology.omega_m * sheet.time, 0)
     fits = jnp.bool_(True) if window is None else window.fits
-    return Forces(acceleration, energy, jnp.zeros_like(energy), stiffness, outside, mass, fits)
+    return Forces(acceleration, energy, jnp.zeros_like(energy), stiffness, outside, mass, fits, patches)
 
 
 def _coupling(sheet: Sheet, solver: Solver, grid: Grid, mass: Array) -> Scalar:

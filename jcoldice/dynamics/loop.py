@@ -43,6 +43,8 @@ def run_loop(run: Run, solver: Solver, until: Scalar, max_steps: int, replaying:
         before = state.steps - first
         target = until if replay is None else replay.time_after(before + 1, start, until)
         target = jnp.where((before < most) & ~paused, target, state.sheet.time)
+        if replay is not None:
+            state = state.replace(sheet=replay.with_patches(state.sheet, before + state.started.astype(jnp.int32)))
         state, _, lineage = advance(state, solver, green, target, schedule.lineage if schedule else None)
         steps = state.steps - first
         if replay is not None:

@@ -1,11 +1,13 @@
-"""The choices that a run made: where its steps ended, and which edges it split."""
+"""The choices that a run made: where its steps ended, which edges it split, and where its patches were."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
+from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.pruning import Pruning
@@ -24,6 +26,7 @@ class Schedule(Replaceable):
         early: Whether it paused before its end. A run that is pruned has one leg up to each pause, and
             all of these arrays then have one more axis for the legs.
         pruning: What was coarsened and released at the pause.
+        patches: Those of a zoom, at the start and in each step.
     """
 
     steps: Count
@@ -33,18 +36,25 @@ class Schedule(Replaceable):
     status: Int[Array, ""]
     early: Flag
     pruning: Pruning | None = None
+    patches: Patches | None = None
 
     @classmethod
     def blank(cls, sheet: Sheet, solver: Solver, max_steps: int) -> "Schedule":
         lineage = None if solver.refinement is None else Lineage.blank(sheet, recording=True)
         times = jnp.full(max_steps + 1, sheet.time)
-        return cls(
-            jnp.int32(0), times, jnp.zeros(max_steps + 1, jnp.int32), lineage, jnp.int32(Status.OK), jnp.bool_(False)
-        )
+        patches = jax.tree.map(lambda x: jnp.broadcast_to(x, (max_steps + 1, *x.shape)), sheet.patches)
+        passes, status = jnp.zeros(max_steps + 1, jnp.int32), jnp.int32(Status.OK)
+        return cls(jnp.int32(0), times, passes, lineage, status, jnp.bool_(False), None, patches)
 
     def noting(self, state: State, steps: Count, lineage: Lineage | None) -> "Schedule":
         passes = self.passes if lineage is None else self.passes.at[steps].set(lineage.passes)
-        return Schedule(steps, self.times.at[steps].set(state.sheet.time), passes, lineage, state.status, self.early)
+        kept, now = (self.times, self.patches), (state.sheet.time, state.sheet.patches)
+        times, patches = jax.tree.map(lambda entries, value: entries.at[steps].set(value), kept, now)
+        return Schedule(steps, times, passes, lineage, state.status, self.early, None, patches)
+
+    def with_patches(self, sheet: Sheet, step: Count) -> Sheet:
+        """Those that this step had, counting from 1."""
+        return sheet.replace(patches=jax.tree.map(lambda x: x[jnp.clip(step, 0, self.steps)], self.patches))
 
     def time_after(self, steps: Count, start: Scalar, until: Scalar) -> Scalar:
         """Stretched evenly, to suit a run from `start` to `until`."""

@@ -17,6 +17,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
+from jcoldice.zoom.options import Zoom
 
 GridLike = Grid | int | Sequence[int]
 
@@ -85,6 +86,7 @@ class Solver(eqx.Module):
             sheet and its parameters to this.
         scheme: "paper", or "accurate": a centred deposit, a Green's function without the grid's windows, and long
             steps. It changes the defaults of `time_step`, `projection` and the refinement's threshold.
+        zoom: Nested patches, which resolve the force in the cores of haloes.
     """
 
     grid: GridLike | None = eqx.field(static=True)
@@ -97,6 +99,7 @@ class Solver(eqx.Module):
     projection: Projection = eqx.field(static=True)
     precision: str = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
+    zoom: Zoom | None
     growth: GrowthTable | None = eqx.field(repr=False)  # for BullFrog; each run makes it from the cosmology
 
     def __init__(
@@ -112,6 +115,7 @@ class Solver(eqx.Module):
         projection: Projection | None = None,
         precision: str = "float64",
         scheme: str = "paper",
+        zoom: Zoom | None = None,
     ) -> None:
         require_choice("scheme", scheme, STEP_LIMITS)
         require_choice("precision", precision, ["float64", "float32"])
@@ -121,6 +125,7 @@ class Solver(eqx.Module):
             ("refinement", refinement, Refinement),
             ("time_step", time_step, TimeStep),
             ("projection", projection, Projection),
+            ("zoom", zoom, Zoom),
         ]:
             if not isinstance(value, kind | None):
                 raise InputError(f"{name} must be a jcoldice.{kind.__name__} or None, not {value!r}")
@@ -134,6 +139,9 @@ class Solver(eqx.Module):
             raise InputError(f"external must be a function of one position, not {external!r}")
         self.external = as_pytree(external)
         self.self_gravity = self_gravity and grid is not None
+        self.zoom = zoom if zoom is not None and zoom.levels else None
+        if self.zoom is not None and not self.self_gravity:
+            raise InputError("a zoom refines the sheet's own gravity; give a grid and self_gravity, or leave it out")
         self.projection = (projection or Projection())._settled(scheme == "accurate")
         self.precision = precision
         self.gravitational_constant = as_float(gravitational_constant)
@@ -154,9 +162,11 @@ class Solver(eqx.Module):
         return None if self.grid is None else grid_for(sheet, self.grid)
 
     def replaying(self) -> "Solver":
-        """One that leaves the steps and the splits to a schedule."""
+        """One that leaves the steps, the splits and the patches to a schedule."""
         limits = with_values(self.time_step, fixed=jnp.array(jnp.inf, self.precision))
-        return with_values(self, refinement=None, time_step=limits)
+        return with_values(
+            self, refinement=None, time_step=limits, zoom=self.zoom and with_values(self.zoom, held=True)
+        )
 
     def for_sheet(self, sheet: Sheet) -> "Solver":
         """The same solver, with whatever the user's functions close over made into leaves."""

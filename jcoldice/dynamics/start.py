@@ -13,6 +13,7 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.fft_poisson.external import strongest_tide
 from jcoldice.mesh_arrays.integrals import kinetic_energy, mean_square_strain, total_mass
+from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
 #: The automatic threshold, over the phase-space area of a cell by a voxel as the sheet first folds.
@@ -22,7 +23,8 @@ _SHARE = {2: 0.5, 3: 0.5}
 def settled(state: State, solver: Solver) -> tuple[State, Solver]:
     """Both in the solver's precision, and with all that a step needs. Settling them again changes nothing."""
     state, solver = solver.rounded((state, solver))
-    state = prunable(state.replace(sheet=state.sheet.replace(centred=solver.centres)), solver)
+    sheet = state.sheet.replace(centred=solver.centres, patches=_patches(state.sheet, solver))
+    state = prunable(state.replace(sheet=sheet), solver)
     if solver.scheme == "accurate" and solver.self_gravity and solver.cosmology is not None:
         solver = with_values(solver, growth=GrowthTable.of(solver.cosmology))
     if solver.refinement is not None and solver.refinement.automatic:
@@ -30,6 +32,14 @@ def settled(state: State, solver: Solver) -> tuple[State, Solver]:
             state = state.replace(threshold=automatic_threshold(state.sheet, solver))
         solver = with_values(solver, refinement=with_values(solver.refinement, threshold=state.threshold))
     return state, solver
+
+
+def _patches(sheet: Sheet, solver: Solver) -> Patches | None:
+    """The sheet's own, if they are of this solver's kind."""
+    if solver.zoom is None or (grid := solver.grid_over(sheet)) is None:
+        return None
+    own, first = sheet.patches, solver.zoom.first_patches(grid, sheet.q.dtype)
+    return own if own is not None and own.layout == first.layout else first
 
 
 @eqx.filter_jit

@@ -34,7 +34,7 @@ EXPLANATIONS = {
     Status.BAD_TIME: "time cannot advance: the end lies before the sheet's time, the expansion halts before it, "
     "or the step has shrunk to nothing; check the times and the step limits",
     Status.WRONG_SCHEDULE: "the schedule was recorded from another mesh; record it from a sheet with the "
-    "same lattice, refinement and capacity",
+    "same lattice, refinement, zoom and capacity",
     Status.OUT_OF_REACH: "one device's part of the sheet spans more than its window on the grid; give the sheet "
     "more with `with_reach`, or let `simulate` grow it",
     Status.TOO_MANY_PRUNINGS: "the run coarsens or releases more than `max_prunings` times; raise that, or "
@@ -101,7 +101,8 @@ class State(Replaceable):
         dt: The length of the last step; in supercomoving time with expansion.
         needed_capacity: The least capacity that the last refinement needed.
         mass_outside: The mass beyond a free gravity grid, which pulls on nothing.
-        stiffness: 4 pi G rho at the densest voxel, for BullFrog less the mean; plus the strongest external tide.
+        stiffness: 4 pi G rho at the densest voxel of the grid or a patch, for BullFrog less the mean; plus the
+            strongest external tide.
         started: Whether the initial sheet has been refined and its energy taken.
         threshold: What a refinement threshold of "auto" came to, at the start of the run.
     """

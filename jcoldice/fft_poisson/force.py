@@ -6,27 +6,38 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jcoldice.aliases import Vectors
-from jcoldice.loops.blocks import Stencil, apart, columns
+from jcoldice.loops.blocks import Chosen, Stencil, apart, columns
 from jcoldice.loops.blockwise import IntoRows, blockwise
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.parallel.team import ALONE, Team
 
-#: Positions as (q, displacement), to be added block by block.
-Parts = tuple[Vectors, Vectors]
+#: Positions in parts, such as q and the displacement, to be added block by block.
+Parts = tuple[Vectors, ...]
 
 
 def acceleration_at(
     potential: Float[Array, "*with_margin"], grid: Grid, x: Parts, count: ArrayLike, window: Window | None = None
 ) -> Vectors:
     """Minus the gradient at the first `count` points. Outside a free grid, that at the nearest point inside."""
+    return interpolated(pull_of(potential, grid), grid, x, count, window)
+
+
+def pull_of(potential: Float[Array, "*with_margin"], grid: Grid) -> list[Float[Array, "*with_rim"]]:
+    """Each component of minus the gradient, on the grid and one voxel around it."""
+    return [-_derivative(potential, axis, h) for axis, h in enumerate(grid.spacing)]
+
+
+def interpolated(
+    pull: list[Float[Array, "*with_rim"]], grid: Grid, x: Parts, count: ArrayLike | Chosen, window: Window | None = None
+) -> Vectors:
     sides = tuple(n + 2 for n in (window or grid).shape)
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
     stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
 
     def locate(x: Parts, axis: int) -> tuple[Array, Array]:
         """The voxel of each point, and its offset from that voxel's centre."""
-        position, n = grid.in_voxels(x[0] + x[1])[:, axis, None], grid.shape[axis]
+        position, n = grid.in_voxels(sum(x[1:], x[0]))[:, axis, None], grid.shape[axis]
         if grid.periodic:
             position -= n * jnp.floor(position * (1 / n))
         else:
@@ -54,7 +65,7 @@ def acceleration_at(
             fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
         return jnp.concatenate([field[0] for field in fields], 1)
 
-    fields = [-_derivative(potential, axis, h).ravel() for axis, h in enumerate(grid.spacing)]
+    fields = [component.ravel() for component in pull]
     rows = x, window and jnp.broadcast_to(window.origin, x[0].shape)
     return blockwise(interpolate, IntoRows(), count, rows=rows, tables=_paired(fields), address=address)
 
@@ -69,8 +80,6 @@ def _unpaired(pairs: list[PyTree]) -> list[PyTree]:
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:
-    """On the grid and one voxel around it."""
-
     def shifted(by: int) -> Array:
         starts = [MARGIN - 1 + (by if other == axis else 0) for other in range(potential.ndim)]
         return potential[

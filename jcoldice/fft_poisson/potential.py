@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,34 +17,48 @@ from jcoldice.mesh_arrays.grid import MARGIN, Grid
 #: Out to this many of the widest voxel side, a voxel attracts as a block; beyond, as a point.
 _NEAR = 8
 
+#: "plain" is the paper's, and "sharp" has the grid's windows divided out. That leaves a kink at the shortest wave, so
+#: an unresolved core rings far along the axes, beyond any patch. "nested" has none: it takes k^2 as a series in
+#: sin^2(k h / 2), of so many terms.
+Kind = Literal["plain", "sharp", "nested"]
+_TERMS = 6
+
 
 def transform_shape(grid: Grid) -> tuple[int, ...]:
     """A free grid is doubled, so that no image of the mass reaches it or its margin."""
     return grid.shape if grid.periodic else tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
 
 
-def green_function(grid: Grid, dtype: DTypeLike, sharp: bool = False) -> Float[Array, "*modes"] | None:
-    """The spectrum of the potential of one voxel. A periodic grid needs none stored, unless it is `sharp`."""
+def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[Array, "*modes"] | None:
+    """The spectrum of the potential of one voxel. A plain one on a periodic grid need not be stored."""
     sizes = transform_shape(grid)
     index = jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*sizes[:-1], sizes[-1] // 2 + 1)))
     if grid.periodic:
-        return periodic_green(grid, index, dtype) * sharpening(grid, index, dtype) if sharp else None
+        return None if kind == "plain" else sharpening(grid, index, dtype, kind)
     octant = voxel_potential(grid, [jnp.arange(n // 2 + 1, dtype=jnp.int32) for n in sizes], dtype)
     green = jnp.fft.rfftn(jnp.pad(octant, [(0, n // 2 - 1) for n in sizes], mode="reflect")).real
-    return green * sharpening(grid, index, dtype) if sharp else green
+    return green if kind == "plain" else green * sharpening(grid, index, dtype, kind)
 
 
-def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
-    """What divides the grid's windows out of the force, for the modes with these indices in the FFT.
+def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -> Float[Array, "*modes"]:
+    """What divides the grid's windows out of the force, for these indices in the FFT. If periodic, times -1 / k^2.
 
     They are sinc for the mean over a voxel, sinc^3 for TSC, and on a free grid sinc for the voxel that attracts as a
     block. The 4-point gradient lacks (k h)^4 / 30, which is made up along each mode's own direction.
     """
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, transform_shape(grid), strict=True)]
     chords = [(2 * jnp.sin(np.pi * wave)) ** 2 for wave in waves]  # (k h)^2, but bounded
+    arcs = [jnp.sinc(wave) ** -2 for wave in waves]  # (k h)^2 over that
+    if kind == "nested":
+        series = np.array([2 / (n**2 * math.comb(2 * n, n)) for n in range(_TERMS, 0, -1)], dtype)
+        arcs = [jnp.polyval(series, chord) for chord in chords]
     squared, lacking = (sum(chord**p / h**2 for chord, h in zip(chords, grid.spacing, strict=True)) for p in (1, 3))
-    window = math.prod(jnp.sinc(wave) ** (4 if grid.periodic else 5) for wave in waves)
-    return (1 + lacking / (30 * jnp.where(squared > 0, squared, 1))) / window
+    factor = math.prod(arc ** (2 if grid.periodic else 2.5) for arc in arcs)
+    factor *= 1 + lacking / (30 * jnp.where(squared > 0, squared, 1))
+    if not grid.periodic:
+        return factor
+    squared = sum(chord * arc / h**2 for chord, arc, h in zip(chords, arcs, grid.spacing, strict=True))
+    return jnp.where(squared > 0, -factor / squared, 0)
 
 
 def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " n"]], dtype: DTypeLike) -> Float[Array, "*n"]:

@@ -7,22 +7,22 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jcoldice.fft_poisson.potential import periodic_green, sharpening, transform_shape, voxel_potential
+from jcoldice.fft_poisson.potential import Kind, periodic_green, sharpening, transform_shape, voxel_potential
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape
 from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
 from jcoldice.parallel.team import Team
 
 
-def green_columns(grid: Grid, dtype: DTypeLike, team: Team, sharp: bool) -> Float[Array, "length columns"] | None:
+def green_columns(grid: Grid, dtype: DTypeLike, team: Team, kind: Kind) -> Float[Array, "length columns"] | None:
     """This device's share of `green_function`."""
     sizes, modes = transform_shape(grid), _own_modes(grid, team)
     if grid.periodic:
-        return periodic_green(grid, modes, dtype) * sharpening(grid, modes, dtype) if sharp else None
+        return None if kind == "plain" else sharpening(grid, modes, dtype, kind)
     index = [own_planes(sizes[0], team), *(jnp.arange(n, dtype=jnp.int32) for n in sizes[1:])]
     apart = [jnp.abs(jnp.minimum(i, n - i)) for i, n in zip(index, sizes, strict=True)]
     green = _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, team).real
-    return green * sharpening(grid, modes, dtype) if sharp else green
+    return green if kind == "plain" else green * sharpening(grid, modes, dtype, kind)
 
 
 def _own_modes(grid: Grid, team: Team) -> list[Any]:

@@ -27,12 +27,12 @@ class Footprint(Enum):
 
     LEAN = 40, 16, 4, 24  # only the plain arrays, never held twice
     COPIED = 64, 16, 8, 40  # with further arrays, or room for a second copy
-    HEAVY = 80, 32, 8, 100  # pruned, swept or differentiated. A budget in bytes is defined by this one
+    HEAVY = 80, 32, 8, 100  # pruned, zoomed, swept or differentiated. It defines a budget in bytes
 
     @classmethod
     def of(cls, solver: Solver, sheet: Sheet | None = None) -> "Footprint":
         """Without a sheet, for a plain one."""
-        if solver.refinement is not None and solver.refinement.prunes:
+        if solver.zoom is not None or (solver.refinement is not None and solver.refinement.prunes):
             return cls.HEAVY
         extras = sheet and (sheet.partition, sheet.reference, sheet.node_fields, sheet.simplex_fields, sheet.ancestry)
         plain = not jax.tree.leaves(extras) and (sheet is None or sheet.weights.shape[-1] == 1)

@@ -14,6 +14,7 @@ from jcoldice.mesh_arrays.integrals import released, total_mass
 from jcoldice.mesh_arrays.pieces import simplex_counts
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.refine.criterion import sampled_violation
+from jcoldice.zoom.options import SHORTAGE
 
 
 class Report:
@@ -22,6 +23,7 @@ class Report:
     def __init__(self, state: State, solver: Solver) -> None:
         self._solver, self._name = solver, time_name(solver.cosmology is not None)
         self._mass = math.inf if state.sheet.lattice.periodic else float(total_mass(state.sheet))
+        self._warned_of_patches = False
         self.count(state.sheet)
         watched = (
             not state.steps
@@ -33,6 +35,10 @@ class Report:
     @property
     def simplices(self) -> int:
         return int(self.rows.sum()) - int(self.released.get("particles", 0))
+
+    @property
+    def further_columns(self) -> list[str]:
+        return [*self.released, *["patches"] * (self._solver.zoom is not None)]
 
     def count(self, sheet: Sheet) -> None:
         self.rows, self.released = simplex_counts(sheet), {}
@@ -58,7 +64,10 @@ class Report:
     def row(self, state: State, seconds: float) -> Row:
         """The last step, for history.csv."""
         name, now, self._first = self._name, float(state.sheet.time), None
-        state = jax.tree.map(np.asarray, state.replace(sheet=None))
+        state, patches = jax.tree.map(np.asarray, (state.replace(sheet=None), state.sheet.patches))
+        if patches is not None and patches.short and not self._warned_of_patches:
+            self._warned_of_patches = True
+            warnings.warn(f"by {name} = {now:.6g}, {SHORTAGE}", AccuracyWarning, stacklevel=4)
         if float(state.mass_outside) > 1e-6 * self._mass:
             self._mass = math.inf
             warnings.warn(
@@ -80,4 +89,5 @@ class Report:
             "expansion": float(state.energy.expansion),
             "mass_outside": float(state.mass_outside),
             **self.released,
+            **({} if patches is None else {"patches": int((patches.strength > 0).sum())}),
         }

@@ -139,7 +139,9 @@ class Stepper:
         """On the solver's grid, now; on several devices, in slabs. A step of no length gives it without compiling."""
         grid = self.solver.grid_over(self.state.sheet)
         assert grid is not None
-        if self.solver.self_gravity and self.state.status == Status.OK:
+        # In patches, the particles' clouds are smaller than those that the step deposits on the grid.
+        smaller_clouds = self.solver.zoom is not None and self.state.sheet.particle_count is not None
+        if self.solver.self_gravity and self.state.status == Status.OK and not smaller_clouds:
             masses = self._step(self.time)
             if self.team.size > 1:
                 return _as_density(masses, grid, self.team)

@@ -13,6 +13,7 @@ import numpy as np
 from jcoldice.io.files import is_stored
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
@@ -55,6 +56,10 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
     if file is not None:
         file["simplices"].attrs.update(capacity=sheet.capacity * team.size, centred=sheet.centred)
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
+        if (patches := pieces[0].patches) is not None:
+            write_rows(group := file.create_group("patches"), {"centre": patches.centre, "strength": patches.strength})
+            group.attrs.update(shape=patches.shape, short=patches.short)
+            group.create_group("grid").attrs.update(asdict(patches.grid))
 
 
 def one_by_one(team: Team, values: Sequence[Any]) -> Iterator[Any]:
@@ -174,8 +179,14 @@ def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, who
         "node_count": 0,
         "simplex_count": 0,
         "centred": bool(file["simplices"].attrs.get("centred", False)),
+        "patches": _read_patches(file["patches"]) if "patches" in file else None,
     }
     return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
+
+
+def _read_patches(group: h5py.Group) -> Patches:
+    arrays: list[Any] = [read_rows(group["centre"]), read_rows(group["strength"]), np.asarray(group.attrs["short"])]
+    return Patches(arrays[0], arrays[1], arrays[2], read_grid(group["grid"]), tuple(group.attrs["shape"].tolist()))
 
 
 def _read_simplices(group: h5py.Group, rows: slice) -> dict[str, Any]:

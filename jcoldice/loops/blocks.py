@@ -23,17 +23,27 @@ def block_size(on_cpu: int, capacity: int) -> int:
     return max(1, min(capacity, on_cpu if jax.default_backend() == "cpu" else 64 * on_cpu))
 
 
+class Chosen(NamedTuple):
+    """A loop takes this in place of a count, and then visits only the first `count` of these rows."""
+
+    rows: Int[Array, " capacity"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+
+
 class Block(NamedTuple):
-    """Consecutive rows from `start`; those not `live` are padding or belong to another block."""
+    """Consecutive rows from `start`, or those `picked`. Any not `live` are padding or belong to another block."""
 
     start: Int[Array, ""]
     live: Bool[Array, " block"]
+    picked: Int[Array, " block"] | None = None
 
     @property
     def rows(self) -> Int[Array, " block"]:
-        return self.start + jnp.arange(self.live.size, dtype=jnp.int32)
+        return self.start + jnp.arange(self.live.size, dtype=jnp.int32) if self.picked is None else self.picked
 
     def read(self, arrays: PyTree) -> PyTree:
+        if self.picked is not None:
+            return jax.tree.map(lambda x: take(x, self.rows), arrays)
         return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, self.start, self.live.size), arrays)
 
     def write(self, arrays: PyTree, values: PyTree) -> PyTree:
@@ -41,7 +51,7 @@ class Block(NamedTuple):
             value = self.where(value.astype(array.dtype), self.read(array))
             return jax.lax.dynamic_update_slice_in_dim(array, value, self.start, 0)
 
-        return jax.tree.map(write_one, arrays, values)
+        return jax.tree.map(write_one, arrays, values) if self.picked is None else self.put(arrays, values)
 
     def put(self, arrays: PyTree, values: PyTree, rows: Int[Array, " block"] | None = None) -> PyTree:
         """Like `write`, to any distinct rows. Values gathered from the same array cost `write` a copy of it."""
@@ -60,12 +70,15 @@ class Block(NamedTuple):
 def fold_blocks(
     body: Callable[[Carry, Block], Carry],
     carry: Carry,
-    stop: ArrayLike,
+    stop: ArrayLike | Chosen,
     capacity: int,
     size: int,
     start: ArrayLike = 0,
 ) -> Carry:
     """Pass `carry` through `body` for each block of the rows from `start` to `stop`, which may hold both."""
+    if isinstance(stop, Chosen):
+        picked = stop.rows
+        return fold_blocks(lambda c, b: body(c, b._replace(picked=b.read(picked))), carry, stop.count, capacity, size)
     if jnp.ndim(stop):
         start, stop = jnp.asarray(stop)
     size = block_size(size, capacity)
@@ -96,6 +109,22 @@ def fold_where(
     return fold_blocks(
         lambda carry, block: body(carry, block.read(queue), block.live), carry, ranks[-1], len(queue), size
     )
+
+
+def rows_where(test: Callable[[PyTree], Bool[Array, " block"]], arrays: PyTree, count: ArrayLike) -> Chosen:
+    """Those of the live rows whose entries in the arrays pass the test."""
+    capacity = len(jax.tree.leaves(arrays)[0])
+
+    def visit(found: Chosen, block: Block) -> Chosen:
+        passes = block.live & test(block.read(arrays))
+
+        def append(found: Chosen) -> Chosen:
+            ranks = found.count + running_count(passes)
+            return Chosen(block._replace(live=passes).put(found.rows, block.rows, ranks - 1), ranks[-1])
+
+        return when(passes.any(), append, found)
+
+    return fold_blocks(visit, Chosen(jnp.zeros(capacity, jnp.int32), jnp.int32(0)), count, capacity, 2048)
 
 
 def when(condition: Flag, body: Callable[[Carry], Carry], carry: Carry) -> Carry:

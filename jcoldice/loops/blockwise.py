@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jcoldice.loops.batching import in_turn
-from jcoldice.loops.blocks import Addresses, Block, Carry, fold_blocks, gather, scatter_add
+from jcoldice.loops.blocks import Addresses, Block, Carry, Chosen, fold_blocks, gather, scatter_add
 from jcoldice.loops.derivatives import call_with_derivatives, varying
 
 
@@ -83,7 +83,7 @@ class IntoTable(Sink):
 def blockwise(
     kernel: Callable[[PyTree, PyTree, PyTree], PyTree],
     sink: Sink,
-    count: ArrayLike,
+    count: ArrayLike | Chosen,
     rows: PyTree,
     tables: PyTree = None,
     address: Callable[[PyTree], Addresses] = lambda _: (),
@@ -97,14 +97,14 @@ def blockwise(
     """
     loop = _Loop(kernel, address, jax.tree.leaves(rows)[0].shape[0], size)
     wrap = in_turn if sink.sequential else lambda rule: rule
-    inputs = jnp.asarray(count), (rows, tables, shared), sink
+    inputs = jax.tree.map(jnp.asarray, count), (rows, tables, shared), sink
     return call_with_derivatives(wrap(loop.forward), wrap(loop.push), wrap(loop.pull), inputs)
 
 
 def fold_blockwise(
     body: Callable[[Carry, PyTree, PyTree, Block], Carry],
     carry: Carry,
-    count: ArrayLike,
+    count: ArrayLike | Chosen,
     rows: PyTree,
     tables: PyTree,
     address: Callable[[PyTree], Addresses],

@@ -10,10 +10,12 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike, grid_for
 from jcoldice.errors import InputError
+from jcoldice.loops.blocks import columns
 from jcoldice.measure.children import Child, require_subdivisions, sum_over, sum_over_children
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.clouds import cloud_in_cell
+from jcoldice.project.clouds import IntoClouds, cloud_widths
+from jcoldice.project.common.source import Simplices, Source
 from jcoldice.project.common.voxels import Voxels
 from jcoldice.project.options import Projection
 from jcoldice.project.orthant.deposit import product_sums
@@ -94,4 +96,9 @@ def _deposited(
         sums, weights = voxels.without_rim(product_sums(source, factors, voxels))[0], weights * factors
     if sheet.particle_count is None:
         return sums
-    return sums + cloud_in_cell(tile.in_voxels(x[:, 0]), jnp.where(sheet.level < 0, weights[:, 0], 0), voxels)[0]
+    particles = Source(_particles, sheet.particle_count, (tile.in_voxels(x[:, 0]), weights, cloud_widths(sheet, tile)))
+    return sums + voxels.without_rim(particles.into(IntoClouds(voxels)))[0]
+
+
+def _particles(rows: tuple[Array, AtVertices, list[Array] | None], *_: None) -> Simplices:
+    return Simplices([columns(rows[0])], [rows[1][:, 0]], None, rows[2])

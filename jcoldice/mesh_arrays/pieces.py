@@ -62,6 +62,7 @@ def merged(pieces: Sequence[Sheet]) -> Sheet:
     starts = np.cumsum([0, *(len(piece.q) for piece in pieces[:-1])], dtype=np.int32)
     pieces = [piece.replace(simplices=piece.simplices + start) for piece, start in zip(pieces, starts, strict=True)]
     whole = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
+    whole = whole.replace(patches=pieces[0].patches)
     words = node_keys(whole.lattice, whole.q.T)
     packed = [cell.astype(np.int64) << 30 | rest for cell, rest in zip(words[::2], words[1::2], strict=True)]
     packed += [whole.node_fields[SHEET]] if SHEET in whole.node_fields else []

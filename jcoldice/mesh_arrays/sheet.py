@@ -18,6 +18,7 @@ from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.partition import Partition, seam_room
+from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.parallel.seam import Seam
 from jcoldice.parallel.team import ALONE, Divided, Each, Result, Team
 
@@ -40,8 +41,8 @@ class Sheet(Replaceable, Divided):
     """A conforming mesh of quadratic simplices in phase space, at one time.
 
     The first `node_count` nodes and `simplex_count` simplices are live. The rest is padding, which
-    holds zeros and leaves room for refinement under `jit`. On several devices, every array but `time`
-    has one more axis in front, which counts the devices, and the counts and the capacity are each one's.
+    holds zeros and leaves room for refinement under `jit`. On several devices, every array but `time` and
+    the `patches` has one more axis in front, which counts the devices. The counts and capacity are each one's.
 
     `replace(**fields)` gives a changed copy.
 
@@ -66,6 +67,8 @@ class Sheet(Replaceable, Divided):
         particle_count: If mass is released: the first so many of the `simplex_count` rows are particles,
             each a simplex whose nodes are all the same one.
         centred: Whether measurements allow for the curvature of its elements; see `Projection`. A run sets this.
+        patches: Where the nested patches of a `Zoom` were in the last step: their `centre` and `strength` by level and
+            slot, and whether they have ever been `short`.
     """
 
     q: Float[Array, "nodes dim"]
@@ -85,8 +88,9 @@ class Sheet(Replaceable, Divided):
     ancestry: UInt32[Array, "simplices words"] | None = None
     particle_count: Int[Array, ""] | None = None
     centred: bool = eqx.field(static=True, default=False)
+    patches: Patches | None = None
 
-    common: ClassVar[tuple[str, ...]] = ("time",)
+    common: ClassVar[tuple[str, ...]] = ("time", "patches")
 
     @property
     def team(self) -> Team:

@@ -15,12 +15,13 @@ from jcoldice.io.snapshot import Snapshot, read_snapshot
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.drawings import DRAWINGS
 from jcoldice.plot.maps import MAPS, draw_map
+from jcoldice.plot.patches import PATCH_KINDS, draw_patches, draw_zoom, open_patches
 from jcoldice.plot.view import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = *MAPS, *DRAWINGS
+KINDS = *MAPS, *DRAWINGS, *PATCH_KINDS
 MOST_PIXELS = 8192
 
 
@@ -40,8 +41,9 @@ def plot_sheet(
     Args:
         kind: A map: "density", "streams", "velocity", "dispersion" or "level". Or a drawing: "mesh",
             "phase" (cuts through phase space), "lines" (a Lagrangian grid) or "cube" (one Lagrangian cube).
+            Or for a run with a `Zoom`: "patches" (their outlines) or "zoom" (a sequence of views into the core).
         zoom: The whole box over the window.
-        centre: Of the window, in the units of q: the box, if periodic.
+        centre: Of the window, in the units of q: the box, if periodic. For "zoom", by default the deepest patch's.
         depth: In 3D, the thickness of a map's slice; by default, the window's side.
         pixels: A map's, on its longer side.
         subdivisions: For maps, as in `density`.
@@ -52,12 +54,19 @@ def plot_sheet(
     require_choice("the kind of picture", kind, KINDS)
     if counts_per_axis("pixels", pixels, 1)[0] > MOST_PIXELS:
         raise InputError(f"a picture has at most {MOST_PIXELS} pixels a side; zoom in instead")
+    if kind == "zoom" and centre is None:
+        patches = open_patches(View.of(source, zoom, None, depth).sheet)
+        centre = patches[0][1].tolist() if patches else None
     view, wide = View.of(source, zoom, centre, depth), kind in ("velocity", "mesh", "phase")
     height = 5.4 if kind in ("phase", "cube") else 1 + 4.4 * np.clip(view.sides[1] / view.sides[0], 0.4, 1.5)
     figure = Figure(figsize=(11.5 if wide else 6.6, height), dpi=max(130, pixels / 4.4), layout="compressed")
     figure.suptitle(view.title)
     if kind in DRAWINGS:
         DRAWINGS[kind](figure, view)
+    elif kind == "zoom":
+        draw_zoom(figure, view, pixels, subdivisions)
+    elif kind == "patches":
+        draw_patches(figure, view, pixels, subdivisions, limits)
     else:
         draw_map(figure, view, kind, pixels, subdivisions, limits)
     return figure

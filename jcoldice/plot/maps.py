@@ -13,7 +13,8 @@ Limits = tuple[float, float]
 MAPS = "density", "streams", "velocity", "dispersion", "level"
 
 
-def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int, limits: Limits | None) -> None:
+def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int, limits: Limits | None) -> Any:
+    """It gives the axes that it has added."""
     window, (speed, unit) = view.window(pixels), view.speed
 
     def measured(function: Any, *names: str) -> np.ndarray:
@@ -39,8 +40,10 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
     else:
         panels, style = {"mean level (particles: -1)": measured(mean_field, "level")}, {"cmap": "cividis"}
     low, high = limits or (None, None)
-    for axes, (label, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+    added = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (label, values) in zip(added, panels.items(), strict=True):
         extent = *view.limits(0), *view.limits(1)
         image = axes.imshow(values.T, origin="lower", extent=extent, vmin=low, vmax=high, **style)
         view.frame(axes)
         figure.colorbar(image, label=label + ", averaged along z" * (window.dim == 3))
+    return added

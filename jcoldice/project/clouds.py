@@ -1,34 +1,93 @@
-"""Released particles on a grid: each is a cube the size of a voxel."""
+"""Released particles on a grid: each is a cube the size of a voxel, or smaller where patches have resolved it."""
 
 import math
 from itertools import product
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jcoldice.aliases import Scalar
-from jcoldice.loops.blocks import add_at, columns, take
+from jcoldice.aliases import Lanes, Points, Rows
+from jcoldice.loops.blocks import Addresses, Block, add_at, columns, take
+from jcoldice.loops.blockwise import IntoRows, Sink, blockwise
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.common.source import Simplices, Source
 from jcoldice.project.common.voxels import Voxels
 
-
-def particles_of(sheet: Sheet) -> tuple[Float[Array, "rows dim"], Float[Array, " rows"]]:
-    """A position and a mass for each row; no mass for those that are not particles."""
-    return take(sheet.x, sheet.simplices[:, 0]), jnp.where(sheet.level < 0, sheet.weights[:, 0], 0)
+Widths = list[Float[Array, " rows"]]
 
 
-def cloud_in_cell(
-    x: Float[Array, "rows dim"], masses: Float[Array, " rows"], voxels: Voxels
-) -> tuple[Float[Array, "*shape"], Scalar]:
-    """The mass in each voxel and outside the grid, for positions in voxel units."""
-    grid, total = voxels.grid, jnp.zeros(voxels.size, voxels.dtype)
-    low = jnp.floor(x - 0.5)
-    upper = columns(x - 0.5 - low)
-    for steps in product((0, 1), repeat=grid.dim):
-        voxel = [
-            ((first + step) % n if grid.periodic else jnp.clip(first + step, -1, n)).astype(jnp.int32)
-            for first, step, n in zip(columns(low), steps, grid.shape, strict=True)
-        ]
-        share = math.prod(part if step else 1 - part for part, step in zip(upper, steps, strict=True))
-        total = add_at(total, voxels.address(voxel, None), masses * share)
-    return voxels.without_rim(total)
+def particles_of(sheet: Sheet, grid: Grid) -> Source:
+    assert sheet.particle_count is not None
+
+    def particles(rows: tuple[Array, Array, Widths | None], nodes: tuple[Points, Points], _: None) -> Simplices:
+        sides = zip(nodes[0][0], nodes[1][0], grid.origin, grid.shape, grid.box, strict=True)
+        return Simplices([[(q + x - low) * (n / side) for q, x, low, n, side in sides]], [rows[1][:, 0]], None, rows[2])
+
+    rows = sheet.simplices, sheet.weights, cloud_widths(sheet, grid)
+    return Source(particles, sheet.particle_count, rows, (sheet.q, sheet.displacement), lambda rows: [rows[0][:, 0]])
+
+
+def cloud_widths(sheet: Sheet, grid: Grid) -> Widths | None:
+    """On each axis, in the grid's voxels. A patch halves the clouds in it."""
+    if sheet.patches is None or sheet.particle_count is None:
+        return None
+    patches, *nodes = jax.lax.stop_gradient((sheet.patches, sheet.q, sheet.displacement))
+    finer = np.maximum(1, np.divide(patches.grid.spacing, grid.spacing)).tolist()
+
+    def widths(simplices: Array, nodes: tuple[Points, Points], patches: Patches) -> Widths:
+        x = jnp.stack([q + x for q, x in zip(nodes[0][0], nodes[1][0], strict=True)], 1)
+        share = 2 ** -patches.depth(columns(patches.grid.in_voxels(x)))
+        return [jnp.minimum(share * ratio, 1) for ratio in finer]
+
+    return blockwise(widths, IntoRows(), sheet.particle_count, sheet.simplices, nodes, lambda s: [s[:, 0]], patches)
+
+
+class IntoClouds(Sink):
+    """Adds blocks of particles to the flat array of `voxels`."""
+
+    voxels: Voxels
+
+    def empty(self, values: Simplices, capacity: int) -> Float[Array, " voxels"]:
+        return jnp.zeros(self.voxels.size, self.voxels.dtype)
+
+    def add(self, total: Array, values: Simplices, block: Block, addresses: Addresses) -> Array:
+        return _added(total, block, *self._corners(values, block))
+
+    def add_tangent(
+        self, total: Array, values: Simplices, tangents: Simplices, block: Block, addresses: Addresses
+    ) -> Array:
+        _, gains, places = jax.jvp(lambda values: self._corners(values, block), (values,), (tangents,), has_aux=True)
+        return _added(total, block, gains, places)
+
+    def pull_back(self, cotangent: Array, values: Simplices, block: Block, addresses: Addresses) -> Simplices:
+        _, transpose, places = jax.vjp(lambda values: self._corners(values, block), values, has_aux=True)
+        return transpose([block.where(take(cotangent, place)) for place in places])[0]
+
+    def _corners(self, particles: Simplices, block: Block) -> tuple[list[Lanes], list[Rows]]:
+        """The masses for the 2^d voxels around each particle, and their addresses."""
+        grid, x = self.voxels.grid, particles.points[0]
+        low = [jnp.floor(along - 0.5) for along in x]
+        upper = [along - 0.5 - first for along, first in zip(x, low, strict=True)]
+        if particles.widths is not None:
+            widths = (block.where(width, 1) for width in particles.widths)
+            upper = [jnp.clip(0.5 + (part - 0.5) / width, 0, 1) for part, width in zip(upper, widths, strict=True)]
+        masses, places = [], []
+        for steps in product((0, 1), repeat=grid.dim):
+            voxel = [
+                ((first + step) % n if grid.periodic else jnp.clip(first + step, -1, n)).astype(jnp.int32)
+                for first, step, n in zip(low, steps, grid.shape, strict=True)
+            ]
+            share = math.prod(part if step else 1 - part for part, step in zip(upper, steps, strict=True))
+            masses.append(particles.weights[0] * share)
+            places.append(self.voxels.address(voxel, None))
+        return masses, places
+
+
+def _added(total: Array, block: Block, masses: list[Lanes], places: list[Rows]) -> Array:
+    for mass, place in zip(masses, places, strict=True):
+        total = add_at(total, place, block.where(mass))
+    return total

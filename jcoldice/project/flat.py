@@ -1,8 +1,9 @@
 """The flat simplices that stand for the sheet's curved ones: their density, and where their vertices go."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,15 +12,15 @@ from jcoldice.aliases import Columns, Lanes, Points, Vectors
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.mesh_arrays.elements import determinant, mean_bulge, node_between
-from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first
+from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, eulerian_edges, from_first
 from jcoldice.project.common.source import BLOCK
 from jcoldice.project.options import Projection
 
 
-class Flat(NamedTuple):
+class Flat(Replaceable):
     """Volumes are in real space, times dim!. The spills are there only for a centred, rescaled profile."""
 
-    profile: str
+    profile: str = eqx.field(static=True)
     displacement: Vectors
     own: tuple[Float[Array, " simplices"], ...] = ()  # the volume, and the spill
     around: tuple[Array, ...] = ()  # summed over each vertex's simplices: mass + i volume, and mass times spill
@@ -44,7 +45,7 @@ def flattened(sheet: Sheet, options: Projection) -> Flat:
     own = _over_simplices(measure, IntoRows(), sheet, None if spills else width, (), (sheet.q, sheet.displacement))
     sums = _over_simplices(shares, IntoTable(len(sheet.q), width), sheet, width, own, None)
     flat = Flat(options.profile, sheet.displacement, own, tuple(sheet.over_copies(total, "add") for total in sums))
-    return flat._replace(displacement=sheet.displacement + _centring(sheet, flat)) if centred else flat
+    return flat.replace(displacement=sheet.displacement + _centring(sheet, flat)) if centred else flat
 
 
 def weights_in(profile: str, masses: Float[Array, "block weights"], own: Columns, around: Points, dim: int) -> Columns:

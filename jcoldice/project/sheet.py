@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jcoldice.aliases import Lanes, Points, Scalar
+from jcoldice.aliases import Lanes, Number, Points, Scalar
 from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoRows
@@ -18,7 +18,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, images
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
 from jcoldice.parallel.slabs import add_boxes
 from jcoldice.parallel.team import Team
-from jcoldice.project.clouds import cloud_in_cell, particles_of
+from jcoldice.project.clouds import IntoClouds, particles_of
 from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.voxels import Voxels
 from jcoldice.project.flat import Flat, flattened, weights_in
@@ -37,13 +37,16 @@ class Deposit(NamedTuple):
 
 @eqx.filter_jit
 def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Deposit:
-    flat = flattened(sheet, options)
+    return project_flat(sheet, flattened(sheet, options), grid, options)
+
+
+def project_flat(sheet: Sheet, flat: Flat, grid: Grid, options: Projection) -> Deposit:
     step = math.gcd(WINDOW_STEP, *grid.shape) if options.adaptive else 1
     window = window_on(sheet, grid, step, None if flat.displacement is sheet.displacement else flat.displacement)
     mass, outside, _ = project(simplices_of(sheet, flat, grid), grid, options, window)
     if sheet.particle_count is not None:
-        x, masses = particles_of(sheet)
-        clouds, beyond = cloud_in_cell(grid.in_voxels(x), masses, Voxels(grid, np.dtype(mass.dtype), window))
+        voxels = Voxels(grid, np.dtype(mass.dtype), window)
+        clouds, beyond = voxels.without_rim(particles_of(sheet, grid).into(IntoClouds(voxels)))
         mass, outside = mass + clouds, outside + beyond
     return Deposit(mass, outside if grid.periodic else sheet.team.sum(outside), window)
 
@@ -69,7 +72,7 @@ def simplices_of(sheet: Sheet, flat: Flat, grid: Grid) -> Source:
     require_suitable(sheet, grid)
     lattice, profile = sheet.lattice, flat.profile
 
-    def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any]) -> Simplices:
+    def simplices(rows: tuple[Array, Array, Any], nodes: tuple[Points, Points, Any], _: None) -> Simplices:
         q, displacement, around = nodes
         points, frame = (_local_points if rows[1].dtype == np.float32 else _points)(lattice, grid, q, displacement)
         return Simplices(points, weights_in(profile, rows[1], rows[2], around, lattice.dim), frame)
@@ -88,7 +91,7 @@ def _points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple
     """The vertices in voxel units."""
     points = [
         [
-            _onto_planes((a + b - low) * (n / side), max(grid.shape)) - image * n
+            onto_planes((a + b - low) * (n / side), max(grid.shape)) - image * n
             for a, b, image, low, n, side in zip(*node, grid.origin, grid.shape, grid.box, strict=True)
         ]
         for node in zip(q, displacement, images(lattice, q), strict=True)
@@ -107,12 +110,12 @@ def _local_points(lattice: Grid, grid: Grid, q: Points, displacement: Points) ->
         origin.append(jnp.clip(voxels[0], -(2**22), 2**22))
         reach = max(4, n * lattice.spacing[axis] / side)
         by_axis.append(
-            [_onto_planes(rest, reach) + (voxel - origin[-1]) for rest, voxel in zip(rests, voxels, strict=True)]
+            [onto_planes(rest, reach) + (voxel - origin[-1]) for rest, voxel in zip(rests, voxels, strict=True)]
         )
     return [list(point) for point in zip(*by_axis, strict=True)], Frame(origin, jnp.ones_like(origin[0]))
 
 
-def _onto_planes(x: Lanes, reach: float) -> Lanes:
+def onto_planes(x: Lanes, reach: Number) -> Lanes:
     """A coordinate moved onto a grid plane if a shift by `reach` voxels could round it there.
 
     Otherwise a vertex could fall on one side of a plane in one simplex and on the other side in its

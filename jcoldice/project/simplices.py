@@ -94,7 +94,7 @@ def _project(points: Array, masses: Array, grid: Grid, options: Projection) -> P
 
 
 def source_of(points: Array, masses: Array, grid: Grid, count: Array) -> Source:
-    def columns(rows: tuple[Array, Array], _: None) -> Simplices:
+    def columns(rows: tuple[Array, Array], *_: None) -> Simplices:
         x, weights = grid.in_voxels(rows[0]), rows[1]
         vertices = range(grid.dim + 1)
         return Simplices(

@@ -105,7 +105,7 @@ class _Job:
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
-        self.columns += self.stepper.report.released
+        self.columns += self.stepper.report.further_columns
         self.rows_at_start = len(self.rows)
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 

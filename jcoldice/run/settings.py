@@ -135,6 +135,23 @@ class GravitySection(Section):
     constant: Positive = Field(1.0, description="G, without expansion.")
 
 
+class ZoomSection(Section):
+    """Nested patches of finer voxels, for the force in the cores of haloes."""
+
+    levels: Annotated[int, Field(ge=0, le=8)] = Field(description="How many; each is twice as fine as the last.")
+    centre: Coordinates | None = Field(
+        None, description="A fixed place, in the units of q: the box, if periodic. Default: patches follow the peaks."
+    )
+    grid: Annotated[list[Natural], Listed] | None = Field(
+        None, description="A patch's voxels a side, or on each axis: even, from 16 up to the grid's, the default."
+    )
+    patches: Annotated[int, Field(ge=1, le=64)] = Field(4, description="The most on one level, without a centre.")
+    contrast: Positive = Field(
+        8.0,
+        description="The density over the mean at which the first level begins to open. It doubles with each level.",
+    )
+
+
 class ExternalSection(Section):
     """A fixed potential: ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D."""
 
@@ -239,6 +256,7 @@ class Settings(Section):
     cosmology: CosmologySection | None = None
     initial: SineWaves | Patch | FromSpectrum | FromGadget = Field(discriminator="kind")
     gravity: GravitySection = Field(default_factory=lambda: GravitySection.model_validate({}))
+    zoom: ZoomSection | None = None
     external: ExternalSection | None = None
     projection: ProjectionSection = Field(default_factory=lambda: ProjectionSection.model_validate({}))
     refinement: RefinementSection = Field(default_factory=lambda: RefinementSection.model_validate({}))
@@ -256,6 +274,7 @@ KINDS: dict[str, type[Section]] = {
 SECTIONS: dict[str, type[Section]] = {
     "cosmology": CosmologySection,
     "gravity": GravitySection,
+    "zoom": ZoomSection,
     "external": ExternalSection,
     "projection": ProjectionSection,
     "refinement": RefinementSection,

@@ -37,6 +37,7 @@ from jcoldice.run.settings import (
     SineWaves,
     bytes_in,
 )
+from jcoldice.zoom.options import Zoom
 
 AnySection = TypeVar("AnySection", bound=Section)
 
@@ -138,6 +139,7 @@ def _prepared(run_file: RunFile) -> Setup:
     if settings.projection.adaptive:
         _blaming(run_file, "projection.adaptive", lambda: top_tier(grid.shape))
     _check_refinement(run_file, settings, lattice)
+    _check_zoom(run_file, settings, grid)
     return Setup(run_file, settings, lattice, particles)
 
 
@@ -154,6 +156,18 @@ def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid) -> N
             + ", the grid and the particles" * isinstance(section.budget, str)
             + "; raise it, or use fewer cells",
         )
+
+
+def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
+    if (section := settings.zoom) is None or not section.levels:
+        return
+    if not settings.gravity.self_gravity:
+        raise run_file.error("zoom", "refines the sheet's own gravity, which is off; set gravity.self_gravity = true")
+    if section.centre is not None and (unused := section.model_fields_set & {"patches", "contrast"}):
+        raise run_file.error(f"zoom.{min(unused)}", "has no effect beside a centre; give one of them")
+    zoom = Zoom(**dict(section))
+    _blaming(run_file, "zoom.grid" if section.grid else "gravity.grid", lambda: zoom.shape_in(grid))
+    _blaming(run_file, "zoom.centre", lambda: zoom.first_patches(grid, settings.precision))
 
 
 def cosmology_of(settings: Settings) -> Cosmology | None:
@@ -208,6 +222,7 @@ def solver_of(settings: Settings) -> Solver:
         projection=Projection(**dict(settings.projection)),
         precision=settings.precision,
         scheme=settings.scheme,
+        zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Many runs from one run file with lists of values, side by side under vmap."""
 
 import math
+import warnings
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
@@ -15,7 +16,7 @@ from jcoldice.dynamics.evolve import evolve
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
-from jcoldice.errors import InputError, RunError
+from jcoldice.errors import AccuracyWarning, InputError, RunError
 from jcoldice.host import memory
 from jcoldice.host.capacity import grown_capacity, starting_capacity
 from jcoldice.io.history import time_name, write_table
@@ -27,6 +28,7 @@ from jcoldice.run.resume import stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS
 from jcoldice.run.setup import Setup, grid_of, prepare, solver_of, units_of
+from jcoldice.zoom.options import SHORTAGE
 
 MOST_MEMBERS = 4096
 
@@ -75,6 +77,8 @@ def run_sweep(run_file: RunFile, folder: Folder, say: Callable[[str], object], *
                 rows.append({"member": member, **_columns(values), name: float(state.sheet.time), **results})
             write_table(folder.sweep_table, list(rows[0]), rows)
             say(f"{name} = {until:g}: {int(batch.states.sheet.simplex_count.max()):,} simplices in the largest run")
+    if (patches := batch.states.sheet.patches) is not None and (short := np.flatnonzero(patches.short).tolist()):
+        warnings.warn(f"in members {short}, {SHORTAGE}", AccuracyWarning, stacklevel=2)
     if failed := np.flatnonzero(batch.states.status).tolist():
         status = Status(int(batch.states.status[failed[0]]))
         cause = "the memory limit was met" if status == Status.OUT_OF_CAPACITY else EXPLANATIONS[status]

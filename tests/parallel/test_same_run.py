@@ -24,6 +24,7 @@ def compare(case, how, count, folder, gradient):
     expected, results = alone(case, gradient), [np.load(file) for file in folder.glob("*.npz")]
     assert len(results) == (1 if how == "devices" else count)
     assert expected["density"].max() > 5 and expected["deepest"] >= 3
+    assert (expected["patches"] > 1) == (case == "zoom")
     for found in results:
         np.testing.assert_allclose(found["density"], expected["density"], rtol=1e-9, atol=1e-12)
         for name in ("mesh", "nodes", "steps", "particles"):
@@ -48,6 +49,7 @@ def test_every_back_end_gives_the_density_and_the_very_mesh(case, how, count, tm
         ("free", "devices", 4),
         ("3d", "devices", 2),
         ("accurate", "devices", 3),
+        ("zoom", "devices", 3),
         pytest.param("2d", "mpi", 2, marks=needs_mpi),
     ],
 )
@@ -57,7 +59,7 @@ def test_gradients_agree(case, how, count, tmp_path):
 
 @pytest.mark.slow
 @needs_mpi
-@pytest.mark.parametrize("case", ["released", "accurate free"])
-def test_release_and_the_accurate_scheme_are_the_same_on_ranks(case, tmp_path):
+@pytest.mark.parametrize("case", ["released", "accurate free", "zoom"])
+def test_release_the_accurate_scheme_and_patches_are_the_same_on_ranks(case, tmp_path):
     compare(case, "mpi", 2, tmp_path, False)
-    assert (alone(case, False)["particles"] > 0) == (case == "released")
+    assert (alone(case, False)["particles"] > 0) == (case != "accurate free")

@@ -42,7 +42,7 @@ class Boxes(NamedTuple):
     @classmethod
     def around(cls, simplices: Simplices, live: Bool[Array, " block"], grid: Grid) -> "Boxes":
         # Behind fences, or XLA would work all this out again for each of its users.
-        points, _, frame = jax.lax.stop_gradient(simplices)
+        points, frame = jax.lax.stop_gradient((simplices.points, simplices.frame))
         top, planes = apart(partial(_extents, grid), points, frame)
         top, planes, kind = apart(partial(_classified, grid), top, planes, frame, live)
         cut = kind == _CUT

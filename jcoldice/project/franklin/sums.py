@@ -63,7 +63,7 @@ class _Block:
 
     def add_to(self, ledger: Ledger) -> Ledger:
         # In one voxel, the terms of a simplex's vertices are known to add up to its mass.
-        _, weights, frame = self.simplices
+        weights, frame = self.simplices.weights, self.simplices.frame
         mass = jnp.where(self.refused, jnp.nan, jnp.where(self.boxes.whole, reduce(jnp.add, weights) / len(weights), 0))
         error = 2 * float(jnp.finfo(mass.dtype).eps) * jnp.abs(mass)
         ledger = ledger.add(self.voxels.address(self.boxes.top, frame), mass.astype(ledger.sums.dtype), error)

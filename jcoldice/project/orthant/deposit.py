@@ -43,7 +43,7 @@ class IntoGrid(Sink):
     def add_tangent(
         self, total: Rimmed, values: Simplices, tangents: Simplices, block: Block, addresses: Addresses
     ) -> Rimmed:
-        (points, weights, _), (motions, gains, _) = values, tangents
+        (points, weights, *_), (motions, gains, *_) = values, tangents
 
         def orthants(chunk: Chunk) -> list[Lanes]:
             heights, needed = chunk.heights(points), chunk.live[0]
@@ -56,7 +56,7 @@ class IntoGrid(Sink):
         return _deposit(total, _add_plainly, self.voxels, values._replace(weights=gains), block, orthants)
 
     def pull_back(self, cotangent: Rimmed, values: Simplices, block: Block, addresses: Addresses) -> Simplices:
-        (points, weights, frame), dim = values, self.voxels.grid.dim
+        (points, weights, frame, _), dim = values, self.voxels.grid.dim
         boxes = Boxes.around(values, block.live, self.voxels.grid)
         whole = jnp.where(boxes.whole, take(cotangent, self.voxels.address(boxes.top, frame)) / (dim + 1), 0)
         whole = jnp.where(boxes.refused, jnp.nan, whole)

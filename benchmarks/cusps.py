@@ -1,0 +1,105 @@
+"""The haloes of docs/validation.md, with nested patches. Usage: python benchmarks/cusps.py FOLDER [PART ...]"""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from runs import FIGURES, Run, kept, main, show, slope
+
+import jcoldice as jc
+
+EDGES = 10 ** np.arange(-3.7, -0.45, 0.1)
+RADII = np.sqrt(EDGES[1:] * EDGES[:-1])
+
+
+def profile_of(state: jc.State, centre: np.ndarray | None = None) -> np.ndarray:
+    """Around the densest point near the centre, found with shrinking spheres, since a core wanders by a voxel."""
+    _, x, _ = map(np.asarray, jc.sample_particles(state.sheet, 2_000_000))
+    centre = np.full(state.sheet.dim, 0.5) if centre is None else centre
+    for radius in 0.05 * 0.8 ** np.arange(20):
+        offset = (x - centre + 0.5) % 1 - 0.5
+        if (inside := np.linalg.norm(offset, axis=1) < radius).sum() < 3000:
+            break
+        x, centre = x[inside], centre + offset[inside].mean(0)
+    return np.asarray(jc.radial_profile(state, centre, EDGES))
+
+
+def slopes(profile: np.ndarray, *ranges: tuple[float, float]) -> str:
+    within = [(low, high, (low < RADII) & (high > RADII)) for low, high in ranges]
+    return "; ".join(f"{slope(np.log(RADII[r]), profile[r]):.2f} from {low:g} to {high:g}" for low, high, r in within)
+
+
+def summary(run: Run) -> str:
+    rows = run.history
+    return (
+        f"{len(rows)} steps, {rows['seconds'].sum() / 60:.1f} minutes, {rows['sheet_share'][-1]:.0%} sheet, "
+        f"energy error {run.energy_error:.1e}"
+    )
+
+
+def cusp(folder: Path, example: str, depths: tuple[int, ...], ranges: list[tuple[float, float]], law: float) -> None:
+    figure = Figure((10, 3.6), layout="constrained")
+    plain, scaled = figure.subplots(1, 2, sharex=True)
+    for levels in depths:
+        run = Run(folder / f"{example}_{levels}", example, {"zoom.levels": levels})
+        print(f"{levels} levels: {summary(run)}")
+        for index in 1, 2:
+            snapshot = run.snapshot(index)
+            profile, a = profile_of(snapshot.state), float(snapshot.state.sheet.time)
+            print(f"  a = {a:g}: {slopes(profile, *ranges)}", flush=True)
+        shown = snapshot.grid.spacing[0] / 2**levels < RADII
+        plain.loglog(RADII[shown], profile[shown], label=f"{levels} levels")
+        scaled.semilogx(RADII[shown], (profile * RADII**law)[shown])
+    plain.set(xlabel="r / box", ylabel=f"density / mean at a = {a:g}")
+    scaled.set(xlabel="r / box", ylabel=f"the same, times $r^{{{law}}}$", ylim=(0, None))
+    plain.legend()
+    figure.savefig(FIGURES / f"{example}.png", dpi=90)
+
+
+def two_waves(folder: Path) -> None:
+    cusp(folder, "cusp_2d", (3, 4, 5), [(0.001, 0.032), (0.0005, 0.016), (0.001, 0.01), (0.002, 0.02)], 1.14)
+
+
+def three_waves(folder: Path) -> None:
+    cusp(folder, "cusp_3d", (3, 4), [(0.004, 0.04), (0.008, 0.08)], 1.65)
+
+
+def collapse(folder: Path) -> None:
+    """At the first shell crossing, along one, two and three axes at once."""
+
+    def profile(strengths: tuple[int, ...]) -> dict[str, np.ndarray]:
+        cosmology = jc.Cosmology()
+        solver = jc.Solver(32, cosmology, scheme="accurate", zoom=jc.Zoom(4, [0.5] * 3))
+        state = jc.evolve(jc.sine_waves(0.0005 * np.array(strengths), 24, cosmology, 0.0005), solver, 0.026)
+        state = jc.evolve(state, solver, jc.first_shell_crossing(state, solver, 0.1).time)
+        return {"a": state.sheet.time, "profile": jc.radial_profile(state, [0.5] * 3, EDGES, subdivisions=6)}
+
+    for strengths in (24, 18, 12), (20, 20, 10), (18, 18, 18):
+        found = kept(folder / f"collapse_{'_'.join(map(str, strengths))}.npz", partial(profile, strengths))
+        print(
+            f"{strengths} at a = {found['a']:.5f}: {slopes(found['profile'], (0.001, 0.01), (0.004, 0.04))}", flush=True
+        )
+
+
+def warm_halo(folder: Path) -> None:
+    run, figure = Run(folder / "warm_halo", "warm_halo"), Figure((12.5, 3.5), layout="constrained")
+    snapshot, (*maps, axes) = run.snapshot(), figure.subplots(1, 3)
+    patches, box = snapshot.state.sheet.patches, snapshot.units["box_mpc_h"]
+    depth = int((patches.strength[:, 0] > 0).sum())
+    centre = np.asarray(patches.centre[depth - 1, 0])
+    for panel, side in zip(maps, (1.0, 0.35), strict=True):
+        sides = np.array([side, side, side / 12])
+        image = jc.density(snapshot.state, jc.Grid((256, 256, 1), sides, centre - sides / 2, periodic=False))
+        extent = [-side * box / 2, side * box / 2] * 2
+        figure.colorbar(show(panel, np.asarray(image[..., 0]), extent, "density / mean in a slice", (0.1, 300 / side)))
+        panel.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
+    profile, voxel = profile_of(snapshot.state, centre), snapshot.grid.spacing[0] / 2**depth
+    axes.loglog(box * RADII[voxel < RADII], profile[voxel < RADII])
+    axes.set(xlabel="r [Mpc/h]", ylabel="density / mean")
+    figure.savefig(FIGURES / "warm_halo.png", dpi=85)
+    print(f"{summary(run)}, {depth} levels open; slopes, in boxes: {slopes(profile, (0.004, 0.016), (0.016, 0.064))}")
+
+
+if __name__ == "__main__":
+    main(__doc__, two_waves, three_waves, collapse, warm_halo)

@@ -1,0 +1,96 @@
+"""Nested patches of finer voxels: where they are, and how much each counts at a point."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jcoldice.aliases import Columns, Count, Flag, Lanes, Scalar
+from jcoldice.mesh_arrays.grid import Grid
+
+
+class Patches(eqx.Module):
+    """Row l holds the patches whose voxels are 2^(l + 1) times as fine as the grid's, the open ones first.
+
+    Attributes:
+        centre: In the units of x.
+        strength: 0 if closed. It rises to 1 as the patch opens.
+        short: Whether a peak has ever gone without a patch, because all were in use.
+        grid: The gravity grid.
+        shape: The voxels of each patch.
+    """
+
+    centre: Float[Array, "levels slots dim"]
+    strength: Float[Array, "levels slots"]
+    short: Flag
+    grid: Grid = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def layout(self) -> tuple:
+        return self.grid, self.shape, self.strength.shape[-2:]
+
+    def level(self, index: Count | int) -> "Level":
+        scale = jnp.left_shift(jnp.int32(2), index).astype(self.centre.dtype)
+        return Level(self.grid.in_voxels(self.centre[index]), self.strength[index], scale, self.grid, self.shape)
+
+    def depth(self, x: Columns) -> Lanes:
+        """How many levels act at these points, which are in the grid's voxels."""
+        levels = jnp.arange(len(self.strength), dtype=jnp.int32)
+        return jax.lax.scan(lambda total, i: (total + self.level(i).coverage(x), None), 0 * x[0], levels)[0]
+
+
+class Level(NamedTuple):
+    """The patches of one level. Points are in the grid's voxels, as columns that broadcast against each other.
+
+    From its edge inward, a patch has a voxel of slack; a buffer in which the mass that it takes fades in; and another
+    in which its force does. These follow the centre smoothly, while its voxels move by whole voxels of the level above.
+    """
+
+    centre: Float[Array, "slots dim"]
+    strength: Float[Array, " slots"]
+    scale: Scalar  # its voxels to one of the grid's
+    grid: Grid
+    shape: tuple[int, ...]
+
+    def origin(self, slot: Count) -> Columns:
+        """In the level's own voxels."""
+        return [2 * jnp.round((c * self.scale - n / 2) / 2) for c, n in zip(self.centre[slot], self.shape, strict=True)]
+
+    def voxel_centres(self, slot: Count, rim: int = 0) -> Columns:
+        along = [jnp.arange(-rim, n + rim, dtype=self.scale.dtype) + 0.5 for n in self.shape]
+        return jnp.ix_(*((first + i) / self.scale for first, i in zip(self.origin(slot), along, strict=True)))
+
+    def offset(self, x: Columns, centre: Float[Array, " dim"]) -> Columns:
+        """From the nearest image of the centre."""
+        pairs = zip(x, centre, self.grid.shape, strict=True)
+        return [a - c - (n * jnp.round((a - c) / n) if self.grid.periodic else 0) for a, c, n in pairs]
+
+    def faded(self, x: Columns, centre: Float[Array, " dim"], buffers: int) -> Lanes:
+        """1 inside so many buffers, and 0 outside the last of them."""
+        weight: Any = 1
+        for offset, n in zip(self.offset(x, centre), self.shape, strict=True):
+            weight *= ramp((n / 2 - 1 - jnp.abs(offset) * self.scale) / min(8, n / 8) - (buffers - 1))
+        return weight
+
+    def coverage(self, x: Columns, slots: Count | None = None) -> Lanes:
+        """How much of the level's force acts, from all its patches or the first so many."""
+
+        def left_by(slot: Count, left: Lanes) -> Lanes:
+            return left * (1 - self.strength[slot] * self.faded(x, self.centre[slot], 2))
+
+        slots = jnp.sum(self.strength > 0, dtype=jnp.int32) if slots is None else slots
+        return 1 - jax.lax.fori_loop(jnp.int32(0), slots, left_by, jnp.ones_like(math.prod(x)))
+
+    def share(self, x: Columns, slot: Count) -> Lanes:
+        """How much of it comes from this patch. Where patches overlap, the earlier has precedence."""
+        return self.strength[slot] * self.faded(x, self.centre[slot], 2) * (1 - self.coverage(x, slot))
+
+
+def ramp(t: Lanes) -> Lanes:
+    """From 0 below 0 to 1 above 1, with no kink."""
+    t = jnp.clip(t, 0, 1)
+    return t * t * (3 - 2 * t)

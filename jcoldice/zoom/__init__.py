@@ -1,0 +1,1 @@
+"""Nested gravity: patches of ever finer voxels around the densest peaks."""

@@ -1,0 +1,195 @@
+"""What patches add to the force, in the form of Villumsen (1989).
+
+A patch solves for its own mass twice: at its resolution, and at that of the level above. Far mass and images cancel
+in the difference, so it needs no boundary values. All patches pass through one loop, which skips the closed ones.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_max
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
+
+from jcoldice.aliases import Count, Mask, Scalar, Vectors
+from jcoldice.fft_poisson.force import interpolated, pull_of
+from jcoldice.fft_poisson.potential import Kind, green_function, in_voxel_means, solve_poisson, without_margin
+from jcoldice.loops.blocks import Carry, columns, padded, rows_where
+from jcoldice.loops.derivatives import call_with_derivatives, varying
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.patches import Level, Patches
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.clouds import particles_of
+from jcoldice.project.common.source import Source
+from jcoldice.project.flat import Flat
+from jcoldice.project.options import Projection
+from jcoldice.project.sheet import simplices_of
+from jcoldice.zoom.deposit import Extents, extents_of, masses_in, unit_grid
+from jcoldice.zoom.options import Zoom
+from jcoldice.zoom.search import Peaks, peaks_on_grid, peaks_on_patch, placed, tile_count
+
+
+class Gain(NamedTuple):
+    acceleration: Vectors
+    energy: Scalar
+
+
+class Gravity(eqx.Module):
+    """All that the patches' force is differentiated with respect to, and how it is found."""
+
+    sheet: Sheet
+    flat: Flat
+    coupling: Scalar  # the Laplacian of the potential, for each unit of mass in a voxel of the grid
+    green: tuple[Array | None, Array | None]
+    options: Projection = eqx.field(static=True)
+    sharp: bool = eqx.field(static=True)
+
+    def sources(self, grid: Grid) -> list[Source]:
+        particles = [] if self.sheet.particle_count is None else [particles_of(self.sheet, grid)]
+        return [simplices_of(self.sheet, self.flat, grid), *particles]
+
+    def extents(self, grid: Grid) -> list[Extents]:
+        return [extents_of(source, grid.dim) for source in self.sources(grid)]
+
+
+def green_functions(zoom: Zoom, grid: Grid, dtype: DTypeLike, kind: Kind) -> tuple[Array | None, ...]:
+    return tuple(green_function(own, dtype, kind) for own in _grids(grid, zoom.shape_in(grid)))
+
+
+def correction(gravity: Gravity, mass: Float[Array, "*slab"], grid: Grid, zoom: Zoom) -> tuple[Gain, Scalar, Patches]:
+    """From the masses on the grid: also the most mass for a voxel of the grid that a patch finds, and the patches."""
+    sheet, search = gravity.sheet, None
+    patches = sheet.patches if zoom.held else zoom.first_patches(grid, mass.dtype)
+    assert patches is not None
+    if sheet.patches is not None:
+        patches = eqx.tree_at(lambda patches: patches.short, patches, sheet.patches.short)
+    if zoom.centre is None and not zoom.held:
+        mass, contrast = jax.lax.stop_gradient((mass, zoom.contrast))
+        threshold = contrast * sheet.team.sum(mass.sum()) / float(math.prod(grid.shape))
+        search = peaks_on_grid(mass / threshold, patches, sheet.team, sheet.partition is not None), threshold
+    inputs = eqx.tree_at(lambda gravity: gravity.sheet, gravity, sheet.replace(patches=None)), patches, search
+    return call_with_derivatives(
+        _forward, _push, _pull, inputs, lambda inputs: ((found := _forward(inputs)), found), sheet.team.effects
+    )
+
+
+def _forward(inputs: tuple[Gravity, Patches, tuple[Peaks, Scalar] | None]) -> tuple[Gain, Scalar, Patches]:
+    gravity, patches, search = inputs
+    extents, (levels, slots) = gravity.extents(patches.grid), patches.strength.shape
+    each, dim = tile_count(patches.shape, patches), patches.grid.dim
+    tiles = max(slots * each, tile_count(patches.grid.shape, patches))
+
+    def one_level(index: Count, loop: tuple[Gain, Scalar, Patches, Any]) -> tuple[Gain, Scalar, Patches, Any]:
+        total, peak, patches, peaks = loop
+        patches = patches if search is None else placed(patches, index, peaks)
+        level = patches.level(index)
+
+        def one_patch(slot: Count, loop: tuple[Gain, Scalar, Any]) -> tuple[Gain, Scalar, Any]:
+            (total, peak, peaks), (gain, (mass, counted)) = loop, _gain(gravity, extents, level, slot)
+            if search is not None:
+                own = peaks_on_patch(mass * (level.scale ** (dim - 1) / search[1]), patches, level, slot)
+                peaks = jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, slot * each, 0), peaks, own)
+            return _sum(total, gain), jnp.maximum(peak, counted.max() * level.scale**dim), peaks
+
+        total, peak, peaks = _over_open(level, one_patch, (total, peak, jax.tree.map(jnp.zeros_like, peaks)))
+        return total, peak, patches, peaks
+
+    peaks = search and jax.tree.map(lambda array: padded(array, tiles), search[0])
+    start = _nothing(gravity), jnp.zeros_like(gravity.coupling), patches, peaks
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(levels), one_level, start)[:3]
+
+
+def _push(inputs: tuple, found: tuple[Gain, Scalar, Patches], tangents: tuple) -> PyTree:
+    def add(total: Gain, gain: Callable[[Gravity], Gain]) -> Gain:
+        function, moving = varying(gain, inputs[0], tangents[0])
+        return _sum(total, jax.jvp(function, (moving,), (tangents[0],))[1])
+
+    held = jax.tree.map(jnp.zeros_like, eqx.filter(found[1:], eqx.is_inexact_array))
+    return _over_all(inputs[0], found[2], add, _nothing(inputs[0])), held
+
+
+def _pull(inputs: tuple, found: tuple[Gain, Scalar, Patches], cotangents: tuple, varied: tuple) -> PyTree:
+    def add(total: Gravity, gain: Callable[[Gravity], Gain]) -> Gravity:
+        return _sum(total, jax.vjp(*varying(gain, inputs[0], varied[0]))[1](cotangents[0])[0])
+
+    nothing = jax.tree.map(jnp.zeros_like, varied)
+    return _over_all(inputs[0], found[2], add, nothing[0]), nothing[1:]
+
+
+def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -> tuple[Gain, tuple[Array, Array]]:
+    """Also the masses in the patch's voxels: all, and the patch's share of them.
+
+    It solves as if its voxels were the grid's, so that all levels share their Green's functions, and scales the result.
+    """
+    sheet, grids, dim = gravity.sheet, _grids(level.grid, level.shape), level.grid.dim
+    masses = masses_in(level, slot, gravity.sources(level.grid), extents, gravity.options, sheet.team)
+    sources = masses.weighted(level.faded(level.voxel_centres(slot), level.centre[slot], 1))
+    potentials = [
+        solve_poisson(gravity.coupling * (level.scale / coarser) ** dim * source, grid, green)
+        for source, grid, green, coarser in zip(sources, grids, gravity.green, (1, 2), strict=True)
+    ]
+    share = level.share(level.voxel_centres(slot, rim=1), slot)
+    fine, coarse = map(pull_of, potentials, grids)
+    pull = [share / level.scale * (a - _doubled(b)) for a, b in zip(fine, coarse, strict=True)]
+    counted, means = masses.weighted(share[(slice(1, -1),) * dim]), in_voxel_means if gravity.sharp else without_margin
+    energies = [(mass * means(potential)).sum() for mass, potential in zip(counted, potentials, strict=True)]
+    gain = Gain(_at_nodes(pull, sheet, level, slot), (energies[0] - energies[1]) / (2 * level.scale**2))
+    return gain, (masses.weighted(1)[0], counted[0])
+
+
+def _at_nodes(pull: list[Array], sheet: Sheet, level: Level, slot: Count) -> Vectors:
+    centre = level.centre[slot]
+    parts = zip(level.offset(columns(level.grid.in_voxels(sheet.x)), centre), centre, level.origin(slot), strict=True)
+    x = jnp.stack([offset * level.scale + (middle * level.scale - first) for offset, middle, first in parts], 1)
+
+    def inside(x: Vectors) -> Mask:
+        within = [(along > 1) & (along < n - 1) for along, n in zip(columns(x), level.shape, strict=True)]
+        return reduce(jnp.logical_and, within, level.strength[slot] > 0)
+
+    return interpolated(
+        pull, unit_grid(level.shape), (x,), rows_where(inside, jax.lax.stop_gradient(x), sheet.node_count)
+    )
+
+
+def _doubled(coarse: Float[Array, "*coarse"]) -> Float[Array, "*fine"]:
+    """Values on voxels twice as fine, from which TSC interpolates the very same field. Both have a rim of one."""
+    for axis, n in enumerate(coarse.shape):
+        low, high = (jax.lax.slice_in_dim(coarse, i, i + n - 1, axis=axis) for i in (0, 1))
+        pairs = jnp.stack([0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high], axis + 1)
+        coarse = pairs.reshape(*low.shape[:axis], -1, *low.shape[axis + 1 :])
+    return coarse
+
+
+def _grids(grid: Grid, shape: tuple[int, ...]) -> tuple[Grid, Grid]:
+    """Periodic or free like the grid, so that the second has its very force at short range."""
+    box = np.multiply(shape, grid.spacing).tolist()
+    return Grid(shape, box, periodic=grid.periodic), Grid([n // 2 for n in shape], box, periodic=grid.periodic)
+
+
+def _over_all(gravity: Gravity, patches: Patches, add: Callable[[Carry, Callable], Carry], total: Carry) -> Carry:
+    """Pass `total` through `add`, with each open patch's gain as a function of `gravity`."""
+    extents = gravity.extents(patches.grid)
+
+    def one_level(index: Count, total: Carry) -> Carry:
+        level = patches.level(index)
+        return _over_open(level, lambda slot, total: add(total, lambda g: _gain(g, extents, level, slot)[0]), total)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(patches.strength)), one_level, total)
+
+
+def _over_open(level: Level, body: Callable[[Count, Carry], Carry], carry: Carry) -> Carry:
+    return jax.lax.fori_loop(jnp.int32(0), unvmap_max(jnp.sum(level.strength > 0, dtype=jnp.int32)), body, carry)
+
+
+def _nothing(gravity: Gravity) -> Gain:
+    return Gain(jnp.zeros_like(gravity.sheet.u), jnp.zeros_like(gravity.coupling))
+
+
+def _sum(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)

@@ -1,0 +1,87 @@
+"""The choices for nested patches."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite, require_positive
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.patches import Patches
+
+MOST_LEVELS, MOST_PATCHES, FEWEST_VOXELS = 8, 64, 16
+SHORTAGE = (
+    "more peaks need a patch than a level of the zoom has; the densest have them, and the rest keep a coarser force. "
+    "Raise the zoom's `patches`, or its `contrast`"
+)
+
+
+class Zoom(eqx.Module):
+    """Nested patches, each level with voxels twice as fine, which add the short-range force that the grid lacks.
+
+    Args:
+        levels: How many, up to 8.
+        centre: A point to keep one patch of every level on. Without it, patches open on peaks and follow them.
+        grid: A patch's voxels a side, or on each axis: even, and from 16 up to the gravity grid's, the default.
+        patches: The most on one level, without a centre. Closed ones cost nothing.
+        contrast: Without a centre, the first level begins to open on a peak of so many times the grid's mean density,
+            and is open at twice that. Each further level asks for twice as much.
+    """
+
+    levels: int = eqx.field(static=True)
+    centre: Float[Array, " dim"] | None
+    grid: tuple[int, ...] | None = eqx.field(static=True)
+    patches: int = eqx.field(static=True)
+    contrast: Scalar
+    held: bool = eqx.field(static=True, repr=False)  # a replay takes the sheet's patches as they are
+
+    def __init__(
+        self,
+        levels: int,
+        centre: Sequence[float] | ArrayLike | None = None,
+        *,
+        grid: int | Sequence[int] | None = None,
+        patches: int = 4,
+        contrast: Number = 8.0,
+    ) -> None:
+        for name, value, least, most in ("levels", levels, 0, MOST_LEVELS), ("patches", patches, 1, MOST_PATCHES):
+            if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+                raise InputError(f"a zoom's {name} must be a whole number from {least} to {most}, not {value!r}")
+        require_positive("contrast", contrast)
+        self.levels, self.patches, self.contrast, self.held = int(levels), int(patches), as_float(contrast), False
+        self.centre = None if centre is None else jnp.asarray(centre, jnp.result_type(float))
+        self.grid = None if grid is None else counts_per_axis("a zoom's grid", grid, np.size(grid))
+        if self.centre is not None:
+            require_finite("a zoom's centre", self.centre)
+
+    def shape_in(self, grid: Grid) -> tuple[int, ...]:
+        largest = tuple(n + n % 2 for n in grid.shape)
+        if min(largest) < FEWEST_VOXELS:
+            raise InputError(f"a zoom needs a gravity grid of {FEWEST_VOXELS} voxels a side or more, not {grid.shape}")
+        shape = largest if self.grid is None else counts_per_axis("a zoom's grid", np.squeeze(self.grid), grid.dim)
+        if any(n % 2 or not FEWEST_VOXELS <= n <= most for n, most in zip(shape, largest, strict=True)):
+            raise InputError(f"a zoom's grid must be even, and from {FEWEST_VOXELS} up to {largest}, not {shape}")
+        return shape
+
+    def first_patches(self, grid: Grid, dtype: DTypeLike) -> Patches:
+        """Closed, or open on the centre."""
+        shape, no = self.shape_in(grid), jnp.bool_(False)
+        if self.centre is None:
+            closed = jnp.zeros((self.levels, self.patches), dtype)
+            return Patches(jnp.zeros((*closed.shape, grid.dim), dtype), closed, no, grid, shape)
+        if self.centre.shape != (grid.dim,):
+            raise InputError(f"a zoom's centre must be {grid.dim} numbers, not an array of shape {self.centre.shape}")
+        low, high = np.array(grid.origin), np.add(grid.origin, grid.box)
+        if is_concrete(self.centre) and not ((low <= (x := np.asarray(self.centre))) & (x <= high)).all():
+            raise InputError(
+                f"a zoom's centre must lie in the grid, from {low.tolist()} to {high.tolist()}, not at {x.tolist()}"
+                + "; give it in units of the box" * grid.periodic
+            )
+        centre = jnp.broadcast_to(jax.lax.stop_gradient(self.centre).astype(dtype), (self.levels, 1, grid.dim))
+        return Patches(centre, jnp.ones((self.levels, 1), dtype), no, grid, shape)

@@ -1,0 +1,136 @@
+"""Where the patches of a level go, from the density on the level above.
+
+The places depend on the present density alone, and smoothly. So a resumed run needs no memory of them, a fast halo
+cannot outrun them, and the force does not jump when one opens or moves.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jcoldice.aliases import Columns, Count, Lanes
+from jcoldice.loops.blocks import columns
+from jcoldice.mesh_arrays.grid import along_last_axis
+from jcoldice.mesh_arrays.patches import Level, Patches, ramp
+from jcoldice.mesh_arrays.window import slab_margin, slab_shape
+from jcoldice.parallel.slabs import own_planes
+from jcoldice.parallel.team import ALONE, Team
+
+#: The density is summed up in so many tiles along a patch. A peak stands above those so many tiles away.
+_TILES, _REACH = 16, 3
+#: A patch serves a peak that lies so many buffers from its edge. Nearer to it, the peak's own force would fade.
+_WELL_INSIDE = 3
+
+
+class Peaks(NamedTuple):
+    """One entry for each tile. Heights are over the density at which the next level begins to open."""
+
+    x: Float[Array, "tiles dim"]  # in the grid's voxels
+    weight: Float[Array, " tiles"]
+    height: Float[Array, " tiles"]  # zero where it is no peak
+
+
+def tile_count(shape: Sequence[int], patches: Patches) -> int:
+    return math.prod(-(-n // side) for n, side in zip(shape, _tile_sides(patches), strict=True))
+
+
+def peaks_on_grid(height: Float[Array, "*slab"], patches: Patches, team: Team, in_slabs: bool) -> Peaks:
+    grid = patches.grid
+    voxels = [jnp.arange(n, dtype=jnp.int32) for n in height.shape]
+    if in_slabs:
+        voxels = [index - slab_margin(grid) for index in (own_planes(slab_shape(grid)[0], team), *voxels[1:])]
+    return _peaks(height, voxels, grid.shape, _tile_sides(patches), grid.periodic, team)
+
+
+def peaks_on_patch(height: Float[Array, "*shape"], patches: Patches, level: Level, slot: Count) -> Peaks:
+    voxels = [jnp.arange(n, dtype=jnp.int32) for n in height.shape]
+    peaks = _peaks(height, voxels, height.shape, _tile_sides(patches), False, ALONE)
+    x = (peaks.x + jnp.stack(level.origin(slot))[None]) / level.scale
+    return Peaks(x, peaks.weight * level.share(columns(x), slot), peaks.height * level.coverage(columns(x)))
+
+
+def placed(patches: Patches, index: Count, peaks: Peaks) -> Patches:
+    """Level `index` takes the highest peak that is not yet covered, again and again."""
+    level, x, grid = patches.level(index), columns(peaks.x), patches.grid
+
+    def add(loop: tuple[Count, Array, Array, Lanes]) -> tuple[Count, Array, Array, Lanes]:
+        slot, centres, strengths, free = loop
+        height = peaks.height * free
+        # Of peaks that differ only by rounding, as in a symmetric run, always the first.
+        centre = peaks.x[jnp.argmax(height >= (1 - float(jnp.finfo(height.dtype).eps) ** 0.5) * height.max())]
+        centre = jax.lax.fori_loop(0, 12, lambda _, centre: _centred(level, x, peaks.weight * free, centre), centre)
+        strengths = strengths.at[slot].set(ramp(height.max() - 1))
+        return slot + 1, centres.at[slot].set(centre), strengths, free * (1 - level.faded(x, centre, _WELL_INSIDE))
+
+    def goes_on(loop: tuple[Count, Array, Array, Lanes]) -> Array:
+        return (loop[0] < len(level.strength)) & ((peaks.height * loop[3]).max() > 1)
+
+    start = jnp.int32(0), jnp.zeros_like(level.centre), jnp.zeros_like(level.strength), jnp.ones_like(peaks.height)
+    _, centres, strengths, _ = jax.lax.while_loop(goes_on, add, start)
+    uncovered = 1 - level._replace(centre=centres, strength=strengths).coverage(x)
+    if grid.periodic:
+        centres %= along_last_axis(grid.shape, centres)
+    centres = along_last_axis(grid.origin, centres) + centres * along_last_axis(grid.spacing, centres)
+    short = patches.short | (strengths[-1] > 0) & ((peaks.height * uncovered).max() >= 2)
+    found = patches.centre.at[index].set(centres), patches.strength.at[index].set(strengths), short
+    return eqx.tree_at(lambda patches: (patches.centre, patches.strength, patches.short), patches, found)
+
+
+def _centred(level: Level, x: Columns, weight: Lanes, centre: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    """On what a patch here would cover."""
+    weight *= level.faded(x, centre, _WELL_INSIDE)
+    return centre + (jnp.stack(level.offset(x, centre)) * weight[None]).sum(1) / _or_one(weight.sum())
+
+
+def _tile_sides(patches: Patches) -> list[int]:
+    return [n // _TILES for n in patches.shape]
+
+
+def _peaks(
+    height: Array, voxels: list[Int[Array, " n"]], shape: Sequence[int], sides: list[int], wraps: bool, team: Team
+) -> Peaks:
+    """Each voxel counts as the cube of its height, so that a tile stands for its densest part."""
+    members = [
+        ((index // side)[:, None] == np.arange(-(-n // side), dtype=np.int32)[None]) & (index < n)[:, None]
+        for index, side, n in zip(voxels, sides, shape, strict=True)
+    ]
+    sums = [member.astype(height.dtype) for member in members]
+    moments = [member * (index.astype(height.dtype) + 0.5)[:, None] for member, index in zip(sums, voxels, strict=True)]
+
+    def total(values: Array, matrices: list[Array]) -> Array:
+        return reduce(
+            lambda values, matrix: jnp.tensordot(values, matrix, (0, 0), precision="highest"), matrices, values
+        )
+
+    height = jnp.clip(height, 0, 1e6)
+    firsts = [total(height**3, [*sums[:axis], moments[axis], *sums[axis + 1 :]]) for axis in range(height.ndim)]
+    totals = team.sum(jnp.stack([total(height**3, sums), total(height**4, sums), *firsts]))
+    weight, (top, *x) = totals[0], totals[1:] / _or_one(totals[:1])
+    return Peaks(jnp.stack(x, -1).reshape(-1, len(x)), weight.ravel(), top.ravel() * _prominence(top, wraps))
+
+
+def _prominence(top: Float[Array, "*tiles"], wraps: bool) -> Float[Array, " tiles"]:
+    """1 for a peak. 0 beside a higher tile, and on a wall or a filament, which is as high on two opposite sides."""
+    wide = jnp.pad(top, _REACH, "wrap" if wraps else "constant")
+    near = wide[(slice(_REACH - 1, 1 - _REACH),) * top.ndim]
+    for axis, n in enumerate(top.shape):
+        near = reduce(jnp.maximum, (jax.lax.slice_in_dim(near, i, i + n, axis=axis) for i in range(3)))
+    ring = [step for step in np.ndindex(*[2 * _REACH + 1] * top.ndim) if {0, 2 * _REACH} & set(step)]
+
+    def higher(ridge: Array, step: Array) -> tuple[Array, None]:
+        sides = (jax.lax.dynamic_slice(wide, corner, top.shape) for corner in (step, 2 * _REACH - step))
+        return jnp.maximum(ridge, jnp.minimum(*sides)), None
+
+    ridge = jax.lax.scan(higher, jnp.zeros_like(top), jnp.array(ring[: len(ring) // 2], np.int32))[0]
+    return (ramp(5 * top / _or_one(near) - 4) * ramp(4 - 5 * ridge / _or_one(top))).ravel()
+
+
+def _or_one(value: Array) -> Array:
+    return jnp.where(value > 0, value, 1)
