@@ -25,10 +25,16 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
+  - Notebooks:
+      - first_halo.md
+      - power_spectrum.md
+      - reconstruction.md
   - Running:
       - running.md
       - initial-conditions.md
+      - cosmology.md
       - refinement.md
+      - zoom.md
       - parallel.md
   - In Python:
       - python.md
@@ -40,6 +46,7 @@ nav:
       - snapshots.md
   - How it works:
       - method.md
+      - accuracy.md
       - projection.md
       - validation.md
       - measurements.md

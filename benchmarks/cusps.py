@@ -44,7 +44,7 @@ def cusp(folder: Path, example: str, depths: tuple[int, ...], ranges: list[tuple
     for levels in depths:
         run = Run(folder / f"{example}_{levels}", example, {"zoom.levels": levels})
         print(f"{levels} levels: {summary(run)}")
-        for index in 1, 2:
+        for index in -2, -1:
             snapshot = run.snapshot(index)
             profile, a = profile_of(snapshot.state), float(snapshot.state.sheet.time)
             print(f"  a = {a:g}: {slopes(profile, *ranges)}", flush=True)

@@ -1,6 +1,6 @@
-"""Two sine waves as JaxPM's cloud-in-cell particles, for comparison.py. It needs: pip install jaxpm.
+"""JaxPM's cloud-in-cell particles, to compare with. It needs: pip install jaxpm.
 
-JaxPM is three-dimensional, so its mesh is one voxel deep. The particles take BullFrog steps, like the accurate scheme.
+The particles take BullFrog steps, like the accurate scheme. In 2D, JaxPM's mesh is one voxel deep.
 """
 
 import jax
@@ -9,9 +9,12 @@ import numpy as np
 from jaxpm.painting import cic_paint
 from jaxpm.pm import pm_forces
 
+import jcoldice as jc
+from jcoldice.dynamics.integrators import Coefficients
+
 
 def particles(amplitudes: jax.Array, start: float, until: jax.Array, voxels: int, each: int, steps: int) -> tuple:
-    """With `each` particles a voxel's side: their displacements, as [x, y, axis], and the density on the mesh."""
+    """Two sine waves, with `each` particles a voxel's side: the displacements as [x, y, axis], and the density."""
     # JaxPM takes one particle a voxel, so they come in sets. Its voxel i is centred on i.
     shape, side = (voxels, voxels, 1), voxels * each
     q = np.indices((side, side)).reshape(2, voxels, each, voxels, each).transpose(2, 4, 1, 3, 0) / side
@@ -34,3 +37,24 @@ def particles(amplitudes: jax.Array, start: float, until: jax.Array, voxels: int
     x = jax.lax.scan(step, (first + moved, moved / start), jnp.stack([times[:-1], times[1:]], 1))[0][0]
     displacement = ((x - first)[..., 0, :2] / voxels).reshape(each, each, voxels, voxels, 2)
     return displacement.transpose(2, 0, 3, 1, 4).reshape(side, side, 2), paint(x)[..., 0]
+
+
+def redshift_space_density(sheet: jc.Sheet, steps: Coefficients, cosmology: jc.Cosmology, finer: int) -> jax.Array:
+    """From a 3D sheet's nodes, on as many voxels; the particles and the mesh are so many times finer than that."""
+    n = 2 * sheet.lattice.shape[0]
+    shape, waves = (finer * n,) * 3, np.ix_(*[np.fft.fftfreq(n, 1 / n).astype(int)] * 3)
+
+    def resampled(field: jax.Array) -> jax.Array:
+        modes = jnp.fft.fftn(field.reshape(n, n, n, 3), axes=(0, 1, 2), norm="forward")
+        modes = jnp.zeros((*shape, 3), complex).at[waves].set(modes)
+        return finer * n * jnp.fft.ifftn(modes, axes=(0, 1, 2), norm="forward").real
+
+    def step(phase: tuple, by: Coefficients) -> tuple:
+        x = phase[0] + by.first_drift * phase[1]
+        u = by.kick.kept * phase[1] + by.kick.pull * 1.5 * cosmology.omega_m * by.middle * pm_forces(x, shape)
+        return (x + by.second_drift * u, u), None
+
+    first = np.moveaxis(np.indices(shape), 0, -1) - 0.5 + resampled(sheet.displacement)
+    (x, u), a = jax.lax.scan(step, (first, resampled(sheet.u)), steps)[0], steps.end[-1]
+    seen = x.at[..., 0].add(u[..., 0] / (a**2 * cosmology.hubble(a)))
+    return cic_paint(jnp.zeros(shape), seen).reshape([n, finer] * 3).mean((1, 3, 5))

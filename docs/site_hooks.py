@@ -1,8 +1,9 @@
-"""What the site has beyond docs/: the README as its first page, the examples, and the API from the docstrings."""
+"""What the site has beyond docs/: the README as its first page, the examples and notebooks, and the API."""
 
 from pathlib import Path
 from typing import Any
 
+import jupytext
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
@@ -15,6 +16,11 @@ def on_files(files: Files, config: Any) -> Files:
     files.append(File.generated(config, "CONTRIBUTING.md", abs_src_path=str(ROOT / "CONTRIBUTING.md")))
     for path in [ROOT / "LICENSE", ROOT / "CITATION.cff", *ROOT.glob("examples/**/*.*")]:
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
+    for path in ROOT.glob("examples/notebooks/*.py"):
+        notebook = jupytext.read(path, fmt="py:percent")
+        cells = [c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in notebook.cells]
+        page = "\n\n".join([*cells, f"[This notebook as a script](examples/notebooks/{path.name})"])
+        files.append(File.generated(config, f"{path.stem}.md", content=page.replace("](../../docs/", "](")))
     return files
 
 

@@ -12,6 +12,7 @@ from jcoldice.errors import AccuracyWarning, InputError, RunError
 from jcoldice.fft_poisson.external import ChaoticPotential
 from jcoldice.host.balance import distribute
 from jcoldice.host.fitting import Fit, fit
+from jcoldice.host.posterior import log_density
 from jcoldice.host.stepper import simulate
 from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
@@ -24,8 +25,10 @@ from jcoldice.io.vtk import export_vtk
 from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
 from jcoldice.measure.energy import potential_energy
+from jcoldice.measure.flow import velocity_divergence, vorticity
 from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
 from jcoldice.measure.profile import radial_profile
+from jcoldice.measure.redshift import redshift_space
 from jcoldice.measure.sampling import sample_particles
 from jcoldice.measure.sections import caustics
 from jcoldice.measure.spectrum import power_spectrum
@@ -73,6 +76,7 @@ __all__ = [
     "fit",
     "gaussian_sheet",
     "kinetic_energy",
+    "log_density",
     "mean_field",
     "mean_velocity",
     "patch",
@@ -87,6 +91,7 @@ __all__ = [
     "read_snapshot",
     "read_spectrum",
     "record",
+    "redshift_space",
     "sample_particles",
     "sheet_from_function",
     "simulate",
@@ -95,7 +100,9 @@ __all__ = [
     "streams_at",
     "total_mass",
     "velocity_dispersion",
+    "velocity_divergence",
     "vmap_over_devices",
+    "vorticity",
     "white_noise",
     "with_fields",
     "write_snapshot",

@@ -1,10 +1,12 @@
-"""Expansion and linear growth in a universe of matter, curvature and a cosmological constant.
+"""Expansion and growth in a universe of matter, radiation, curvature and dark energy.
 
 Time is supercomoving, d(tau) = H0 dt / a^2, and rates are in units of H0.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +17,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 
+PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
+
 
 class Growth(NamedTuple):
     """Growing modes of first and second order, and their logarithmic slopes f = d ln D / d ln a.
 
-    While matter dominates, `first` tends to a and `second` to -3/7 a^2.
+    While matter dominates, `first` tends to a + 2/3 omega_r / omega_m, and `second` to -3/7 of its square.
     """
 
     first: Float[Array, "*a"]
@@ -29,16 +33,36 @@ class Growth(NamedTuple):
 
 
 class Cosmology(eqx.Module):
-    """The density parameters at a = 1. What they lack of 1 is curvature; `omega_lambda` defaults to flat."""
+    """The density parameters at a = 1. What they lack of 1 is curvature; `omega_lambda` defaults to flat.
+
+    Args:
+        omega_lambda: Dark energy, whose pressure over its density is w = `w0` + `wa` (1 - a).
+        omega_r: Radiation, with massless neutrinos: about 4.2e-5 / h^2. Like dark energy it stays smooth, and acts on
+            the growth only through the expansion.
+    """
 
     omega_m: Scalar
     omega_lambda: Scalar
+    w0: Scalar
+    wa: Scalar
+    omega_r: Scalar
 
-    def __init__(self, omega_m: Number = 1.0, omega_lambda: Number | None = None) -> None:
+    def __init__(
+        self,
+        omega_m: Number = 1.0,
+        omega_lambda: Number | None = None,
+        *,
+        w0: Number = -1.0,
+        wa: Number = 0.0,
+        omega_r: Number = 0.0,
+    ) -> None:
         require_positive("omega_m", omega_m)
-        self.omega_m = as_float(omega_m)
-        self.omega_lambda = 1 - self.omega_m if omega_lambda is None else as_float(omega_lambda)
-        require_finite("omega_lambda", self.omega_lambda)
+        self.omega_m, self.w0, self.wa, self.omega_r = map(as_float, (omega_m, w0, wa, omega_r))
+        self.omega_lambda = 1 - self.omega_m - self.omega_r if omega_lambda is None else as_float(omega_lambda)
+        for name in "omega_r", "omega_lambda", "w0", "wa":
+            require_finite(name, getattr(self, name))
+        if is_concrete(self):
+            _require_matter_era(jax.tree.map(np.asarray, self))
 
     def hubble(self, a: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
         """H / H0."""
@@ -63,42 +87,97 @@ class Cosmology(eqx.Module):
         """The growing modes at any scale factors, from their differential equations."""
         require_positive("the scale factor", a)
         self.require_expansion(a)
-        return _growth(self, jnp.asarray(a, self.omega_m.dtype))
+        return Growth(*_growth(self, jnp.asarray(a, self.omega_m.dtype), 2))
 
     def require_expansion(self, until: ArrayLike) -> None:
         """Refuse a universe that stops expanding before `until`, if the numbers are known."""
-        if not is_concrete((self, until)):
+        if not is_concrete((self, until)) or not np.size(until) or not (last := float(np.max(until))) > 0:
             return
-        matter, vacuum = float(self.omega_m), float(self.omega_lambda)
-        roots = np.roots([vacuum, 0, 1 - matter - vacuum, matter])
-        halts = roots.real[(abs(roots.imag) < 1e-6) & (roots.real > 0)]
-        if halts.size and halts.min() <= np.max(until):
+        known, a = jax.tree.map(lambda x: np.asarray(x, float), self), last * np.geomspace(1e-12, 1, 8192)
+        if (halted := np.flatnonzero(known._cubic(a) <= 0)).size:
+            a = np.linspace(a[max(halted[0] - 1, 0)], a[halted[0]], 256)
+            values = dict(zip(PARAMETERS, (None, None, -1, 0, 0), strict=True))
+            named = [
+                f"{key} = {getattr(known, key):g}" for key, usual in values.items() if getattr(known, key) != usual
+            ]
             raise InputError(
-                f"with omega_m = {matter:g} and omega_lambda = {vacuum:g} the expansion halts at "
-                f"a = {halts.min():.4g}; change them, or end the run before that"
+                f"with {', '.join(named[:-1])} and {named[-1]} the expansion halts at "
+                f"a = {a[np.argmax(known._cubic(a) <= 0)]:.4g}, and never reaches {last:g}; change them, or keep the "
+                "whole run before that"
             )
 
-    def _cubic(self, a: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
+    def _cubic(self, a: Any) -> Any:
         """a^3 (H / H0)^2."""
-        return self.omega_m + (1 - self.omega_m - self.omega_lambda) * a + self.omega_lambda * a**3
+        return self.omega_r / a + self.omega_m + self._curvature * a + self._dark(a)
+
+    def _drag(self, a: Float[Array, "*a"]) -> Float[Array, "*a"]:
+        """2 + d ln H / d ln a."""
+        slope = self._curvature * a - self.omega_r / a - 3 * (self.w0 + self.wa * (1 - a)) * self._dark(a)
+        return (1 + slope / self._cubic(a)) / 2
+
+    def _dark(self, a: Any) -> Any:
+        """Dark energy's part of `_cubic`, capped short of overflow in float32. NumPy or JAX."""
+        xp = np if isinstance(self.w0, np.ndarray) and not isinstance(a, jax.Array) else jnp
+        return self.omega_lambda * xp.exp(xp.minimum(-3 * ((self.w0 + self.wa) * xp.log(a) + self.wa * (1 - a)), 60))
+
+    @property
+    def _curvature(self) -> Scalar:
+        return 1 - self.omega_m - self.omega_r - self.omega_lambda
+
+    def _early_growth(self, a: Float[Array, "*a"]) -> Float[Array, "*a"]:
+        """The growing mode while there is only matter and radiation (Meszaros 1974)."""
+        return a + 2 * self.omega_r / (3 * self.omega_m)
 
 
-#: D1 / a, its a d/da over a, and the same for D2 over a^2, while matter dominates.
-EARLY_MODES = 1, 1, -3 / 7, -6 / 7
+def _require_matter_era(known: Cosmology) -> None:
+    if np.any(known.omega_r < 0) or np.any(known.omega_r > known.omega_m / 20):
+        raise InputError(
+            f"omega_r = {known.omega_r} must be from 0 to a twentieth of omega_m, or matter would never dominate; "
+            "in our universe it is about 9e-5"
+        )
+    early = (known.w0 + known.wa >= 0) | (abs(known._dark(1e-3)) > known.omega_m)
+    if np.any(early & (known.omega_lambda != 0)):
+        raise InputError(
+            f"with w0 + wa = {known.w0 + known.wa} and omega_lambda = {known.omega_lambda}, dark energy dominates the "
+            "early universe, where the growing mode needs matter to; make w0 + wa well below zero"
+        )
 
 
-def growth_rates(cosmology: Cosmology, modes: Float[Array, "4 *a"], a: Float[Array, "*a"]) -> Float[Array, "4 *a"]:
-    """The derivatives in ln a of the four numbers that start as `EARLY_MODES`."""
-    matter = cosmology.omega_m / cosmology._cubic(a)
-    drag = 1 - matter / 2 + cosmology.omega_lambda * a**3 / cosmology._cubic(a)
-    first, first_slope, second, second_slope = modes
-    rates = [
-        first_slope - first,
-        1.5 * matter * first - (drag + 1) * first_slope,
-        second_slope - 2 * second,
-        1.5 * matter * (second - first**2) - (drag + 2) * second_slope,
-    ]
+#: The order of each growing mode, and its ratio to that power of the first while matter dominates. The last is
+#: transverse, and its slope follows from the others.
+_MODES = [(1, 1), (2, -3 / 7), (3, -1 / 3), (3, 10 / 21), (3, -1 / 7)]
+
+
+def early_modes(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> Float[Array, "modes *a"]:
+    """Each of `_MODES`, and its a d/da on the same scale."""
+    share, values = a / cosmology._early_growth(a), []
+    for (power, value), source in zip(_MODES, (0, -1, -2, 20 / 7, 0), strict=True):
+        # Deep in the radiation era, a mode's slope is what the pull of matter has given it so far.
+        values += [jnp.full_like(a, value), share * (share * power * value + (1 - share) * (value + source))]
+    return jnp.stack(values[: 4 if order < 3 else 9])
+
+
+def growth_rates(cosmology: Cosmology, modes: Float[Array, "modes *a"], a: Float[Array, "*a"]) -> Array:
+    """The derivatives in ln a of the numbers that start as `early_modes`."""
+    pull, drag, share = (
+        1.5 * cosmology.omega_m / cosmology._cubic(a),
+        cosmology._drag(a),
+        a / cosmology._early_growth(a),
+    )
+    first, first_slope, second, second_slope = modes[:4]
+    sources = [0, -(first**2), -2 * first**3, 2 * first * (first**2 - second)]
+    rates = []
+    for (power, _), value, slope, source in zip(_MODES, modes[::2], modes[1::2], sources, strict=False):
+        rates += [slope - power * share * value, pull * (value + source) - (drag + power * share) * slope]
+    if len(modes) > 4:
+        rates.append(first * second_slope - second * first_slope - 3 * share * modes[8])
     return jnp.stack(rates)
+
+
+def third_order(cosmology: Cosmology, a: Scalar) -> tuple[Float[Array, " 3"], Float[Array, " 3"]]:
+    """The three growing modes that tend to -1/3, 10/21 and -1/7 of a^3, and their derivatives in ln a."""
+    first, second, first_rate, second_rate, *rest = _growth(cosmology, a, 3)
+    return jnp.stack(rest[::2]), jnp.stack([*rest[1::2], first * second * (second_rate - first_rate)])
 
 
 def runge_kutta(change: Callable[[Array, float], Array], y: Array) -> Array:
@@ -109,21 +188,23 @@ def runge_kutta(change: Callable[[Array, float], Array], y: Array) -> Array:
     return y + (k1 + 2 * k2 + 2 * k3 + change(y + k3, 1)) / 6
 
 
-@jax.jit
-def _growth(cosmology: Cosmology, a: Float[Array, "*a"]) -> Growth:
-    """Runge-Kutta on D1 / a and D2 / a^2, which are constant at first, over 28 e-folds of a."""
+@partial(jax.jit, static_argnames="order")
+def _growth(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> list[Float[Array, "*a"]]:
+    """By Runge-Kutta over 28 e-folds of a: the fields of `Growth`, then any modes of third order and their slopes."""
 
     def slope(modes: Array, to_go: Array) -> Array:
         # ln a is 28 to_go^3 short of its end, which shortens the steps as matter loses its hold.
         return 84 * to_go**2 * growth_rates(cosmology, modes, a * jnp.exp(-28 * to_go**3))
 
-    steps = 2048
-
     def advance(modes: Array, to_go: Array) -> tuple[Array, None]:
         return runge_kutta(lambda modes, share: slope(modes, to_go - share / steps) / steps, modes), None
 
-    early = jnp.stack([jnp.full_like(a, value) for value in EARLY_MODES])
-    first, first_slope, second, second_slope = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[
-        0
+    steps, scale, early = 2048, cosmology._early_growth(a), early_modes(cosmology, a * math.exp(-28), order)
+    modes = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[0]
+    return [
+        scale * modes[0],
+        scale**2 * modes[2],
+        modes[1] / modes[0],
+        modes[3] / modes[2],
+        *(scale**3 * x for x in modes[4:]),
     ]
-    return Growth(a * first, a**2 * second, first_slope / first, second_slope / second)

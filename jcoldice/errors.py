@@ -45,6 +45,13 @@ def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise InputError(f"{name} cannot be {value!r}; {suggestion(str(value), choices)}")
 
 
+def require_axis(axis: Any, dim: int) -> int:
+    """As a number from zero; it may count from the end."""
+    if not is_concrete(axis) or np.asarray(axis).dtype.kind not in "iu" or np.ndim(axis) or not -dim <= axis < dim:
+        raise InputError(f"axis must be a plain whole number from 0 to {dim - 1}, not {axis!r}")
+    return int(axis) % dim
+
+
 def require_float64(what: str, otherwise: str = "") -> None:
     if not jax.config.read("jax_enable_x64"):
         raise InputError(

@@ -1,6 +1,8 @@
 import jax
 import numpy as np
 import pytest
+from colossus.cosmology import cosmology as colossus
+from scipy import integrate
 from scipy.integrate import quad, solve_ivp
 from scipy.special import hyp2f1
 
@@ -72,3 +74,43 @@ def test_supercomoving_time_is_its_integral():
 def test_a_universe_that_turns_around_is_refused():
     with pytest.raises(jc.InputError, match=r"halts at a = 1\.5"):
         jc.Cosmology(3.0, 0.0).growth(2.0)
+
+
+def in_colossus(**options):
+    facts = {"H0": 67.7, "Om0": 0.31, "Ob0": 0.05, "sigma8": 0.8, "ns": 0.96, "de_model": "w0wa"}
+    return colossus.Cosmology("other", **facts, persistence="", interpolation=False, **options)
+
+
+@pytest.mark.parametrize(("w0", "wa"), [(-0.8, 0.0), (-0.75, -0.9), (-1.2, 0.3)])
+def test_evolving_dark_energy_agrees_with_colossus(w0, wa, monkeypatch):
+    # Its own tolerance of 1e-6 leaves errors near those that this test looks for.
+    monkeypatch.setattr(integrate, "solve_ivp", lambda *a, **k: solve_ivp(*a, **k | {"rtol": 1e-10, "atol": 1e-10}))
+    a, other = A[1:4], in_colossus(w0=w0, wa=wa, relspecies=False)
+    growth = other.growthFactorUnnormalized(1 / a - 1)
+    found = jc.Cosmology(0.31, w0=w0, wa=wa).growth(a).first
+    np.testing.assert_allclose(found / found[-1], growth / growth[-1], rtol=1e-5)
+    other = in_colossus(w0=w0, wa=wa, flat=False, Ode0=0.6)
+    cosmology = jc.Cosmology(0.31, 0.6, w0=w0, wa=wa, omega_r=other.Or0)
+    np.testing.assert_allclose(cosmology.hubble(A), other.Ez(1 / A - 1), rtol=1e-12)
+
+
+def test_radiation_gives_the_growing_mode_of_meszaros():
+    a = np.geomspace(1e-6, 1, 7)
+    growth = jc.Cosmology(0.999, 0.0, omega_r=0.001).growth(a)
+    np.testing.assert_allclose([growth.first, growth.first_rate], [d := a + 2 / 3 / 999, a / d], rtol=1e-7)
+    np.testing.assert_allclose(growth.second[-1], -3 / 7 * d[-1] ** 2, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jc.Cosmology(0.3, w0=-0.5, wa=0.6), "dominates the early universe"),
+        (lambda: jc.Cosmology(0.3, w0=-0.02), "dominates the early universe"),
+        (lambda: jc.Cosmology(0.3, omega_r=0.05), "omega_r"),
+        (lambda: jc.Cosmology(0.3, wa=np.nan), "wa must be finite"),
+        (lambda: jc.Cosmology(0.01, 1.6).growth(0.5), "never reaches 0.5"),
+    ],
+)
+def test_unphysical_universes_are_refused_with_the_cause(make, message):
+    with pytest.raises(jc.InputError, match=message):
+        make()

@@ -7,10 +7,23 @@ from matplotlib.image import imread
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
-LONG = {"reconstruct_field"}
 CLAIMS = {
-    "fit_amplitudes": lambda found: found["error"] < 1e-4,
-    "reconstruct_field": lambda found: found["correlation"][:6].min() > 0.95,
+    "first_halo": lambda found: found["rows"][-1]["patches"] > 0 and found["maps"]["streams"][0].max() > 3,
+    "power_spectrum": lambda found: (
+        abs(
+            found["power"][0, 0]
+            / found["spectrum"](found["k"][0, 0])
+            * (found["today"] / found["growth"].first[0]) ** 2
+            - 1
+        )
+        < 0.2
+    ),
+    "reconstruction": lambda found: found["correlation"](found["result"].parameters)[1][0] > 0.9,
+    "posterior": lambda found: (
+        (found["low"] < found["truth"])
+        & (found["truth"] < found["high"])
+        & (found["high"] - found["low"] < 2 * found["prior"])
+    ).all(),
     "fit_potential": lambda found: abs(found["result"].parameters - found["jnp"].log(found["truth"])).max() < 0.05,
     "sweep_ratio": lambda found: not found["status"].any() and len(set(found["simplices"].tolist())) > 3,
     "fisher_matrix": lambda found: ((found["covariance"].diagonal() > 0) & (found["covariance"].diagonal() < 1)).all(),
@@ -18,15 +31,10 @@ CLAIMS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(p, id=p.stem, marks=[pytest.mark.optimised] * (p.stem in LONG))
-        for p in sorted(EXAMPLES.glob("*.py"))
-    ],
-)
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("**/*.py")), ids=lambda script: script.stem)
 def test_each_example_does_what_it_says_and_draws_it(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SMALL", "1")
     matplotlib.use("agg")
     assert CLAIMS[script.stem](runpy.run_path(str(script)))
     assert imread(f"{script.stem}.png").std() > 0.05

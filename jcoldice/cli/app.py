@@ -127,13 +127,13 @@ def plot(
 @app.command()
 def export(
     source: Results,
-    format: Annotated[str | None, typer.Option(help="vtk for ParaView (the default), or gadget.")] = None,
+    format: Annotated[str | None, typer.Option(help="vtk for ParaView (the default), gadget, or power.")] = None,
     out: Annotated[Path | None, typer.Option(help="A file, or for a run a folder; by default beside it.")] = None,
     particles: Annotated[int | None, typer.Option(min=1, help="For gadget. Default: 4 or 8 for each cell.")] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the particles' places.")] = 0,
     box: Annotated[float | None, typer.Option(help="The side in Mpc/h, for a run that had none.")] = None,
 ) -> None:
-    """Write a snapshot, or all of a run's, as quadratic cells or as particles."""
+    """Write a snapshot, or all of a run's, as quadratic cells, as particles, or as a table of its spectrum."""
     with plain_messages():
         for path in results.export(source, format, out, particles, seed=seed, box=box):
             print(f"wrote {path}", flush=True)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Flag, Scalar
-from jcoldice.cosmology import EARLY_MODES, Cosmology, growth_rates, runge_kutta
+from jcoldice.cosmology import Cosmology, early_modes, growth_rates, runge_kutta
 
-#: In ln a. Before the first entry, matter dominates.
+#: In ln a. Before the first entry, there is only matter and radiation.
 _FIRST, _LAST, _STEP = -13, 3, 1 / 16
-#: As a closed universe nears its halt, matter's share of H^2 grows without bound. The table stops at this much.
-_MOST_MATTER = 20
+#: As a closed universe nears its halt, matter's share of H^2 grows without bound. The table stops at this much,
+#: and where dark energy's drag is too strong for its steps.
+_MOST_MATTER, _MOST_DRAG = 20, 32
 
 
 class Modes(NamedTuple):
@@ -34,30 +35,33 @@ class GrowthTable(eqx.Module):
     def of(cosmology: Cosmology) -> "GrowthTable":
         def rates(modes: Array, log_a: Array) -> Array:
             a = jnp.exp(log_a)
-            expands = _MOST_MATTER * cosmology._cubic(a) > cosmology.omega_m
-            return jnp.where(expands, growth_rates(cosmology, modes, jnp.where(expands, a, 0)), 0)
+            expands = _is_mild(cosmology, a, 1)
+            return jnp.where(expands, growth_rates(cosmology, modes, jnp.where(expands, a, 1)), 0)
 
         def advance(modes: Array, log_a: Array) -> tuple[Array, tuple[Array, Array]]:
             later = runge_kutta(lambda modes, share: _STEP * rates(modes, log_a + share * _STEP), modes)
             return later, (modes, rates(modes, log_a))
 
         log_a = _entries(cosmology.omega_m.dtype)
-        return GrowthTable(cosmology, *jax.lax.scan(advance, jnp.array(EARLY_MODES, log_a.dtype), log_a)[1])
+        return GrowthTable(cosmology, *jax.lax.scan(advance, early_modes(cosmology, jnp.exp(log_a[0]), 2), log_a)[1])
 
     def covers(self, a: Scalar) -> Flag:
-        return (a < np.exp(_LAST).item()) & (_MOST_MATTER / 4 * self.cosmology._cubic(a) > self.cosmology.omega_m)
+        early = (a < np.exp(_FIRST + 1).item()) & (self.cosmology.omega_r > 0)
+        return ~early & (a < np.exp(_LAST).item()) & _is_mild(self.cosmology, a, 4)
 
     def at(self, a: Float[Array, "*a"]) -> Modes:
         first, first_slope, second, second_slope = self._scaled(a)
-        speed = first_slope * a * jnp.sqrt(a * self.cosmology._cubic(a))
-        return Modes(a * first, a**2 * second, speed, a * second_slope / first_slope)
+        scale = self.cosmology._early_growth(a)
+        speed = first_slope * scale * jnp.sqrt(a * self.cosmology._cubic(a))
+        return Modes(scale * first, scale**2 * second, speed, scale * second_slope / first_slope)
 
     def time_of(self, growth: Scalar) -> Scalar:
         """The scale factor at which the first mode is so large: a linear guess, and one step of Newton's."""
         log_a, values = _entries(growth.dtype), jax.lax.stop_gradient(self.values)
-        a = jnp.exp(jnp.interp(jax.lax.stop_gradient(jnp.log(growth)), log_a + jnp.log(values[:, 0]), log_a))
+        known = jax.lax.stop_gradient(self.cosmology)._early_growth(jnp.exp(log_a)) * values[:, 0]
+        a = jnp.exp(jnp.interp(jax.lax.stop_gradient(jnp.log(growth)), jnp.log(known), log_a))
         first, first_slope, _, _ = self._scaled(a)
-        return a * (growth / (a * first)) ** (first / first_slope)
+        return a * (growth / (self.cosmology._early_growth(a) * first)) ** (first / first_slope)
 
     def _scaled(self, a: Float[Array, "*a"]) -> Float[Array, "4 *a"]:
         """Hermite's cubic between the two nearest entries."""
@@ -67,6 +71,12 @@ class GrowthTable(eqx.Module):
         low, high = self.values[index], self.values[index + 1]
         bend = (1 - t) * (_STEP * self.rates[index] - (high - low)) - t * (_STEP * self.rates[index + 1] - (high - low))
         return jnp.moveaxis(low + t * (high - low) + t * (1 - t) * bend, -1, 0)
+
+
+def _is_mild(cosmology: Cosmology, a: Scalar, margin: float) -> Flag:
+    return (_MOST_MATTER * cosmology._cubic(a) > margin * cosmology.omega_m) & (
+        margin * cosmology._drag(a) < _MOST_DRAG
+    )
 
 
 def _entries(dtype: np.dtype) -> Float[Array, " entries"]:

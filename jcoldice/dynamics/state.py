@@ -34,7 +34,7 @@ EXPLANATIONS = {
     Status.BAD_TIME: "time cannot advance: the end lies before the sheet's time, the expansion halts before it, "
     "or the step has shrunk to nothing; check the times and the step limits",
     Status.WRONG_SCHEDULE: "the schedule was recorded from another mesh; record it from a sheet with the "
-    "same lattice, refinement, zoom and capacity",
+    "same lattice, refinement, zoom and capacity, and with as many times",
     Status.OUT_OF_REACH: "one device's part of the sheet spans more than its window on the grid; give the sheet "
     "more with `with_reach`, or let `simulate` grow it",
     Status.TOO_MANY_PRUNINGS: "the run coarsens or releases more than `max_prunings` times; raise that, or "

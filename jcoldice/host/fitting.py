@@ -114,6 +114,30 @@ def _backtrack(loss_after: Callable[[PyTree], float], value: float, gradient: Py
 
 
 @dataclass
+class Capacity:
+    """The rows that a model's sheet is given, and the most for which memory holds a gradient."""
+
+    rows: int
+    largest: int
+
+    @classmethod
+    def for_model(cls, made: Any) -> "Capacity":
+        if not (isinstance(made, tuple) and len(made) == 2 and all(map(isinstance, made, (Sheet, Solver)))):
+            raise InputError("model(parameters) must return the pair (sheet, solver)")
+        (sheet, solver), allowed = made, memory.available_bytes() / memory.GRADIENT_FACTOR
+        tight = solver.refinement is not None and sheet.capacity == sheet.least_capacity()
+        return cls(
+            sheet.capacity * (4 if tight else 1),
+            memory.largest_capacity(sheet.lattice, solver.grid_over(sheet), allowed),
+        )
+
+    def grow(self, needed: int) -> None:
+        if needed > self.largest:
+            raise RunError(f"refinement needs {needed:,} simplices, more than memory holds; loosen the threshold")
+        self.rows = min(grown_capacity(self.rows, needed), self.largest)
+
+
+@dataclass
 class _Objective:
     model: Model
     loss: Loss
@@ -122,27 +146,16 @@ class _Objective:
     start: PyTree
 
     def __post_init__(self) -> None:
-        made = self.model(self.start)
-        if not (
-            isinstance(made, tuple) and len(made) == 2 and isinstance(made[0], Sheet) and isinstance(made[1], Solver)
-        ):
-            raise InputError("model(parameters) must return the pair (sheet, solver)")
-        (sheet, solver), self.capacity = made, made[0].capacity
-        if solver.refinement is not None and sheet.capacity == sheet.least_capacity():
-            self.capacity = 4 * sheet.capacity
-        grid = solver.grid_over(sheet)
-        self.largest = memory.largest_capacity(sheet.lattice, grid, memory.available_bytes() / memory.GRADIENT_FACTOR)
+        self.capacity = Capacity.for_model(self.model(self.start))
         self._gradient = jax.jit(jax.value_and_grad(self._recorded, has_aux=True), static_argnums=1)
         self._replay = jax.jit(self._replayed, static_argnums=1)
 
     def gradient(self, parameters: PyTree) -> tuple[float, PyTree, Schedule, Row]:
         while True:
-            (value, (schedule, status, simplices, needed)), gradient = self._gradient(parameters, self.capacity)
+            (value, (schedule, status, simplices, needed)), gradient = self._gradient(parameters, self.capacity.rows)
             if (status := Status(int(status))) != Status.OUT_OF_CAPACITY:
                 break
-            if needed > self.largest:
-                raise RunError(f"refinement needs {needed:,} simplices, more than memory holds; loosen the threshold")
-            self.capacity = min(grown_capacity(self.capacity, int(needed)), self.largest)
+            self.capacity.grow(int(needed))
         if status != Status.OK:
             raise RunError(EXPLANATIONS[status])
         if not math.isfinite(value + _norm(gradient)):
@@ -154,12 +167,12 @@ class _Objective:
             "loss": float(value),
             "gradient_norm": _norm(gradient),
             "simplices": int(simplices),
-            "capacity": self.capacity,
+            "capacity": self.capacity.rows,
         }
         return float(value), gradient, schedule, row
 
     def replay(self, parameters: PyTree, schedule: Schedule, change: PyTree) -> float:
-        return float(self._replay(optax.apply_updates(parameters, change), self.capacity, schedule))
+        return float(self._replay(optax.apply_updates(parameters, change), self.capacity.rows, schedule))
 
     def _recorded(self, parameters: PyTree, capacity: int) -> tuple[Scalar, tuple]:
         sheet, solver = self.model(parameters)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from itertools import combinations
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import Number, Vectors, as_float
-from jcoldice.cosmology import Cosmology, Growth
+from jcoldice.aliases import Number, as_float
+from jcoldice.cosmology import Cosmology, third_order
 from jcoldice.errors import (
     AccuracyWarning,
     InputError,
@@ -21,8 +20,9 @@ from jcoldice.errors import (
     require_finite,
     require_positive,
 )
-from jcoldice.initial.fourier import Fourier, Modes
-from jcoldice.initial.spectra import PowerFunction, Spectrum
+from jcoldice.initial.fourier import Fourier
+from jcoldice.initial.perturbation import displacements
+from jcoldice.initial.spectra import PowerFunction, Spectrum, Tabulated, array_spectrum
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -36,7 +36,7 @@ _RESOLVED = 0.05
 
 def gaussian_sheet(
     noise: Float[ArrayLike, "*shape"] | Each,
-    spectrum: PowerFunction,
+    spectrum: PowerFunction | Tabulated,
     box: float,
     cosmology: Cosmology,
     a_start: Number = 0.02,
@@ -52,12 +52,12 @@ def gaussian_sheet(
     Args:
         noise: White noise of unit variance on a square or cubic grid, such as `white_noise` gives.
             Entry (i, j, k) of n a side is at q = (i, j, k) / n. Positive values are overdense.
-        spectrum: The linear power at a = 1, as a JAX function of k in h/Mpc, in (Mpc/h)^dim. In 2D,
-            the result of `eisenstein_hu` or `read_spectrum` is turned into k P / pi, which has the
-            same variance at each k.
+        spectrum: The linear power at a = 1, as a JAX function of k in h/Mpc, in (Mpc/h)^dim. Or a 3D one: the
+            result of `eisenstein_hu` or `read_spectrum`, or a pair of arrays (k, P), of which P may be traced. In 2D,
+            those are turned into k P / pi, which has the same variance at each k.
         box: Its side in Mpc/h.
         cells: A side; by default half as many as the noise has. Finer noise is cut in Fourier space.
-        order: 1 for Zel'dovich's approximation, or 2.
+        order: 1 for Zel'dovich's approximation, 2 or 3.
         fixed: Keep only the phases of the noise, so that every mode has exactly its mean power.
         paired: Reverse the sign of the field.
         devices: As in `distribute`.
@@ -66,18 +66,23 @@ def gaussian_sheet(
     shape = noise.value.shape[-1:] * (noise.value.ndim - 1) if isinstance(noise, Each) else np.shape(noise)
     if len(shape) not in (2, 3) or len(set(shape)) > 1:
         raise InputError(f"the noise must be a square or a cube, not of shape {shape}")
-    if order not in (1, 2):
-        raise InputError(f"order must be 1 or 2, not {order!r}")
+    if order not in (1, 2, 3):
+        raise InputError(f"order must be 1, 2 or 3, not {order!r}")
     require_positive("box", box := per_axis("box", box, 1)[0])
     sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), team)
     if shape[0] < (n := 2 * sheet.lattice.shape[0]):
         raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
     a = as_float(a_start)
     growth, today = cosmology.growth(a), cosmology.growth(1.0).first
-    power = power_in_box(spectrum, box, n // 2, sheet.dim)
+    power = power_in_box(spectrum if callable(spectrum) else array_spectrum(spectrum), box, n // 2, sheet.dim)
     rms = jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power) / box**sheet.dim))
     amplitudes = jnp.pad(rms, 1) * ((-1 if paired else 1) / today)
-    return _displaced(sheet, _on_devices(noise, team), amplitudes, growth, a, a**2 * cosmology.hubble(a), order, fixed)
+    modes = jnp.stack([growth.first, growth.second])
+    slopes = modes * jnp.stack([growth.first_rate, growth.second_rate])
+    if order == 3:
+        modes, slopes = (jnp.concatenate(both) for both in zip((modes, slopes), third_order(cosmology, a), strict=True))
+    speeds = slopes * a**2 * cosmology.hubble(a)
+    return _displaced(sheet, _on_devices(noise, team), amplitudes, modes, speeds, a, int(order), bool(fixed))
 
 
 def _on_devices(noise: Any, team: Team) -> Array | Each:
@@ -97,7 +102,14 @@ def _on_devices(noise: Any, team: Team) -> Array | Each:
 @eqx.filter_jit
 @on_each_device
 def _displaced(
-    sheet: Sheet, noise: Array | Each, amplitudes: Array, growth: Growth, a: Array, rate: Array, order: int, fixed: bool
+    sheet: Sheet,
+    noise: Array | Each,
+    amplitudes: Array,
+    growth: Array,
+    speeds: Array,
+    a: Array,
+    order: int,
+    fixed: bool,
 ) -> Sheet:
     """`amplitudes` is the rms of the contrast's Fourier coefficients, by the square of their waves per box."""
     fourier = Fourier(2 * sheet.lattice.shape[0], sheet.dim, sheet.team)
@@ -107,10 +119,9 @@ def _displaced(
         squared = modes.real**2 + modes.imag**2
         modes /= jnp.sqrt(jnp.where(squared > 0, squared, 1))
     contrast = modes * amplitudes.at[sum(wave**2 for wave in fourier.waves())].get(mode="clip")
-    first, second = _displacements(contrast, fourier, sheet, order)
-    first, second = growth.first * first, growth.second * second
-    u = rate * (growth.first_rate * first + growth.second_rate * second)
-    return sheet.replace(displacement=first + second, u=u, time=a)
+    fields = displacements(contrast, fourier, sheet, order)
+    displacement, u = (sum(map(jnp.multiply, factors, fields)) for factors in (growth, speeds))
+    return sheet.replace(displacement=displacement, u=u, time=a)
 
 
 def wave_numbers_in_box(box: float, cells: int, dim: int) -> Float[np.ndarray, " k"]:
@@ -146,23 +157,3 @@ def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) 
             AccuracyWarning,
             stacklevel=4,
         )
-
-
-def _displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -> tuple[Array, Array]:
-    """The fields P1 and P2 that the growing modes multiply: div P1 = -contrast, and div P2 its minors."""
-    k = [2 * np.pi * wave.astype(contrast.real.dtype) for wave in fourier.waves()]
-    squared = jnp.asarray(sum(component**2 for component in k))
-    inverse = jnp.where(squared > 0, 1 / squared, 0)
-
-    def irrotational(divergence: Modes) -> Vectors:
-        return jnp.stack([fourier.at_nodes(-1j * component * inverse * divergence, sheet) for component in k], 1)
-
-    first = irrotational(-contrast)
-    if order == 1:
-        return first, jnp.zeros_like(first)
-
-    def strain(i: int, j: int) -> Array:
-        return fourier.field(k[i] * k[j] * inverse * contrast, 3 * fourier.n // 2)  # where products do not alias
-
-    minors = sum(strain(i, i) * strain(j, j) - strain(i, j) ** 2 for i, j in combinations(range(sheet.dim), 2))
-    return first, irrotational(fourier.modes(jnp.asarray(minors)))

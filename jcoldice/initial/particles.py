@@ -43,6 +43,9 @@ class ParticleLattice:
     a: float
     omega_m: float
     omega_lambda: float
+    w0: float
+    wa: float
+    omega_r: float
     h: float | None
     box: float
     length_unit: str
@@ -53,7 +56,7 @@ class ParticleLattice:
 
     @property
     def cosmology(self) -> Cosmology:
-        return Cosmology(self.omega_m, self.omega_lambda)
+        return Cosmology(self.omega_m, self.omega_lambda, w0=self.w0, wa=self.wa, omega_r=self.omega_r)
 
     @property
     def lattice(self) -> Grid:
@@ -104,6 +107,9 @@ def read_gadget(
     a_start: float | None = None,
     box: float | None = None,
     length_unit: str | None = None,
+    w0: float | None = None,
+    wa: float | None = None,
+    omega_r: float | None = None,
 ) -> ParticleLattice:
     """Read initial conditions in Gadget format 1 or 2, or in Gadget, AREPO or SWIFT HDF5.
 
@@ -123,7 +129,9 @@ def read_gadget(
             f"{path}: its header gives no {', no '.join(key for key, value in needed.items() if not value)}; set these "
             "in the run file: box (in Mpc/h) under [initial]; omega_m, omega_lambda and a_start under [cosmology]"
         )
-    cosmology = Cosmology(omega_m, omega_lambda)
+    wanted = {"w0": w0, "wa": wa, "omega_r": omega_r}
+    stated = {key: _agreed(path, key, header.background.get(key), value) for key, value in wanted.items()}
+    cosmology = Cosmology(omega_m, omega_lambda, **{key: value for key, value in stated.items() if value is not None})
     side = header.box or _side_in_file(path, particles, float(needed["box"]))
     x = particles.positions.astype(float) / side
     # Supercomoving velocities, but for a division by the box in Mpc/h.
@@ -145,7 +153,7 @@ def read_gadget(
         particles=n**3,
         a=a,
         omega_m=omega_m,
-        omega_lambda=float(cosmology.omega_lambda),
+        **{key: float(getattr(cosmology, key)) for key in ("omega_lambda", "w0", "wa", "omega_r")},
         h=h,
         box=size,
         length_unit=unit + reason,

@@ -45,6 +45,7 @@ class Header:
     length_factor: float = 1.0  # from the file's lengths to `length_unit`
     velocity_factor: float = 1.0  # from the file's velocities to km/s
     peculiar: bool = False  # else velocities are divided by sqrt(a), as Gadget's are
+    background: dict[str, float] = field(default_factory=dict)  # those of w0, wa and omega_r that it states
 
 
 @dataclass(frozen=True)

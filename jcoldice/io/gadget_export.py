@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from jcoldice.cosmology import Cosmology
+from jcoldice.cosmology import PARAMETERS, Cosmology
 from jcoldice.dynamics.state import as_state
 from jcoldice.errors import InputError, require_positive
 from jcoldice.io.files import written_atomically
@@ -57,7 +57,7 @@ def export_gadget(
             raise InputError(
                 "this snapshot does not name its cosmology; give one, or export a snapshot of `jcoldice run`"
             )
-        cosmology = cosmology or Cosmology(known["omega_m"], known["omega_lambda"])
+        cosmology = cosmology or Cosmology(**{key: known[key] for key in PARAMETERS if known.get(key) is not None})
         box = snapshot.units.get("box_mpc_h", 1.0) if box is None else box
         h = known.get("h") or 1.0 if h is None else h
         require_positive("box", box)
@@ -65,6 +65,7 @@ def export_gadget(
         omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda)
         length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, _CRITICAL_DENSITY * omega_m * box**3
         facts = {"Redshift": 1 / time - 1, "Omega0": omega_m, "OmegaLambda": omega_lambda, "HubbleParam": h}
+        facts |= {"w_0": float(cosmology.w0), "w_a": float(cosmology.wa), "Omega_r": float(cosmology.omega_r)}
     of_type = np.eye(6, dtype=np.uint32)[1]
     vectors = {"Coordinates": length * (x - origin), "Velocities": speed * u, "LagrangianCoordinates": length * q}
     with written_atomically(Path(path)) as raw, h5py.File(raw, "w") as file:

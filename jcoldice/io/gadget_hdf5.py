@@ -13,6 +13,7 @@ from jcoldice.io.files import is_stored
 from jcoldice.io.gadget_binary import Header, Particles, given, scale_factor
 
 _MEGAPARSEC = 3.0856775814913673e24  # cm
+_BACKGROUND = {"w0": ("w_0", "w0"), "wa": ("w_a", "wa"), "omega_r": ("Omega_r", "OmegaRadiation", "Omega_Radiation")}
 
 
 def read_hdf5(path: Path) -> Particles:
@@ -100,6 +101,7 @@ def _header(path: Path, file: h5py.File) -> Header:
         length_factor=1.0 if length is None else _rounded(length / _MEGAPARSEC),
         velocity_factor=1.0 if speed is None else _rounded(speed / 1e5),
         peculiar=swift,
+        background={key: value for key, names in _BACKGROUND.items() if (value := number(*names)) is not None},
     )
 
 

@@ -51,6 +51,7 @@ class Snapshot:
         settings: The run file, with every default filled in.
         units: What each quantity is measured in.
         history: The rows of history.csv so far.
+        linear_power: Linear theory's spectrum at this time, as rows of k in h/Mpc and P in (Mpc/h)^dim.
     """
 
     state: State
@@ -60,6 +61,7 @@ class Snapshot:
     settings: dict[str, Any] = field(default_factory=dict)
     units: dict[str, Any] = field(default_factory=dict)
     history: list[Row] = field(default_factory=list)
+    linear_power: Float[np.ndarray, "rows 2"] | None = None
 
 
 def write_snapshot(path: str | PathLike[str], snapshot: Snapshot) -> None:
@@ -97,6 +99,8 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     write_rows(
         file.create_group("history"), {name: np.array([row[name] for row in snapshot.history]) for name in names}
     )
+    if snapshot.linear_power is not None:
+        write_rows(file, {"linear_power": np.asarray(snapshot.linear_power)})
     if snapshot.grid is not None:
         file.create_group("grid").attrs.update(asdict(snapshot.grid))
 
@@ -164,6 +168,7 @@ def _read_own(path: Path, team: Team) -> tuple[Snapshot, list[Sheet]]:
             settings=json.loads(file.attrs["settings"]),
             units=json.loads(file.attrs["units"]),
             history=[dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)],
+            linear_power=read_rows(file["linear_power"]) if "linear_power" in file else None,
         ), read_pieces(file, float(file.attrs[time_name(expanding)]), team)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jcoldice.errors import InputError
+from jcoldice.errors import InputError, require_axis
 from jcoldice.mesh_arrays.grid import Grid
 
 
@@ -18,6 +18,8 @@ def power_spectrum(
     *,
     box: float | Sequence[float] = 1.0,
     deconvolve: bool = True,
+    multipole: int = 0,
+    axis: int = 0,
 ) -> tuple[Float[Array, " shells"], Float[Array, " shells"], Int[Array, " shells"]]:
     """The mean k, the power, and the number of modes, in shells one fundamental wide up to the Nyquist frequency.
 
@@ -26,15 +28,23 @@ def power_spectrum(
         other: A second field, for the cross-spectrum.
         box: The side, or each; k is in its inverse unit, and the power in its volume.
         deconvolve: Undo the mean over each voxel.
+        multipole: 2 for the quadrupole and 4 for the hexadecapole: 2 l + 1 times the mean over a shell's modes of the
+            power times Legendre's polynomial.
+        axis: The line of sight, for those.
     """
     field = jnp.asarray(field)
     if field.ndim not in (2, 3) or min(field.shape) < 2 or (other is not None and np.shape(other) != field.shape):
         raise InputError("power_spectrum takes one or two arrays of the same 2D or 3D shape, such as density returns")
-    return _spectrum(field, None if other is None else jnp.asarray(other), Grid(field.shape, box), bool(deconvolve))
+    if multipole not in ((0, 2, 4) if field.ndim == 3 else (0,)):
+        raise InputError(f"multipole must be 0, 2 or 4 in 3D, and 0 in 2D, not {multipole!r}")
+    choices = Grid(field.shape, box), bool(deconvolve), int(multipole), require_axis(axis, field.ndim)
+    return _spectrum(field, None if other is None else jnp.asarray(other), *choices)
 
 
 @eqx.filter_jit
-def _spectrum(field: Array, other: Array | None, grid: Grid, deconvolve: bool) -> tuple[Array, Array, Array]:
+def _spectrum(
+    field: Array, other: Array | None, grid: Grid, deconvolve: bool, multipole: int, axis: int
+) -> tuple[Array, Array, Array]:
     modes = jnp.fft.rfftn(field)
     power = (modes * (modes if other is None else jnp.fft.rfftn(other)).conj()).real
     power *= math.prod(grid.box) / float(field.size) ** 2
@@ -43,6 +53,9 @@ def _spectrum(field: Array, other: Array | None, grid: Grid, deconvolve: bool) -
     if deconvolve:
         power /= math.prod(jnp.sinc(wave / n) for wave, n in zip(waves, grid.shape, strict=True)) ** 2
     k = jnp.sqrt(sum((wave * (max(grid.box) / side)) ** 2 for wave, side in zip(waves, grid.box, strict=True)))
+    if multipole:
+        squared = (waves[axis] * (max(grid.box) / grid.box[axis]) / jnp.where(k > 0, k, 1)) ** 2
+        power *= 2.5 * (3 * squared - 1) if multipole == 2 else 1.125 * ((35 * squared - 30) * squared + 3)
     # The half that rfftn leaves out mirrors all but the first plane and an even last one.
     copies = jnp.broadcast_to(jnp.where(2 * index[-1] % grid.shape[-1] == 0, 1, 2), k.shape).astype(jnp.int32)
     shell, shells = jnp.round(k).astype(jnp.int32), int(max(grid.box) / max(grid.spacing) / 2 + 1e-9)

@@ -16,12 +16,13 @@ from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.drawings import DRAWINGS
 from jcoldice.plot.maps import MAPS, draw_map
 from jcoldice.plot.patches import PATCH_KINDS, draw_patches, draw_zoom, open_patches
+from jcoldice.plot.spectrum import draw_power
 from jcoldice.plot.view import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = *MAPS, *DRAWINGS, *PATCH_KINDS
+KINDS = *MAPS, *DRAWINGS, *PATCH_KINDS, "power"
 MOST_PIXELS = 8192
 
 
@@ -39,8 +40,9 @@ def plot_sheet(
     """A Matplotlib figure. A snapshot's has physical units, where its run knew them.
 
     Args:
-        kind: A map: "density", "streams", "velocity", "dispersion" or "level". Or a drawing: "mesh",
-            "phase" (cuts through phase space), "lines" (a Lagrangian grid) or "cube" (one Lagrangian cube).
+        kind: A map: "density", "streams", "velocity", "dispersion", "divergence", "vorticity" or "level".
+            Or "power", the spectrum, beside linear theory if a snapshot knows it. Or a drawing: "mesh", "phase" (cuts
+            through phase space), "lines" (a Lagrangian grid) or "cube" (one Lagrangian cube).
             Or for a run with a `Zoom`: "patches" (their outlines) or "zoom" (a sequence of views into the core).
         zoom: The whole box over the window.
         centre: Of the window, in the units of q: the box, if periodic. For "zoom", by default the deepest patch's.
@@ -63,6 +65,8 @@ def plot_sheet(
     figure.suptitle(view.title)
     if kind in DRAWINGS:
         DRAWINGS[kind](figure, view)
+    elif kind == "power":
+        draw_power(figure, source)
     elif kind == "zoom":
         draw_zoom(figure, view, pixels, subdivisions)
     elif kind == "patches":

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from jcoldice.measure.density import density
+from jcoldice.measure.flow import velocity_divergence, vorticity
 from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
 from jcoldice.plot.density import density_range
 from jcoldice.plot.view import View
 
 Limits = tuple[float, float]
-MAPS = "density", "streams", "velocity", "dispersion", "level"
+MAPS = "density", "streams", "velocity", "dispersion", "divergence", "vorticity", "level"
 
 
 def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int, limits: Limits | None) -> Any:
@@ -37,6 +38,12 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
     elif kind == "dispersion":
         values = speed * np.linalg.norm(measured(velocity_dispersion), axis=-1)
         panels, style = {f"velocity dispersion{unit}": values}, {"cmap": "inferno"}
+    elif kind in ("divergence", "vorticity"):
+        values = speed / view.length * measured(velocity_divergence if kind == "divergence" else vorticity)
+        values = values[..., 2] if values.ndim == 3 else values
+        limits = limits or (-(most := np.quantile(np.abs(values), 0.999) or 1.0), most)
+        unit = " [km/s / (Mpc/h)]" if view.box_mpc_h else ""
+        panels, style = {f"{kind} of the mean velocity{unit}": values}, {"cmap": "RdBu_r"}
     else:
         panels, style = {"mean level (particles: -1)": measured(mean_field, "level")}, {"cmap": "cividis"}
     low, high = limits or (None, None)

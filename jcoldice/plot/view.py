@@ -42,8 +42,9 @@ class View:
             sides[2] = depth
         if snapshot is None:
             return cls(sheet, middle, sides, zoom, f"time {float(sheet.time):.6g}", None, False)
-        title = f"{time_name(snapshot.expanding)} = {float(sheet.time):.6g}"
-        return cls(sheet, middle, sides, zoom, title, snapshot.units.get("box_mpc_h"), snapshot.expanding)
+        box = snapshot.units.get("box_mpc_h")
+        title = time_title(snapshot.expanding, float(sheet.time), box)
+        return cls(sheet, middle, sides, zoom, title, box, snapshot.expanding)
 
     @property
     def length(self) -> float:
@@ -77,6 +78,10 @@ class View:
         """Of each facet, the periodic image that is nearest to the centre."""
         lattice = self.sheet.lattice
         return x - np.round((x.mean(1, keepdims=True) - self.centre) / lattice.box) * lattice.box * lattice.periodic
+
+
+def time_title(expanding: bool, time: float, box_mpc_h: float | None) -> str:
+    return f"{time_name(expanding)} = {time:.6g}" + (f",  z = {round(1 / time - 1, 6) + 0:.4g}" if box_mpc_h else "")
 
 
 def length_unit(box_mpc_h: float | None, periodic: bool) -> str:

@@ -19,12 +19,14 @@ from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.team import ALONE, Each, Result, Team
 from jcoldice.plot.density import save_density_picture
+from jcoldice.plot.view import time_title
 from jcoldice.run.advice import scheme_advice
 from jcoldice.run.folder import Folder
-from jcoldice.run.resume import resumed_settings, stored_settings
+from jcoldice.run.resume import resumed_setup, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import grid_of, lattice_of, memory_limit, prepare, solver_of, units_of
+from jcoldice.run.setup import Setup, grid_of, lattice_of, memory_limit, prepare, solver_of, units_of
+from jcoldice.run.theory import grown, linear_power
 
 
 class Observer(Protocol):
@@ -74,7 +76,7 @@ def run_job(
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
         if resume and (snapshot := folder.newest(team, cores)) is not None:
-            job = _Job(resumed_settings(run_file, snapshot), snapshot, folder, observer, cores)
+            job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, observer, cores)
             del snapshot
         else:
             job = _Job(*(fresh or _fresh_start(run_file, team, cores, observer)), folder, observer, cores)
@@ -85,13 +87,13 @@ def run_job(
         return job.run(requests)
 
 
-def _fresh_start(run_file: RunFile, team: Team, cores: Team, observer: Observer) -> tuple[Settings, Snapshot]:
+def _fresh_start(run_file: RunFile, team: Team, cores: Team, observer: Observer) -> tuple[Setup, Snapshot]:
     setup = prepare(run_file, team=team)
     if note := team.together(lambda: scheme_advice(setup)):
         observer.noted(note)
     if _gains_by(cores, setup.settings, lattice_counts(setup.lattice)[1]):
         team = cores
-    return setup.settings, Snapshot(as_state(setup.sheet(team)), expanding=setup.settings.cosmology is not None)
+    return setup, Snapshot(as_state(setup.sheet(team)), expanding=setup.settings.cosmology is not None)
 
 
 def _gains_by(cores: Team, settings: Settings, simplices: int) -> bool:
@@ -100,8 +102,9 @@ def _gains_by(cores: Team, settings: Settings, simplices: int) -> bool:
 
 
 class _Job:
-    def __init__(self, settings: Settings, start: Snapshot, folder: Folder, observer: Observer, cores: Team) -> None:
-        self.settings, self.folder, self.observer, self.cores = settings, folder, observer, cores
+    def __init__(self, setup: Setup, start: Snapshot, folder: Folder, observer: Observer, cores: Team) -> None:
+        self.settings, self.folder, self.observer, self.cores = setup.settings, folder, observer, cores
+        self.linear_power = linear_power(setup)
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
@@ -182,13 +185,14 @@ class _Job:
         if is_now and self.team.leads:
             self.folder.checkpoint.unlink(missing_ok=True)
         if wants_picture and image is not None:
-            box, title = units_of(self.settings).get("box_mpc_h"), f"{self.time_name} = {image[1]:.6g}"
-            save_density_picture(picture, image[0], grid_of(self.settings), title, box)
+            box, title = units_of(self.settings).get("box_mpc_h"), (self.expanding, image[1])
+            save_density_picture(picture, image[0], grid_of(self.settings), time_title(*title, box), box)
 
     def _save(self, path: Path, density: np.ndarray | Each | None) -> None:
         began, settings = time.monotonic(), self.settings
         facts = grid_of(settings), stored_settings(settings, self.stepper.state), units_of(settings), self.rows
-        write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts))
+        theory = grown(self.linear_power, settings, self.stepper.time)
+        write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts, theory))
         self.saved_at = time.monotonic()
         self.saving_takes = self.saved_at - began
         self.observer.wrote(path)

@@ -8,13 +8,15 @@ from typing import Any
 from jcoldice.errors import InputError, require_choice
 from jcoldice.io.files import written_atomically
 from jcoldice.io.gadget_export import export_gadget
+from jcoldice.io.history import write_table
 from jcoldice.io.snapshot import read_snapshot
 from jcoldice.io.vtk import export_vtk, write_series
 from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
+from jcoldice.plot.spectrum import spectrum_table
 from jcoldice.run.folder import Folder
 
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
-_EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5"}
+_EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "power": ".csv"}
 
 
 def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Path:
@@ -38,6 +40,7 @@ def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> 
 def export(source: Path, format: str | None, out: Path | None, count: int | None, **options: Any) -> Iterator[Path]:
     """Each file as it is written. For a folder, `out` is one too."""
     snapshots = _snapshots(source)
+    format = format or ("power" if out and out.suffix == ".csv" else None)
     format = format or ("gadget" if count or (out and out.suffix in (".hdf5", ".h5")) else "vtk")
     require_choice("--format", format, _EXPORTS)
     if source.is_dir():
@@ -52,6 +55,10 @@ def export(source: Path, format: str | None, out: Path | None, count: int | None
         _make_folder(target.parent)
         if format == "vtk":
             export_vtk(target, snapshot)
+        elif format == "power":
+            table = {name: column.tolist() for name, column in spectrum_table(snapshot).items()}
+            rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+            write_table(target, list(table), rows)
         else:
             lattice = snapshot.state.sheet.lattice
             export_gadget(target, snapshot, count or 2**lattice.dim * math.prod(lattice.shape), **options)

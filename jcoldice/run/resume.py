@@ -9,16 +9,17 @@ from jcoldice.errors import InputError
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import prepare
+from jcoldice.run.setup import Setup, prepare
 
 
-def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
-    """The run file's settings, if all that shapes the result so far is as it was."""
+def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
+    """The run file's, if all that shapes the result so far is as it was."""
     if not snapshot.settings:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
         )
-    old, new = Settings.model_validate(snapshot.settings), prepare(run_file, team=snapshot.state.sheet.team).settings
+    setup = prepare(run_file, team=snapshot.state.sheet.team)
+    old, new = Settings.model_validate(snapshot.settings), setup.settings
     before, after = _physics(old), _physics(new)
     if snapshot.state.threshold is not None and new.refinement.threshold == "auto":
         before["refinement.threshold"] = "auto"  # the snapshot has the number that this came to
@@ -34,7 +35,7 @@ def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
             f"{run_file.path}: cannot resume with changed settings: {'; '.join(changes)}. "
             "Change them back, or start a new run with --out"
         )
-    return new
+    return setup
 
 
 def stored_settings(settings: Settings, state: State) -> dict[str, Any]:

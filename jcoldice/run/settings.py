@@ -1,10 +1,11 @@
 """The sections and keys of a run file. None stands for a default that depends on the other settings."""
 
+import math
 import re
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator, model_validator
 
 _STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 Positive = Annotated[float, Field(gt=0)]
@@ -12,7 +13,7 @@ Natural = Annotated[int, Field(gt=0)]
 Coordinates = Annotated[list[float], Field(min_length=2, max_length=3)]
 
 
-def _listed(value: object) -> object:
+def _listed(value: object) -> list:
     return value if isinstance(value, list) else [value]
 
 
@@ -49,8 +50,12 @@ class CosmologySection(Section):
     """Leave it out for a run without expansion. A particle file brings its own."""
 
     omega_m: Positive | None = Field(None, description="Matter today. Default 1; 0.276 for a spectrum.")
-    omega_lambda: float | None = Field(None, description="The cosmological constant. Default: flat.")
+    omega_lambda: float | None = Field(None, description="Dark energy today. Default: flat.")
+    w0: float = Field(-1.0, description="Its pressure over its density is w0 + wa (1 - a).")
+    wa: float = Field(0.0, description="See `w0`.")
+    omega_r: Annotated[float, Field(ge=0)] = Field(0.0, description="Radiation today, which stays smooth.")
     a_start: Positive | None = Field(None, description="The first scale factor. Default 0.01; 1/51 for a spectrum.")
+    z_start: Annotated[float, Field(gt=-1)] | None = Field(None, description="A redshift, in place of `a_start`.")
     h: Positive | None = Field(None, description="H0 / (100 km/s/Mpc). Default 0.703 for the built-in spectrum.")
     omega_b: Positive = Field(0.045, description="Baryons today, for the built-in spectrum.")
 
@@ -89,7 +94,7 @@ class FromSpectrum(Section):
     noise: str | None = Field(None, description="A .npy file of unit white noise, in place of the seed.")
     fixed: bool = Field(False, description="Give every mode exactly its mean power.")
     paired: bool = Field(False, description="Reverse the sign of the field.")
-    order: Annotated[int, Field(ge=1, le=2)] = Field(2, description="Of Lagrangian perturbation theory.")
+    order: Annotated[int, Field(ge=1, le=3)] = Field(2, description="Of Lagrangian perturbation theory.")
     sigma8: Positive | None = Field(None, description="At a = 1. Default 0.811, or a table's own amplitude.")
     n_s: float | None = Field(None, description="The primordial slope. Default 0.96; a transfer table needs it given.")
     wdm_mass_kev: Positive | None = Field(None, description="The particle mass for a warm dark matter cut-off.")
@@ -99,7 +104,9 @@ class FromSpectrum(Section):
     redshift: Annotated[float, Field(ge=0)] | None = Field(
         None, description="The table's. Default: its header's, or 0."
     )
-    A_s: Positive | None = Field(None, description="With `h`, normalises a transfer table in place of `sigma8`.")
+    A_s: Positive | None = Field(
+        None, description="Normalises the built-in spectrum, or with `h` a transfer table, in place of `sigma8`."
+    )
 
 
 class FromGadget(Section):
@@ -223,7 +230,19 @@ class OutputSection(Section):
     at: Annotated[list[float], Listed, Field(min_length=1)] = Field(
         description="The snapshots' a, or t without expansion. The run lands on each and ends at the last."
     )
+    z: Annotated[list[Annotated[float, Field(gt=-1)]], Listed, Field(min_length=1)] | None = Field(
+        None, description="Their redshifts, in any order, in place of `at`."
+    )
     pictures: bool = Field(True, description="A PNG of the density beside each snapshot.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_redshifts(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("z") is None or "at" in given:
+            return given
+        # If they are no redshifts, their own check says so.
+        sound = [z for z in _listed(given["z"]) if isinstance(z, int | float) and -1 < z < math.inf]
+        return given | {"at": sorted({1 / (1 + z) for z in sound}) or [1.0]}
 
     @field_validator("at")
     @classmethod

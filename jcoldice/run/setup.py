@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from jcoldice.cosmology import Cosmology
+from jcoldice.cosmology import PARAMETERS, Cosmology
 from jcoldice.dynamics.solver import STEP_LIMITS, Solver, TimeStep
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.external import ChaoticPotential
@@ -61,9 +62,10 @@ class Setup:
             "wdm_mass_kev": initial.wdm_mass_kev,
         }
         if initial.file is None:
-            return eisenstein_hu(cosmology, omega_b=section.omega_b, **shared)
+            given = {key: value for key, value in shared.items() if value is not None}
+            return eisenstein_hu(cosmology, omega_b=section.omega_b, A_s=initial.A_s, **given)
         table: dict[str, Any] = {key: getattr(initial, key) for key in _TABLE_KEYS}
-        return read_spectrum(self.run_file.locate(initial.file), cosmology, **table, **shared)
+        return read_spectrum(self.run_file.locate(initial.file), cosmology, A_s=initial.A_s, **table, **shared)
 
     def sheet(self, team: Team = ALONE) -> Sheet:
         initial: Any = self.settings.initial
@@ -87,7 +89,7 @@ class Setup:
 
 
 _VOXELS_A_CELL = {"paper": {2: 2, 3: 2}, "accurate": {2: 4, 3: 3}}
-_TABLE_KEYS = ("format", "column", "redshift", "A_s")
+_TABLE_KEYS = ("format", "column", "redshift")
 
 
 def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) -> Setup:
@@ -102,7 +104,7 @@ def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) ->
 
 
 def _prepared(run_file: RunFile) -> Setup:
-    settings, particles = run_file.settings(), None
+    settings, particles = _in_scale_factors(run_file, run_file.settings()), None
     initial, cosmology = settings.initial, settings.cosmology
     if isinstance(initial, SineWaves):
         dim = len(initial.amplitudes)
@@ -126,7 +128,7 @@ def _prepared(run_file: RunFile) -> Setup:
         )
         dim = 3
     if cosmology is not None and cosmology.omega_m is not None:
-        cosmology = _filled(cosmology, omega_lambda=1 - cosmology.omega_m)
+        cosmology = _filled(cosmology, omega_lambda=1 - cosmology.omega_m - cosmology.omega_r)
     settings = settings.model_copy(update={"initial": initial, "cosmology": cosmology})
     settings = _scheme_defaults(settings.model_copy(update={"gravity": _gravity_defaults(run_file, settings, dim)}))
     _check_times(run_file, settings)
@@ -141,6 +143,21 @@ def _prepared(run_file: RunFile) -> Setup:
     _check_refinement(run_file, settings, lattice)
     _check_zoom(run_file, settings, grid)
     return Setup(run_file, settings, lattice, particles)
+
+
+def _in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
+    """With no redshifts left."""
+    cosmology, output = settings.cosmology, settings.output
+    if cosmology is not None and cosmology.z_start is not None:
+        if cosmology.a_start is not None:
+            raise run_file.error("cosmology.z_start", "a_start and z_start both set the start; give one of them")
+        cosmology = cosmology.model_copy(update={"a_start": 1 / (1 + cosmology.z_start), "z_start": None})
+    if output.z is not None:
+        if "at" in run_file.content["output"]:
+            raise run_file.error("output.z", "at and z both set the output times; give one of them")
+        if cosmology is None and isinstance(settings.initial, SineWaves | Patch):
+            raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")
+    return settings.model_copy(update={"cosmology": cosmology, "output": output.model_copy(update={"z": None})})
 
 
 def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
@@ -172,7 +189,7 @@ def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
 
 def cosmology_of(settings: Settings) -> Cosmology | None:
     section = settings.cosmology
-    return None if section is None or section.omega_m is None else Cosmology(section.omega_m, section.omega_lambda)
+    return None if section is None else Cosmology(**{key: getattr(section, key) for key in PARAMETERS})
 
 
 def start_time(settings: Settings) -> float:
@@ -258,7 +275,10 @@ def _spectrum_defaults(
     if initial.file is None:
         if key := next((key for key in _TABLE_KEYS if getattr(initial, key) is not None), None):
             raise run_file.error(f"initial.{key}", "applies only to a table; name one with file, or leave this out")
-        initial, cosmology = _filled(initial, sigma8=0.811, n_s=0.96), _filled(cosmology, h=0.703)
+        initial = _filled(initial, sigma8=0.811 if initial.A_s is None else None, n_s=0.96)
+        cosmology = _filled(cosmology, h=0.703)
+    if initial.sigma8 is not None and initial.A_s is not None:
+        raise run_file.error("initial.A_s", "sigma8 and A_s both set the amplitude; give one")
     if initial.noise is not None:
         shape = read_noise(run_file.locate(initial.noise)).shape
         if "seed" in initial.model_fields_set:
@@ -272,13 +292,13 @@ def _spectrum_defaults(
 def _from_header(
     run_file: RunFile, initial: FromGadget, cosmology: CosmologySection
 ) -> tuple[FromGadget, CosmologySection, ParticleLattice]:
-    given = {key: getattr(cosmology, key) for key in ("omega_m", "omega_lambda", "h", "a_start")}
+    given = {key: getattr(cosmology, key) for key in {*PARAMETERS, "h", "a_start"} & cosmology.model_fields_set}
     path = run_file.locate(initial.file)
     found = _blaming(
         run_file, "initial.file", lambda: read_gadget(path, box=initial.box, length_unit=initial.length_unit, **given)
     )
     cells = initial.cells or found.lattice.shape[0]
-    header = {"omega_m": found.omega_m, "omega_lambda": found.omega_lambda, "h": found.h, "a_start": found.a}
+    header = {key: getattr(found, key) for key in (*PARAMETERS, "h")} | {"a_start": found.a}
     return initial.model_copy(update={"cells": cells, "box": found.box}), cosmology.model_copy(update=header), found
 
 
@@ -323,8 +343,16 @@ def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Sectio
 
 def _check_times(run_file: RunFile, settings: Settings) -> None:
     start, times = start_time(settings), settings.output.at
+    if times[0] < start and "z" in run_file.content["output"]:
+        raise run_file.error(
+            "output.z", f"{1 / times[0] - 1:g} is before the start, z = {1 / start - 1:g}; list lower ones"
+        )
     if times[0] < start:
         name = "a_start" if settings.cosmology else "t"
         raise run_file.error("output.at", f"{times[0]} is before the start, {name} = {start}; list later times")
-    if (cosmology := cosmology_of(settings)) is not None:
-        _blaming(run_file, "cosmology.omega_lambda", lambda: cosmology.require_expansion(times[-1]))
+    if (section := settings.cosmology) is not None:
+        culprit = next(iter(section.model_fields_set & {"wa"} or section.model_fields_set & {"w0"}), "omega_lambda")
+        culprit = "omega_r" if 20 * section.omega_r > (section.omega_m or 0) else culprit
+        cosmology = _blaming(run_file, f"cosmology.{culprit}", lambda: cosmology_of(settings))
+        for a in start, times[-1]:
+            _blaming(run_file, "cosmology.omega_lambda", partial(cosmology.require_expansion, a))

@@ -28,6 +28,7 @@ from jcoldice.run.resume import stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS
 from jcoldice.run.setup import Setup, grid_of, prepare, solver_of, units_of
+from jcoldice.run.theory import grown, linear_power
 from jcoldice.zoom.options import SHORTAGE
 
 MOST_MEMBERS = 4096
@@ -153,8 +154,9 @@ def _results(state: State, setup: Setup, path: Path) -> dict[str, Any]:
     field = np.asarray(density(state.sheet, grid, solver_of(settings).projection))
     if state.status == Status.OK.value:
         path.parent.mkdir(exist_ok=True)
+        theory = grown(linear_power(setup), settings, float(state.sheet.time))
         facts = grid, stored_settings(settings, state), units_of(settings)
-        write_snapshot(path, Snapshot(state, settings.cosmology is not None, field, *facts))
+        write_snapshot(path, Snapshot(state, settings.cosmology is not None, field, *facts, [], theory))
     return {
         "status": Status(int(state.status)).name.lower(),
         "steps": int(state.steps),

@@ -104,15 +104,17 @@ def test_second_order_has_its_closed_form_for_crossed_waves(dim):
 
 
 @pytest.mark.parametrize(
-    ("dim", "cells", "grid"), [(2, 64, 128), pytest.param(3, 48, 96, marks=[pytest.mark.slow, pytest.mark.optimised])]
+    ("dim", "cells"), [(2, 64), pytest.param(3, 20, marks=[pytest.mark.slow, pytest.mark.optimised])]
 )
-def test_large_scales_grow_as_linear_theory_says(dim, cells, grid):
-    noise = jc.white_noise(5, (2 * cells,) * dim)
+def test_large_scales_grow_as_linear_theory_says_for_the_papers_weakened_force(dim, cells):
+    """Flat simplices of side h take (k h)^2 / 4 off the force, and voxels of side g take (k g)^2 / 6."""
+    noise, grid = jc.white_noise(5, (2 * cells,) * dim), 2 * cells
     sheet = jc.gaussian_sheet(noise, lambda k: 1e-4 * smooth(k), 60.0, LCDM, 0.1)
     state = jc.evolve(sheet, jc.Solver(grid, LCDM, time_step=jc.TimeStep(expansion=0.04)), 1.0)
     before, after = (np.fft.fftn(jc.density(s, grid))[tuple(np.eye(dim, dtype=int))] for s in (sheet, state))
     early, late = (a * hyp2f1(1 / 3, 1, 11 / 6, (1 - 1 / 0.276) * a**3) for a in (0.1, 1.0))
-    np.testing.assert_allclose(after / before, late / early, rtol=5e-3)
+    lost = (2 * np.pi) ** 2 * (1 / (4 * cells**2) + 1 / (6 * grid**2))
+    np.testing.assert_allclose(after / before, (late / early) ** (1 - 0.6 * lost) * (1 + 0.24 * lost), rtol=3e-3)
 
 
 def test_a_lattice_that_misses_the_cut_off_is_warned_of_with_the_cells_that_would_do():
@@ -132,7 +134,7 @@ def test_a_lattice_that_misses_the_cut_off_is_warned_of_with_the_cells_that_woul
         ({"noise": np.full((24, 24), np.nan)}, "finite"),
         ({"cells": 13}, "at least 26"),
         ({"spectrum": lambda k: 1 - k}, "not negative"),
-        ({"order": 3}, "1 or 2"),
+        ({"order": 4}, "1, 2 or 3"),
     ],
 )
 def test_bad_arguments_are_named(changes, message):

@@ -1,0 +1,77 @@
+"""A run's loss as the log-density that a sampler needs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.dynamics.evolve import checked, evolve, record
+from jcoldice.dynamics.state import Status
+from jcoldice.errors import InputError
+from jcoldice.host.fitting import Capacity, Loss, Model
+from jcoldice.mesh_arrays.integrals import mean_square_strain
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+
+#: Simplices that are stretched far more than the reference run's would take minutes to project.
+_WILDEST = 10
+
+
+def log_density(
+    model: Model, loss: Loss, parameters: PyTree, until: Number, **options: Any
+) -> Callable[[PyTree], Scalar]:
+    """Minus the loss of `fit`, as a function of the parameters that BlackJAX and NumPyro can sample.
+
+    Every proposal replays the steps, splits and patches of one run, so the function is continuous and nothing can
+    overflow. It never raises: a proposal that fails, gives NaN, or starts with ten times the strain of that run has
+    minus infinity and a gradient of zero. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        parameters: Those of that one run. Take them near the posterior's peak, as from `fit`.
+        options: `max_steps`, `checkpoints` and `max_prunings`, as in `evolve`.
+    """
+    parameters = jax.tree.map(as_float, parameters)
+    if unknown := set(options) - {"max_steps", "checkpoints", "max_prunings"}:
+        raise InputError(f"log_density takes max_steps, checkpoints and max_prunings, not {min(unknown)}")
+    capacity = Capacity.for_model(made := model(parameters))
+    sheet, solver = made
+    while True:
+        state, schedule = record(sheet.with_capacity(capacity.rows), solver, until, throw=False, **options)
+        if state.status != Status.OUT_OF_CAPACITY.value:
+            break
+        capacity.grow(int(state.needed_capacity))
+    checked(state)
+    span = solver.cosmology.interval(sheet.time, state.sheet.time) if solver.cosmology else until - sheet.time
+    wildest = _WILDEST**2 * jnp.maximum(_strain(sheet, span), _WILDEST**-2)
+
+    def proposed(proposal: PyTree) -> Scalar:
+        sheet, solver = model(proposal)
+        sound = _strain(jax.lax.stop_gradient(sheet), span) <= wildest
+        tame = {name: jnp.where(sound, getattr(sheet, name), 0) for name in ("displacement", "u")}
+        sheet = sheet.replace(**tame).with_capacity(capacity.rows)
+        state = evolve(sheet, solver, until, replay=schedule, throw=False, **options)
+        return jnp.where(sound & (state.status == Status.OK.value), -loss(state, proposal), jnp.nan)
+
+    @jax.custom_jvp
+    def density(proposal: PyTree) -> Scalar:
+        value = proposed(proposal)
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    @density.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+        value, gradient = jax.value_and_grad(proposed)(*primals)
+        sound = jnp.isfinite(value + sum(leaf.sum() for leaf in jax.tree.leaves(gradient)))
+        terms = jax.tree.map(lambda slope, change: jnp.sum(jnp.where(sound, slope, 0) * change), gradient, *tangents)
+        return jnp.where(sound, value, -jnp.inf), jnp.asarray(sum(jax.tree.leaves(terms)), value.dtype)
+
+    return jax.jit(density)
+
+
+@eqx.filter_jit
+@on_each_device
+def _strain(sheet: Sheet, span: Scalar) -> Scalar:
+    """Its square, now and after drifting for so long."""
+    return mean_square_strain(sheet, sheet.displacement) + span**2 * mean_square_strain(sheet, sheet.u)

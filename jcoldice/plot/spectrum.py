@@ -1,0 +1,44 @@
+"""The power spectrum of a snapshot beside linear theory's, as a table and as a picture."""
+
+from typing import Any
+
+import numpy as np
+
+from jcoldice.dynamics.state import State
+from jcoldice.errors import InputError
+from jcoldice.io.snapshot import Snapshot
+from jcoldice.measure.children import sheet_of
+from jcoldice.measure.density import density
+from jcoldice.measure.spectrum import power_spectrum
+from jcoldice.mesh_arrays.sheet import Sheet
+
+
+def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
+    """k, the power, the modes and any linear power; the first two names end in their units. Linear power may be NaN."""
+    snapshot = source if isinstance(source, Snapshot) else None
+    sheet = sheet_of(snapshot.state if snapshot else source)
+    if not sheet.lattice.periodic:
+        raise InputError("a power spectrum needs a periodic box, and this sheet has free boundaries; draw its density")
+    field: Any = snapshot and snapshot.density
+    if field is None:
+        field = density(sheet, snapshot.grid if snapshot and snapshot.grid else [2 * n for n in sheet.lattice.shape])
+    box = snapshot.units.get("box_mpc_h") if snapshot else None
+    k, power, modes = map(np.asarray, power_spectrum(field, box=box or sheet.lattice.box))
+    units = (" [h/Mpc]", f" [(Mpc/h)^{sheet.dim}]") if box else ("", "")
+    table = {f"k{units[0]}": k, f"power{units[1]}": power, "modes": modes}
+    if snapshot and (theory := snapshot.linear_power) is not None:
+        logs = np.log(np.maximum(theory, np.finfo(theory.dtype).tiny))
+        table["linear"] = np.exp(np.interp(np.log(k), logs[:, 0], logs[:, 1], right=np.nan))
+    return table
+
+
+def draw_power(figure: Any, source: Snapshot | State | Sheet) -> None:
+    axes, table = figure.subplots(), spectrum_table(source)
+    (x, k), (y, power), *_ = table.items()
+    axes.loglog(k, power, "o-", markersize=3, label="measured")
+    if "linear" in table:
+        limits = axes.get_ylim()
+        axes.loglog(k, table["linear"], "k--", label="linear theory")
+        axes.set_ylim(limits[0], max(limits[1], 1.5 * np.nanmax(table["linear"])))
+        axes.legend()
+    axes.set(xlabel=x, ylabel=y.replace("^2", "²").replace("^3", "³"))
