@@ -25,6 +25,10 @@ SIZES = {
     "particles": [(64, 1, 8, 40), (64, 2, 8, 40), (128, 2, 15, 60), (256, 2, 15, 80), (512, 2, 25, 120)],
 }
 REFERENCE = 160, 768
+END, LATE = (
+    0.2,
+    {"accurate": [(16, 64), (32, 128)], "refined": [(16, 64), (32, 128)], "particles": [(64, 2, 150), (128, 2, 250)]},
+)
 LABELS = {"paper": "the paper's scheme", "accurate": "the accurate scheme", "particles": "JaxPM's particles"}
 
 
@@ -64,6 +68,23 @@ def measured(method: str, size: tuple) -> dict[str, np.ndarray]:
     )
 
 
+def late(method: str, size: tuple) -> dict[str, np.ndarray]:
+    """The density after many orbits."""
+    cosmology = jc.Cosmology()
+
+    def run(amplitudes: jax.Array) -> jax.Array:
+        if method == "particles":
+            from particles import particles
+
+            return particles(amplitudes, START, END, *size)[1].reshape([VOXELS, size[0] // VOXELS] * 2).mean((1, 3))
+        sheet, rule = jc.sine_waves(amplitudes, size[0], cosmology, START), None
+        if method == "refined":
+            sheet, rule = sheet.with_capacity(250 * size[0] ** 2), jc.Refinement()
+        return jc.density(jc.evolve(sheet, jc.Solver(size[1], cosmology, rule, scheme="accurate"), END), VOXELS)
+
+    return dict(zip(("density", "seconds"), timed(jax.jit(run).lower(AMPLITUDES).compile(), AMPLITUDES), strict=True))
+
+
 def timed(program: Callable, *arguments: object) -> tuple:
     """A quick one is run several times."""
     seconds: list[float] = []
@@ -78,8 +99,9 @@ def errors(folder: Path) -> None:
         return kept(folder / f"{method}_{'_'.join(map(str, size))}.npz", partial(measured, method, size))
 
     found = {method: [result(method, size) for size in sizes] for method, sizes in SIZES.items()}
-    truth, figure = result("accurate", REFERENCE), Figure((11, 6.4), layout="constrained")
-    panels = figure.subplots(2, 3, sharex=True)
+    truth, figure = result("accurate", REFERENCE), Figure((13.5, 6.4), layout="constrained")
+    *columns, (key, last) = figure.subplots(2, 4, sharex=True).T
+    panels = np.transpose(columns)
     titles = "positions: rms error / box", "density: mean error / mean", "its derivative: mean error / mean size"
     for (row, column), axes in np.ndenumerate(panels):
         name = ("positions", "density", "gradient")[column]
@@ -99,7 +121,19 @@ def errors(folder: Path) -> None:
         axes.grid(alpha=0.3)
     for axes, when, until in zip(panels[:, 0], ("before", "after"), TIMES, strict=True):
         axes.set_ylabel(f"{when} shell crossing, a = {until}")
-    panels[0, 0].legend()
+    truth = kept(folder / "late.npz", partial(late, "particles", (256, 2, 400)))["density"]
+    for (method, sizes), style in zip(LATE.items(), ("C1o-", "C1s--", "C2o-"), strict=True):
+        results = [kept(folder / f"late_{method}_{size[0]}.npz", partial(late, method, size)) for size in sizes]
+        misses, seconds = zip(
+            *((abs(each["density"] - truth).mean(), each["seconds"]) for each in results), strict=True
+        )
+        last.loglog(seconds, misses, style, label="the same, refining" if method == "refined" else None)
+        print(f"a = {END}, {method}:", *(f"{e:.1e} in {s:.2g} s;" for e, s in zip(misses, seconds, strict=True)))
+    last.set(title=f"density of an old halo, a = {END}", xlabel="CPU seconds, compilation aside")
+    last.grid(alpha=0.3)
+    lines = panels[0, 0].lines
+    key.legend(handles=[*lines[:2], last.lines[1], lines[2]], loc="center")
+    key.set_axis_off()
     figure.savefig(FIGURES / "error_and_time.png", dpi=85)
 
 

@@ -62,7 +62,7 @@ def two_waves(folder: Path) -> None:
 
 
 def three_waves(folder: Path) -> None:
-    cusp(folder, "cusp_3d", (3, 4), [(0.004, 0.04), (0.008, 0.08)], 1.65)
+    cusp(folder, "cusp_3d", (2, 3), [(0.004, 0.04), (0.008, 0.08)], 1.65)
 
 
 def collapse(folder: Path) -> None:

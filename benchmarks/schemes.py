@@ -119,7 +119,7 @@ def races(folder: Path) -> None:
         print(f"{dim}D, within {wanted:g} at a = {until}: {best[0] / best[1]:.0f} times sooner", flush=True)
 
 
-def costs(_: Path) -> None:
+def steps(_: Path) -> None:
     for dim, cells, grid in (2, 128, 256), (2, 128, 512), (3, 20, 40), (3, 20, 60):
         rules = jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-5)
         sheet = (sheet := bent_sheet(dim, cells)).with_capacity(sheet.capacity + 8)
@@ -128,10 +128,13 @@ def costs(_: Path) -> None:
         print(
             f"{dim}D, {cells} cells, grid {grid}: a step takes {accurate / paper:.2f} of the paper scheme's", flush=True
         )
-    for case in (2, 64, 256, "auto", 0.033, 25_000), (3, 12, 36, "auto", 0.028, 30_000):
+
+
+def derivatives(_: Path) -> None:
+    for case in (2, 64, 256, "auto", 0.033, 50_000), (3, 12, 36, "auto", 0.026, 40_000):
         print(f"{case[0]}D: value and gradient take {gradients.cost(*case, None, 'accurate'):.1f} runs", flush=True)
 
 
 if __name__ == "__main__":
     set_up()
-    main(__doc__, linear, force, crossings, races, costs)
+    main(__doc__, linear, force, crossings, races, steps, derivatives)

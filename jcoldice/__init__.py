@@ -18,13 +18,14 @@ from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise
 from jcoldice.initial.particles import read_gadget
-from jcoldice.initial.spectra import eisenstein_hu, read_spectrum
+from jcoldice.initial.spectra import eisenstein_hu
+from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
 from jcoldice.io.vtk import export_vtk
 from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
-from jcoldice.measure.energy import potential_energy
+from jcoldice.measure.energy import kinetic_energy, phase_space_surface, potential_energy, total_mass
 from jcoldice.measure.flow import velocity_divergence, vorticity
 from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
 from jcoldice.measure.profile import radial_profile
@@ -35,7 +36,6 @@ from jcoldice.measure.spectrum import power_spectrum
 from jcoldice.measure.streams import streams_at
 from jcoldice.mesh_arrays.fields import combine, with_fields
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.integrals import kinetic_energy, phase_space_surface, total_mass
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.plot.figures import animate, plot_history, plot_sheet

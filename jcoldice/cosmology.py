@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.arguments import public, require_usual
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 
 PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
@@ -47,6 +48,7 @@ class Cosmology(eqx.Module):
     wa: Scalar
     omega_r: Scalar
 
+    @public
     def __init__(
         self,
         omega_m: Number = 1.0,
@@ -56,7 +58,8 @@ class Cosmology(eqx.Module):
         wa: Number = 0.0,
         omega_r: Number = 0.0,
     ) -> None:
-        require_positive("omega_m", omega_m)
+        require_usual("omega_m", omega_m)
+        require_usual("omega_lambda", omega_lambda)
         self.omega_m, self.w0, self.wa, self.omega_r = map(as_float, (omega_m, w0, wa, omega_r))
         self.omega_lambda = 1 - self.omega_m - self.omega_r if omega_lambda is None else as_float(omega_lambda)
         for name in "omega_r", "omega_lambda", "w0", "wa":
@@ -64,6 +67,7 @@ class Cosmology(eqx.Module):
         if is_concrete(self):
             _require_matter_era(jax.tree.map(np.asarray, self))
 
+    @public
     def hubble(self, a: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
         """H / H0."""
         return jnp.sqrt(self._cubic(a) / a**3)
@@ -83,6 +87,7 @@ class Cosmology(eqx.Module):
         y_end = runge_kutta(lambda y, _: -interval * jnp.sqrt(self._cubic(y**-2)) / 2, y)
         return jnp.where(y_end > 0, a * (y / y_end) ** 2, jnp.inf)
 
+    @public
     def growth(self, a: Float[ArrayLike, "*a"] | int) -> Growth:
         """The growing modes at any scale factors, from their differential equations."""
         require_positive("the scale factor", a)

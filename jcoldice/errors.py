@@ -60,6 +60,11 @@ def require_float64(what: str, otherwise: str = "") -> None:
         )
 
 
+def require_complex128() -> None:
+    if jax.default_backend() == "tpu":
+        raise InputError('a run in float64 needs complex128, which TPUs lack; set precision = "float32"')
+
+
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
     """The nearest of the choices as a question, or else all of them."""
     choices = list(choices)

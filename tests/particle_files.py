@@ -46,6 +46,10 @@ def write_binary(path, x, v, ids, *, version=1, order="<", real="f4", integer="u
         *(0, head["files"], head["box"], head["omega_m"], known * (1 - OMEGA_M), known * H),
     )
     blocks = {"HEAD": packed.ljust(256, b"\0")}
+    if types := head.get("gadget4_types"):
+        counts = [0, len(x), *[0] * (types - 2)]
+        facts = A, 1 / A - 1, head["box"], 1, 0, 0
+        blocks["HEAD"] = struct.pack(f"{order}{2 * types}q{types + 3}di4x2q", *counts, *counts, *[0] * types, *facts)
     for name, array, kind in (("POS ", x * unit, real), ("VEL ", v, real), ("ID  ", ids, integer)):
         if array is not None:
             blocks[name] = np.r_[np.ones((gas, *array.shape[1:]), array.dtype), array].astype(order + kind).tobytes()

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,8 @@ import typer
 from jcoldice.cli.launch import idle_cores, require_one_process, start_team, use_all_cores
 from jcoldice.cli.process import Signals, configure, plain_messages
 from jcoldice.cli.progress import RunProgress
-from jcoldice.errors import InputError
+from jcoldice.errors import InputError, require_choice
+from jcoldice.io.files import written_atomically
 from jcoldice.parallel.team import ALONE
 from jcoldice.plot.figures import KINDS
 from jcoldice.run import results
@@ -21,11 +23,12 @@ from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
 from jcoldice.run.job import run_job
 from jcoldice.run.runfile import read_run_file
+from jcoldice.run.settings import KINDS as STARTS
 from jcoldice.run.sweep import run_sweep
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file, or ColDICE's .ini file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
 Results = Annotated[Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the output folder of a run.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
@@ -48,6 +51,21 @@ def main(
 ) -> None:
     """Follow the cold dark matter sheet in phase space."""
     configure()
+
+
+@app.command()
+def init(
+    kind: Annotated[str, typer.Argument(help=f"One of {', '.join(STARTS)}.")] = "sine_waves",
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default KIND.toml.")] = None,
+) -> None:
+    """Write a short run file to start from."""
+    with plain_messages():
+        require_choice("the kind", kind, STARTS)
+        if (out := out or Path(f"{kind}.toml")).exists() or not out.parent.is_dir():
+            raise InputError(f"{out}: exists already, or its folder does not; name another file with --out")
+        with written_atomically(out) as file:
+            file.write((files("jcoldice.run") / "starts" / f"{kind}.toml").read_bytes())
+    print(f"wrote {out}; {'name your particle file in it, and ' * (kind == 'gadget')}run it with: jcoldice run {out}")
 
 
 @app.command()
@@ -152,10 +170,16 @@ def info(
     overrides: Overrides = None,
     format: Annotated[str | None, typer.Option(help="What a table holds, where that cannot be told.")] = None,
     column: Annotated[int | None, typer.Option(min=2, help="A table's matter column, counting from 1.")] = None,
+    k_unit: Annotated[str | None, typer.Option(help="A table's unit of k, where that cannot be told.")] = None,
+    as_toml: Annotated[bool, typer.Option("--toml", help="Print the run file that a ColDICE file stands for.")] = False,
 ) -> None:
     """Show what is understood from a file, with units."""
     with plain_messages():
-        facts = describe(file, overrides or [], format, column)
+        if as_toml:
+            (content := read_run_file(file, overrides or [])).settings()
+            print(content.as_toml(), end="")
+            return
+        facts = describe(file, overrides or [], format, column, k_unit)
     if as_json:
         print(json.dumps(facts))
         return
@@ -169,5 +193,7 @@ def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
     for key, value in facts.items():
         if isinstance(value, dict):
             yield from _flattened(value, "" if key == "settings" else f"{prefix}{key}.")
+        elif key == "assumed":
+            yield from ((key, note) for note in value)
         elif value is not None:
             yield prefix + key, value

@@ -8,59 +8,57 @@ from contextlib import suppress
 
 import jax
 
+from jcoldice.cli.cluster import SIZES, launched_rank, launched_size, number, own_gpus
 from jcoldice.errors import InputError
 from jcoldice.parallel.backends import team_of
 from jcoldice.parallel.team import ALONE, Team
 
-#: How launchers tell a process the number of ranks, and its own.
-_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
-_RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "JAX_PROCESS_ID", "SLURM_PROCID", "PMIX_RANK"
 #: How long a process that has failed waits for the others to fail in the same way.
 _PATIENCE = 5.0
 #: Each core has a window on the grid, and beyond this many the windows outweigh the sheet.
 _MOST_CORES = 8
 
 
-def _number(names: tuple[str, ...], default: int) -> int:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
-
-
-def launched_rank() -> int:
-    return _number(_RANKS, 0)
-
-
 def require_one_process(command: str) -> None:
-    if _number(_SIZES, 1) > 1:
+    if launched_size() > 1:
         raise InputError(f"{command} runs in one process, on all of its devices; start it without mpiexec or srun")
 
 
 def _launcher() -> str | None:
-    if "JAX_COORDINATOR_ADDRESS" in os.environ:
-        return "jax"
-    return "mpi" if _number(_SIZES, 1) > 1 or "PMIX_RANK" in os.environ else None
+    return "jax" if "JAX_COORDINATOR_ADDRESS" in os.environ else "mpi" if launched_size() > 1 else None
 
 
 def start_team(devices: int | None) -> Team:
     """From --devices and from how the process was started."""
     if _launcher() == "jax":
-        count, rank = (_number((name,), -1) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
-        if devices is not None:
-            _make_host_devices(-(-devices // (count if count > 0 else _number(_SIZES, 1))))
-        jax.distributed.initialize(num_processes=count if count > 0 else None, process_id=rank if rank >= 0 else None)
-        if devices not in (None, jax.device_count()):
-            raise InputError(f"--devices is {devices}, and the processes have {jax.device_count()}; leave it out")
-        return team_of(jax.device_count())
+        return _distributed(devices)
     if _launcher() is None:
         _make_host_devices(devices or 1)
         return team_of(devices or 1)
     if devices not in (None, 1):
         raise InputError("under MPI each rank has one device; leave --devices out, or start it without mpiexec")
-    if (team := team_of("mpi")).size < (ranks := _number(_SIZES, 1)):
+    for kind in "cuda", "rocm":
+        jax.config.update(f"jax_{kind}_visible_devices", str((own_gpus(several=False) or [0])[0]))
+    if (team := team_of("mpi")).size < (ranks := launched_size()):
         raise InputError(
             f"the launcher started {ranks} ranks, and MPI sees {team.size}; use the mpiexec of the MPI library "
             "that mpi4py loads"
         )
     return team
+
+
+def _distributed(devices: int | None) -> Team:
+    rank = launched_rank()
+    count = number("JAX_NUM_PROCESSES") or (None if rank is None else launched_size())
+    if devices is not None:
+        _make_host_devices(-(-devices // (count or 1)))
+    # That service would take SIGTERM for itself. And JAX's own look at the cluster would give each task one GPU.
+    jax.config.update("jax_enable_preemption_service", False)
+    detection = None if rank is None else "deactivate"
+    jax.distributed.initialize(None, count, rank, own_gpus(several=True), cluster_detection_method=detection)
+    if devices not in (None, jax.device_count()):
+        raise InputError(f"--devices is {devices}, and the processes have {jax.device_count()}; leave it out")
+    return team_of(jax.device_count())
 
 
 def idle_cores() -> Team:
@@ -79,7 +77,7 @@ def use_all_cores() -> None:
 def usable_cores() -> int:
     """Those that this process may run on, unless the user has chosen a number of devices."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return _number(("JAX_NUM_CPU_DEVICES",), cores)
+    return number("JAX_NUM_CPU_DEVICES") or cores
 
 
 def _make_host_devices(count: int) -> None:
@@ -111,5 +109,5 @@ def fail_together(team: Team, message: str, status: int) -> None:
         threading.Thread(target=give_up, daemon=True).start()
         team.meet_after_failure()
         met.set()
-    if team.leads and (team.size > 1 or launched_rank() == 0):
+    if team.leads and (team.size > 1 or not launched_rank() or number(*SIZES) is None):
         print(message, file=sys.stderr, flush=True)

@@ -49,6 +49,7 @@ def _longest_step(state: State, solver: Solver) -> Scalar:
         spread = _largest(sheet, jnp.positive) + _largest(sheet, jnp.negative)
         stiffness += (spread * (np.pi / np.array(grid.box)).astype(spread.dtype)).max() ** 2
     dt = limits.dynamical / jnp.sqrt(stiffness)
+    dt = dt if limits.longest is None else jnp.minimum(dt, limits.longest)
     if grid is None or limits.cfl is None:
         return dt
     return jnp.minimum(dt, limits.cfl / (_largest(sheet, jnp.abs) / np.array(grid.spacing, dt.dtype)).max())

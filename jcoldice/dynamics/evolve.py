@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.arguments import public
 from jcoldice.dynamics.leg import Options, run_leg
 from jcoldice.dynamics.loop import Run
 from jcoldice.dynamics.pruned import run_pruned
@@ -26,6 +27,7 @@ from jcoldice.zoom.options import SHORTAGE
 Times = Sequence[Number] | Float[ArrayLike, " times"]
 
 
+@public
 def evolve(
     start: Sheet | State,
     solver: Solver,
@@ -60,6 +62,7 @@ def evolve(
     return _start(start, solver, until, replay, Options(False, max_steps, checkpoints, max_prunings, throw), save)[0]
 
 
+@public
 def record(
     start: Sheet | State,
     solver: Solver,

@@ -5,12 +5,21 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jcoldice.aliases import Default, Number, Scalar, as_float, with_values
+from jcoldice.arguments import public
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.growth import GrowthTable
-from jcoldice.errors import InputError, counts_per_axis, require_choice, require_float64, require_positive
+from jcoldice.errors import (
+    InputError,
+    counts_per_axis,
+    require_choice,
+    require_complex128,
+    require_float64,
+    require_positive,
+)
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.loops.closure import Closure, as_pytree
 from jcoldice.mesh_arrays.grid import Grid
@@ -42,22 +51,26 @@ class TimeStep(eqx.Module):
         dynamical: The share of the shortest dynamical time, 1 / sqrt(4 pi G rho).
         expansion: The largest relative growth of the scale factor.
         fixed: A step that replaces the limits.
+        longest: A fourth limit, on the step itself.
     """
 
     cfl: Scalar | None
     dynamical: Scalar
     expansion: Scalar
     fixed: Scalar | None
+    longest: Scalar | None
     _left_out: tuple[str, ...] = eqx.field(static=True, repr=False)
 
+    @public
     def __init__(
         self,
         cfl: Number | None = Default(0.25),
         dynamical: Number = Default(0.1),
         expansion: Number = Default(0.1),
         fixed: Number | None = None,
+        longest: Number | None = None,
     ) -> None:
-        given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed}
+        given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed, "longest": longest}
         for name, value in given.items():
             if value is not None:
                 require_positive(name, value)
@@ -102,6 +115,7 @@ class Solver(eqx.Module):
     zoom: Zoom | None
     growth: GrowthTable | None = eqx.field(repr=False)  # for BullFrog; each run makes it from the cosmology
 
+    @public
     def __init__(
         self,
         grid: GridLike | None = None,
@@ -120,16 +134,7 @@ class Solver(eqx.Module):
         require_choice("scheme", scheme, STEP_LIMITS)
         require_choice("precision", precision, ["float64", "float32"])
         require_positive("gravitational_constant", gravitational_constant)
-        for name, value, kind in [
-            ("cosmology", cosmology, Cosmology),
-            ("refinement", refinement, Refinement),
-            ("time_step", time_step, TimeStep),
-            ("projection", projection, Projection),
-            ("zoom", zoom, Zoom),
-        ]:
-            if not isinstance(value, kind | None):
-                raise InputError(f"{name} must be a jcoldice.{kind.__name__} or None, not {value!r}")
-        self.grid = tuple(grid) if isinstance(grid, Sequence) else grid
+        self.grid = tuple(np.asarray(grid).tolist()) if np.ndim(grid) else grid  # type: ignore[arg-type]
         self.cosmology, self.scheme, self.growth = cosmology, scheme, None
         self.time_step = (time_step or TimeStep())._filled(STEP_LIMITS[scheme][cosmology is not None])
         if refinement is not None and refinement.automatic is None:
@@ -153,6 +158,7 @@ class Solver(eqx.Module):
     def rounded(self, tree: PyTree) -> PyTree:
         """The same arrays in this solver's precision."""
         if self.precision == "float64":
+            require_complex128()
             require_float64("the solver computes in", 'give it precision="float32"')
         return jax.tree.map(
             lambda x: x.astype(self.precision) if eqx.is_inexact_array(x) and not jnp.iscomplexobj(x) else x, tree

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, require_positive
 from jcoldice.loops.blockwise import IntoRows, blockwise
 
@@ -24,6 +25,7 @@ class ChaoticPotential(eqx.Module):
     flattening: Scalar
     chaos_radius: Scalar
 
+    @public
     def __init__(self, core_radius: Number = 0.2, flattening: Number = 0.9, chaos_radius: Number = 2.0) -> None:
         for name, value in [("core_radius", core_radius), ("flattening", flattening), ("chaos_radius", chaos_radius)]:
             require_positive(name, value)

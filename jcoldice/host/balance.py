@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jcoldice.arguments import public
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, is_concrete
 from jcoldice.loops.blocks import Block
+from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import even_cuts
@@ -34,6 +36,7 @@ _TASKS_PER_SIMPLEX = {2: 5.0, 3: 2.0}
 _STEPS_BETWEEN_BALANCING, _GROWTH_BETWEEN_BALANCING = 8, 1.03
 
 
+@public
 def distribute(start: Start, devices: Devices) -> Start:
     """A sheet or a state, spread over other devices. With `devices=1`, every process gets the whole of it.
 
@@ -43,8 +46,12 @@ def distribute(start: Start, devices: Devices) -> Start:
         devices: How many of `jax.devices()`, or a list of devices, or "mpi" for all ranks.
     """
     if isinstance(start, State):
-        sheet = distribute(start.sheet, devices)
+        sheet = _distributed(start.sheet, devices)
         return sheet.team.replicated(jax.tree.map(np.asarray, start.replace(sheet=None))).replace(sheet=sheet)
+    return _distributed(sheet_of(start), devices)
+
+
+def _distributed(start: Sheet, devices: Devices) -> Sheet:
     if not is_concrete(start):
         raise InputError("distribute cannot be traced; give `devices` to the function that makes the sheet")
     team, whole = team_of(devices), whole_piece(start)

@@ -12,6 +12,7 @@ import optax
 from jaxtyping import PyTree
 
 from jcoldice.aliases import Number, Scalar
+from jcoldice.arguments import public
 from jcoldice.dynamics.evolve import evolve, record
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
@@ -34,6 +35,7 @@ class Fit(NamedTuple):
     history: list[Row]
 
 
+@public
 def fit(
     model: Model,
     loss: Loss,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.arguments import public
 from jcoldice.dynamics.evolve import checked, evolve, record
 from jcoldice.dynamics.state import Status
 from jcoldice.errors import InputError
@@ -20,6 +21,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 _WILDEST = 10
 
 
+@public
 def log_density(
     model: Model, loss: Loss, parameters: PyTree, until: Number, **options: Any
 ) -> Callable[[PyTree], Scalar]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Number, Scalar
+from jcoldice.arguments import public
 from jcoldice.dynamics.advance import advance
 from jcoldice.dynamics.evolve import runnable
 from jcoldice.dynamics.forces import Green, prepare_gravity
@@ -35,6 +36,7 @@ from jcoldice.parallel.team import Each, Team
 _COMPILING = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_prefer_vector_width": 512}
 
 
+@public
 def simulate(
     start: Sheet | State,
     solver: Solver,

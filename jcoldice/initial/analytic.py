@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, as_float
+from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import (
     InputError,
@@ -28,6 +29,7 @@ from jcoldice.parallel.backends import Devices, team_of
 Vector = Float[ArrayLike, " dim"] | Sequence[Number]
 
 
+@public
 def sine_waves(
     amplitudes: Vector,
     cells: int | Sequence[int],
@@ -45,6 +47,7 @@ def sine_waves(
     sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))), team_of(devices))
     a = rate = as_float(0 if cosmology is None else a_start)
     if cosmology is not None:
+        require_usual("a_start", a_start)
         rate = cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a)
     return _waves(sheet, amplitudes, rate, a)
 
@@ -55,6 +58,7 @@ def _waves(sheet: Sheet, amplitudes: Array, rate: Array, a: Array) -> Sheet:
     return sheet.replace(displacement=displacement, u=rate * displacement, time=a)
 
 
+@public
 def patch(
     centre: Vector,
     velocity: Vector,
@@ -80,6 +84,7 @@ def _moving(sheet: Sheet, centre: Array, velocity: Array, mass: Array) -> Sheet:
     return sheet.replace(displacement=displacement, u=u, weights=sheet.weights * mass)
 
 
+@public
 def sheet_from_function(
     function: Callable[[Float[Array, " dim"]], tuple[Vector, Vector]],
     lattice: Grid,

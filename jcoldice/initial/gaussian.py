@@ -5,11 +5,13 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, as_float
+from jcoldice.arguments import native, public, require_usual
 from jcoldice.cosmology import Cosmology, third_order
 from jcoldice.errors import (
     AccuracyWarning,
@@ -18,9 +20,9 @@ from jcoldice.errors import (
     is_concrete,
     per_axis,
     require_finite,
-    require_positive,
 )
 from jcoldice.initial.fourier import Fourier
+from jcoldice.initial.noise import warn_unless_unit_variance
 from jcoldice.initial.perturbation import displacements
 from jcoldice.initial.spectra import PowerFunction, Spectrum, Tabulated, array_spectrum
 from jcoldice.mesh_arrays.grid import Grid
@@ -34,6 +36,7 @@ from jcoldice.parallel.team import Each, Team
 _RESOLVED = 0.05
 
 
+@public
 def gaussian_sheet(
     noise: Float[ArrayLike, "*shape"] | Each,
     spectrum: PowerFunction | Tabulated,
@@ -52,7 +55,7 @@ def gaussian_sheet(
     Args:
         noise: White noise of unit variance on a square or cubic grid, such as `white_noise` gives.
             Entry (i, j, k) of n a side is at q = (i, j, k) / n. Positive values are overdense.
-        spectrum: The linear power at a = 1, as a JAX function of k in h/Mpc, in (Mpc/h)^dim. Or a 3D one: the
+        spectrum: The linear power at a = 1, as a function of k in h/Mpc, in (Mpc/h)^dim. Or a 3D one: the
             result of `eisenstein_hu` or `read_spectrum`, or a pair of arrays (k, P), of which P may be traced. In 2D,
             those are turned into k P / pi, which has the same variance at each k.
         box: Its side in Mpc/h.
@@ -68,15 +71,21 @@ def gaussian_sheet(
         raise InputError(f"the noise must be a square or a cube, not of shape {shape}")
     if order not in (1, 2, 3):
         raise InputError(f"order must be 1, 2 or 3, not {order!r}")
-    require_positive("box", box := per_axis("box", box, 1)[0])
+    require_usual("a_start", a_start)
+    require_usual("box", box := per_axis("box", box, 1)[0])
     sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), team)
     if shape[0] < (n := 2 * sheet.lattice.shape[0]):
         raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
     a = as_float(a_start)
     growth, today = cosmology.growth(a), cosmology.growth(1.0).first
-    power = power_in_box(spectrum if callable(spectrum) else array_spectrum(spectrum), box, n // 2, sheet.dim)
+    spectrum, gain = spectrum if callable(spectrum) else array_spectrum(spectrum), as_float(1)
+    if isinstance(spectrum, Spectrum) and spectrum.gain is not None:
+        gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
+    if not (fixed or isinstance(noise, Each)) and is_concrete(noise):
+        warn_unless_unit_variance(noise)
+    power = power_in_box(spectrum, box, n // 2, sheet.dim)
     rms = jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power) / box**sheet.dim))
-    amplitudes = jnp.pad(rms, 1) * ((-1 if paired else 1) / today)
+    amplitudes = jnp.pad(rms, 1) * ((-gain if paired else gain) / today)
     modes = jnp.stack([growth.first, growth.second])
     slopes = modes * jnp.stack([growth.first_rate, growth.second_rate])
     if order == 3:
@@ -133,7 +142,9 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> F
     k = wave_numbers_in_box(box, cells, dim)
     if isinstance(spectrum, Spectrum):
         spectrum.require_range(k[0], k[-1], f"a box of {box:g} Mpc/h with {cells} cells")
-    power = jnp.broadcast_to(spectrum(jnp.asarray(k)), k.shape) * (
+    with jax.ensure_compile_time_eval():  # so that a NumPy interpolator can take them
+        known = jnp.asarray(k)
+    power = jnp.broadcast_to(native(spectrum(known)), k.shape) * (
         k / np.pi if dim == 2 and isinstance(spectrum, Spectrum) else 1
     )
     if is_concrete(power):

@@ -1,6 +1,7 @@
 """White noise whose large scales do not depend on the resolution."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,20 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, UInt32
 
-from jcoldice.errors import InputError, counts_per_axis, is_concrete
+from jcoldice.arguments import public, seed_words
+from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis
 from jcoldice.initial.fourier import Fourier, wave_numbers
 from jcoldice.parallel.team import Each, Team
 
 
+@public
 def white_noise(seed: Int[ArrayLike, ""], shape: Sequence[int]) -> Float[Array, "*shape"]:
     """Independent normal values of unit variance. A sheet of n cells a side takes 2 n of them a side.
 
     Each Fourier mode is drawn from the seed and its own wave vector, so one seed gives the same
-    long waves at every resolution.
+    long waves at every resolution. A JAX key may stand for the seed.
     """
     if np.shape(shape) not in ((2,), (3,)):
         raise InputError(f"the shape of the noise must list 2 or 3 sizes, not {shape!r}")
-    return _white_noise(_words(seed), counts_per_axis("shape", shape, len(shape)))
+    return _white_noise(seed_words(seed), counts_per_axis("shape", shape, len(shape)))
 
 
 def white_noise_planes(seed: int, n: int, dim: int, team: Team) -> Each:
@@ -36,16 +39,22 @@ def white_noise_planes(seed: int, n: int, dim: int, team: Team) -> Each:
         modes = (_drawn(words, waves) + _drawn(words, opposite).conj()) / (2 * math.sqrt(n**dim))
         return Each(fourier.field(modes, n, whole=True))
 
-    return team.run(planes, _words(seed))
+    return team.run(planes, seed_words(seed))
 
 
-def _words(seed: Any) -> UInt32[Array, " 2"]:
-    """So that a seed gives one field whether or not 64-bit types are on."""
-    if not is_concrete(seed):
-        return jnp.stack([seed >> 16 >> 16, seed]).astype(jnp.uint32)
-    if np.asarray(seed).dtype.kind not in "iu" or not 0 <= int(seed) < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed!r}")
-    return jnp.asarray(np.array(divmod(int(seed), 2**32), np.uint32))
+def warn_unless_unit_variance(noise: Any) -> None:
+    """But not for a field whose long waves are the stronger, as a fit's are where the data say nothing of the rest."""
+    field = np.asarray(noise[: max(4, 2**24 * len(noise) // np.size(noise))], float)
+    variance, tiles = field.var(), field[tuple(slice(n - n % 4) for n in field.shape)]
+    means = tiles.reshape([x for n in tiles.shape for x in (4, n // 4)]).mean(tuple(range(1, 2 * field.ndim, 2)))
+    smooth = means.var() * tiles.size / means.size > 3 * variance
+    if variance > 0 and not smooth and abs(math.log(variance)) > 0.3 + 6 / math.sqrt(field.size):
+        warnings.warn(
+            f"the noise has a variance of {variance:.3g}, not 1, so the displacements will be {variance**0.5:.3g} "
+            "times what the spectrum says; divide it by its standard deviation",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 @partial(jax.jit, static_argnames="shape")

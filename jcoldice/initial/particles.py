@@ -11,17 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jcoldice.aliases import as_float
+from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, require_choice
+from jcoldice.initial.conventions import VELOCITIES, choose_reading, possible_boxes
 from jcoldice.initial.sites import Sites, find_sites
 from jcoldice.io.gadget import read_particles
-from jcoldice.io.gadget_binary import Header, Particles
+from jcoldice.io.gadget_binary import Particles
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.backends import Devices, team_of
 
-LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
 #: In 1e10 solar masses / h per (Mpc/h)^3, the unit of mass that all these codes use.
 _CRITICAL_DENSITY = 27.7537
 
@@ -34,6 +35,7 @@ class ParticleLattice:
         a: The scale factor.
         box: The side of the box in Mpc/h, which is the sheet's unit of length.
         length_unit: The file's own unit, and how it was found.
+        velocities: Their convention.
         rms_displacement: From the lattice, in Mpc/h.
         velocity_ratio: The velocities over those that linear growth gives to these displacements.
     """
@@ -49,6 +51,7 @@ class ParticleLattice:
     h: float | None
     box: float
     length_unit: str
+    velocities: str
     rms_displacement: float
     velocity_ratio: float
     sites: Sites = field(repr=False)
@@ -63,6 +66,7 @@ class ParticleLattice:
         n = len(self.sites.displacement)
         return Grid((n // 2,) * 3, origin=(self.sites.offset / n).tolist())
 
+    @public
     def sheet(self, cells: int | None = None, *, devices: Devices = 1) -> Sheet:
         """The sheet, in supercomoving units.
 
@@ -98,6 +102,7 @@ def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.nd
     return field
 
 
+@public
 def read_gadget(
     path: str | PathLike[str],
     *,
@@ -110,12 +115,19 @@ def read_gadget(
     w0: float | None = None,
     wa: float | None = None,
     omega_r: float | None = None,
+    velocities: str | None = None,
 ) -> ParticleLattice:
     """Read initial conditions in Gadget format 1 or 2, or in Gadget, AREPO or SWIFT HDF5.
 
     The keywords fill gaps in the header, and may not contradict it. `box` is in Mpc/h. `length_unit`
-    is "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it.
+    is "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it. `velocities`
+    says what it stores of the peculiar velocity v: "gadget" (v / sqrt(a)), "peculiar", "comoving" (v / a) or
+    "momentum" (a v). By default that is its format's.
     """
+    for name, value in ("h", h), ("a_start", a_start):
+        require_usual(name, value)
+    if velocities is not None:
+        require_choice("velocities", velocities, VELOCITIES)
     path = Path(path)
     particles = read_particles(path)
     header, n = particles.header, _side(path, particles)
@@ -134,20 +146,23 @@ def read_gadget(
     cosmology = Cosmology(omega_m, omega_lambda, **{key: value for key, value in stated.items() if value is not None})
     side = header.box or _side_in_file(path, particles, float(needed["box"]))
     x = particles.positions.astype(float) / side
-    # Supercomoving velocities, but for a division by the box in Mpc/h.
-    u = np.asarray(particles.velocities, float) * header.velocity_factor * a ** (1 if header.peculiar else 1.5) / 100
+    # Supercomoving velocities if these were peculiar ones, but for a division by the box in Mpc/h.
+    u = np.asarray(particles.velocities, float) * header.velocity_factor * a / 100
+    factors = {name: a**power for name, power in VELOCITIES.items()}
     rate = float(cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a))
-    boxes = _possible_boxes(path, header, side, h, length_unit)
-    sites = _sites(path, particles, x, [u / (rate * size) for size in boxes.values()], n)
+    boxes, expected = possible_boxes(path, header, side, h, length_unit), velocities or header.velocities or "gadget"
+    sites = _sites(path, particles, x, [u * (factors[expected] / (rate * size)) for size in boxes.values()], n)
     u, moved = u[sites.order], sites.displacement.reshape(-1, 3)
     slope = float(np.vdot(u, moved) / max(np.vdot(moved, moved), 1e-300))
     _require_unevolved(path, sites, float(np.linalg.norm(u - slope * moved) / (np.linalg.norm(u) + 1e-300)))
     by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * _CRITICAL_DENSITY)) ** (1 / 3)
-    unit, reason = _choose_unit(path, boxes, {"velocities": slope / rate, "particle mass": by_mass or 0.0})
-    size = boxes[unit]
+    implied = {name: factor * slope / rate for name, factor in factors.items()}
+    unit, size, velocities, reason = choose_reading(path, header, boxes, side, h, velocities, implied, by_mass or 0.0)
     if box is not None and not math.isclose(box, side, rel_tol=1e-4):
         _agreed(path, "box", size, box)
-    _warn_of_surprises(path, particles, ratio := slope / (rate * size))
+    if others := sum(particles.counts) - particles.counts[1]:
+        message = f"{path}: its {others:,} particles of other types are left out; type 1 carries all the matter"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return ParticleLattice(
         format=header.format + (f", in {header.files} files" if header.files > 1 else ""),
         particles=n**3,
@@ -158,9 +173,10 @@ def read_gadget(
         box=size,
         length_unit=unit + reason,
         rms_displacement=size * math.sqrt(np.vdot(moved, moved) / n**3),
-        velocity_ratio=ratio,
+        velocities=velocities,
+        velocity_ratio=implied[velocities] / size,
         sites=sites,
-        u=u / size,
+        u=u * (factors[velocities] / size),
     )
 
 
@@ -198,39 +214,6 @@ def _side_in_file(path: Path, particles: Particles, box: float) -> float:
     raise InputError(f"{path}: its particles span {extent:.5g}, which fits box = {box:g} in neither Mpc/h nor kpc/h")
 
 
-def _possible_boxes(path: Path, header: Header, side: float, h: float | None, unit: str | None) -> dict[str, float]:
-    """The side of the box in Mpc/h, for each unit that the file may be in."""
-    if unit is not None:
-        require_choice("length_unit", unit, LENGTH_UNITS)
-
-    def in_mpc_h(name: str, factor: float) -> float:
-        if h is None and not name.endswith("/h"):
-            raise InputError(f"{path}: its lengths are in {name}, and its header gives no h; set h under [cosmology]")
-        return side * factor * (h if h and not name.endswith("/h") else 1)
-
-    if header.length_unit is None:
-        return {name: in_mpc_h(name, LENGTH_UNITS[name]) for name in ([unit] if unit else ["Mpc/h", "kpc/h"])}
-    stated = in_mpc_h(header.length_unit, header.length_factor)
-    name = header.length_unit if header.length_factor == 1 else f"{header.length_factor:g} {header.length_unit}"
-    if unit is not None and not math.isclose(in_mpc_h(unit, LENGTH_UNITS[unit]), stated, rel_tol=1e-3):
-        raise InputError(f"{path}: says that its lengths are in {name}, not {unit}; leave length_unit out")
-    return {name: stated}
-
-
-def _choose_unit(path: Path, boxes: dict[str, float], clues: dict[str, float]) -> tuple[str, str]:
-    """Binary files name no unit, but the growing mode and the mean density each imply the box in Mpc/h."""
-    if len(boxes) == 1:
-        return next(iter(boxes)), ""
-    for clue, implied in clues.items():
-        for unit, size in boxes.items():
-            if 0.85 < implied / size < 1.15:
-                return unit, f", from the {clue}"
-    raise InputError(
-        f"{path}: neither its velocities nor its particle mass fit lengths in Mpc/h or kpc/h; "
-        f"set length_unit under [initial] to one of {', '.join(LENGTH_UNITS)}"
-    )
-
-
 def _sites(path: Path, particles: Particles, x: np.ndarray, guesses: list[np.ndarray], n: int) -> Sites:
     if (sites := find_sites(x, particles.ids, guesses, n)) is None:
         raise InputError(
@@ -249,15 +232,4 @@ def _require_unevolved(path: Path, sites: Sites, scatter: float) -> None:
         )
     if sites.inverted > 0:
         message = f"{path}: {sites.inverted:.2%} of its cells are inverted already; an earlier start is more accurate"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-
-
-def _warn_of_surprises(path: Path, particles: Particles, velocity_ratio: float) -> None:
-    if others := sum(particles.counts) - particles.counts[1]:
-        message = f"{path}: its {others:,} particles of other types are left out; type 1 carries all the matter"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    if abs(velocity_ratio - 1) > 0.05:
-        message = (
-            f"{path}: its velocities are {velocity_ratio:.3g} times the growing mode's; check its units and cosmology"
-        )
         warnings.warn(message, AccuracyWarning, stacklevel=3)

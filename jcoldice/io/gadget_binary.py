@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,6 +26,18 @@ _HEADER = [
     ("omega_lambda", "f8"),
     ("h", "f8"),
 ]
+#: By size. GADGET-4's own header has as many types as it was compiled for, and no cosmology.
+_HEADERS: dict[int, Any] = {256: _HEADER} | {
+    24 * n + 48: [
+        ("count", "u8", n),
+        ("total", "u8", n),
+        ("masses", "f8", n),
+        *_HEADER[2:4],
+        ("box", "f8"),
+        ("files", "i4"),
+    ]
+    for n in range(2, 17)
+}
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Header:
     length_unit: str | None = None
     length_factor: float = 1.0  # from the file's lengths to `length_unit`
     velocity_factor: float = 1.0  # from the file's velocities to km/s
-    peculiar: bool = False  # else velocities are divided by sqrt(a), as Gadget's are
+    velocities: str | None = "gadget"  # their convention, if the format fixes it
     background: dict[str, float] = field(default_factory=dict)  # those of w0, wa and omega_r that it states
 
 
@@ -77,8 +89,8 @@ def byte_order(start: bytes) -> tuple[str, int] | None:
     """The byte order and the format, if these are the first bytes of a Gadget file."""
     for order, name in (("<", "little"), (">", "big")):
         size = int.from_bytes(start[:4], name)  # type: ignore[arg-type]
-        if size == 256 or (size == 8 and start[4:8] == b"HEAD"):
-            return order, 1 if size == 256 else 2
+        if size in _HEADERS or (size == 8 and start[4:8] == b"HEAD"):
+            return order, 2 if size == 8 else 1
     return None
 
 
@@ -88,11 +100,11 @@ def read_binary(path: Path) -> Particles:
             raise InputError(f"{path}: this is not a Gadget file of format 1 or 2, nor HDF5; is it the right one?")
         order, version = kind
         blocks = _blocks(path, file, order, version)
-        if blocks["HEAD"].size != 256:
-            raise InputError(f"{path}: its header has {blocks['HEAD'].size} bytes, not 256; is it a Gadget file?")
+        if (size := blocks["HEAD"].size) not in _HEADERS:
+            raise InputError(f"{path}: its header has {size} bytes, which fits no version of Gadget; is it its file?")
         file.seek(blocks["HEAD"].start)
-        head = np.frombuffer(file.read(256), np.dtype(_HEADER).newbyteorder("<" if order == "<" else ">"), 1)[0]
-        counts = head["count"].tolist()
+        head = np.frombuffer(file.read(size), np.dtype(_HEADERS[size]).newbyteorder("<" if order == "<" else ">"), 1)[0]
+        counts, stated = head["count"].tolist(), dict(zip(head.dtype.names or (), head, strict=True))
 
         def read(name: str, kind: str, width: int) -> np.ndarray | None:
             if name not in blocks or not counts[1]:
@@ -110,13 +122,14 @@ def read_binary(path: Path) -> Particles:
     if positions is None and counts[1]:
         raise InputError(f"{path}: its header claims {sum(counts):,} particles, but it holds none; copy it again")
     precision = "" if positions is None else f", float{8 * positions.itemsize}"
+    code = "Gadget" if size == 256 else "Gadget-4"
     header = Header(
-        format=f"Gadget format {version}, {'little' if order == '<' else 'big'}-endian{precision}",
+        format=f"{code} format {version}, {'little' if order == '<' else 'big'}-endian{precision}",
         a=scale_factor(head["time"], head["redshift"]),
         box=given(head["box"]),
-        omega_m=given(head["omega_m"]),
-        omega_lambda=float(head["omega_lambda"]) if given(head["omega_m"]) else None,
-        h=given(head["h"]),
+        omega_m=given(stated.get("omega_m")),
+        omega_lambda=float(head["omega_lambda"]) if given(stated.get("omega_m")) else None,
+        h=given(stated.get("h")),
         files=max(1, int(head["files"])),
         total=int(head["total"][1]) or None,
         particle_mass=given(head["masses"][1]),

@@ -6,9 +6,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import PARAMETERS, Cosmology
 from jcoldice.dynamics.state import as_state
-from jcoldice.errors import InputError, require_positive
+from jcoldice.errors import InputError
 from jcoldice.io.files import written_atomically
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.measure.sampling import sample_particles
@@ -19,6 +20,7 @@ _CRITICAL_DENSITY = 27.7536627
 _UNITS = {"UnitLength_in_cm": 3.085678e21, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
 
 
+@public
 def export_gadget(
     path: str | PathLike[str],
     snapshot: Snapshot,
@@ -39,10 +41,6 @@ def export_gadget(
         cosmology: By default the run's.
         h: By default the run's, or 1 if it had none.
     """
-    if not isinstance(snapshot, Snapshot):
-        raise InputError(
-            "export_gadget takes a Snapshot, which says whether time is a; give Snapshot(state, expanding)"
-        )
     sheet, known = as_state(snapshot.state).sheet, snapshot.settings.get("cosmology") or {}
     q, x, u = (np.asarray(part, np.float64) for part in sample_particles(sheet, count, seed))
     time, side, origin = float(sheet.time), max(sheet.lattice.box), np.zeros(sheet.dim)
@@ -60,9 +58,10 @@ def export_gadget(
         cosmology = cosmology or Cosmology(**{key: known[key] for key in PARAMETERS if known.get(key) is not None})
         box = snapshot.units.get("box_mpc_h", 1.0) if box is None else box
         h = known.get("h") or 1.0 if h is None else h
-        require_positive("box", box)
-        require_positive("h", h)
-        omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda)
+        require_usual("box", box)
+        require_usual("h", h)
+        # yt takes a file with an OmegaLambda of exactly zero for one without expansion.
+        omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda) or 1e-12
         length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, _CRITICAL_DENSITY * omega_m * box**3
         facts = {"Redshift": 1 / time - 1, "Omega0": omega_m, "OmegaLambda": omega_lambda, "HubbleParam": h}
         facts |= {"w_0": float(cosmology.w0), "w_a": float(cosmology.wa), "Omega_r": float(cosmology.omega_r)}

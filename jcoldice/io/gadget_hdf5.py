@@ -86,21 +86,29 @@ def _header(path: Path, file: h5py.File) -> Header:
         if swift and redshift is not None and redshift > -1
         else scale_factor(number("Time"), redshift)
     )
+    if length is None and a and (z := given(redshift)) and abs(a * (1 + z) - 1) > 1e-3:
+        a = 1 / (1 + z)  # SWIFT's too, where it states no units
     total = (number("NumPart_Total", index=1) or 0) + 2**32 * (number("NumPart_Total_HighWord", index=1) or 0)
+    h, hubble = given(number("HubbleParam", "h")), None if swift else given(number("Hubble"))
+    in_mpc, in_km_s = (None if x is None else _rounded(x / unit) for x, unit in ((length, _MEGAPARSEC), (speed, 1e5)))
+    if hubble is not None:
+        # GADGET-4 gives H0 / HubbleParam in its own units, which therefore need not hold h.
+        in_mpc_h = _rounded(hubble * (in_km_s or 1) / 100)
+        h, in_mpc = h and h * in_mpc_h / (in_mpc or 10.0 ** round(math.log10(in_mpc_h))), in_mpc_h
     return Header(
-        format=f"{'SWIFT' if swift else 'Gadget or AREPO'} HDF5",
+        format=f"{'SWIFT' if swift else 'Gadget, AREPO or SWIFT' if in_mpc is None else 'Gadget or AREPO'} HDF5",
         a=a,
         box=given(number("BoxSize")),
         omega_m=omega_m,
         omega_lambda=number("OmegaLambda", "Omega_lambda") if omega_m else None,
-        h=given(number("HubbleParam", "h")),
+        h=h,
         files=max(1, int(number("NumFilesPerSnapshot") or 1)),
         total=int(total) or None,
         particle_mass=given(number("MassTable", index=1)),
-        length_unit=None if length is None else "Mpc" if swift else "Mpc/h",
-        length_factor=1.0 if length is None else _rounded(length / _MEGAPARSEC),
-        velocity_factor=1.0 if speed is None else _rounded(speed / 1e5),
-        peculiar=swift,
+        length_unit=None if in_mpc is None else "Mpc" if swift else "Mpc/h",
+        length_factor=in_mpc or 1.0,
+        velocity_factor=in_km_s or 1.0,
+        velocities="peculiar" if swift else None if length is None and hubble is None else "gadget",
         background={key: value for key, names in _BACKGROUND.items() if (value := number(*names)) is not None},
     )
 

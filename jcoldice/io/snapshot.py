@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jcoldice.arguments import public
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
 from jcoldice.io.files import open_input, written_atomically
@@ -64,6 +65,7 @@ class Snapshot:
     linear_power: Float[np.ndarray, "rows 2"] | None = None
 
 
+@public
 def write_snapshot(path: str | PathLike[str], snapshot: Snapshot) -> None:
     """Write the file whole, or not at all. For a sheet on several processes, all call this and the first writes."""
     state = as_state(snapshot.state)
@@ -131,6 +133,7 @@ def open_snapshot(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path}: this snapshot is cut off or damaged ({error}); use an earlier one") from None
 
 
+@public
 def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapshot:
     """Open a snapshot or a checkpoint, of this release or any earlier one, however many devices wrote it.
 

@@ -1,14 +1,17 @@
 """Recognising the power spectra and transfer tables of CAMB, CLASS, N-GenIC and MP-GenIC."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
-from jcoldice.errors import InputError, require_choice
+from jcoldice.errors import AccuracyWarning, InputError, require_choice
+from jcoldice.io import table_header
 from jcoldice.io.numbers import Numbers, read_numbers
+from jcoldice.io.table_header import K_UNITS, DoubtError, Unit
 
 #: Each form of table, and what its second column, or its `column`, holds.
 FORMATS = {
@@ -16,6 +19,8 @@ FORMATS = {
     "delta2": "k^3 P / (2 pi^2)",
     "log10_power": "log10 P against log10 k, as MP-GenIC reads it",
     "log10_delta2": "log10 of k^3 P / (2 pi^2) against log10 k, as N-GenIC reads it",
+    "ln_power": "ln P against ln k",
+    "ln_delta2": "ln of k^3 P / (2 pi^2) against ln k",
     "camb_transfer": "a transfer function divided by k^2, as CAMB writes it",
     "class_transfer": "a density transfer function, as CLASS writes it",
 }
@@ -36,30 +41,36 @@ class Table:
     columns: int
     column: int
     redshift: float | None  # if the header gives it
+    redshift_doubt: str | None  # or what it seems to say of that
+    k_unit: str | None  # that of the file, if it is known; `k` and `values` are per Mpc and in Mpc^3 in any case
     in_h_units: bool
+    power_in_h_units: bool
+    total_over_cold: float  # where CLASS's total was taken for the matter
 
     @property
     def is_transfer(self) -> bool:
         return self.format.endswith("transfer")
 
 
-def read_table(path: Path, format: str | None = None, column: int | None = None) -> Table:
-    """Read a table. `format` and `column`, which counts from 1, settle what the file leaves open."""
+def read_table(path: Path, format: str | None = None, column: int | None = None, k_unit: str | None = None) -> Table:
+    """Read a table. The other arguments settle what the file leaves open; `column` counts from 1."""
     numbers = _by_ascending_k(path, read_numbers(path))
     header, width = " ".join(numbers.header), numbers.values.shape[1]
     names = re.findall(r"\b\d+:([^\s,;\"]+)", next((h for h in reversed(numbers.header) if "1:k" in h), ""))
     if column is None:
         _require_own_header(path, header, names, numbers)
+    lines = table_header.plain(numbers.header)
+    unit, power_unit = _units(path, lines, k_unit)
     if format is None:
-        format = _recognise(path, numbers, names, column)
+        format = _with_header(path, numbers, lines, names, column, unit or K_UNITS["h/Mpc"])
     require_choice("format", format, FORMATS)
-    column = column or _default_column(path, format, names, width)
+    chosen, column = column is not None, column or _default_column(path, format, names, width)
     if not 2 <= column <= width:
         raise InputError(f"{path}: has {width} columns, so `column` must be from 2 to {width}, not {column}")
     k, values = numbers.values[:, 0], numbers.values[:, column - 1]
-    if format.startswith("log10"):
+    if format.startswith(("log10", "ln")):
         with np.errstate(over="ignore"):
-            k, values = 10**k, 10**values
+            k, values = (10**x if format.startswith("log10") else np.exp(x) for x in (k, values))
     if format.endswith("transfer"):
         values = values * np.sign(values[0])
     # Tables with a sharp cut-off end in zeros, and warm transfer functions ring around zero.
@@ -67,20 +78,90 @@ def read_table(path: Path, format: str | None = None, column: int | None = None)
     if (wrong := wrong | ((values == 0) & (k == k[0]))).any():
         raise InputError(
             f"{path}, line {numbers.lines[wrong.argmax()]}: read as {FORMATS[format]}, this row has a k or a "
-            "power that "
-            "is not positive and finite; remove the row, or set `format` and `column`"
+            "power that is not positive and finite; remove the row, or set `format` and `column`"
         )
-    redshift = re.search(r"\b(?:redshift|at)\s+z\s*=\s*(\d+(?:\.\d*)?(?:e[+-]?\d+)?)", header)
+    try:
+        redshift, doubt = table_header.stated_redshift(lines), None
+    except DoubtError as error:
+        redshift, doubt = None, str(error).strip()[:120]
+    own = unit or K_UNITS["h/Mpc"]
+    power_unit = power_unit if power_unit and format.endswith("power") else Unit(3, -3 * own.h, own.megaparsecs)
+    values = 2 * np.pi**2 * values / k**3 if format.endswith("delta2") else np.abs(values)
     return Table(
         path=path,
         format=format,
-        k=k,
-        values=2 * np.pi**2 * values / k**3 if format.endswith("delta2") else np.abs(values),
+        k=k / own.megaparsecs,
+        values=values if format.endswith("transfer") else values * power_unit.megaparsecs**3,
         columns=width,
         column=column,
-        redshift=float(redshift[1]) if redshift else None,
-        in_h_units=not re.search(r"\bk\W{0,3}(?:in\s)?(?:1/Mpc|Mpc\^?\W?-1)", header) or "h/Mpc" in header,
+        redshift=redshift,
+        redshift_doubt=doubt,
+        k_unit=next((name for name, known in K_UNITS.items() if known == unit), unit and f"{unit.megaparsecs:g} Mpc"),
+        in_h_units=own.h == 1,
+        power_in_h_units=power_unit.h != 0,
+        total_over_cold=1.0 if chosen else _total_over_cold(numbers, names, column),
     )
+
+
+def _units(path: Path, lines: list[str], k_unit: str | None) -> tuple[Unit | None, Unit | None]:
+    """Of k and of the power, where they are known."""
+    if k_unit is not None:
+        require_choice("k_unit", k_unit, K_UNITS)
+    try:
+        stated = table_header.stated_units(lines)
+    except DoubtError as error:
+        if k_unit is not None:
+            return K_UNITS[k_unit], None
+        raise InputError(
+            f"{path}: cannot tell the unit of k from {str(error).strip()[:120]!r} in its header; set `k_unit` to one "
+            f"of {', '.join(K_UNITS)}"
+        ) from None
+    if k_unit is None or stated[0] == K_UNITS[k_unit]:
+        return stated
+    if stated[0] is not None:
+        warnings.warn(f"{path}: its header gives k in another unit than {k_unit}, which is used", AccuracyWarning, 4)
+    return K_UNITS[k_unit], None
+
+
+def _with_header(
+    path: Path, numbers: Numbers, lines: list[str], names: list[str], column: int | None, unit: Unit
+) -> str:
+    """The header names the content. Where the numbers reach large scales, their slope must bear that out."""
+    if numbers.values.shape[1] > 2 or (names and names[-1].startswith(("P", "d_", "-T_"))):
+        return _recognise(path, numbers, names, column, unit)
+    cure = f"set `format` to one of {', '.join(FORMATS)}"
+    try:
+        kind, base = table_header.stated_content(lines)
+    except DoubtError as error:
+        raise InputError(
+            f"{path}: its header, {str(error).strip()[:120]!r}, seems to mix logarithms and plain numbers; save both "
+            f"columns in one way, and {cure}"
+        ) from None
+    if base == "ln":
+        numbers = numbers._replace(values=numbers.values / np.log(10))
+    first = numbers.values[0, 0]
+    large = (first if base or first < 0 else np.log10(max(first, 1e-300))) < np.log10(_LARGE_SCALES * unit.megaparsecs)
+    if kind is None or large:
+        found = _recognise(path, numbers, names, column, unit, kind == "transfer", base is not None)
+        # Many call the dimensionless spectrum a power spectrum too.
+        if (kind == "transfer") != found.endswith("transfer") and kind and numbers.values[0].all():
+            raise InputError(
+                f"{path}: its header speaks of a {kind}, but its slope is that of {FORMATS[found]}; {cure}"
+            )
+        kind = found.removeprefix("log10_")
+    if kind.endswith("transfer") and base:
+        raise InputError(f"{path}: holds the logarithm of a transfer function; save the function itself")
+    base = base or ("log10" if first < 0 else None)
+    return "camb_transfer" if kind == "transfer" else f"{base}_{kind}" if base and "transfer" not in kind else kind
+
+
+def _total_over_cold(numbers: Numbers, names: list[str], column: int) -> float:
+    """On scales that no kind of matter streams across. A fluid of dark energy, or radiation, dilutes the total."""
+    cold = next((names.index(name) for name in ("d_cdm", "-T_cdm/k2") if name in names), None)
+    if cold is None or "tot" not in names[column - 1]:
+        return 1.0
+    row = numbers.values[np.argmin(abs(numbers.values[:, 0] - _LARGE_SCALES))]
+    return float(row[column - 1] / row[cold]) if row[cold] else 1.0
 
 
 def _by_ascending_k(path: Path, numbers: Numbers) -> Numbers:
@@ -111,7 +192,15 @@ def _require_own_header(path: Path, header: str, names: list[str], numbers: Numb
         )
 
 
-def _recognise(path: Path, numbers: Numbers, names: list[str], column: int | None) -> str:
+def _recognise(
+    path: Path,
+    numbers: Numbers,
+    names: list[str],
+    column: int | None,
+    unit: Unit,
+    transfer: bool = False,
+    logs: bool = False,
+) -> str:
     k, width = numbers.values[:, 0], numbers.values.shape[1]
     if any(name.startswith("d_") for name in names):
         return "class_transfer"
@@ -120,19 +209,19 @@ def _recognise(path: Path, numbers: Numbers, names: list[str], column: int | Non
     if len(names) == width == 2 and names[1].startswith("P"):
         return "power"
     values = numbers.values[:, min(column or 2, width) - 1]
-    logarithmic = k[0] < 0 or (width == 2 and (values < 0).mean() > 0.1)
+    logarithmic = logs or k[0] < 0 or (width == 2 and not transfer and (values < 0).mean() > 0.1)
     if not logarithmic and (k[0] == 0 or values[0] == 0):
         return "power"  # to be refused with the line
     with np.errstate(divide="ignore"):
         x, y = (k, values) if logarithmic else (np.log10(k), np.log10(np.abs(values)))
     far = min(len(x) - 1, int(np.searchsorted(x, x[0] + 0.2)))
-    slope, large = (y[far] - y[0]) / (x[far] - x[0]), x[0] < np.log10(_LARGE_SCALES)
+    slope, large = (y[far] - y[0]) / (x[far] - x[0]), x[0] < np.log10(_LARGE_SCALES * unit.megaparsecs)
     if width > 2 and column is None:
         if width in (7, 13) and abs(slope) < 0.3 and (numbers.values[0, 1:7] >= 0).all():
             return "camb_transfer"
     elif large and abs(slope) < 0.3:
         return "camb_transfer"
-    elif large and abs(slope - 2) < 0.3 and width > 2:
+    elif large and abs(slope - 2) < 0.3 and (width > 2 or transfer):
         return "class_transfer"
     elif large and 3.3 < slope < 4.5:
         return "log10_delta2" if logarithmic else "delta2"

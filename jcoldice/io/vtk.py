@@ -7,6 +7,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from jcoldice.arguments import public
 from jcoldice.dynamics.state import State, as_state
 from jcoldice.io.files import written_atomically
 from jcoldice.io.snapshot import Snapshot
@@ -17,6 +18,7 @@ _VERTEX, _QUADRATIC = 1, {2: 22, 3: 24}
 _TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 
 
+@public
 def export_vtk(path: str | PathLike[str], source: Snapshot | State | Sheet) -> None:
     """Write a .vtu file in code units: q and u on the points; mass and level on the cells; and the user's fields.
 

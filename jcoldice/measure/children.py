@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jcoldice.arguments import public
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns, gather, take
@@ -98,6 +99,8 @@ def sheet_of(source: Any) -> Sheet:
 
 def of_sheet_or_state(measure: Callable[..., Any]) -> Callable[..., Any]:
     """For a function of a sheet: it takes a state too, and gives NaN if that run stopped short."""
+
+    measure = public(measure)
 
     @wraps(measure)
     def call(source: Sheet | State, *args: Any, **options: Any) -> Any:

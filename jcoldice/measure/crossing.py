@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Flag, Number, Scalar
+from jcoldice.arguments import public
 from jcoldice.dynamics.clock import next_time
 from jcoldice.dynamics.evolve import checked, runnable
 from jcoldice.dynamics.integrators import after_drift
@@ -26,6 +27,7 @@ class Crossing(NamedTuple):
     x: Float[Array, " dim"]
 
 
+@public
 def first_shell_crossing(start: Sheet | State, solver: Solver, until: Number, *, max_steps: int = 10_000) -> Crossing:
     """Run as `evolve` does until the sheet is about to fold, and give the `time` and the place, `q` and `x`.
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
-from jcoldice.errors import InputError
 from jcoldice.measure.children import Child, density_unit, of_sheet_or_state
 from jcoldice.measure.windows import TILE, window_for, window_sums
 from jcoldice.mesh_arrays.grid import Grid
@@ -34,8 +33,6 @@ def density(
         projection: By default, exact with a linear density in each simplex, and centred if the sheet's run was.
         subdivisions: Above 1, each curved element is projected as so many linear ones a side.
     """
-    if not isinstance(projection, Projection | None):
-        raise InputError(f"projection must be a jcoldice.Projection or None, not {projection!r}")
     grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._settled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
     if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:

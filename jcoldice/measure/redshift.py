@@ -16,8 +16,6 @@ def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
 
     It is still a sheet, so every map and `streams_at` give the distorted field exactly. It is not one to run on from.
     """
-    if not isinstance(cosmology, Cosmology):
-        raise InputError(f"redshift_space needs the run's Cosmology, not {cosmology!r}")
     axis, a = require_axis(axis, source.dim), source.time
     if is_concrete(a) and not float(a) > 0:
         raise InputError(

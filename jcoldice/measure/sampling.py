@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jcoldice.arguments import seed_words
 from jcoldice.errors import InputError, counts_per_axis
 from jcoldice.loops.blocks import columns, take
 from jcoldice.measure.children import of_sheet_or_state
@@ -32,7 +33,8 @@ def sample_particles(source: Sheet, count: int, seed: int = 0) -> Particles:
     """
     if counts_per_axis("count", count, 1)[0] > MOST_PARTICLES:
         raise InputError(f"{count:,} particles pass the limit of {MOST_PARTICLES:,}; draw fewer, with several seeds")
-    return _sampled(source if source.partition is None else whole_piece(source), count, jax.random.key(seed))
+    key = jax.random.key(seed) if type(seed) is int else jax.random.wrap_key_data(seed_words(seed), impl="threefry2x32")
+    return _sampled(source if source.partition is None else whole_piece(source), count, key)
 
 
 @eqx.filter_jit

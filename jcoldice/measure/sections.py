@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jcoldice.arguments import public
 from jcoldice.dynamics.state import State
 from jcoldice.measure.children import sheet_of, signed_volume
 from jcoldice.mesh_arrays.elements import shape_functions
@@ -78,6 +79,7 @@ class Section(NamedTuple):
         return Section(self.piece, np.concatenate(rows), np.concatenate(corners))
 
 
+@public
 def caustics(source: Sheet | State) -> tuple[Facets, Facets]:
     """Where the sheet folds: the q and the unwrapped x of segments in 2D, and of triangles in 3D.
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, require_axis
 from jcoldice.mesh_arrays.grid import Grid
 
 
+@public
 def power_spectrum(
     field: Float[ArrayLike, "*shape"],
     other: Float[ArrayLike, "*shape"] | None = None,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.compaction import compacted
@@ -18,6 +19,7 @@ from jcoldice.mesh_arrays.sheet import NODE_FIELDS, SIMPLEX_FIELDS, Sheet, on_ea
 Fields = Mapping[str, Callable[[Array], ArrayLike] | ArrayLike]
 
 
+@public
 def with_fields(sheet: Sheet, *, nodes: Fields | None = None, simplices: Fields | None = None) -> Sheet:
     """The sheet with fields that refinement, coarsening, release and snapshots carry along. They have no derivatives.
 
@@ -54,6 +56,7 @@ def _with_fields(sheet: Sheet, nodes: Fields, simplices: Fields) -> Sheet:
     )
 
 
+@public
 def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) -> Sheet:
     """Several sheets as one mesh, which move in one potential. `node_fields["sheet"]` tells them apart, from 0.
 

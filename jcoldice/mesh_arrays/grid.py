@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Array, Float
 
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, counts_per_axis, per_axis, require_positive
 
 #: Voxels are addressed by int32, with a margin of this many on every side.
@@ -29,6 +30,7 @@ class Grid:
     origin: tuple[float, ...]
     periodic: bool
 
+    @public
     def __init__(
         self,
         shape: Sequence[int],

@@ -22,7 +22,6 @@ from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, lagran
 @eqx.filter_jit
 @on_each_device
 def total_mass(sheet: Sheet) -> Scalar:
-    """The mass of the sheet, which is the same at both orders."""
     return _total(sheet, lambda weights, _: weights.mean(1), None, order=1)
 
 
@@ -48,8 +47,6 @@ def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> S
 @eqx.filter_jit
 @on_each_device
 def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
-    """The integral over mass of u^2 / 2, exact for elements of the given order."""
-
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))
         moments = moments_of(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
@@ -62,10 +59,6 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
 @eqx.filter_jit
 @on_each_device
 def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
-    """The area (3D: volume) of the sheet in the space of (x, u), in code units.
-
-    Where the two orders begin to differ, the mesh no longer resolves the sheet.
-    """
     points, weights = quadrature(sheet.dim)
     if order == 1:
         points, weights = points[:1], np.ones(1)

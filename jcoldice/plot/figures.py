@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jcoldice.arguments import public
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, counts_per_axis, require_choice
 from jcoldice.io.files import written_atomically
@@ -26,6 +27,7 @@ KINDS = *MAPS, *DRAWINGS, *PATCH_KINDS, "power"
 MOST_PIXELS = 8192
 
 
+@public
 def plot_sheet(
     source: Snapshot | State | Sheet,
     kind: str = "density",
@@ -99,6 +101,7 @@ def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
     return figure
 
 
+@public
 def animate(
     frames: Sequence[Snapshot | State | Sheet | str | PathLike[str]],
     path: str | PathLike[str],

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from jcoldice.arguments import native
 from jcoldice.errors import InputError, per_axis, require_choice, require_positive
 
 METHODS = ("orthant", "franklin")
@@ -39,6 +40,8 @@ class Projection:
     centred: bool | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, native(value))
         require_choice("method", self.method, METHODS)
         require_choice("profile", self.profile, PROFILES)
         object.__setattr__(self, "tolerance", per_axis("tolerance", self.tolerance, 1)[0])

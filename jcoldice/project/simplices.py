@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite, require_float64
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.common.source import Simplices, Source
@@ -17,6 +18,7 @@ from jcoldice.project.options import Projection
 from jcoldice.project.projector import Projected, project
 
 
+@public
 def project_simplices(
     points: Float[ArrayLike, "simplices vertices dim"],
     masses: Float[ArrayLike, " simplices"] | Float[ArrayLike, "simplices vertices"],

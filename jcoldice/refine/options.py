@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.aliases import Default, Flag, Number, Rows, Scalar, Vectors, as_float
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_positive
 from jcoldice.loops.blocks import take
 from jcoldice.loops.closure import Closure, as_pytree
@@ -68,6 +69,7 @@ class Refinement(eqx.Module):
     particles: int | None = eqx.field(static=True)
     automatic: bool | None = eqx.field(static=True)  # None leaves it to the scheme
 
+    @public
     def __init__(
         self,
         threshold: Number | str = Default(1e-6),

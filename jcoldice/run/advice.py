@@ -1,14 +1,20 @@
-"""How much power the paper's scheme will lose in a run, foreseen without making its sheet."""
+"""Advice before a run: above all, how much power the paper's scheme will lose, foreseen without making the sheet."""
 
 import math
 
 import numpy as np
 
 from jcoldice.initial.gaussian import wave_numbers_in_box
+from jcoldice.run.assumptions import assumptions
+from jcoldice.run.meaning import cosmology_of, grid_of, start_time
 from jcoldice.run.settings import FromSpectrum
-from jcoldice.run.setup import Setup, cosmology_of, grid_of, start_time
+from jcoldice.run.setup import Setup
 
 _TOLERATED = 0.02
+
+
+def notes_on(setup: Setup) -> list[str]:
+    return [*assumptions(setup), *filter(None, [scheme_advice(setup)])]
 
 
 def scheme_advice(setup: Setup) -> str | None:
@@ -49,7 +55,7 @@ def _mean_square_wavenumber(setup: Setup) -> float:
         # Of an isotropic field, that picks out 5 / 7 of the squared wavenumber.
         return 7 / 5 * len(displacement) ** 2 * curvature / variance if variance else 0.0
     if not isinstance(initial := setup.settings.initial, FromSpectrum):
-        return (2 * np.pi) ** 2
+        return (2 * np.pi * getattr(initial, "kp", 1)) ** 2
     k = wave_numbers_in_box(initial.box, setup.lattice.shape[0], setup.lattice.dim)
     # These are evenly spaced in k^2; and a 2D spectrum is k times the 3D one.
     variance = k * np.nan_to_num(setup.spectrum()(k))

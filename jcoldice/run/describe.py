@@ -13,7 +13,7 @@ from jcoldice.host import memory
 from jcoldice.host.capacity import starting_capacity
 from jcoldice.initial.gaussian import power_in_box
 from jcoldice.initial.particles import ParticleLattice, read_gadget
-from jcoldice.initial.spectra import covers_sigma8, table_spectrum
+from jcoldice.initial.tabulated import check_turnover, table_spectrum
 from jcoldice.io.files import open_input, read_text
 from jcoldice.io.gadget import first_part
 from jcoldice.io.gadget_binary import byte_order
@@ -23,9 +23,12 @@ from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.run.advice import scheme_advice
+from jcoldice.run.assumptions import assumptions
+from jcoldice.run.coldice import is_coldice
+from jcoldice.run.meaning import grid_of, solver_of, units_of
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.settings import FromSpectrum
-from jcoldice.run.setup import grid_of, prepare, solver_of, units_of
+from jcoldice.run.setup import prepare
 from jcoldice.run.sweep import swept_values
 
 Facts = dict[str, Any]
@@ -42,7 +45,9 @@ UNITS = {
 }
 
 
-def describe(path: Path, overrides: list[str], format: str | None = None, column: int | None = None) -> Facts:
+def describe(
+    path: Path, overrides: list[str], format: str | None = None, column: int | None = None, k_unit: str | None = None
+) -> Facts:
     """The kind of a file is told from its content."""
     path = first_part(path)
     with open_input(path) as file:
@@ -51,12 +56,17 @@ def describe(path: Path, overrides: list[str], format: str | None = None, column
         return _snapshot(path) if _has_format_version(path) else _particles(read_gadget(path))
     if byte_order(start):
         return _particles(read_gadget(path))
-    lines = (line.strip() for line in read_text(path, LARGEST_TABLE).split("\n"))
-    if path.suffix.lower() == ".toml" or any(line.startswith(("[initial]", "[output]")) for line in lines):
+    text = read_text(path, LARGEST_TABLE)
+    lines = (line.strip() for line in text.split("\n"))
+    if (
+        path.suffix.lower() == ".toml"
+        or is_coldice(path, text)
+        or any(line.startswith(("[initial]", "[output]")) for line in lines)
+    ):
         return _run_file(path, overrides)
     if overrides:
         raise InputError(f"{path}: --set is for run files, and this is none; leave it out")
-    return _table(path, format, column)
+    return _table(path, format, column, k_unit)
 
 
 def _has_format_version(path: Path) -> bool:
@@ -77,17 +87,22 @@ def _particles(found: ParticleLattice) -> Facts:
     return {"kind": "particle file"} | {name: getattr(found, name) for name in names} | lattice
 
 
-def _table(path: Path, format: str | None, column: int | None) -> Facts:
-    table = read_table(path, format, column)
+def _table(path: Path, format: str | None, column: int | None, k_unit: str | None) -> Facts:
+    table = read_table(path, format, column, k_unit)
     facts: Facts = {"kind": "spectrum table", "format": table.format, "holds": FORMATS[table.format]}
     facts |= {"rows": len(table.k), "columns": table.columns, "column": table.column, "redshift": table.redshift}
-    if not table.in_h_units:
-        return facts | {"needs": f"h, since k runs from {table.k[0]:g} to {table.k[-1]:g} in 1/Mpc"}
+    facts["k_unit"] = table.k_unit or "h/Mpc, assumed"
+    if table.redshift_doubt is not None:
+        facts["redshift_unclear"] = table.redshift_doubt
+    if abs(table.total_over_cold - 1) > 0.01:
+        facts["total_over_cold_matter"] = table.total_over_cold
+    if not (table.in_h_units and table.power_in_h_units):
+        return facts | {"needs": "h, since its units are without it"}
     facts |= {"k_min": float(table.k[0]), "k_max": float(table.k[-1])}
     if table.is_transfer:
         return facts | {"needs": "n_s, and either sigma8 or both A_s and h"}
-    spectrum = table_spectrum(table)
-    return facts | ({"sigma8": float(spectrum.sigma8())} if covers_sigma8(spectrum) else {})
+    check_turnover(spectrum := table_spectrum(table), table, None, None)
+    return facts | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})
 
 
 def _snapshot(path: Path) -> Facts:
@@ -112,6 +127,7 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
     swept = swept_values(run_file := read_run_file(path, overrides))
     setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
     settings, (nodes, simplices) = setup.settings, lattice_counts(setup.lattice)
+    nodes, simplices = (count * len(getattr(settings.initial, "patches", [0])) for count in (nodes, simplices))
     grid, free, footprint = grid_of(settings), memory.available_bytes(), memory.Footprint.of(solver_of(settings))
     room = starting_capacity(simplices) if settings.refinement.enabled else simplices
     facts: Facts = {
@@ -133,6 +149,7 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
     if isinstance(initial := settings.initial, FromSpectrum):
         spectrum = setup.spectrum()
         power_in_box(spectrum, initial.box, setup.lattice.shape[0], grid.dim)
-        facts |= {"box": initial.box} | ({"sigma8": float(spectrum.sigma8())} if covers_sigma8(spectrum) else {})
+        facts |= {"box": initial.box} | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})
+    facts |= {"assumed": assumed} if (assumed := assumptions(setup)) else {}
     facts |= {"note": note} if (note := scheme_advice(setup)) else {}
     return facts | {"units": units_of(settings), "settings": settings.model_dump()}

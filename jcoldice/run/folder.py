@@ -15,7 +15,7 @@ from jcoldice.io.sheet_groups import was_written_by
 from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
 from jcoldice.parallel.team import ALONE, Team
 
-_OURS = re.compile(r"snapshot_\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv|sweep\.csv")
+_OURS = re.compile(r"snapshot_(step_)?\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv|sweep\.csv")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Folder:
 
     def snapshot(self, index: int) -> Path:
         return self.path / f"snapshot_{index:03d}.h5"
+
+    def snapshot_of_step(self, step: int) -> Path:
+        return self.path / f"snapshot_step_{step:06d}.h5"
 
     def run_files(self) -> list[Path]:
         """What a run has written here. Any other file is the user's, and is never touched."""

@@ -20,12 +20,13 @@ from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.team import ALONE, Each, Result, Team
 from jcoldice.plot.density import save_density_picture
 from jcoldice.plot.view import time_title
-from jcoldice.run.advice import scheme_advice
+from jcoldice.run.advice import notes_on
 from jcoldice.run.folder import Folder
+from jcoldice.run.meaning import grid_of, lattice_of, memory_limit, solver_of, units_of
 from jcoldice.run.resume import resumed_setup, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import Setup, grid_of, lattice_of, memory_limit, prepare, solver_of, units_of
+from jcoldice.run.setup import Setup, prepare
 from jcoldice.run.theory import grown, linear_power
 
 
@@ -89,7 +90,7 @@ def run_job(
 
 def _fresh_start(run_file: RunFile, team: Team, cores: Team, observer: Observer) -> tuple[Setup, Snapshot]:
     setup = prepare(run_file, team=team)
-    if note := team.together(lambda: scheme_advice(setup)):
+    for note in team.together(lambda: notes_on(setup)):
         observer.noted(note)
     if _gains_by(cores, setup.settings, lattice_counts(setup.lattice)[1]):
         team = cores
@@ -141,6 +142,9 @@ class _Job:
             )  # the step that met the memory limit
         for index, until in enumerate(np.array(self.settings.output.at, self.settings.precision).tolist()):
             while self.stepper.time < until:
+                steps = int(self.stepper.state.steps)
+                if steps and any(steps % count == 0 for count in self.settings.output.every or ()):
+                    self._output(self.folder.snapshot_of_step(steps), is_now=True)
                 stop = requests.stop or self._time_is_short(requests, compiling_takes)
                 due = time.monotonic() - self.saved_at >= self.settings.run.checkpoint_seconds
                 stop, save = np.any(self.team.from_processes((stop, requests.checkpoint or due)), 0)

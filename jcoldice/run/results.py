@@ -9,7 +9,7 @@ from jcoldice.errors import InputError, require_choice
 from jcoldice.io.files import written_atomically
 from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.history import write_table
-from jcoldice.io.snapshot import read_snapshot
+from jcoldice.io.snapshot import open_snapshot, read_snapshot
 from jcoldice.io.vtk import export_vtk, write_series
 from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
 from jcoldice.plot.spectrum import spectrum_table
@@ -74,7 +74,12 @@ def _snapshots(source: Path) -> list[Path]:
         return [source]
     if not (files := [file for file in Folder(source).run_files() if file.match("snapshot_*.h5")]):
         raise InputError(f"{source}: holds no snapshot; name the output folder of a run, or one file")
-    return sorted(files, key=lambda file: (len(file.name), file.name))
+    return sorted(files, key=_steps_in)
+
+
+def _steps_in(path: Path) -> int:
+    with open_snapshot(path) as file:
+        return int(file["state"].attrs["steps"])
 
 
 def _make_folder(folder: Path) -> None:

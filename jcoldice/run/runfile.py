@@ -3,17 +3,20 @@
 import copy
 import json
 import re
+import textwrap
 import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import ValidationError
 
 from jcoldice.errors import InputError, suggestion
 from jcoldice.io.files import read_text
-from jcoldice.run.settings import KINDS, SECTIONS, Settings
+from jcoldice.run.coldice import from_coldice, is_coldice
+from jcoldice.run.settings import KINDS, SECTIONS, OnePatch, Settings
 
 LARGEST_RUN_FILE = 2**20
 
@@ -39,6 +42,7 @@ class RunFile:
     text: str
     content: dict[str, Any]
     overridden: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()  # on how a ColDICE parameter file was translated
 
     def settings(self) -> Settings:
         try:
@@ -55,6 +59,12 @@ class RunFile:
             if isinstance(place := content.setdefault(section, {}) if section else content, dict):
                 place[key] = value
         return replace(self, content=content)
+
+    def as_toml(self) -> str:
+        """Its content as the text of a run file that may stand beside this one."""
+        return "".join(f"# {line}\n" for note in self.notes for line in textwrap.wrap(note, 110)) + tomli_w.dumps(
+            self.content
+        )
 
     def locate(self, name: str) -> Path:
         """A file that the run file names: beside it, unless the path is absolute."""
@@ -110,6 +120,10 @@ class RunFile:
 
 
 def _unknown(names: list[str], kind: str | None) -> str:
+    if names[-1].lower() in ("h0", "h_0", "hubble"):
+        return "unknown key; give h = H0 / 100 under [cosmology], such as h = 0.677"
+    if len(names) > 2:
+        return f"a patch has no key {names[-1]}; {suggestion(names[-1], OnePatch.model_fields)}"
     homes = [f"[{name}]" for name, model in SECTIONS.items() if names[-1] in model.model_fields]
     homes += [f'[initial] with kind = "{name}"' for name, model in KINDS.items() if names[-1] in model.model_fields]
     if names[-1] in ("precision", "scheme"):
@@ -127,6 +141,10 @@ def _unknown(names: list[str], kind: str | None) -> str:
 def read_run_file(path: Path, overrides: Sequence[str] = ()) -> RunFile:
     """Each override is `section.key=value`, with the value as in TOML; text needs no quotes."""
     text = read_text(path, LARGEST_RUN_FILE)
+    values = dict(map(parse_override, overrides))
+    if is_coldice(path, text):
+        content, notes = from_coldice(path, text)
+        return RunFile(path, "", content, frozenset(values), notes).with_values(values)
     try:
         content = _parse(text)
     except tomllib.TOMLDecodeError as error:
@@ -138,7 +156,6 @@ def read_run_file(path: Path, overrides: Sequence[str] = ()) -> RunFile:
         raise InputError(f"{path}, line {number}: {line[:80]!r} is not valid TOML ({cause}); {hint}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: has lists nested too deeply or a number too long; is it a run file?") from None
-    values = dict(map(parse_override, overrides))
     return RunFile(path, text, content, frozenset(values)).with_values(values)
 
 

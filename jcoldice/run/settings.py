@@ -59,6 +59,13 @@ class CosmologySection(Section):
     h: Positive | None = Field(None, description="H0 / (100 km/s/Mpc). Default 0.703 for the built-in spectrum.")
     omega_b: Positive = Field(0.045, description="Baryons today, for the built-in spectrum.")
 
+    @field_validator("h")
+    @classmethod
+    def _not_hubbles_constant(cls, h: float | None) -> float | None:
+        if h is not None and h >= 10:
+            raise ValueError(f"is H0 / (100 km/s/Mpc), and so must be about {h / 100:g}")
+        return h
+
 
 class SineWaves(Section):
     """x = q + A / (2 pi) sin(2 pi q) on each axis of a periodic unit box; growing, or without expansion at rest."""
@@ -81,6 +88,38 @@ class Patch(Section):
     mass: Positive = Field(1.0, description="The total mass.")
 
 
+class OnePatch(Section):
+    """One of several: write `[[initial.patches]]` above each."""
+
+    centre: Coordinates = Field(description="Two numbers for 2D, three for 3D.")
+    sides: Annotated[list[Positive], Listed] = Field(description="One length, or one for each axis.")
+    velocity: Coordinates | None = Field(None, description="Default: at rest.")
+    spin: float = Field(0.0, description="The angular velocity about its centre, from x toward y.")
+    mass: Positive = Field(1.0, description="Its mass.")
+
+
+class SeveralPatches(Section):
+    """Uniform rectangles or boxes with free boundaries, each moving and spinning."""
+
+    kind: Literal["patches"]
+    cells: Natural | None = Field(None, description="Cells a side, in each. Default 64 in 2D, 16 in 3D.")
+    patches: Annotated[list[OnePatch], Field(min_length=1, max_length=64)] = Field(description="See below.")
+
+
+class PhasedWave(Section):
+    """A growing wave along x with the phase 2 pi kp x + epsilon (kp / k)^2 cos(2 pi k y), and in 3D the like in z."""
+
+    kind: Literal["phased_wave"]
+    cells: Annotated[int, Field(ge=3)] | None = Field(None, description="Cells a side. Default 64 in 2D, 16 in 3D.")
+    box: Positive = Field(100.0, description="The side in Mpc/h.")
+    a_cross: Positive = Field(0.15, description="The growth factor at which the plane wave alone would cross.")
+    kp: Natural = Field(1, description="Its waves in the box.")
+    k: Annotated[list[Natural], Listed, Field(min_length=1, max_length=2)] = Field(
+        [1], description="The phase's waves in the box: one number for 2D, two for 3D."
+    )
+    epsilon: Annotated[list[float], Listed] = Field([0.5], description="Their strengths.")
+
+
 class FromSpectrum(Section):
     """A Gaussian random field in a periodic box."""
 
@@ -101,6 +140,9 @@ class FromSpectrum(Section):
     file: str | None = Field(None, description="A table, in place of the built-in spectrum of Eisenstein and Hu.")
     format: str | None = Field(None, description="What the table holds, where that cannot be told.")
     column: Annotated[int, Field(ge=2)] | None = Field(None, description="The table's matter column, counting from 1.")
+    k_unit: Literal["h/Mpc", "1/Mpc", "h/kpc", "1/kpc"] | None = Field(
+        None, description="The table's. Default: its header's, or h/Mpc."
+    )
     redshift: Annotated[float, Field(ge=0)] | None = Field(
         None, description="The table's. Default: its header's, or 0."
     )
@@ -120,6 +162,10 @@ class FromGadget(Section):
     box: Positive | None = Field(None, description="The side in Mpc/h, if the header lacks it.")
     length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = Field(
         None, description="The file's, where that cannot be told."
+    )
+    velocities: Literal["gadget", "peculiar", "comoving", "momentum"] | None = Field(
+        None,
+        description="What it stores of the peculiar velocity v: v / sqrt(a), v, v / a or a v. Default: its format's.",
     )
 
 
@@ -222,6 +268,7 @@ class TimeStepSection(Section):
     )
     expansion: Positive = Field(0.1, description="The largest relative growth of a. Accurate scheme: 0.5.")
     fixed: Positive | None = Field(None, description="A step that replaces the limits.")
+    longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
 
 
 class OutputSection(Section):
@@ -232,6 +279,9 @@ class OutputSection(Section):
     )
     z: Annotated[list[Annotated[float, Field(gt=-1)]], Listed, Field(min_length=1)] | None = Field(
         None, description="Their redshifts, in any order, in place of `at`."
+    )
+    every: Annotated[list[Natural], Listed] | None = Field(
+        None, description="Also write a snapshot after each multiple of so many steps, or of any of a list."
     )
     pictures: bool = Field(True, description="A PNG of the density beside each snapshot.")
 
@@ -273,7 +323,7 @@ class Settings(Section):
     )
     precision: Literal["float64", "float32"] = Field("float64", description="Of the whole solver and its snapshots.")
     cosmology: CosmologySection | None = None
-    initial: SineWaves | Patch | FromSpectrum | FromGadget = Field(discriminator="kind")
+    initial: SineWaves | Patch | SeveralPatches | PhasedWave | FromSpectrum | FromGadget = Field(discriminator="kind")
     gravity: GravitySection = Field(default_factory=lambda: GravitySection.model_validate({}))
     zoom: ZoomSection | None = None
     external: ExternalSection | None = None
@@ -287,6 +337,8 @@ class Settings(Section):
 KINDS: dict[str, type[Section]] = {
     "sine_waves": SineWaves,
     "patch": Patch,
+    "patches": SeveralPatches,
+    "phased_wave": PhasedWave,
     "spectrum": FromSpectrum,
     "gadget": FromGadget,
 }

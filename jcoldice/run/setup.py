@@ -6,38 +6,44 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from jcoldice.cosmology import PARAMETERS, Cosmology
-from jcoldice.dynamics.solver import STEP_LIMITS, Solver, TimeStep
-from jcoldice.errors import InputError
-from jcoldice.fft_poisson.external import ChaoticPotential
-from jcoldice.host.capacity import budget_in_simplices
-from jcoldice.host.memory import GIGABYTE, Footprint, require_memory
+from jcoldice.cosmology import PARAMETERS
+from jcoldice.dynamics.solver import STEP_LIMITS
+from jcoldice.errors import InputError, require_complex128
+from jcoldice.host.balance import distribute
+from jcoldice.host.memory import Footprint, require_memory
 from jcoldice.initial.analytic import patch, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise, white_noise_planes
 from jcoldice.initial.particles import ParticleLattice, read_gadget
-from jcoldice.initial.spectra import Spectrum, eisenstein_hu, read_spectrum
+from jcoldice.initial.spectra import Spectrum, eisenstein_hu
+from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.files import read_noise
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
 from jcoldice.parallel.team import ALONE, Team
 from jcoldice.project.options import Projection
 from jcoldice.project.tree import top_tier
-from jcoldice.refine.options import Ball, Refinement
+from jcoldice.run.meaning import (
+    cosmology_of,
+    grid_of,
+    refinement_of,
+    start_time,
+)
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import (
     CosmologySection,
     FromGadget,
     FromSpectrum,
     Patch,
+    PhasedWave,
     Section,
     Settings,
+    SeveralPatches,
     SineWaves,
-    bytes_in,
 )
+from jcoldice.run.shapes import phased_wave, several_patches
 from jcoldice.zoom.options import Zoom
 
 AnySection = TypeVar("AnySection", bound=Section)
@@ -74,6 +80,10 @@ class Setup:
             return self.particles.sheet(initial.cells, devices=team)
         if isinstance(initial, SineWaves):
             return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a, devices=team)
+        if isinstance(initial, SeveralPatches):
+            return several_patches(initial) if team.size == 1 else distribute(several_patches(initial), team)
+        if isinstance(initial, PhasedWave) and cosmology is not None:
+            return phased_wave(initial, cosmology, a, team)
         if cosmology is None:
             return patch(initial.centre, initial.velocity, initial.size, initial.cells, initial.mass, devices=team)
         spectrum = self.spectrum()
@@ -89,12 +99,14 @@ class Setup:
 
 
 _VOXELS_A_CELL = {"paper": {2: 2, 3: 2}, "accurate": {2: 4, 3: 3}}
-_TABLE_KEYS = ("format", "column", "redshift")
+_TABLE_KEYS = ("format", "column", "redshift", "k_unit")
 
 
 def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) -> Setup:
     """Check all that can be checked without making the sheet."""
     setup = team.together(lambda: _prepared(run_file))
+    if setup.settings.precision == "float64":
+        _blaming(run_file, "precision", require_complex128)
     lattice, grid, memory_gb = setup.lattice, grid_of(setup.settings), setup.settings.run.memory_gb
     culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
     footprint = Footprint.LEAN if team.size == 1 else Footprint.COPIED
@@ -115,10 +127,20 @@ def _prepared(run_file: RunFile) -> Setup:
         initial = _filled(
             initial, cells=128 if dim == 2 else 16, velocity=[0.0, 0.4 if settings.external else 0.0, 0.0][:dim]
         )
-        if cosmology is not None:
-            raise run_file.error("cosmology", "a patch has free boundaries and cannot expand; remove this section")
         if len(initial.velocity or ()) != dim:
             raise run_file.error("initial.velocity", f"must have {dim} numbers, like centre")
+    elif isinstance(initial, SeveralPatches):
+        dim = len(initial.patches[0].centre)
+        initial = _filled(initial, cells=64 if dim == 2 else 16)
+        for index, one in enumerate(initial.patches, 1):
+            if {len(one.centre), len(one.velocity or one.centre)} != {dim} or len(one.sides) not in (1, dim):
+                raise run_file.error("initial.patches", f"patch {index} must have {dim} numbers in each of its lists")
+    elif isinstance(initial, PhasedWave):
+        if len(initial.k) != len(initial.epsilon):
+            raise run_file.error("initial.epsilon", "must have as many numbers as k: one for 2D, and two for 3D")
+        dim = 1 + len(initial.k)
+        initial = _filled(initial, cells=64 if dim == 2 else 16)
+        cosmology = _filled(cosmology or CosmologySection.model_validate({}), omega_m=1.0, a_start=0.05)
     elif isinstance(initial, FromSpectrum):
         initial, cosmology = _spectrum_defaults(run_file, initial, cosmology or CosmologySection.model_validate({}))
         dim = initial.dim or 3
@@ -127,6 +149,8 @@ def _prepared(run_file: RunFile) -> Setup:
             run_file, initial, cosmology or CosmologySection.model_validate({})
         )
         dim = 3
+    if cosmology is not None and isinstance(initial, Patch | SeveralPatches):
+        raise run_file.error("cosmology", "a patch has free boundaries and cannot expand; remove this section")
     if cosmology is not None and cosmology.omega_m is not None:
         cosmology = _filled(cosmology, omega_lambda=1 - cosmology.omega_m - cosmology.omega_r)
     settings = settings.model_copy(update={"initial": initial, "cosmology": cosmology})
@@ -134,9 +158,8 @@ def _prepared(run_file: RunFile) -> Setup:
     _check_times(run_file, settings)
     if settings.external is not None and dim != 2:
         raise run_file.error("external", "the chaotic potential is two-dimensional; remove this section, or run in 2D")
-    lattice = _blaming(
-        run_file, "initial.cells", lambda: Grid((initial.cells or 0,) * dim, periodic=not isinstance(initial, Patch))
-    )
+    periodic = settings.gravity.box is None
+    lattice = _blaming(run_file, "initial.cells", lambda: Grid((initial.cells or 0,) * dim, periodic=periodic))
     grid = _blaming(run_file, "gravity.grid", lambda: grid_of(settings))
     if settings.projection.adaptive:
         _blaming(run_file, "projection.adaptive", lambda: top_tier(grid.shape))
@@ -155,7 +178,7 @@ def _in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
     if output.z is not None:
         if "at" in run_file.content["output"]:
             raise run_file.error("output.z", "at and z both set the output times; give one of them")
-        if cosmology is None and isinstance(settings.initial, SineWaves | Patch):
+        if cosmology is None and isinstance(settings.initial, SineWaves | Patch | SeveralPatches):
             raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")
     return settings.model_copy(update={"cosmology": cosmology, "output": output.model_copy(update={"z": None})})
 
@@ -185,76 +208,6 @@ def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
     zoom = Zoom(**dict(section))
     _blaming(run_file, "zoom.grid" if section.grid else "gravity.grid", lambda: zoom.shape_in(grid))
     _blaming(run_file, "zoom.centre", lambda: zoom.first_patches(grid, settings.precision))
-
-
-def cosmology_of(settings: Settings) -> Cosmology | None:
-    section = settings.cosmology
-    return None if section is None else Cosmology(**{key: getattr(section, key) for key in PARAMETERS})
-
-
-def start_time(settings: Settings) -> float:
-    return 0.0 if settings.cosmology is None or settings.cosmology.a_start is None else settings.cosmology.a_start
-
-
-def grid_of(settings: Settings) -> Grid:
-    gravity = settings.gravity
-    return Grid(gravity.grid or (), gravity.box or 1.0, gravity.origin or 0.0, periodic=gravity.box is None)
-
-
-def lattice_of(settings: Settings) -> Grid:
-    """Its shape and kind; the sheet knows its size."""
-    grid = grid_of(settings)
-    return Grid((settings.initial.cells or 0,) * grid.dim, periodic=grid.periodic)
-
-
-def refinement_of(settings: Settings) -> Refinement | None:
-    if not (section := settings.refinement).enabled:
-        return None
-    lattice, options = lattice_of(settings), section.model_dump(exclude={"enabled", "region_centre", "region_radius"})
-    if section.region_centre is not None and section.region_radius is not None:
-        options["region"] = Ball(jnp.array(section.region_centre), jnp.array(section.region_radius), lattice.periodic)
-    if isinstance(section.budget, str):
-        trial, memory = Refinement(particles=section.particles), bytes_in(section.budget)
-        options["budget"] = max(1, budget_in_simplices(lattice, grid_of(settings), trial, memory))
-    return Refinement(**options)
-
-
-def memory_limit(settings: Settings) -> float | None:
-    """In GB: the lesser of the run's limit and a budget in bytes."""
-    budget = settings.refinement.budget
-    limits = [settings.run.memory_gb, bytes_in(budget) / GIGABYTE if isinstance(budget, str) else None]
-    return min(filter(None, limits), default=None)
-
-
-def solver_of(settings: Settings) -> Solver:
-    external = settings.external
-    return Solver(
-        grid_of(settings),
-        cosmology_of(settings),
-        refinement_of(settings),
-        TimeStep(**dict(settings.time_step)),
-        external=ChaoticPotential(**{key: value for key, value in external if key != "kind"}) if external else None,
-        self_gravity=bool(settings.gravity.self_gravity),
-        gravitational_constant=settings.gravity.constant,
-        projection=Projection(**dict(settings.projection)),
-        precision=settings.precision,
-        scheme=settings.scheme,
-        zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
-    )
-
-
-def units_of(settings: Settings) -> dict[str, Any]:
-    if settings.cosmology is None:
-        return {"system": f"the run file's own, with G = {settings.gravity.constant:g}"}
-    units: dict[str, Any] = {
-        "system": "supercomoving",
-        "q, x": "comoving, in units of the box side L",
-        "u": "a v / (H0 L), with v the peculiar velocity",
-        "mass": "share of the total",
-        "dt": "H0 dt / a^2",
-        "density": "over the mean",
-    }
-    return units | ({"box_mpc_h": box} if (box := getattr(settings.initial, "box", None)) else {})
 
 
 def _filled(section: AnySection, **defaults: Any) -> AnySection:
@@ -295,7 +248,11 @@ def _from_header(
     given = {key: getattr(cosmology, key) for key in {*PARAMETERS, "h", "a_start"} & cosmology.model_fields_set}
     path = run_file.locate(initial.file)
     found = _blaming(
-        run_file, "initial.file", lambda: read_gadget(path, box=initial.box, length_unit=initial.length_unit, **given)
+        run_file,
+        "initial.file",
+        lambda: read_gadget(
+            path, box=initial.box, length_unit=initial.length_unit, velocities=initial.velocities, **given
+        ),
     )
     cells = initial.cells or found.lattice.shape[0]
     header = {key: getattr(found, key) for key in (*PARAMETERS, "h")} | {"a_start": found.a}
@@ -325,7 +282,7 @@ def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Sectio
     for key in ("grid", "box", "origin"):
         if (values := getattr(gravity, key)) is None:
             continue
-        if key != "grid" and not isinstance(initial, Patch):
+        if key != "grid" and not isinstance(initial, Patch | SeveralPatches):
             raise run_file.error(
                 f"gravity.{key}", "is only for free boundaries; a periodic grid fills the box, so leave it out"
             )
@@ -334,10 +291,17 @@ def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Sectio
         gravity = gravity.model_copy(update={key: values * (dim // len(values))})
     voxels = _VOXELS_A_CELL[settings.scheme][dim]
     gravity = _filled(gravity, grid=[voxels * (initial.cells or 0)] * dim, self_gravity=settings.external is None)
-    if not isinstance(initial, Patch):
+    if isinstance(initial, SeveralPatches):
+        corners = np.array(
+            [np.add(one.centre, np.multiply(one.sides, s)) for one in initial.patches for s in (-0.5, 0.5)]
+        )
+        middle, size = (corners.min(0) + corners.max(0)) / 2, float(np.ptp(corners, axis=0).max())
+    elif isinstance(initial, Patch):
+        middle, size = np.array(initial.centre), initial.size
+    else:
         return gravity
-    centre = np.array(initial.centre) * (settings.external is None)
-    gravity = _filled(gravity, box=[max(2 * initial.size, 5 * math.dist(initial.centre, centre))] * dim)
+    centre = middle * (settings.external is None)
+    gravity = _filled(gravity, box=[max(2 * size, 5 * math.dist(middle, centre))] * dim)
     return _filled(gravity, origin=(centre - np.array(gravity.box) / 2).tolist())
 
 

@@ -23,11 +23,13 @@ from jcoldice.io.history import time_name, write_table
 from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.measure.density import density
 from jcoldice.parallel.members import vmap_over_devices
+from jcoldice.run.assumptions import assumptions
 from jcoldice.run.folder import Folder
+from jcoldice.run.meaning import grid_of, solver_of, units_of
 from jcoldice.run.resume import stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS
-from jcoldice.run.setup import Setup, grid_of, prepare, solver_of, units_of
+from jcoldice.run.setup import Setup, prepare
 from jcoldice.run.theory import grown, linear_power
 from jcoldice.zoom.options import SHORTAGE
 
@@ -65,6 +67,10 @@ def run_sweep(run_file: RunFile, folder: Folder, say: Callable[[str], object], *
     choices = [dict(zip(swept, values, strict=True)) for values in product(*swept.values())]
     setups = [prepare(run_file.with_values(values)) for values in choices]
     _require_one_program(run_file, choices, setups)
+    if setups[0].settings.output.every:
+        raise run_file.error("output.every", "a sweep writes snapshots only at the times in `at`; leave it out")
+    for note in dict.fromkeys(note for setup in (setups[0], setups[-1]) for note in assumptions(setup)):
+        say(f"note: {note}")
     batch, settings, rows = _Batch(setups), setups[0].settings, []
     name = time_name(settings.cosmology is not None)
     with folder.claimed():

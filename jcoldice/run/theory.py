@@ -5,8 +5,9 @@ from jaxtyping import Float
 
 from jcoldice.initial.gaussian import wave_numbers_in_box
 from jcoldice.measure.spectrum import power_spectrum
+from jcoldice.run.meaning import cosmology_of
 from jcoldice.run.settings import FromSpectrum, Settings
-from jcoldice.run.setup import Setup, cosmology_of
+from jcoldice.run.setup import Setup
 
 Power = Float[np.ndarray, "rows 2"]
 
@@ -25,8 +26,8 @@ def linear_power(setup: Setup) -> Power | None:
     waves = 2j * np.pi * np.fft.rfftfreq(len(fields), 1 / len(fields))
     slopes = (np.fft.irfft(waves * np.fft.rfft(np.moveaxis(fields[..., axis], axis, -1))) for axis in range(3))
     divergence = sum(np.moveaxis(slope, -1, axis) for axis, slope in enumerate(slopes))
-    k, power, _ = power_spectrum(divergence, box=particles.box, deconvolve=False)
-    return np.stack([k, power / cosmology.growth(particles.a).first ** 2], 1)
+    shells, power, _ = power_spectrum(divergence, box=particles.box, deconvolve=False)
+    return np.stack([shells, power / cosmology.growth(particles.a).first ** 2], 1)
 
 
 def grown(table: Power | None, settings: Settings, a: float) -> Power | None:

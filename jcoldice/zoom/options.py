@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.arguments import public
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite, require_positive
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Patches
@@ -41,6 +42,7 @@ class Zoom(eqx.Module):
     contrast: Scalar
     held: bool = eqx.field(static=True, repr=False)  # a replay takes the sheet's patches as they are
 
+    @public
     def __init__(
         self,
         levels: int,

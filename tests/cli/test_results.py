@@ -68,7 +68,8 @@ def test_a_run_exports_as_a_series_with_its_seam_cut_open_and_its_particles(run)
     assert mass.sum() == pytest.approx(1.0)
 
 
-def test_yt_and_pynbody_read_the_particles_in_physical_units(tmp_path):
+@pytest.mark.parametrize(("matter", "vacuum"), [(0.3, 0.7), (1.0, 0.0), (0.3, 0.0)])
+def test_yt_and_pynbody_read_the_particles_in_physical_units(matter, vacuum, tmp_path):
     import pynbody
     import yt
 
@@ -76,10 +77,13 @@ def test_yt_and_pynbody_read_the_particles_in_physical_units(tmp_path):
         return q, jnp.array([0.002, 0.0, 0.0])
 
     snapshot = jc.Snapshot(jc.sheet_from_function(flow, jc.Grid((3, 3, 3)), time=0.25), expanding=True)
-    jc.export_gadget(path := tmp_path / "out.hdf5", snapshot, 4000, box=10.0, cosmology=jc.Cosmology(0.3), h=0.7)
+    jc.export_gadget(
+        path := tmp_path / "out.hdf5", snapshot, 4000, box=10.0, cosmology=jc.Cosmology(matter, vacuum), h=0.7
+    )
     speed, side = 0.002 * 100 * 10 / 0.25, 10 / 0.7 * 0.25  # km/s and physical Mpc
-    mass = 0.3 * 3 * 70**2 / (8 * np.pi * 4.30092e-9) * (10 / 0.7) ** 3  # solar masses
+    mass = matter * 3 * 70**2 / (8 * np.pi * 4.30092e-9) * (10 / 0.7) ** 3  # solar masses
     data = yt.load(path).all_data()
+    assert data.ds.current_redshift == pytest.approx(3)
     by_yt = [
         data["PartType1", f"particle_{name}"].to(unit).d
         for name, unit in [("mass", "Msun"), ("velocity_x", "km/s"), ("position_x", "Mpc")]

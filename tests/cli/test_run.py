@@ -161,6 +161,7 @@ def test_every_example_is_understood(example):
         ("at = [0.02, 0.03, 0.04]", "", "output.at: is missing"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:omega_m = 90")
 def test_a_bad_run_file_gets_one_message_and_status_2(old, new, message):
     text = RUN_FILE.replace(old, new) + "[run]\nmemory_gb = 4\n"
     Path("run.toml").write_text(text.replace("0.04]", "2.0]"), encoding="utf-8")

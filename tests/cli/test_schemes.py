@@ -9,8 +9,9 @@ from commands import RUN_FILE, assert_same_run, history, jcoldice
 
 import jcoldice as jc
 from jcoldice.run.advice import power_kept
+from jcoldice.run.meaning import solver_of
 from jcoldice.run.runfile import read_run_file
-from jcoldice.run.setup import prepare, solver_of
+from jcoldice.run.setup import prepare
 
 ACCURATE = (
     'scheme = "accurate"\n' + RUN_FILE.replace("threshold = 5e-5", "").replace("grid = 16", "") + "pictures = false\n"

@@ -40,7 +40,7 @@ FORMS = {
     "CAMB 13": (text(K, *[2 * T] * 5, T, *[-T] * 6), PRIMORDIAL),
     "two-column transfer": (text(K, T, header=""), PRIMORDIAL),
     "CLASS": (text(K, 3 * D, D, 2 * D, header=CLASS_HEADER), PRIMORDIAL),
-    "CLASS as CAMB": (text(K, 2 * T, T, header="# 1:k (h/Mpc) 2:-T_cdm/k2 3:-T_tot/k2\n"), PRIMORDIAL),
+    "CLASS as CAMB": (text(K, 2 * T, T, header="# 1:k (h/Mpc) 2:-T_g/k2 3:-T_tot/k2\n"), PRIMORDIAL),
     "CLASS without a header": (text(K, 3 * D, D, header=""), PRIMORDIAL | {"column": 3}),
     "without h": (text(K * H, power(K) / H**3, header="# k [1/Mpc]  P [Mpc^3]\n"), {"h": H}),
 }
@@ -134,6 +134,7 @@ def test_a_table_is_normalised_by_sigma8_or_grown_from_its_redshift(tmp_path):
     assert read(tmp_path, early, cosmology=jc.Cosmology(1.0))(0.1) == pytest.approx(power(0.1), rel=3e-4)
 
 
+@pytest.mark.filterwarnings("ignore:box = ")
 def test_a_table_is_never_extrapolated(tmp_path):
     spectrum = read(tmp_path, CLEAN)
     for box in (1.0, 1e5):

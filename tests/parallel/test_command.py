@@ -103,3 +103,14 @@ def test_a_run_resumes_on_other_devices(how, count, run_file, on_ranks, alone, t
     status, output, errors = finish(run(how, count, run_file, folder, "--resume"))
     assert status == 0 and "resuming" in output, errors
     assert_alike(folder, alone)
+
+
+@pytest.mark.slow
+def test_sigterm_stops_distributed_processes_at_a_checkpoint(run_file, tmp_path):
+    processes = run("distributed", 2, run_file, tmp_path, "--set", "time_step.fixed=1e-4")
+    while all(process.poll() is None for process in processes) and not (tmp_path / "history.csv").exists():
+        time.sleep(0.01)
+    for process in processes:
+        process.terminate()
+    status, output, errors = finish(processes, 300)
+    assert status == 143 and "stopped by a signal" in output and (tmp_path / "checkpoint.h5").exists(), errors

@@ -1,0 +1,145 @@
+"""Users' arguments as the package wants them: plain, of the right class, and in the right unit."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from types import NoneType, UnionType
+from typing import Any, NamedTuple, TypeVar, cast, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite, require_positive
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_NOT_TRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+
+
+def native(value: Any) -> Any:
+    """NumPy's scalars as Python's, and its arrays in this machine's byte order; inside lists and dicts too."""
+    if type(value) in (list, tuple):
+        return type(value)(map(native, value))
+    if type(value) is dict:
+        return {key: native(item) for key, item in value.items()}
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        return value.item()
+    return (
+        value.astype(value.dtype.newbyteorder("="))
+        if isinstance(value, np.ndarray) and not value.dtype.isnative
+        else value
+    )
+
+
+def public(function: Function) -> Function:
+    """For each public function and constructor. An annotation that names only this package's classes is checked."""
+    signature = inspect.signature(function)
+    options = {
+        name: get_args(p.annotation) if isinstance(p.annotation, UnionType) else (p.annotation,)
+        for name, p in signature.parameters.items()
+    }
+    classes = {
+        name: kinds
+        for name, kinds in options.items()
+        if all(
+            kind is NoneType or (isinstance(kind, type) and kind.__module__.startswith("jcoldice")) for kind in kinds
+        )
+    }
+
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        for name, value in (*zip(signature.parameters, args, strict=False), *keywords.items()):
+            if name in classes and not isinstance(value, classes[name]):
+                wanted = " or ".join(
+                    "None" if kind is NoneType else f"jcoldice.{kind.__name__}" for kind in classes[name]
+                )
+                cure = next((f"; give its .{part}" for part in ("state", "sheet") if hasattr(value, part)), "")
+                raise InputError(f"{name} must be a {wanted}, not {type(value).__name__}{cure}")
+        try:
+            return function(*native(args), **native(keywords))
+        except _NOT_TRACEABLE as error:
+            raise InputError(
+                f"{function.__qualname__.removesuffix('.__init__')} met a traced array where NumPy or Python needs a "
+                "plain number; write your functions with jax.numpy (jnp.interp, jnp.where), and keep sizes and "
+                "choices out of what is traced"
+            ) from error
+
+    return cast(Function, call)
+
+
+def seed_words(seed: Any) -> UInt32[Array, " 2"]:
+    """Of a whole number or a JAX key. A seed gives one field whether or not 64-bit types are on."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.ndim == 0:
+        return jax.random.key_data(seed)[-2:]
+    if np.shape(seed) == (2,) and getattr(seed, "dtype", None) == np.uint32:
+        return jnp.asarray(seed)
+    whole = np.ndim(seed) == 0 and jnp.issubdtype(
+        seed.dtype if isinstance(seed, jax.Array) else np.asarray(seed).dtype, jnp.integer
+    )
+    if whole and not is_concrete(seed):
+        return jnp.stack([seed >> 16 >> 16, seed]).astype(jnp.uint32)
+    if not whole or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed must be one JAX key, or a whole number from 0 to 2^63 - 1, not {seed!r}")
+    return jnp.asarray(np.array(divmod(int(seed), 2**32), np.uint32))
+
+
+class Slip(NamedTuple):
+    """Sizes from `low` to `high` are likelier to be in another unit than to be meant."""
+
+    low: float
+    high: float
+    hint: str
+
+
+_PERCENT = "it is a share, not a percentage"
+SLIPS = {
+    "h": Slip(2, math.inf, "h is H0 / (100 km/s/Mpc)"),
+    "omega_m": Slip(5, math.inf, _PERCENT),
+    "omega_lambda": Slip(5, math.inf, _PERCENT),
+    "omega_b": Slip(0.0215, 0.0232, "it is Omega_b, about 0.049, and not Omega_b h^2"),
+    "sigma8": Slip(5, math.inf, _PERCENT),
+    "n_s": Slip(5, math.inf, "it is the slope itself, about 0.96"),
+    "A_s": Slip(1e-3, math.inf, "it is the amplitude itself, about 2.1e-9, not 1e9 times that or a logarithm"),
+    "wdm_mass_kev": Slip(100, 1e5, "it is in keV, not eV"),
+    "box": Slip(1e4, math.inf, "it is in Mpc/h, not kpc/h"),
+    "a_start": Slip(1.01, math.inf, "it is a scale factor, not a redshift"),
+    "z_start": Slip(1e-9, 0.11, "it is a redshift, not a scale factor"),
+    "amplitudes": Slip(
+        2, math.inf, "waves cross at an amplitude of 1, and ColDICE's amplitudes are these over a_start"
+    ),
+    "cfl": Slip(5, 100, _PERCENT),
+    "dynamical": Slip(5, 100, _PERCENT),
+    "expansion": Slip(2, 100, _PERCENT),
+    "imbalance": Slip(2, 100, _PERCENT),
+    "tolerance": Slip(1, math.inf, _PERCENT),
+    "memory_gb": Slip(1e5, math.inf, "it is in GB"),
+}
+
+
+def slip_in(name: str, value: Any) -> str | None:
+    if name not in SLIPS or value is None or not is_concrete(value):
+        return None
+    low, high, hint = SLIPS[name]
+    return f"{name} = {value} is unlikely: {hint}" if np.any((low <= np.abs(value)) & (np.abs(value) <= high)) else None
+
+
+def require_usual(name: str, value: Any) -> None:
+    """Refuse what a physical quantity cannot be, and warn of the usual slips of unit."""
+    if value is None or not is_concrete(value):
+        return
+    (
+        require_finite
+        if name in ("n_s", "omega_lambda", "redshift") or (name == "sigma8" and np.all(value == 0))
+        else require_positive
+    )(name, value)
+    if name == "redshift" and value <= -1:
+        raise InputError(f"redshift must be above -1, not {value}")
+    if name == "h" and np.any(np.asarray(value) >= 10):
+        raise InputError(
+            f"h is H0 / (100 km/s/Mpc), so it cannot be {value}; did you mean {np.asarray(value) / 100:g}?"
+        )
+    if message := slip_in(name, value):
+        warnings.warn(message, AccuracyWarning, stacklevel=4)

@@ -1,0 +1,181 @@
+"""Spectra from tables: with the settings that they need, none that they ignore, and a shape that suits the universe."""
+
+import warnings
+from os import PathLike
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jcoldice.aliases import Number, as_float
+from jcoldice.arguments import public, require_usual
+from jcoldice.cosmology import Cosmology
+from jcoldice.errors import AccuracyWarning, InputError, is_concrete
+from jcoldice.initial.eisenstein_hu import transfer
+from jcoldice.initial.spectra import PIVOT, Interpolated, Spectrum, Tabulated, array_spectrum, cutoff_length
+from jcoldice.io.tables import FORMATS, Table, read_table
+
+
+@public
+def read_spectrum(
+    path: str | PathLike[str] | Tabulated,
+    cosmology: Cosmology | None = None,
+    *,
+    sigma8: Number | None = None,
+    redshift: float | None = None,
+    format: str | None = None,
+    column: int | None = None,
+    n_s: Number | None = None,
+    A_s: Number | None = None,
+    h: Number | None = None,
+    wdm_mass_kev: Number | None = None,
+    k_unit: str | None = None,
+) -> Spectrum:
+    """The spectrum in a table of CAMB, CLASS, N-GenIC or MP-GenIC, interpolated in log P and log k.
+
+    Its `assumed` lists what neither the file nor the arguments stated.
+
+    Args:
+        path: The file; or a pair of arrays (k, P) in h/Mpc and (Mpc/h)^3, of which P may be traced.
+        cosmology: Needed to grow a table to a = 1 from its `redshift`, and for `wdm_mass_kev`.
+        sigma8: At a = 1. Without it, the table keeps its own amplitude.
+        redshift: Of the table; by default its header's, or else 0.
+        format: With `column`, which counts from 1: what the table holds, if that cannot be told.
+        n_s: For a transfer table, which also needs `sigma8`, or `A_s` (at k = 0.05 / Mpc) and `h`.
+        wdm_mass_kev: Adds a warm dark matter cut-off, as in `eisenstein_hu`; needs `h`.
+        k_unit: "h/Mpc", "1/Mpc", "h/kpc" or "1/kpc"; by default the header's, or else the first. P is in its volume.
+    """
+    for name, value in ("h", h), ("n_s", n_s), ("A_s", A_s), ("redshift", redshift):
+        require_usual(name, value)
+    if sigma8 is not None and A_s is not None:
+        raise InputError("sigma8 and A_s both set the amplitude; give one")
+    if sigma8 is not None and redshift:
+        _warn("the table's redshift has no effect beside sigma8, which sets the amplitude at z = 0")
+    if isinstance(path, str | PathLike):
+        table = read_table(Path(path), format, column, k_unit)
+        _require_suitable(table, sigma8, redshift, n_s, A_s, h)
+        assumed = [] if table.k_unit else ["k is in h/Mpc"]
+        assumed += [f"it holds {FORMATS[table.format]}, in column {table.column}"] * (format is None)
+        redshift = table.redshift if redshift is None else redshift
+        spectrum = table_spectrum(table, 1 if n_s is None else n_s, 1 if A_s is None else A_s, 1 if h is None else h)
+        spectrum = spectrum.replace(assumed=(*assumed, *["it is for z = 0"] * (redshift is None and sigma8 is None)))
+        check_turnover(spectrum, table, cosmology, h)
+    elif any(value is not None for value in (format, column, n_s, A_s, k_unit)):
+        raise InputError("format, column, n_s, A_s and k_unit apply only to a file; leave them out for arrays")
+    else:
+        spectrum = array_spectrum(path)
+    if h is None and wdm_mass_kev is not None:
+        raise InputError(f"{spectrum.name}: wdm_mass_kev needs h; give it")
+    if cosmology is None and (wdm_mass_kev is not None or (redshift and sigma8 is None)):
+        raise InputError(
+            f"{spectrum.name}: a cosmology is needed, for wdm_mass_kev or to grow the table from its redshift; give one"
+        )
+    if cosmology is not None and h is not None:
+        spectrum = spectrum.replace(cutoff_length=cutoff_length(cosmology, h, wdm_mass_kev))
+    if sigma8 is not None:
+        return spectrum.normalised(sigma8)
+    if redshift and cosmology is not None:
+        then, now = cosmology.growth(jnp.array([1 / (1 + redshift), 1])).first
+        return spectrum.replace(amplitude=(now / then) ** 2)
+    if redshift is None and spectrum.covers_sigma8 and is_concrete(own := spectrum.sigma8()) and not 0.2 < own < 3:
+        raise InputError(
+            f"{spectrum.name}: as it stands, this table has sigma8 = {float(own):.5g}, so it is not normalised or "
+            "not for z = 0; give sigma8, or the table's redshift"
+        )
+    return spectrum
+
+
+def table_spectrum(table: Table, n_s: Number = 1, A_s: Number = 1, h: Number = 1) -> Spectrum:
+    """The spectrum at the table's own redshift."""
+    if not table.in_h_units and not is_concrete(h):
+        raise InputError(f"{table.path}: its k is without h, so h sets its range and cannot be traced; give a number")
+    k = table.k if table.in_h_units else table.k / float(h)
+    log_k, log_power = jnp.log(k), jnp.log(np.maximum(table.values, 1e-150))
+    if table.is_transfer:
+        log_contrast = log_power + (2 * (log_k + jnp.log(h)) if table.format == "camb_transfer" else 0)
+        log_power = (
+            jnp.log(2 * np.pi**2 * A_s) + (n_s - 1) * (log_k + jnp.log(h / PIVOT)) - 3 * log_k + 2 * log_contrast
+        )
+    elif not table.power_in_h_units:
+        log_power += 3 * jnp.log(h)
+    return Spectrum(
+        Interpolated(log_k, log_power), as_float(1), k_range=(float(k[0]), float(k[-1])), name=str(table.path)
+    )
+
+
+def check_turnover(spectrum: Spectrum, table: Table, cosmology: Cosmology | None, h: Number | None) -> None:
+    """A wrong unit or logarithm moves the peak of P(k) from where the equality of matter and radiation puts it."""
+    if not is_concrete((spectrum, cosmology, h)) or not is_concrete(
+        power := spectrum(k := np.geomspace(spectrum.k_range[0], spectrum.k_range[1], 2048))
+    ):
+        return
+    if max((values := np.asarray(power))[[0, -1]]) > 0.7 * values.max():
+        return
+    found = _turnover(k, values)
+    expected = _turnover(
+        *_built_in(0.3 if cosmology is None else float(cosmology.omega_m), 0.7 if h is None else float(h))
+    )
+    said = f"{table.path}: its spectrum peaks at k = {found:.2g} h/Mpc, where this universe's should at {expected:.2g}"
+    if table.k_unit is None and 3e-4 < found / expected < 3e-3:
+        raise InputError(f'{said}; set `k_unit`, which seems to be "h/kpc"')
+    if not 0.2 < found / expected < 5:
+        _warn(f"{said}; check `k_unit`, the base of any logarithms in `format`, and the cosmology")
+    elif (
+        table.k_unit is None
+        and cosmology is not None
+        and h is not None
+        and float(h) < 0.8
+        and abs(found / expected / float(h) - 1) < 0.08
+    ):
+        _warn(f'{said}; if its k is in 1/Mpc, set k_unit = "1/Mpc", and if not, k_unit = "h/Mpc"')
+
+
+def _require_suitable(
+    table: Table,
+    sigma8: Number | None,
+    redshift: float | None,
+    n_s: Number | None,
+    A_s: Number | None,
+    h: Number | None,
+) -> None:
+    path, diluted = table.path, abs(table.total_over_cold - 1) if A_s is not None else 0
+    if table.is_transfer and (n_s is None or (sigma8 is None and (A_s is None or h is None))):
+        raise InputError(f"{path}: this is a transfer table, not P(k); give n_s, and either sigma8 or both A_s and h")
+    if A_s is not None and not table.is_transfer:
+        raise InputError(f"{path}: this is P(k), so A_s does not apply; leave it out, or set the amplitude with sigma8")
+    if A_s is not None and table.format == "camb_transfer" and table.values.max() < 10:
+        raise InputError(
+            f"{path}: this transfer function is scaled to about 1, so A_s cannot normalise it; give sigma8"
+        )
+    if h is None and not (table.in_h_units and table.power_in_h_units):
+        raise InputError(f"{path}: its {'P in Mpc^3' if table.in_h_units else f'k in {table.k_unit}'} needs h; give it")
+    if table.redshift_doubt is not None and redshift is None and sigma8 is None:
+        raise InputError(f"{path}: cannot tell its redshift from {table.redshift_doubt!r}; give `redshift`, or sigma8")
+    if diluted > 0.01:
+        message = (
+            f"{path}: its total is {table.total_over_cold:.3f} times its cold matter, so CLASS has averaged it over "
+            "dark energy or radiation too; name the matter's or the cold matter's `column`, or give sigma8"
+        )
+        if diluted > 0.05:
+            raise InputError(message)
+        _warn(message)
+    if n_s is not None and not table.is_transfer:
+        _warn(
+            f"{path}: is read as {FORMATS[table.format]}, so n_s has no effect; leave it out, or if this is T(k), "
+            'set format = "camb_transfer"'
+        )
+
+
+def _turnover(k: np.ndarray, power: np.ndarray) -> float:
+    """For k that are even in their logarithm. A mean over the whole peak is not misled by its wiggles."""
+    return float(np.exp(np.average(np.log(k), weights=(power / power.max()) ** 8)))
+
+
+def _built_in(omega_m: float, h: float) -> tuple[np.ndarray, np.ndarray]:
+    k = np.geomspace(1e-4, 1, 512)
+    return k, k**0.96 * np.asarray(jax.jit(transfer)(k, omega_m, 0.16 * omega_m, h)) ** 2
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=4)

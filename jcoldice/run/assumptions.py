@@ -1,0 +1,69 @@
+"""What a run assumes beyond its files, the settings that it cannot use, and those that look like slips."""
+
+import warnings
+
+from jcoldice.arguments import slip_in
+from jcoldice.errors import AccuracyWarning
+from jcoldice.run.settings import FromSpectrum
+from jcoldice.run.setup import Setup
+
+#: The cosmology's and the spectrum's are checked where they are made.
+_CHECKED_HERE = {
+    "cosmology": ["z_start"],
+    "initial": ["amplitudes"],
+    "time_step": ["cfl", "dynamical", "expansion"],
+    "projection": ["tolerance"],
+    "run": ["imbalance", "memory_gb"],
+}
+
+
+def assumptions(setup: Setup) -> list[str]:
+    """It also warns of the slips."""
+    _warn_of_slips(setup)
+    notes, initial = list(setup.run_file.notes), setup.settings.initial
+    if isinstance(initial, FromSpectrum) and (assumed := setup.spectrum().assumed):
+        notes.append(f"{initial.file} is taken to mean that {'; '.join(assumed)}")
+    if (found := setup.particles) is not None:
+        notes.append(
+            f"the particles are read with lengths in {found.length_unit}, and {found.velocities} velocities: a box of "
+            f"{found.box:g} Mpc/h at a = {found.a:.5g}, with omega_m = {found.omega_m:g} and omega_lambda = "
+            f"{found.omega_lambda:g}"
+        )
+    return notes + [f"{', '.join(keys)}: no effect {why}" for why, keys in _unused(setup).items() if keys]
+
+
+def _unused(setup: Setup) -> dict[str, list[str]]:
+    settings, rule, method = setup.settings, setup.settings.refinement, setup.settings.projection.method
+    built_in = isinstance(settings.initial, FromSpectrum) and settings.initial.file is None
+
+    def given(idle: object, section: str, *keys: str) -> list[str]:
+        return [f"{section}.{key}" for key in keys if idle and key in setup.run_file.content.get(section, {})]
+
+    return {
+        "without the built-in spectrum": given(not built_in, "cosmology", "omega_b"),
+        "without dark energy": given(
+            settings.cosmology and not settings.cosmology.omega_lambda, "cosmology", "w0", "wa"
+        ),
+        "beside a fixed step": given(settings.time_step.fixed, "time_step", "cfl", "dynamical", "expansion", "longest"),
+        "without expansion": given(not (settings.cosmology or settings.time_step.fixed), "time_step", "expansion"),
+        "without refinement": given(not rule.enabled, "refinement", *list(type(rule).model_fields)[1:]),
+        "without coarsening": given(rule.enabled and not rule.coarsen, "refinement", "coarsen_every"),
+        "without release": given(rule.enabled and not (rule.release or rule.budget), "refinement", "particles"),
+        f"with the {method} projector": given(
+            True, "projection", "tolerance" if method == "orthant" else "compensated"
+        ),
+    }
+
+
+def _warn_of_slips(setup: Setup) -> None:
+    content, times = setup.run_file.content, setup.settings.output.at
+    slips = {
+        f"{name}.{key}": slip_in(key, content.get(name, {}).get(key))
+        for name, keys in _CHECKED_HERE.items()
+        for key in keys
+    }
+    if setup.settings.cosmology is not None and times[-1] >= 2 and "at" in content["output"]:
+        slips["output.at"] = f"a = {times[-1]:g} lies far in the future; for redshifts, write z in place of at"
+    for key, message in slips.items():
+        if message is not None:
+            warnings.warn(str(setup.run_file.error(key, message)), AccuracyWarning, stacklevel=3)

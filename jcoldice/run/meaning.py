@@ -1,0 +1,89 @@
+"""The objects that a run file's settings stand for, once their defaults are filled in."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.fft_poisson.external import ChaoticPotential
+from jcoldice.host.capacity import budget_in_simplices
+from jcoldice.host.memory import GIGABYTE
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.project.options import Projection
+from jcoldice.refine.options import Ball, Refinement
+from jcoldice.run.settings import (
+    Settings,
+    bytes_in,
+)
+from jcoldice.zoom.options import Zoom
+
+
+def cosmology_of(settings: Settings) -> Cosmology | None:
+    section = settings.cosmology
+    return None if section is None else Cosmology(**{key: getattr(section, key) for key in PARAMETERS})
+
+
+def start_time(settings: Settings) -> float:
+    return 0.0 if settings.cosmology is None or settings.cosmology.a_start is None else settings.cosmology.a_start
+
+
+def grid_of(settings: Settings) -> Grid:
+    gravity = settings.gravity
+    return Grid(gravity.grid or (), gravity.box or 1.0, gravity.origin or 0.0, periodic=gravity.box is None)
+
+
+def lattice_of(settings: Settings) -> Grid:
+    """Its shape and kind; the sheet knows its size."""
+    grid = grid_of(settings)
+    return Grid((settings.initial.cells or 0,) * grid.dim, periodic=grid.periodic)
+
+
+def refinement_of(settings: Settings) -> Refinement | None:
+    if not (section := settings.refinement).enabled:
+        return None
+    lattice, options = lattice_of(settings), section.model_dump(exclude={"enabled", "region_centre", "region_radius"})
+    if section.region_centre is not None and section.region_radius is not None:
+        options["region"] = Ball(jnp.array(section.region_centre), jnp.array(section.region_radius), lattice.periodic)
+    if isinstance(section.budget, str):
+        trial, memory = Refinement(particles=section.particles), bytes_in(section.budget)
+        options["budget"] = max(1, budget_in_simplices(lattice, grid_of(settings), trial, memory))
+    return Refinement(**options)
+
+
+def memory_limit(settings: Settings) -> float | None:
+    """In GB: the lesser of the run's limit and a budget in bytes."""
+    budget = settings.refinement.budget
+    limits = [settings.run.memory_gb, bytes_in(budget) / GIGABYTE if isinstance(budget, str) else None]
+    return min(filter(None, limits), default=None)
+
+
+def solver_of(settings: Settings) -> Solver:
+    external = settings.external
+    return Solver(
+        grid_of(settings),
+        cosmology_of(settings),
+        refinement_of(settings),
+        TimeStep(**dict(settings.time_step)),
+        external=ChaoticPotential(**{key: value for key, value in external if key != "kind"}) if external else None,
+        self_gravity=bool(settings.gravity.self_gravity),
+        gravitational_constant=settings.gravity.constant,
+        projection=Projection(**dict(settings.projection)),
+        precision=settings.precision,
+        scheme=settings.scheme,
+        zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
+    )
+
+
+def units_of(settings: Settings) -> dict[str, Any]:
+    if settings.cosmology is None:
+        return {"system": f"the run file's own, with G = {settings.gravity.constant:g}"}
+    units: dict[str, Any] = {
+        "system": "supercomoving",
+        "q, x": "comoving, in units of the box side L",
+        "u": "a v / (H0 L), with v the peculiar velocity",
+        "mass": "share of the total",
+        "dt": "H0 dt / a^2",
+        "density": "over the mean",
+    }
+    return units | ({"box_mpc_h": box} if (box := getattr(settings.initial, "box", None)) else {})
