@@ -33,6 +33,7 @@ nav:
       - running.md
       - initial-conditions.md
       - cosmology.md
+      - coldice.md
       - refinement.md
       - zoom.md
       - parallel.md

@@ -82,22 +82,11 @@ def sine_waves(folder: Path) -> None:
     figure.colorbar(image, ax=panels, label="density / mean")
     figure.savefig(FIGURES / "sine_waves.jpg", dpi=110)
 
-    figure, edges = Figure((10, 3.6), layout="constrained"), np.geomspace(1e-3, 0.4, 40)
-    (left, right), r, a = figure.subplots(1, 2), np.sqrt(edges[1:] * edges[:-1]), run.history["a"]
-    profile, count = np.asarray(jc.radial_profile(sheet, [0.5, 0.5], edges)), run.history["simplices"]
-    for low, high in (0.008, 0.08), (0.004, 0.04), (0.002, 0.02), (0.004, 0.02):
-        inner = (r > low) & (r < high)
-        print(f"slope of the profile from r = {low} to {high}: {slope(np.log(r[inner]), profile[inner]):.3f}")
+    a, count = run.history["a"], run.history["simplices"]
     for low, high in (0.04, 0.1), (0.1, 0.255), (0.04, 0.255):
         grid = np.geomspace(low, high)
         print(f"exponent of the count from a = {low} to {high}: {slope(np.log(grid), np.interp(grid, a, count)):.2f}")
     print(f"{len(a)} steps, {count[-1]:,.0f} simplices, {run.history['seconds'].sum() / 60:.0f} minutes")
-    left.loglog(r, profile, r[inner], 2 * np.interp(0.006, r, profile) * (r[inner] / 0.006) ** -1.14, "k:")
-    right.loglog(a, count, grid, 2 * count[-1] * (grid / a[-1]) ** 2.5, "k:")
-    left.set(xlabel="r / box", ylabel="density / mean at a = 0.255")
-    right.set(xlabel="a", ylabel="simplices")
-    left.legend(["jcoldice", "the paper's slopes"])
-    figure.savefig(FIGURES / "sine_waves_laws.png", dpi=90)
 
 
 def thresholds(folder: Path) -> None:
