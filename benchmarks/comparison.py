@@ -4,6 +4,7 @@ Usage: python benchmarks/comparison.py FOLDER [PART ...]. FOLDER keeps each resu
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -139,6 +140,7 @@ def errors(folder: Path) -> None:
 
 def filaments(folder: Path) -> None:
     """The particle run releases every cell at the start, with as many particles as the sheet has nodes."""
+    warnings.filterwarnings("ignore", "the threshold")
     cosmology, box, cells, grid, times = jc.Cosmology(0.276), 40.0, 48, 384, (0.5, 1.0)
     rules = {
         "sheet": jc.Refinement(budget=300_000),

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from runs import FIGURES, Run, kept, main, show, slope
 
 import jcoldice as jc
+from jcoldice.plot.patches import open_patches
 
 EDGES = 10 ** np.arange(-3.7, -0.45, 0.1)
 RADII = np.sqrt(EDGES[1:] * EDGES[:-1])
@@ -84,19 +85,18 @@ def collapse(folder: Path) -> None:
 
 def warm_halo(folder: Path) -> None:
     run, figure = Run(folder / "warm_halo", "warm_halo"), Figure((12.5, 3.5), layout="constrained")
-    snapshot, (*maps, axes) = run.snapshot(), figure.subplots(1, 3)
-    patches, box = snapshot.state.sheet.patches, snapshot.units["box_mpc_h"]
-    depth = int((patches.strength[:, 0] > 0).sum())
-    centre = np.asarray(patches.centre[depth - 1, 0])
-    for panel, side in zip(maps, (1.0, 0.35), strict=True):
-        sides = np.array([side, side, side / 12])
-        image = jc.density(snapshot.state, jc.Grid((256, 256, 1), sides, centre - sides / 2, periodic=False))
-        extent = [-side * box / 2, side * box / 2] * 2
-        figure.colorbar(show(panel, np.asarray(image[..., 0]), extent, "density / mean in a slice", (0.1, 300 / side)))
+    *maps, axes = figure.subplots(1, 3)
+    for index, (panel, side) in enumerate(zip(maps, (0.25, 1.0), strict=True)):
+        snapshot, sides = run.snapshot(index), np.array([side, side, side / 16])
+        sheet, box = snapshot.state.sheet, snapshot.units["box_mpc_h"]
+        depth, centre, _ = open_patches(sheet)[0]
+        image = jc.density(sheet, jc.Grid((192, 192, 1), sides, centre - sides / 2, periodic=False))[..., 0]
+        extent, title = [-side * box / 2, side * box / 2] * 2, f"density / mean in a slice, a = {sheet.time:g}"
+        figure.colorbar(show(panel, np.maximum(image, 0.1), extent, title, (0.1, 300)))
         panel.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
     profile, voxel = profile_of(snapshot.state, centre), snapshot.grid.spacing[0] / 2**depth
     axes.loglog(box * RADII[voxel < RADII], profile[voxel < RADII])
-    axes.set(xlabel="r [Mpc/h]", ylabel="density / mean")
+    axes.set(xlabel="r [Mpc/h]", ylabel="density / mean at a = 1")
     figure.savefig(FIGURES / "warm_halo.png", dpi=85)
     print(f"{summary(run)}, {depth} levels open; slopes, in boxes: {slopes(profile, (0.004, 0.016), (0.016, 0.064))}")
 

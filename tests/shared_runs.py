@@ -12,7 +12,7 @@ import jcoldice as jc
 from jcoldice.cli.process import collect_garbage_seldom
 
 
-def waves(dim, **rules):
+def waves(dim):
     """With no symmetry, so that no two edges tie. No size divides by 2, 3, 4 or 8 on every axis."""
     cells, grid = ((9, 7), (19, 14)) if dim == 2 else ((4, 3, 5), (7, 8, 9))
 
@@ -25,9 +25,7 @@ def waves(dim, **rules):
         return jc.sheet_from_function(flow, jc.Grid(cells), devices=devices)
 
     def solver(parameters):
-        return jc.Solver(
-            grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4, **rules), gravitational_constant=parameters[1]
-        )
+        return jc.Solver(grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4), gravitational_constant=parameters[1])
 
     return start, solver, grid, 1.0
 
@@ -50,36 +48,36 @@ def free(scheme):
 
 
 def expanding():
-    """The accurate scheme, with its own threshold."""
-    flat, _, grid, _ = waves(2)
+    """The accurate scheme, with its own threshold, and with patches."""
+    flat, grid = waves(2)[0], (19, 18)
 
     def start(parameters, devices):
         sheet = flat(parameters, devices)
         return sheet.replace(u=0.3 * sheet.u, time=sheet.time + 0.1)
 
     def solver(parameters):
-        return jc.Solver(grid, jc.Cosmology(6 * parameters[1]), jc.Refinement(), scheme="accurate")
+        zoom = jc.Zoom(1, contrast=2, patches=8)
+        return jc.Solver(grid, jc.Cosmology(6 * parameters[1]), jc.Refinement(), scheme="accurate", zoom=zoom)
 
     return start, solver, grid, 1.0
 
 
-def zoomed():
+def released():
     """With patches that open and move, and particles in them."""
     start, grid = waves(2)[0], (19, 18)
 
     def solver(parameters):
-        rule, zoom = jc.Refinement(3e-5, budget=300, particles=3), jc.Zoom(2, contrast=1.5)
+        rule, zoom = jc.Refinement(3e-5, budget=300, coarsen=0.5, particles=3), jc.Zoom(2, contrast=1.5, patches=8)
         return jc.Solver(grid, None, rule, gravitational_constant=parameters[1], zoom=zoom)
 
     return start, solver, grid, 1.0
 
 
 CASES = {
-    "zoom": zoomed(),
     "2d": waves(2),
     "3d": waves(3),
     "free": free("paper"),
-    "released": waves(2, budget=300, coarsen=0.5, particles=3),
+    "released": released(),
     "accurate": expanding(),
     "accurate free": free("accurate"),
 }

@@ -16,7 +16,7 @@ import jcoldice as jc
 jax.config.update("jax_enable_x64", True)
 small = "SMALL" in os.environ  # a quick trial, too coarse to trust
 
-cosmology, cells = jc.Cosmology(0.31, w0=-0.8, wa=-0.6, omega_r=9e-5), 4 if small else 24
+cosmology, cells = jc.Cosmology(0.31, w0=-0.8, wa=-0.6, omega_r=9e-5), 8 if small else 24
 box, grid, redshifts = 2.5 * cells, 2 * cells, np.array([5.0, 2.0, 0.0])  # Mpc/h
 spectrum = jc.eisenstein_hu(cosmology, A_s=2.1e-9, h=0.68, omega_b=0.049, wdm_mass_kev=0.09)
 noise = jc.white_noise(1, (2 * cells,) * 3)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Columns, Count, Flag, Lanes, Scalar
@@ -38,9 +39,12 @@ class Patches(eqx.Module):
         return Level(self.grid.in_voxels(self.centre[index]), self.strength[index], scale, self.grid, self.shape)
 
     def depth(self, x: Columns) -> Lanes:
-        """How many levels act at these points, which are in the grid's voxels."""
-        levels = jnp.arange(len(self.strength), dtype=jnp.int32)
-        return jax.lax.scan(lambda total, i: (total + self.level(i).coverage(x), None), 0 * x[0], levels)[0]
+        """How many levels act at these points, which are in the grid's voxels. It has derivatives."""
+
+        def add(total: Lanes, index: Count) -> tuple[Lanes, None]:
+            return total + self.level(index).coverage(x, np.int32(self.strength.shape[1])), None
+
+        return jax.lax.scan(add, 0 * x[0], jnp.arange(len(self.strength), dtype=jnp.int32))[0]
 
 
 class Level(NamedTuple):
@@ -76,14 +80,14 @@ class Level(NamedTuple):
             weight *= ramp((n / 2 - 1 - jnp.abs(offset) * self.scale) / min(8, n / 8) - (buffers - 1))
         return weight
 
-    def coverage(self, x: Columns, slots: Count | None = None) -> Lanes:
+    def coverage(self, x: Columns, slots: Count | np.int32 | None = None) -> Lanes:
         """How much of the level's force acts, from all its patches or the first so many."""
 
         def left_by(slot: Count, left: Lanes) -> Lanes:
             return left * (1 - self.strength[slot] * self.faded(x, self.centre[slot], 2))
 
         slots = jnp.sum(self.strength > 0, dtype=jnp.int32) if slots is None else slots
-        return 1 - jax.lax.fori_loop(jnp.int32(0), slots, left_by, jnp.ones_like(math.prod(x)))
+        return 1 - jax.lax.fori_loop(np.int32(0), slots, left_by, jnp.ones_like(math.prod(x)))
 
     def share(self, x: Columns, slot: Count) -> Lanes:
         """How much of it comes from this patch. Where patches overlap, the earlier has precedence."""

@@ -35,7 +35,7 @@ def cloud_widths(sheet: Sheet, grid: Grid) -> Widths | None:
     """On each axis, in the grid's voxels. A patch halves the clouds in it."""
     if sheet.patches is None or sheet.particle_count is None:
         return None
-    patches, *nodes = jax.lax.stop_gradient((sheet.patches, sheet.q, sheet.displacement))
+    patches, nodes = jax.lax.stop_gradient(sheet.patches), (sheet.q, sheet.displacement)
     finer = np.maximum(1, np.divide(patches.grid.spacing, grid.spacing)).tolist()
 
     def widths(simplices: Array, nodes: tuple[Points, Points], patches: Patches) -> Widths:

@@ -80,11 +80,13 @@ def test_a_log_density_is_continuous_past_the_capacity_and_rejects_wild_proposal
 
     density = jc.log_density(waves, lambda state, _: (state.sheet.u[:256] ** 2).sum(), [0.3, 1.0], 0.03)
     both = jax.jit(jax.value_and_grad(lambda p: density(list(p))))
-    amplitudes = np.linspace(0.3, 0.6, 61)
-    values, slopes = map(np.array, zip(*(both(jnp.array([a, 1.0])) for a in amplitudes), strict=True))
-    np.testing.assert_allclose(
-        np.diff(values) / 0.005, (slopes[1:, 0] + slopes[:-1, 0]) / 2, atol=0.02 * abs(slopes[:, 0]).max()
-    )
+    amplitudes = np.linspace(0.3, 0.6, 21)
+    for _ in range(4):
+        # The gradient has kinks after shell crossing. A jump would stay as large, however near one looks.
+        values, slopes = map(np.array, zip(*(both(jnp.array([a, 1.0])) for a in amplitudes), strict=True))
+        unexplained = abs(np.diff(values) - np.diff(amplitudes) * (slopes[1:, 0] + slopes[:-1, 0]) / 2)
+        amplitudes = np.linspace(*amplitudes[unexplained.argmax() :][:2], 21)
+    assert unexplained.max() < 1e-6 < abs(values).min()
     for wild in [1e6, 1.0], [0.3, -1.0], [np.nan, 1.0]:
         value, slope = both(jnp.array(wild))
         assert value == -np.inf and not slope.any()

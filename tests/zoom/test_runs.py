@@ -53,17 +53,20 @@ def test_derivatives_through_moving_patches_and_release_equal_differences_along_
         rule = jc.Refinement(1e-4, budget=180, particles=3)
         return sheet, solver(32, jc.Zoom(2, contrast=3), cosmology, refinement=rule)
 
-    @jax.jit
-    def loss(p, replay=None):
-        return jnp.sum(jnp.log1p(jc.density(jc.evolve(*model(p), 0.028, replay=replay, max_prunings=24), 32)) ** 2)
+    def loss(state):
+        return jnp.sum(jnp.log1p(jc.density(state, 32)) ** 2)
+
+    def recorded(p):
+        state, schedule = jc.record(*model(p), 0.028, max_prunings=24, max_steps=100)
+        return loss(state), (state.sheet, schedule)
 
     p, direction = jnp.array([0.4, 0.9]), jnp.array([0.3, -1.0])
-    state, schedule = jc.record(*model(p), 0.028, max_prunings=24)
-    assert state.sheet.particle_count > 0 and (state.sheet.patches.strength[:, 0] > 0).all()
-    difference = (loss(p + 1e-7 * direction, schedule) - loss(p - 1e-7 * direction, schedule)) / 2e-7
-    value, gradient = jax.value_and_grad(loss)(p)
-    assert value == pytest.approx(float(loss(p, schedule)), rel=1e-10)
-    assert gradient @ direction == pytest.approx(float(difference), rel=1e-4)
+    (value, (sheet, schedule)), gradient = jax.jit(jax.value_and_grad(recorded, has_aux=True))(p)
+    assert sheet.particle_count > 0 and (sheet.patches.strength[:, 0] > 0).all()
+    replayed = jax.jit(lambda p, schedule: loss(jc.evolve(*model(p), 0.028, replay=schedule)))
+    low, same, high = (replayed(p + step * direction, schedule) for step in (-1e-7, 0, 1e-7))
+    assert value == pytest.approx(float(same), rel=1e-10)
+    assert gradient @ direction == pytest.approx(float(high - low) / 2e-7, rel=1e-4)
 
 
 @pytest.mark.slow
