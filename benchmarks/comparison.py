@@ -28,7 +28,7 @@ SIZES = {
 REFERENCE = 160, 768
 END, LATE = (
     0.2,
-    {"accurate": [(16, 64), (32, 128)], "refined": [(16, 64), (32, 128)], "particles": [(64, 2, 150), (128, 2, 250)]},
+    {"accurate": [(16, 64), (32, 128)], "refined": [(16, 64)], "particles": [(64, 2, 150), (128, 2, 250)]},
 )
 LABELS = {"paper": "the paper's scheme", "accurate": "the accurate scheme", "particles": "JaxPM's particles"}
 
@@ -80,7 +80,7 @@ def late(method: str, size: tuple) -> dict[str, np.ndarray]:
             return particles(amplitudes, START, END, *size)[1].reshape([VOXELS, size[0] // VOXELS] * 2).mean((1, 3))
         sheet, rule = jc.sine_waves(amplitudes, size[0], cosmology, START), None
         if method == "refined":
-            sheet, rule = sheet.with_capacity(250 * size[0] ** 2), jc.Refinement()
+            sheet, rule = sheet.with_capacity(800_000), jc.Refinement()
         return jc.density(jc.evolve(sheet, jc.Solver(size[1], cosmology, rule, scheme="accurate"), END), VOXELS)
 
     return dict(zip(("density", "seconds"), timed(jax.jit(run).lower(AMPLITUDES).compile(), AMPLITUDES), strict=True))

@@ -70,17 +70,17 @@ def collapse(folder: Path) -> None:
     """At the first shell crossing, along one, two and three axes at once."""
 
     def profile(strengths: tuple[int, ...]) -> dict[str, np.ndarray]:
-        cosmology = jc.Cosmology()
-        solver = jc.Solver(32, cosmology, scheme="accurate", zoom=jc.Zoom(4, [0.5] * 3))
-        state = jc.evolve(jc.sine_waves(0.0005 * np.array(strengths), 24, cosmology, 0.0005), solver, 0.026)
+        cosmology, dim = jc.Cosmology(), len(strengths)
+        cells, grid, zoom = (192, 256, jc.Zoom(2, [0.5, 0.5])) if dim == 2 else (40, 80, None)
+        solver = jc.Solver(grid, cosmology, scheme="accurate", zoom=zoom)
+        state = jc.evolve(jc.sine_waves(0.0005 * np.array(strengths), cells, cosmology, 0.0005), solver, 0.029)
         state = jc.evolve(state, solver, jc.first_shell_crossing(state, solver, 0.1).time)
-        return {"a": state.sheet.time, "profile": jc.radial_profile(state, [0.5] * 3, EDGES, subdivisions=6)}
+        return {"a": state.sheet.time, "profile": jc.radial_profile(state, [0.5] * dim, EDGES)}
 
-    for strengths in (24, 18, 12), (20, 20, 10), (18, 18, 18):
-        found = kept(folder / f"collapse_{'_'.join(map(str, strengths))}.npz", partial(profile, strengths))
-        print(
-            f"{strengths} at a = {found['a']:.5f}: {slopes(found['profile'], (0.001, 0.01), (0.004, 0.04))}", flush=True
-        )
+    for strengths in (18, 12), (18, 18), (18, 18, 18):
+        found = kept(folder / f"crossing_{'_'.join(map(str, strengths))}.npz", partial(profile, strengths))
+        ranges = (0.0002, 0.002), (0.001, 0.01), (0.004, 0.04)
+        print(f"{strengths} at a = {found['a']:.5f}: {slopes(found['profile'], *ranges)}", flush=True)
 
 
 def warm_halo(folder: Path) -> None:

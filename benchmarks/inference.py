@@ -24,10 +24,10 @@ def transients(_: Path) -> None:
     """What is left at a = 1 of the error of each order's start, on one lattice and with short steps."""
     cosmology, starts, noise = (
         jc.Cosmology(0.3, w0=-0.9, wa=0.2),
-        np.array([0.05, 0.1, 0.2]),
+        np.array([0.1, 0.2, 0.4]),
         jc.white_noise(3, (128, 128)),
     )
-    solver = jc.Solver(128, cosmology, time_step=jc.TimeStep(expansion=0.03), scheme="accurate")
+    solver = jc.Solver(128, cosmology, time_step=jc.TimeStep(expansion=0.015), scheme="accurate")
 
     def end(a_start: float, order: int) -> np.ndarray:
         sheet = jc.gaussian_sheet(noise, lambda k: 0.012 * (k < 14), 1.0, cosmology, a_start, order=order)
@@ -83,7 +83,7 @@ def reconstruction(_: Path) -> None:
     for name, sheet in {"real": case["late"], "redshift": seen}.items():
         streams, mass = jc.stream_count(sheet, voxels), jc.density(sheet, voxels)
         print(f"{name} space: {(mass * (streams > 1.01)).mean():.0%} of the mass is in voxels with shell crossing")
-    k, found = case["correlation"](case["result"].parameters)
+    k, found = case["correlation"](case["found"])
     print("k", k.round(2), f"\nsheet: loss {case['result'].loss:.0f}", found.round(3), flush=True)
     times = jnp.geomspace(0.1, case["until"], 11)
     steps = jax.vmap(partial(bullfrog, GrowthTable.of(case["cosmology"])))(times[:-1], times[1:], jnp.diff(times))
@@ -91,16 +91,18 @@ def reconstruction(_: Path) -> None:
 
         def loss(noise: jax.Array, finer: int = finer) -> jax.Array:
             density = redshift_space_density(case["model"](noise)[0], steps, case["cosmology"], finer)
-            return ((((density + 1e-3) ** 0.5 - case["observed"]) / case["error"]) ** 2 + noise**2).sum() / 2
+            return (
+                (((density + 1e-3) ** 0.5 - case["observed"]) / case["error"]) ** 2 + case["noise_of"](noise) ** 2
+            ).sum() / 2
 
         began, values = time.process_time(), [np.inf] * 20
         noise = 1e-3 * jc.white_noise(3, (voxels,) * 3)  # on the lattice itself, the clouds have a kink
         state = optax.lbfgs().init(noise)
-        while time.process_time() < began + allowed and not values[-20] - values[-1] < 1e-4 * values[-1]:
+        while time.process_time() < began + allowed and not values[-20] - values[-1] < 1e-3 * values[-1]:
             noise, state, value = improved(loss, noise, state)
             values.append(float(value))
         print(f"JaxPM on {finer * voxels}^3: {len(values) - 20} steps in {time.process_time() - began:.0f} s,", end=" ")
-        print(f"loss {values[-1]:.0f}", case["correlation"](noise)[1].round(3), flush=True)
+        print(f"loss {values[-1]:.0f}", case["correlation"](case["noise_of"](noise))[1].round(3), flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ CLAIMS = {
         )
         < 0.2
     ),
-    "reconstruction": lambda found: found["correlation"](found["result"].parameters)[1][0] > 0.9,
+    "reconstruction": lambda found: found["correlation"](found["found"])[1][0] > 0.9,
     "posterior": lambda found: (
         (found["low"] < found["truth"])
         & (found["truth"] < found["high"])

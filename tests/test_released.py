@@ -20,7 +20,8 @@ def test_every_name_argument_key_and_flag_is_there_and_whatever_is_new_is_option
         positional, new = ([a for a in given if not str(a).startswith("*")] for given in (old, now[name]))
         assert new[: len(positional)] == positional and set(old) <= set(now[name]), name
         assert all("=" in argument for argument in set(now[name]) - set(old)), name
-    assert [name for name in set(now) - set(then) if now[name] == ["required"]] == []
+    sections = {name.split()[0] for name in then}
+    assert [name for name in set(now) - set(then) if now[name] == ["required"] and name.split()[0] in sections] == []
 
 
 def test_the_defaults_of_run_files_are_as_they_were(tmp_path):

@@ -18,7 +18,9 @@ small = "SMALL" in os.environ  # a quick trial, too coarse to trust
 
 cosmology = jc.Cosmology(1.0)
 sheet = jc.sine_waves([0.4, 0.3], cells=8 if small else 48, cosmology=cosmology)
-solver = jc.Solver(32 if small else 64, cosmology, jc.Refinement(), scheme="accurate", zoom=jc.Zoom(levels=3))
+solver = jc.Solver(
+    32 if small else 64, cosmology, jc.Refinement(), scheme="accurate", zoom=jc.Zoom(levels=3, contrast=24)
+)
 rows = []
 state = jc.simulate(sheet, solver, until=0.06, on_step=rows.append)
 print(f"{len(rows)} steps, {rows[-1]['simplices']} triangles, energy error {rows[-1]['energy_error']:.1e}")

@@ -38,7 +38,8 @@ solver = jc.Solver(grid, cosmology, scheme="accurate")
 state, (k, power, multipoles) = jc.evolve(sheet, solver, 1 / (1 + redshifts), save=measure)
 
 # %% [markdown]
-# Early on, the power is linear theory's, and its multipoles are Kaiser's. Later, collapse fills in the cut-off.
+# Early on and in long waves, the power is linear theory's and its multipoles are Kaiser's, though the first shell has
+# too few directions for a quadrupole. Later, collapse fills in the cut-off.
 
 # %%
 growth, today = cosmology.growth(1 / (1 + redshifts)), cosmology.growth(1.0).first
@@ -50,9 +51,10 @@ left.set(xlabel="k [h/Mpc]", ylabel="P [(Mpc/h)³]; lines: linear theory", ylim=
 f = growth.first_rate[0]
 kaiser = {"monopole": 1 + 2 * f / 3 + f**2 / 5, "quadrupole": 4 * f / 3 + 4 * f**2 / 7}
 for (name, expected), found, colour in zip(kaiser.items(), multipoles, "km", strict=True):
-    right.semilogx(k[0, : cells // 2], (found / power)[0, : cells // 2], f"{colour}o", label=name)
+    right.plot(k[0, :6], (found / power)[0, :6], f"{colour}o", label=name)
     right.axhline(expected, color=colour)
-right.set(xlabel="k [h/Mpc]", ylabel="over P at z = 5; lines: Kaiser", ylim=(0, 3))
+right.set(xlabel="k [h/Mpc]", ylabel="over P at z = 5; lines: Kaiser", ylim=(0, 4))
+left.tick_params(which="minor", labelbottom=False)
 left.legend()
 right.legend()
 figure.savefig("power_spectrum.png", dpi=85)

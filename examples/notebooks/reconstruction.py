@@ -8,6 +8,7 @@
 import os
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -16,7 +17,7 @@ import jcoldice as jc
 jax.config.update("jax_enable_x64", True)
 small = "SMALL" in os.environ  # a quick trial, too coarse to trust
 
-cosmology, cells, until, error = jc.Cosmology(0.276), 4 if small else 16, 0.5, 0.1
+cosmology, cells, until, error = jc.Cosmology(0.276), 4 if small else 16, 1 / 3, 0.1
 box, voxels = 0.875 * cells, 2 * cells  # Mpc/h
 spectrum = jc.eisenstein_hu(cosmology, wdm_mass_kev=0.25)
 
@@ -33,21 +34,29 @@ observed = observe(late) + error * jc.white_noise(2, (voxels,) * 3)
 
 # %% [markdown]
 # The most probable noise has the least sum of the misfit and of its own square. `fit` finds it by L-BFGS, with
-# gradients through the whole run.
+# gradients through the whole run. The data pin long waves down far more tightly than short ones, so each mode is
+# counted in units of its error in linear theory, which the search would otherwise have to learn.
 
 # %%
 solver = jc.Solver(voxels, cosmology, time_step=jc.TimeStep(dynamical=1.2), scheme="accurate")
+k = np.linalg.norm(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(voxels, box / voxels)] * 3), axis=0)
+signal = spectrum(k) * (cosmology.growth(until).first / cosmology.growth(1.0).first) ** 2 * (voxels / box) ** 3 / 2
 
 
-def model(noise):
-    return jc.gaussian_sheet(noise, spectrum, box, cosmology, 0.1), solver
+def noise_of(scaled):
+    return jnp.fft.ifftn(jnp.fft.fftn(scaled) / jnp.sqrt(1 + signal / error**2)).real
 
 
-def loss(state, noise):
-    return (((observe(state) - observed) / error) ** 2).sum() / 2 + (noise**2).sum() / 2
+def model(scaled):
+    return jc.gaussian_sheet(noise_of(scaled), spectrum, box, cosmology, 0.1), solver
 
 
-result = jc.fit(model, loss, np.zeros((voxels,) * 3), until, steps=10 if small else 60, on_step=print)
+def loss(state, scaled):
+    return (((observe(state) - observed) / error) ** 2).sum() / 2 + (noise_of(scaled) ** 2).sum() / 2
+
+
+result = jc.fit(model, loss, np.zeros((voxels,) * 3), until, steps=10 if small else 50, on_step=print)
+found = noise_of(result.parameters)
 
 # %% [markdown]
 # One seed gives the same long waves at every resolution, so the truth can be drawn again on the model's grid.
@@ -61,14 +70,14 @@ def correlation(noise):
 
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 7.4), layout="constrained")
-fields = {"observed, at z = 1": observed**2}
-for name, noise in {"true": jc.white_noise(1, (voxels,) * 3), "recovered": result.parameters}.items():
-    fields[f"{name}, at z = 9"] = jc.density(model(noise)[0], voxels)
+fields = {"observed, at z = 2": observed**2}
+for name, noise in {"true": jc.white_noise(1, (voxels,) * 3), "recovered": found}.items():
+    fields[f"{name}, at z = 9"] = jc.density(jc.gaussian_sheet(noise, spectrum, box, cosmology, 0.1), voxels)
 for axes, (title, field) in zip(panels.flat, fields.items(), strict=False):
     style = {"norm": "log", "cmap": "magma", "vmin": 0.1} if "observed" in title else {"vmin": 0.6, "vmax": 1.6}
     figure.colorbar(axes.imshow(field[..., 0].T, origin="lower", extent=(0, box) * 2, **style), label="density / mean")
     axes.set(title=title, xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
-panels[1, 1].plot(*correlation(result.parameters), "o-")
+panels[1, 1].plot(*correlation(found), "o-")
 panels[1, 1].set(xlabel="k [h/Mpc]", ylabel="correlation with the truth")
 figure.savefig("reconstruction.png", dpi=85)
 

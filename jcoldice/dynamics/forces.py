@@ -70,17 +70,18 @@ def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
 def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     """Deposit the simplices, apply the Green's function, interpolate; and the same again in any patches."""
     grid, team, sharp = solver.grid_over(sheet), sheet.team, solver.scheme == "accurate"
-    assert grid is not None and green is not None
+    assert grid is not None
+    on_grid, on_patches = green.value if green else (None, None)
     flat = flattened(sheet.replace(centred=solver.centres), solver.projection)
     own, outside, window = deposit = project_flat(sheet.replace(patches=None), flat, grid, solver.projection)
     mass = summed(deposit, grid, team)
     coupling = _coupling(sheet, solver, grid, mass)
-    potential = _potential(coupling * mass, grid, green.value[0], window, team)
+    potential = _potential(coupling * mass, grid, on_grid, window, team)
     acceleration = _interpolated(potential, coupling * own, sheet, grid, window)
     energy = team.sum((own * (in_voxel_means if sharp else without_margin)(potential)).sum()) / 2
     peak, patches = team.max(mass.max()), None
     if solver.zoom is not None:
-        gravity = Gravity(sheet, flat, coupling, green.value[1], solver.projection, sharp)
+        gravity = Gravity(sheet, flat, coupling, on_patches, solver.projection, sharp)
         gain, finer, patches = correction(gravity, mass, grid, solver.zoom)
         acceleration, energy, peak = acceleration + gain.acceleration, energy + gain.energy, jnp.maximum(peak, finer)
     stiffness = coupling * peak

@@ -21,10 +21,8 @@ def shifted(tree, direction, by):
     return jax.tree.map(lambda leaf, change: leaf + by * change, tree, direction)
 
 
-@pytest.mark.parametrize(
-    ("dim", "scheme"),
-    [(2, "paper"), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(3, "paper"), (2, "accurate")])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "scheme"), [(2, "paper"), (3, "paper"), (2, "accurate")])
 def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_in_every_input(dim, scheme, rng):
     cells = 8 if dim == 2 else 6
     weights = rng.normal(size=(2 * cells,) * dim)
