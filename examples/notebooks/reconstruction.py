@@ -79,7 +79,7 @@ for axes, (title, field) in zip(panels.flat, fields.items(), strict=False):
     axes.set(title=title, xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
 panels[1, 1].plot(*correlation(found), "o-")
 panels[1, 1].set(xlabel="k [h/Mpc]", ylabel="correlation with the truth")
-figure.savefig("reconstruction.png", dpi=85)
+figure.savefig("reconstruction.png", dpi=85, bbox_inches="tight")
 
 # %% [markdown]
 # ![The data, the true and the recovered start, and their correlation](../../docs/figures/reconstruction.png)

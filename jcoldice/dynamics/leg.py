@@ -1,5 +1,6 @@
 """A differentiable stretch of a run, in which the mesh only grows."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,8 @@ from jcoldice.dynamics.loop import Pause, Run, run_loop
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
-from jcoldice.loops.batching import whole_runs
 from jcoldice.loops.derivatives import call_with_derivatives
+from jcoldice.loops.forms import by_platform
 
 
 class Options(NamedTuple):
@@ -32,7 +33,7 @@ def run_leg(
 ) -> Run:
     keep, max_steps, slots, _, throw = options
     team = state.sheet.team
-    members: Any = whole_runs if team.size == 1 else lambda function: function
+    members = partial(by_platform, in_turn=team.size == 1)  # a CPU is faster with one member in its cache at a time
 
     @members
     def run(inputs: Any, for_derivative: bool) -> Run:
@@ -55,14 +56,16 @@ def run_leg(
     def results(run: Run) -> tuple[Motion, Run]:
         return Motion.of(run.state.sheet), Run(run.state, run.schedule if keep else None, None, run.paused)
 
+    @by_platform
     def forward(inputs: Any, run: Run, tangents: Any) -> Any:
         rest = jax.tree.map(jnp.zeros_like, eqx.filter(results(run)[1], eqx.is_inexact_array))
         return push_forward(inputs[0], inputs[1][0].sheet, run, tangents[0]), rest
 
+    backward = members(pull_back)
     motion, ended = call_with_derivatives(
         lambda inputs: results(run(inputs, False)),
         forward,
-        lambda inputs, run, cotangents, varied: members(pull_back)(inputs[0], run, cotangents[0], varied[0], throw),
+        lambda inputs, run, cotangents, varied: backward(inputs[0], run, cotangents[0], varied[0], throw),
         (Causes(Motion.of(state.sheet), solver, until), jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (results(ended := run(inputs, True)), ended),
         effects=team.effects,

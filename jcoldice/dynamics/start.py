@@ -12,6 +12,7 @@ from jcoldice.dynamics.pruned import prunable
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.fft_poisson.external import strongest_tide
+from jcoldice.loops.forms import by_platform
 from jcoldice.mesh_arrays.integrals import kinetic_energy, mean_square_strain, total_mass
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -45,7 +46,7 @@ def _patches(sheet: Sheet, solver: Solver) -> Patches | None:
 @eqx.filter_jit
 def automatic_threshold(sheet: Sheet, solver: Solver) -> Scalar:
     arrays, rest = eqx.partition((sheet, solver.for_sheet(sheet)), eqx.is_array)
-    return _threshold(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
+    return by_platform(_threshold)(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
 
 @on_each_device

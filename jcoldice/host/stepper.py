@@ -26,6 +26,7 @@ from jcoldice.host.memory import Footprint
 from jcoldice.host.order import tidied
 from jcoldice.host.report import Report
 from jcoldice.io.history import Row
+from jcoldice.loops.forms import form, on_accelerator
 from jcoldice.measure.density import density_from_masses, density_parts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -79,7 +80,8 @@ def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[St
         due = pruning_is_due(state, solver, state.steps > before.steps)
         return state, Each(masses), state.sheet.team.gather(state.sheet.simplex_count), due
 
-    return on_one(state, solver.for_sheet(state.sheet), green, until)
+    with form(on_accelerator()):
+        return on_one(state, solver.for_sheet(state.sheet), green, until)
 
 
 @partial(jax.jit, donate_argnames="state")

@@ -14,13 +14,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, Shaped
 
 from jcoldice.aliases import Flag
+from jcoldice.loops.forms import form_is_open, on_accelerator
 
 Carry = TypeVar("Carry")
 
 
 def block_size(on_cpu: int, capacity: int) -> int:
-    """A CPU wants blocks that fit its cache, an accelerator blocks that fill its lanes."""
-    return max(1, min(capacity, on_cpu if jax.default_backend() == "cpu" else 64 * on_cpu))
+    """A CPU wants blocks that fit its cache, and an accelerator few. Rare or heavy work has the smallest on both."""
+    return max(1, min(capacity, min(on_cpu**3 // 16, 2**26) if on_accelerator() else on_cpu))
 
 
 class Chosen(NamedTuple):
@@ -59,7 +60,7 @@ class Block(NamedTuple):
         def put_one(array: Array, value: Array) -> Array:
             nowhere = len(array) + jnp.arange(self.live.size, dtype=jnp.int32)
             places = self.where(self.rows if rows is None else rows, nowhere)
-            return array.at[places].set(value, mode="drop", unique_indices=True)
+            return set_at(array, places, value, mode="drop", unique_indices=True)
 
         return jax.tree.map(put_one, arrays, values)
 
@@ -90,6 +91,8 @@ def fold_blocks(
         rows = first + jnp.arange(size, dtype=jnp.int32)
         return body(carry, Block(first, (rows >= wanted) & (rows < stop)))
 
+    if size == capacity and on_accelerator():
+        return visit(jnp.int32(0), carry)  # it would wait for the host to learn that there is one trip
     # One trip count for all members of a vmap: with one each, every trip would copy the whole carry.
     return jax.lax.fori_loop(jnp.int32(0), unvmap_max(-((start - stop) // size)), visit, carry)
 
@@ -164,6 +167,13 @@ def add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def set_at(table: Array, index: Int[Array, "..."], values: Array, **options: Any) -> Array:
+    """`table.at[index].set(values)`. A GPU would write entries of 128 bits one by one, so it gets their halves."""
+    if table.dtype == jnp.complex128 and on_accelerator():
+        return jax.lax.complex(*(set_at(part(table), index, part(values), **options) for part in (jnp.real, jnp.imag)))
+    return table.at[index].set(values, **options)
+
+
 def divide(a: Int[Array, "*lanes"], b: Int[Array, "*lanes"], precision: DTypeLike) -> tuple[Array, Array]:
     """`divmod`, through float64 in a program of that precision, since integer division does not vectorise."""
     if jnp.dtype(precision) != jnp.float64:
@@ -219,15 +229,22 @@ def running_count(flags: Shaped[Array, " block"]) -> Int[Array, " block"]:
     def in_one_pass(values: Array) -> Array:
         return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.int32(0), values)[1]
 
-    return jax.lax.platform_dependent(flags.astype(jnp.int32), cpu=in_one_pass, default=jax.lax.cumsum)
+    if form_is_open():
+        return jax.lax.platform_dependent(flags.astype(jnp.int32), cpu=in_one_pass, default=jax.lax.cumsum)
+    return (jax.lax.cumsum if on_accelerator() else in_one_pass)(flags.astype(jnp.int32))
 
 
 def fenced(kernel: Callable[..., PyTree], needed: Flag, *args: PyTree) -> PyTree:
     """`kernel(*args)` if needed, else zeros, compiled apart from what makes its arguments.
 
-    XLA's CPU back end vectorises a long formula only when no gather is fused into it.
+    XLA's CPU back end vectorises a long formula only when no gather is fused into it. An accelerator would wait for
+    the host at a `cond`, so it has a barrier.
     """
     kernel = jax.jit(kernel)  # so that it is traced once, however many fences it stands in
+    if on_accelerator():
+        return jax.lax.optimization_barrier(
+            jax.tree.map(lambda x: jnp.where(needed, x, jnp.zeros_like(x)), kernel(*args))
+        )
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, *args))
     return jax.lax.cond(unvmap_max(needed.astype(jnp.int32)) > 0, kernel, lambda *_: zeros, *args)
 

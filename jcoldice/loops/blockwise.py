@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jcoldice.loops.batching import in_turn
 from jcoldice.loops.blocks import Addresses, Block, Carry, Chosen, fold_blocks, gather, scatter_add
 from jcoldice.loops.derivatives import call_with_derivatives, varying
+from jcoldice.loops.forms import by_platform
 
 
 class Sink(eqx.Module):
     """Where the values of each block go. This base serves the sinks that are linear in them."""
 
-    #: Whether `add` has loops of its own, so that the members of a vmap are best taken in turn.
+    #: Whether `add` has loops of its own, so that a CPU best takes the members of a vmap in turn.
     sequential: ClassVar[bool] = False
 
     def empty(self, values: PyTree, capacity: int) -> PyTree:
@@ -96,9 +96,8 @@ def blockwise(
     per block. Every traced value that the kernel uses must reach it through these three.
     """
     loop = _Loop(kernel, address, jax.tree.leaves(rows)[0].shape[0], size)
-    wrap = in_turn if sink.sequential else lambda rule: rule
-    inputs = jax.tree.map(jnp.asarray, count), (rows, tables, shared), sink
-    return call_with_derivatives(wrap(loop.forward), wrap(loop.push), wrap(loop.pull), inputs)
+    forward, push, pull = (by_platform(rule, sink.sequential) for rule in (loop.forward, loop.push, loop.pull))
+    return call_with_derivatives(forward, push, pull, (jax.tree.map(jnp.asarray, count), (rows, tables, shared), sink))
 
 
 def fold_blockwise(

@@ -64,6 +64,22 @@ def call_with_derivatives(
     return call(inputs)
 
 
+def traced_late(function: Callable[[PyTree], PyTree], twin: jax.stages.Traced) -> Callable[[PyTree], PyTree]:
+    """A function with the shapes and effects of its twin, which is traced only if it is ever lowered."""
+
+    def call(arrays: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def rule(known: Sequence[Array], _: Sequence[Array]) -> list[Array]:
+            return jax.tree.leaves(function(structure.unflatten(known)))
+
+        types, effects = ((), tuple(twin.jaxpr.out_avals)), frozenset(twin.jaxpr.effects)
+        results = _linear_p.bind(*leaves, known=len(leaves), rules=(rule, rule), types=types, acts=effects)
+        return jax.tree.structure(twin.out_info).unflatten(results)
+
+    return call
+
+
 def varying(function: Callable[[PyTree], PyTree], inputs: PyTree, varied: PyTree) -> tuple[Any, Any]:
     """The function of just those inputs that are not None in `varied`, and those inputs."""
 

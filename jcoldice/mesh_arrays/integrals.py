@@ -71,7 +71,7 @@ def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
         volume = jnp.where(gram > 0, jnp.sqrt(jnp.where(gram > 0, gram, 1)), 0 * gram)
         return volume @ weights.astype(z.dtype) / math.factorial(sheet.dim)
 
-    return _total(sheet, per_simplex, (sheet.q, sheet.displacement, sheet.u), order, size=256)
+    return _total(sheet, per_simplex, (sheet.q, sheet.displacement, sheet.u), order, size=64)
 
 
 def mean_square_strain(sheet: Sheet, field: Vectors) -> Scalar:

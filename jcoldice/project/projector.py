@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
-from jcoldice.loops.batching import in_turn
+from jcoldice.loops.forms import by_platform
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.project.common.source import Source
@@ -50,8 +50,8 @@ def deposit(source: Source, voxels: Voxels, options: Projection) -> tuple[Rimmed
 @eqx.filter_custom_jvp
 def _carefully(source: Source, voxels: Voxels, options: Projection) -> tuple[Rimmed, Rimmed | None]:
     if options.method == "franklin":
-        return in_turn(franklin_sums)(source, voxels, options.tolerance)
-    return in_turn(compensated_sums)(source, voxels), None
+        return by_platform(franklin_sums, in_turn=True)(source, voxels, options.tolerance)
+    return by_platform(compensated_sums, in_turn=True)(source, voxels), None
 
 
 @_carefully.def_jvp

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jcoldice.aliases import Count
-from jcoldice.loops.batching import in_turn
 from jcoldice.loops.blocks import Block, fold_blocks
+from jcoldice.loops.forms import by_platform
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.refine.bisection import bisect
 from jcoldice.refine.budget import affordable
@@ -35,7 +35,7 @@ def refine(
     """
     if refinement is None:
         return sheet, jnp.int32(0), lineage
-    return (_refine if sheet.partition else in_turn(_refine))(sheet, refinement, lineage)
+    return by_platform(_refine, in_turn=sheet.partition is None)(sheet, refinement, lineage)
 
 
 def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tuple[Sheet, Count, Lineage | None]:

@@ -7,6 +7,7 @@ import pytest
 from oracles import live, volumes
 
 import jcoldice as jc
+from jcoldice.loops.forms import form
 
 
 def random_like(tree, rng):
@@ -133,11 +134,7 @@ def test_memory_does_not_grow_with_the_steps_but_for_their_times():
 
 @pytest.mark.parametrize("together", [False, True], ids=["in turn", "as on a GPU"])
 @pytest.mark.slow
-def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_only_itself(together, monkeypatch):
-    if together:
-        monkeypatch.setattr("jcoldice.dynamics.leg.whole_runs", lambda function: function)
-        jax.clear_caches()
-
+def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_only_itself(together):
     def run(amplitude, omega_m, threshold):
         cosmology = jc.Cosmology(omega_m)
         sheet = jc.sine_waves([amplitude, 0.3], 8, cosmology).with_capacity(1500)
@@ -146,7 +143,8 @@ def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_o
 
     members = np.array([[0.4, 1.0, 5e-5], [0.35, 1.0, 1e-7], [0.2, 0.3, 2e-5]])
     differentiated = jax.value_and_grad(run, (0, 1), has_aux=True)
-    batch = jax.jit(jax.vmap(differentiated))(*members.T)
+    with form(accelerator=together):
+        batch = jax.jit(jax.vmap(differentiated))(*members.T)
     (_, (status, steps, simplices)), (by_amplitude, _) = batch
     assert status.tolist() == [0, jc.Status.OUT_OF_CAPACITY, 0]
     assert np.isnan(by_amplitude).tolist() == [False, True, False]

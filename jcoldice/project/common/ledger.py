@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Int
 
 from jcoldice.aliases import Lanes
-from jcoldice.loops.blocks import add_at, take
+from jcoldice.loops.blocks import add_at, set_at, take
 from jcoldice.project.common.wide import power_of_two_below
 
 
@@ -39,7 +39,7 @@ class Ledger(NamedTuple):
         """Each term is the sum of its real and imaginary parts, the second far the smaller."""
         bounds = add_at(self.bounds, voxels, lax.complex(jnp.abs(terms.real), errors))
         shift = 6 * power_of_two_below(take(bounds, voxels).real)
-        sums = self.sums.at[voxels].set(_split(take(self.sums, voxels), shift), mode="promise_in_bounds")
+        sums = set_at(self.sums, voxels, _split(take(self.sums, voxels), shift), mode="promise_in_bounds")
         return Ledger(add_at(sums, voxels, _split(terms, shift)), bounds)
 
 

@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jcoldice.aliases import Columns, Points
-from jcoldice.loops.blocks import Carry, apart, block_size, divide, running_count, take
+from jcoldice.loops.blocks import Carry, apart, divide, running_count, take
+from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.common.source import Frame, Simplices
 
-CHUNK = 1024
+CHUNK, _WIDE_CHUNK = 1024, 2**22
 _PADDING, _CUT, _UNCUT, _OUTSIDE, _REFUSED = np.arange(5, dtype=np.int32)
 
 
@@ -116,7 +118,7 @@ def fold_tasks(
 ) -> Carry:
     """Pass `carry` through `body` for each chunk of tasks: so many nodes, or one, from the top of each axis down."""
     block, nodes = wanted.size, [jnp.where(wanted & (count > 1), count, 1) for count in nodes]
-    size = block_size(CHUNK, min(64 * block + 64, 2**15))
+    size = min(4 * block + 64, _WIDE_CHUNK) if on_accelerator() else min(64 * block + 64, CHUNK)
     lanes = jnp.arange(size, dtype=jnp.int32)
     # Without the others, one chunk of tasks has at most one chunk of consecutive owners.
     place = jnp.where(wanted, running_count(wanted) - 1, block + size)
@@ -126,10 +128,12 @@ def fold_tasks(
 
     def visit(state: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         # The chunk begins at simplex `head` of the queue, `done` of whose tasks are behind us.
-        # Counts are clipped to a chunk, so that no sum can overflow.
+        # Counts are clipped to a chunk, so that no sum can overflow before it has passed the chunk's end.
         carry, head, done = state
         left = jax.lax.dynamic_slice_in_dim(tasks, head, size) - jnp.where(lanes == 0, done, 0)
         ends = running_count(jnp.minimum(left, size + 1))
+        if size * (size + 1) >= 2**31:
+            ends = jnp.where(running_count(ends > size) > 0, size + 1, ends)
         marks = jnp.zeros(size, jnp.int32).at[jnp.where(left > 0, ends, size)].set(1, mode="drop")
         nth = running_count(marks)
         rest = lanes - jnp.where(nth == 0, -done, take(ends, jnp.maximum(nth - 1, 0)))
@@ -143,6 +147,10 @@ def fold_tasks(
         node = [take(first, owner) - step for first, step in zip(top, steps, strict=True)]
         carry = body(carry, Chunk(owner, node, [step == 0 for step in steps], live))
         finished = ends[nth[-1]] <= size
-        return carry, head + nth[-1] + finished.astype(jnp.int32), jnp.where(finished, 0, last_task + 1)
+        head = jnp.minimum(head + nth[-1] + finished.astype(jnp.int32), queued)
+        return carry, head, jnp.where(finished, 0, last_task + 1)
 
-    return jax.lax.while_loop(lambda state: state[1] < queued, visit, (carry, jnp.int32(0), jnp.int32(0)))[0]
+    # A member of a vmap that has finished has no live tasks.
+    return jax.lax.while_loop(lambda state: unvmap_any(state[1] < queued), visit, (carry, jnp.int32(0), jnp.int32(0)))[
+        0
+    ]

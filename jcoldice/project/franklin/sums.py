@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Columns, Mask, Rows
-from jcoldice.loops.blocks import Block, fenced, fold_where, take, when
+from jcoldice.loops.blocks import Block, fenced, fold_where, set_at, take, when
 from jcoldice.project.common.ledger import Ledger
 from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.tasks import Boxes, Chunk, fold_tasks
@@ -114,7 +114,7 @@ class _Block:
             some = jax.tree.map(lambda column: take(column, lanes), found[1:])
             places = jnp.where(wanted, lanes, len(live))
             better = careful_corners(Candidates(found.kind, *some), wanted[0])
-            return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), corners, better)
+            return jax.tree.map(lambda old, new: set_at(old, places, new, mode="drop"), corners, better)
 
         corners = fenced(fast_corners, live[0], found)
         sure = ~jnp.isnan(corners.error + sum(corners.voxel))
