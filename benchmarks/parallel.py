@@ -20,7 +20,8 @@ from timing import set_up
 import jcoldice as jc
 from jcoldice.cli.launch import start_team
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.stepper import Stepper, _step
+from jcoldice.host.halves import move
+from jcoldice.host.stepper import Stepper
 
 TIMED = [(2, 512, 1024), (3, 32, 64)]
 COMPILED = [(2, 1024, 2048), (3, 64, 256)]
@@ -44,7 +45,7 @@ def traffic(text: str) -> dict[str, int]:
 
 def compiled_row(dim: int, cells: int, grid: int, devices: int) -> str:
     stepper = stepper_for(dim, cells, grid, devices)
-    program = _step.lower(stepper.state, stepper.solver, None, np.float64(1)).compile()
+    program = move.lower(stepper.state, stepper.solver, None, np.float64(1)).compile()
     used, sent = program.memory_analysis(), traffic(program.as_text())
     memory = used.argument_size_in_bytes + used.temp_size_in_bytes
     sizes = [memory, sent.pop("all-to-all"), sum(sent.values())]

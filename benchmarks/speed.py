@@ -12,7 +12,8 @@ from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.stepper import Stepper, _step
+from jcoldice.host.halves import move
+from jcoldice.host.stepper import Stepper
 
 #: By dimension: the cells and voxels a side of a smooth lattice, and of one about ten times as large.
 SIDES = {2: (256, 800), 3: (32, 70)}
@@ -43,7 +44,7 @@ def step_seconds(*steppers: Stepper) -> list[float]:
 
 
 def step_bytes(stepper: Stepper) -> int:
-    used = _step.lower(stepper.state, stepper.solver, None, np.float64(1)).compile().memory_analysis()
+    used = move.lower(stepper.state, stepper.solver, None, np.float64(1)).compile().memory_analysis()
     return used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
 
 

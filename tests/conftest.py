@@ -1,5 +1,6 @@
 import os
 import tempfile
+from concurrent.futures import wait
 
 import jax
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from jax._src import compiler
 
 from jcoldice.cli.process import collect_garbage_seldom
+from jcoldice.host.compiling import still_compiling
 
 # One cache for the workers and for the commands that they start, so that each program compiles once.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -64,3 +66,9 @@ def _free_compiled_programs():
     """Each compiled kernel is a memory mapping, and a process may hold only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _no_compiling_between_tests():
+    yield
+    wait(still_compiling())

@@ -18,7 +18,7 @@ from jcoldice.errors import InputError, require_choice
 from jcoldice.io.files import written_atomically
 from jcoldice.parallel.team import ALONE
 from jcoldice.plot.figures import KINDS
-from jcoldice.run import results
+from jcoldice.run import crosscheck, results
 from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
 from jcoldice.run.job import run_job
@@ -155,6 +155,29 @@ def export(
     with plain_messages():
         for path in results.export(source, format, out, particles, seed=seed, box=box):
             print(f"wrote {path}", flush=True)
+
+
+@app.command()
+def check(
+    cells: Annotated[int | None, typer.Option(min=4, max=256, help="A side of the 3D run; by default 24.")] = None,
+    precision: Annotated[str | None, typer.Option(help="float64 or float32; by default float64, but on a TPU.")] = None,
+) -> None:
+    """Check an accelerator's results against the CPU's, and print the speeds."""
+    device, failed = jax.devices()[0], False
+    precision = precision or ("float32" if device.platform == "tpu" else "float64")
+    with plain_messages(), jax.enable_x64(precision == "float64"):
+        require_choice("--precision", precision, crosscheck.TOLERANCE)
+        if device.platform == "cpu":
+            print("JAX sees no accelerator, so the CPU runs an accelerator's program; those times say nothing of one")
+            cells = cells or 4
+        print(f"{precision}: the CPU, and then {device.device_kind}", flush=True)
+        for case, difference, compiling, running in crosscheck.compare(device, cells or 24, precision):
+            agrees = difference <= crosscheck.TOLERANCE[precision]
+            failed |= not agrees
+            print(f"{case}: {'agrees to' if agrees else 'DIFFERS by'} {difference:.0e}")
+            times = "  compiles in {:.3g} and {:.3g} s; runs in {:.3g} and {:.3g} s".format(*compiling, *running)
+            print(f"{times}, {running[0] / running[1]:.2g} times as fast", flush=True)
+    raise typer.Exit(int(failed))
 
 
 def _folder(run_file: Path, out: Path | None) -> Folder:

@@ -10,6 +10,7 @@ import jax
 
 from jcoldice.cli.cluster import SIZES, launched_rank, launched_size, number, own_gpus
 from jcoldice.errors import InputError
+from jcoldice.host.compiling import own_cores
 from jcoldice.parallel.backends import team_of
 from jcoldice.parallel.team import ALONE, Team
 
@@ -76,8 +77,7 @@ def use_all_cores() -> None:
 
 def usable_cores() -> int:
     """Those that this process may run on, unless the user has chosen a number of devices."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return number("JAX_NUM_CPU_DEVICES") or cores
+    return number("JAX_NUM_CPU_DEVICES") or own_cores()
 
 
 def _make_host_devices(count: int) -> None:

@@ -71,7 +71,7 @@ def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     """Deposit the simplices, apply the Green's function, interpolate; and the same again in any patches."""
     grid, team, sharp = solver.grid_over(sheet), sheet.team, solver.scheme == "accurate"
     assert grid is not None
-    on_grid, on_patches = green.value if green else (None, None)
+    on_grid, on_patches = green.value if green else (None, (None, None))
     flat = flattened(sheet.replace(centred=solver.centres), solver.projection)
     own, outside, window = deposit = project_flat(sheet.replace(patches=None), flat, grid, solver.projection)
     mass = summed(deposit, grid, team)

@@ -1,9 +1,8 @@
 """Accelerations at points: the 4-point gradient of the potential, interpolated by TSC."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.aliases import Vectors
 from jcoldice.loops.blocks import Chosen, Stencil, apart, columns
@@ -45,7 +44,7 @@ def interpolated(
         voxel = jnp.where(position >= 1, jnp.where(position < n, jnp.floor(position), n - 1), 0)
         return voxel, position - voxel - 0.5
 
-    def first_voxel(x: Parts, origin: Array | None) -> Int[Array, "points 1"]:
+    def first_voxel(x: Parts, origin: Array | None) -> Int[Array, " points"]:
         voxel = [locate(x, axis)[0].astype(jnp.int32) for axis in range(grid.dim)]
         if origin is not None:
             voxel = [
@@ -53,30 +52,19 @@ def interpolated(
                 for index, first, n in zip(voxel, columns(origin[:, None]), grid.shape, strict=True)
             ]
             voxel = [jnp.minimum(index, side - 3) for index, side in zip(voxel, sides, strict=True)]
-        return jnp.asarray(sum(index * stride for index, stride in zip(voxel, strides, strict=True)))
+        return jnp.asarray(sum(index * stride for index, stride in zip(voxel, strides, strict=True)))[:, 0]
 
     def address(rows: tuple[Parts, Array | None]) -> Stencil:
         return Stencil(apart(first_voxel, *rows), stencil.tolist())
 
-    def interpolate(rows: tuple[Parts, Array | None], pairs: list[list[Array]], _: None) -> Vectors:
-        x, fields = rows[0], _unpaired(pairs)
-        for d in apart(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], x)[::-1]:
+    def interpolate(rows: tuple[Parts, Array | None], g: list[Vectors], _: None) -> Vectors:
+        for d in apart(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], rows[0])[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
-            fields = [[low * f[i] + middle * f[i + 1] + high * f[i + 2] for i in range(0, len(f), 3)] for f in fields]
-        return jnp.concatenate([field[0] for field in fields], 1)
+            g = [low * g[i] + middle * g[i + 1] + high * g[i + 2] for i in range(0, len(g), 3)]
+        return g[0]
 
-    fields = [component.ravel() for component in pull]
     rows = x, window and jnp.broadcast_to(window.origin, x[0].shape)
-    return blockwise(interpolate, IntoRows(), count, rows=rows, tables=_paired(fields), address=address)
-
-
-def _paired(components: list[Array]) -> list[Array]:
-    """The first two as one complex number, so that they share their gathers and their loop."""
-    return [jax.lax.complex(*components[:2]), *components[2:]]
-
-
-def _unpaired(pairs: list[PyTree]) -> list[PyTree]:
-    return [jax.tree.map(jnp.real, pairs[0]), jax.tree.map(jnp.imag, pairs[0]), *pairs[1:]]
+    return blockwise(interpolate, IntoRows(), count, rows, jnp.stack(pull, -1).reshape(-1, grid.dim), address)
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:

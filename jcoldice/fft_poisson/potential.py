@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 
@@ -26,7 +25,11 @@ _TERMS = 6
 
 def transform_shape(grid: Grid) -> tuple[int, ...]:
     """A free grid is doubled, so that no image of the mass reaches it or its margin."""
-    return grid.shape if grid.periodic else tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
+    if grid.periodic:
+        return grid.shape
+    from scipy.fft import next_fast_len  # which takes a quarter of a second to import
+
+    return tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
 
 
 def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[Array, "*modes"] | None:

@@ -53,8 +53,12 @@ def grown(state: State, solver: Solver, bounds: Bounds) -> State:
             # A new cut mends a seam that has overflowed.
             state.replace(sheet=recut(sheet, solver, sheet.capacity)) if sheet.partition else state,
         )
-    capacity = min(grown_capacity(sheet.capacity, needed), bounds.largest, max(bounds.ceiling, needed + needed // 8))
+    capacity = next_capacity(sheet.capacity, needed, bounds)
     return state.replace(sheet=recut(sheet, solver, capacity) if sheet.partition else moved_into(sheet, capacity))
+
+
+def next_capacity(capacity: int, needed: int, bounds: Bounds) -> int:
+    return min(grown_capacity(capacity, needed), bounds.largest, max(bounds.ceiling, needed + needed // 8))
 
 
 def on_cores(state: State, refinement: Refinement | None, cores: Team) -> State:

@@ -3,19 +3,19 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jcoldice.aliases import Number, Scalar
+from jcoldice.aliases import Number
 from jcoldice.arguments import public
-from jcoldice.dynamics.advance import advance
 from jcoldice.dynamics.evolve import runnable
-from jcoldice.dynamics.forces import Green, prepare_gravity
-from jcoldice.dynamics.pruned import pruned, pruning_is_due
+from jcoldice.dynamics.forces import prepare_gravity
+from jcoldice.dynamics.pruned import pruned
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status
@@ -24,17 +24,14 @@ from jcoldice.host import capacity
 from jcoldice.host.balance import balanced
 from jcoldice.host.memory import Footprint
 from jcoldice.host.order import tidied
+from jcoldice.host.programs import Programs
 from jcoldice.host.report import Report
 from jcoldice.io.history import Row
-from jcoldice.loops.forms import form, on_accelerator
 from jcoldice.measure.density import density_from_masses, density_parts
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.team import Each, Team
-
-#: Left to itself, XLA allocates all of a step's temporaries at once, and uses half of AVX-512's lanes.
-_COMPILING = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_prefer_vector_width": 512}
 
 
 @public
@@ -70,20 +67,6 @@ def simulate(
     return stepper.state
 
 
-@partial(jax.jit, donate_argnames="state", compiler_options=_COMPILING)
-def _step(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
-    """The state, the masses in the middle of the step, the rows on each device, and whether pruning is due."""
-
-    @on_each_device
-    def on_one(before: State, solver: Solver, green: Green, until: Scalar) -> tuple[State, Each, Array, Array | bool]:
-        state, masses, _ = advance(before, solver, green, until)
-        due = pruning_is_due(state, solver, state.steps > before.steps)
-        return state, Each(masses), state.sheet.team.gather(state.sheet.simplex_count), due
-
-    with form(on_accelerator()):
-        return on_one(state, solver.for_sheet(state.sheet), green, until)
-
-
 @partial(jax.jit, donate_argnames="state")
 def _prune(state: State, solver: Solver) -> State:
     return pruned(state, solver.for_sheet(state.sheet), jnp.bool_(True), None)[0]
@@ -95,7 +78,11 @@ def _as_density(masses: Each, grid: Grid, team: Team) -> Each:
 
 
 class Stepper:
-    """Takes one step at a time. It owns `state`, whose arrays each step reuses: a copy, unless it may `consume`."""
+    """Takes one step at a time. It owns `state`, whose arrays each step reuses: a copy, unless it may `consume`.
+
+    Args:
+        traces: A folder to keep its traces in, if the solver holds no code of the user's.
+    """
 
     def __init__(
         self,
@@ -104,6 +91,7 @@ class Stepper:
         memory_gb: float | None = None,
         imbalance: float = 0.15,
         consume: bool = False,
+        traces: Path | None = None,
     ) -> None:
         state, solver = settled(state, solver)
         sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
@@ -118,6 +106,7 @@ class Stepper:
         if sheet.partition is not None and not state.started:
             sheet = within_reach(sheet, anew=True)
         self.state: State = self.team.replicated(jax.tree.map(jnp.copy, state.replace(sheet=None)).replace(sheet=sheet))
+        self._programs = Programs(solver, self._green, self.team, traces)
 
     @property
     def time(self) -> float:
@@ -130,11 +119,13 @@ class Stepper:
         while not self.state.started or self.state.status != Status.OK:
             self._step(self.time)
 
-    def advance(self, until: float) -> Row:
-        """One step toward `until`."""
-        began, before = time.perf_counter(), self.report.rows.sum()
+    def advance(self, until: float, end: float | None = None) -> Row:
+        """One step toward `until`. It prepares for the growth that it foresees by then, or by the `end`."""
+        began, before, start = time.perf_counter(), self.report.rows, self.time
         self._step(until)
-        rows = before, self.report.rows.sum()
+        steps_left = ((until if end is None else end) - self.time) / (self.time - start or 1)
+        self._programs.foresee(self.state, self._bounds, (before.max(), self.report.rows.max()), steps_left)
+        rows = before.sum(), self.report.rows.sum()
         self.state = self.state.replace(sheet=balanced(self.state, self.solver, rows, self._imbalance))
         self.state = self.state.replace(sheet=tidied(self.state, self.solver, self._bounds.memory))
         return self.report.row(self.state, time.perf_counter() - began)
@@ -157,9 +148,7 @@ class Stepper:
     def _step(self, until: float) -> Each:
         """Again and again, until it has the room that it needs."""
         while True:
-            self.state, masses, rows, due = _step(
-                self.state, self.solver, self._green, np.array(until, self.solver.precision)
-            )
+            self.state, masses, (rows, due) = self._programs.step(self.state, until)
             self.report.rows = np.asarray(rows, np.int64)
             self.report.check_threshold(self.state)
             if due and self.state.status == Status.OK:
@@ -167,7 +156,7 @@ class Stepper:
                 self.report.count(self.state.sheet)
             match status := Status(int(self.state.status)):
                 case Status.OK:
-                    return masses
+                    return Each(masses)
                 case Status.OUT_OF_CAPACITY:
                     self.state = capacity.grown(self.state, self.solver, self._bounds)
                 case Status.OUT_OF_REACH:

@@ -201,26 +201,24 @@ Addresses = Iterable[Int[Array, "..."]]
 
 
 def gather(table: Array, addresses: Addresses) -> list[Any]:
-    """The rows at each of the addresses, as [address], or for a matrix as [address][column].
+    """The rows at each of the addresses, as [address]; or for a matrix, unless they are a stencil, [address][column].
 
-    Single numbers are gathered, since XLA fuses these into their user but copies whole rows first.
+    One gather of whole rows is quicker than many of single numbers, both to compile and to run.
     """
     if isinstance(addresses, Stencil):
         length = len(table) - addresses.offsets[-1]
         return [take(table[offset : offset + length], addresses.base) for offset in addresses.offsets]
     if table.ndim == 1:
         return [take(table, address) for address in addresses]
-    flat, width = table.reshape(-1), table.shape[1]
-    return [[take(flat, address * width + column) for column in range(width)] for address in addresses]
+    rows = take(table, jnp.stack(list(addresses), -1))
+    return [columns(rows[..., i, :]) for i in range(rows.shape[-2])]
 
 
 def scatter_add(table: Array, addresses: Addresses, values: Sequence[Any]) -> Array:
     """Add values to a table at the places that `gather` would read them from."""
-    flat, width = table.reshape(-1), table.size // len(table)
     for address, row in zip(addresses, values, strict=True):
-        for column, value in enumerate([row] if table.ndim == 1 else row):
-            flat = add_at(flat, address * width + column, value)
-    return flat.reshape(table.shape)
+        table = add_at(table, address, jnp.stack(row, -1) if isinstance(row, list) else row)
+    return table
 
 
 def running_count(flags: Shaped[Array, " block"]) -> Int[Array, " block"]:

@@ -71,11 +71,11 @@ def traced_late(function: Callable[[PyTree], PyTree], twin: jax.stages.Traced) -
         leaves, structure = jax.tree.flatten(arrays)
 
         def rule(known: Sequence[Array], _: Sequence[Array]) -> list[Array]:
-            return jax.tree.leaves(function(structure.unflatten(known)))
+            return jax.tree.leaves(function(jax.tree.unflatten(structure, known)))
 
         types, effects = ((), tuple(twin.jaxpr.out_avals)), frozenset(twin.jaxpr.effects)
         results = _linear_p.bind(*leaves, known=len(leaves), rules=(rule, rule), types=types, acts=effects)
-        return jax.tree.structure(twin.out_info).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(twin.out_info), results)
 
     return call
 

@@ -160,7 +160,7 @@ class Sheet(Replaceable, Divided):
             raise InputError(f"a capacity of {capacity:,} passes the limit of {LARGEST_CAPACITY:,} simplices a device")
         if capacity < (least := self.least_capacity()):
             raise InputError(f"a capacity of {capacity:,} would cut the sheet short; give at least {least:,}")
-        return _resized(self, capacity)
+        return resized(self, capacity)
 
     def with_reach(self, reach: float | Sequence[float]) -> "Sheet":
         """On several devices: the same sheet, with room for each one's part to span this length on each axis."""
@@ -202,7 +202,7 @@ def _first(count: Int[Array, "*batch"], size: int) -> Bool[Array, "*batch size"]
 
 @eqx.filter_jit
 @on_each_device
-def _resized(sheet: Sheet, capacity: int) -> Sheet:
+def resized(sheet: Sheet, capacity: int) -> Sheet:
     sheet = sheet.padded(sheet.room.nodes(capacity), capacity)
     if sheet.partition is None:
         return sheet

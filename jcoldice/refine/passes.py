@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jcoldice.aliases import Count
+from jcoldice.aliases import Count, Flag
 from jcoldice.loops.blocks import Block, fold_blocks
 from jcoldice.loops.forms import by_platform
 from jcoldice.mesh_arrays.sheet import Sheet
@@ -16,17 +16,23 @@ from jcoldice.refine.lineage import Lineage, list_splits, number_tracers
 from jcoldice.refine.options import Refinement
 
 
+class Demand(NamedTuple):
+    """The simplices over the threshold, whether any device has some, and the capacity that the sheet needs."""
+
+    flagged: Selection
+    anywhere: Flag
+    needed: Count
+
+
 class _Passes(NamedTuple):
     sheet: Sheet
-    flagged: Selection
-    flagged_anywhere: jax.Array
-    needed: Count
+    demand: Demand
     lineage: Lineage | None
 
 
 @jax.jit
 def refine(
-    sheet: Sheet, refinement: Refinement | None, lineage: Lineage | None = None
+    sheet: Sheet, refinement: Refinement | None, lineage: Lineage | None = None, demand: Demand | None = None
 ) -> tuple[Sheet, Count, Lineage | None]:
     """The refined sheet, the capacity that it needs, and any `lineage` given with these passes added.
 
@@ -35,16 +41,30 @@ def refine(
     """
     if refinement is None:
         return sheet, jnp.int32(0), lineage
-    return by_platform(_refine, in_turn=sheet.partition is None)(sheet, refinement, lineage)
+    return by_platform(_refine, in_turn=sheet.partition is None)(sheet, refinement, lineage, demand)
 
 
-def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tuple[Sheet, Count, Lineage | None]:
+def demand_of(sheet: Sheet, refinement: Refinement) -> Demand:
+    needed = sheet.team.max(sheet.room.capacity_for(sheet.node_count, sheet.simplex_count))
+    return _demand(sheet, refinement, sheet.span, needed)
+
+
+def _demand(sheet: Sheet, refinement: Refinement, among: Selection | Count, needed: Count) -> Demand:
+    flagged = over_threshold(sheet, refinement, among)
+    if sheet.partition is not None:
+        needed = jnp.where(sheet.partition.overflowed(), jnp.maximum(needed, sheet.capacity + 1), needed)
+    return Demand(flagged, sheet.team.any(flagged.length > 0), needed)
+
+
+def _refine(
+    sheet: Sheet, refinement: Refinement, lineage: Lineage | None, demand: Demand | None
+) -> tuple[Sheet, Count, Lineage | None]:
     def unfinished(state: _Passes) -> jax.Array:
-        return state.flagged_anywhere & (state.needed <= sheet.capacity)
+        return state.demand.anywhere & (state.demand.needed <= sheet.capacity)
 
     def one_pass(state: _Passes) -> _Passes:
         sheet = state.sheet
-        voters, elected = hold_vote(sheet, mark_edges(sheet, state.flagged, refinement))
+        voters, elected = hold_vote(sheet, mark_edges(sheet, state.demand.flagged, refinement))
         spent = jnp.bool_(False)
         if refinement.budget is not None:
             elected, spent = affordable(sheet, voters, elected, refinement.budget)
@@ -58,18 +78,12 @@ def _refine(sheet: Sheet, refinement: Refinement, lineage: Lineage | None) -> tu
         changed = _with_rows(voters, sheet.simplex_count, simplices)
         sheet = bisect(sheet, lineage, nodes, simplices).with_seam()
         record = None if state.lineage is None else lineage.after_pass(fits, nodes, simplices)
-        state = after(sheet, changed, needed, record)
-        return state._replace(flagged_anywhere=state.flagged_anywhere & ~spent)
+        demand = _demand(sheet, refinement, changed, needed)
+        return _Passes(sheet, demand._replace(anywhere=demand.anywhere & ~spent), record)
 
-    def after(sheet: Sheet, among: Selection | Count, needed: Count, lineage: Lineage | None) -> _Passes:
-        flagged = over_threshold(sheet, refinement, among)
-        if sheet.partition is not None:
-            needed = jnp.where(sheet.partition.overflowed(), jnp.maximum(needed, sheet.capacity + 1), needed)
-        return _Passes(sheet, flagged, sheet.team.any(flagged.length > 0), needed, lineage)
-
-    needed = sheet.team.max(sheet.room.capacity_for(sheet.node_count, sheet.simplex_count))
-    sheet, _, _, needed, lineage = jax.lax.while_loop(unfinished, one_pass, after(sheet, sheet.span, needed, lineage))
-    return sheet, needed, lineage
+    start = _Passes(sheet, demand or demand_of(sheet, refinement), lineage)
+    sheet, demand, lineage = jax.lax.while_loop(unfinished, one_pass, start)
+    return sheet, demand.needed, lineage
 
 
 def _with_rows(selection: Selection, first: Count, stop: Count) -> Selection:

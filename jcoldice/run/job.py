@@ -12,6 +12,7 @@ import numpy as np
 from jcoldice.dynamics.state import State, Status, as_state
 from jcoldice.errors import InputError, RunError
 from jcoldice.host.capacity import on_cores, worth_sharing
+from jcoldice.host.compiling import trace_folder
 from jcoldice.host.stepper import Stepper
 from jcoldice.io import history
 from jcoldice.io.history import Row
@@ -115,7 +116,14 @@ class _Job:
 
     def _step_from(self, state: State) -> None:
         settings, self.team = self.settings, state.sheet.team
-        self.stepper = Stepper(state, solver_of(settings), memory_limit(settings), settings.run.imbalance, consume=True)
+        self.stepper = Stepper(
+            state,
+            solver_of(settings),
+            memory_limit(settings),
+            settings.run.imbalance,
+            consume=True,
+            traces=trace_folder(),
+        )
 
     def run(self, requests: Requests) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
@@ -155,9 +163,14 @@ class _Job:
                     return False
                 if self.team.size == 1 and _gains_by(self.cores, self.settings, int(self.stepper.report.rows.sum())):
                     self._step_from(on_cores(self.stepper.state, self.stepper.solver.refinement, self.cores))
-                self._record(self.stepper.advance(until))
+                self._record(self.stepper.advance(until, self._end_on_these_devices()))
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
         return True
+
+    def _end_on_these_devices(self) -> float:
+        """A run that will move to the cores before it is full has no use for a larger capacity on one."""
+        moves = self.team.size == 1 and _gains_by(self.cores, self.settings, self.stepper.state.sheet.capacity)
+        return self.stepper.time if moves else self.settings.output.at[-1]
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
         """Whether one more step and a checkpoint might pass `max_seconds`. Every job takes at least one step."""

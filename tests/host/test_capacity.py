@@ -5,7 +5,8 @@ import jcoldice as jc
 from jcoldice.dynamics.state import as_state
 from jcoldice.host import capacity as growth
 from jcoldice.host import memory
-from jcoldice.host.stepper import Stepper, _step
+from jcoldice.host.halves import move
+from jcoldice.host.stepper import Stepper
 from jcoldice.run.describe import describe
 
 
@@ -15,7 +16,7 @@ from jcoldice.run.describe import describe
 def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_sheet(dim, capacity, voxels):
     sheet, cosmology = jc.sine_waves([0.1] * dim, 4).with_capacity(capacity), jc.Cosmology()
     solver = jc.Solver(voxels, cosmology, jc.Refinement())
-    used = _step.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
+    used = move.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
     total = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
     grid, footprints = jc.Grid((voxels,) * dim), (memory.Footprint.LEAN, memory.Footprint.COPIED)
     lean, full = (memory.step_bytes(sheet.lattice, grid, capacity, footprint) for footprint in footprints)
@@ -26,7 +27,7 @@ def test_info_gives_the_memory_that_the_run_will_compile_for(tmp_path):
     (path := tmp_path / "run.toml").write_text('[initial]\nkind = "sine_waves"\ncells = 512\n[output]\nat = 0.1')
     sheet = jc.sine_waves([0.1] * 2, 4).with_capacity(growth.starting_capacity(2 * 512**2))
     solver = jc.Solver(1024, None, jc.Refinement())
-    used = _step.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
+    used = move.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
     total = used.argument_size_in_bytes + used.temp_size_in_bytes
     assert total < 1e9 * describe(path, [])["memory_gb"] < 1.7 * total
 

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jcoldice.aliases import Columns, Points
-from jcoldice.loops.blocks import Carry, apart, divide, running_count, take
+from jcoldice.loops.blocks import Carry, apart, columns, divide, running_count, take
 from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.common.source import Frame, Simplices
 
-CHUNK, _WIDE_CHUNK = 1024, 2**22
+CHUNK, _WIDE_CHUNK, _MANY_CHUNKS = 1024, 2**22, 24
 _PADDING, _CUT, _UNCUT, _OUTSIDE, _REFUSED = np.arange(5, dtype=np.int32)
 
 
@@ -97,15 +97,12 @@ class Chunk(NamedTuple):
 
     owner: Int[Array, " chunk"]  # the simplex, as a row of the block
     node: Sequence[Int[Array, " chunk"]]
-    is_top: Sequence[Bool[Array, " chunk"]]  # whether the node is the simplex's highest on each axis
-    live: Bool[Array, " chunk"]
+    tops: Int[Array, " chunk"]  # a bit for each axis on which the node is the simplex's highest; -1 in the padding
+    any_tops: Int[Array, ""]  # the bits that a task may have
 
-    def heights(self, points: Points) -> list[list[Float[Array, " chunk"]]]:
-        """Each vertex minus the node, as [vertex][axis]."""
-        return [[take(x, self.owner) - n.astype(x.dtype) for x, n in zip(p, self.node, strict=True)] for p in points]
-
-    def values(self, columns: Columns) -> list[Float[Array, " chunk"]]:
-        return [take(column, self.owner) for column in columns]
+    @property
+    def live(self) -> Bool[Array, " chunk"]:
+        return self.tops >= 0
 
 
 def fold_tasks(
@@ -115,16 +112,45 @@ def fold_tasks(
     nodes: Sequence[Int[Array, " block"]],
     wanted: Bool[Array, " block"],
     precision: DTypeLike,
+    sorted_by_tops: bool = False,
 ) -> Carry:
-    """Pass `carry` through `body` for each chunk of tasks: so many nodes, or one, from the top of each axis down."""
-    block, nodes = wanted.size, [jnp.where(wanted & (count > 1), count, 1) for count in nodes]
+    """Pass `carry` through `body` for each chunk of tasks: so many nodes, or one, from the top of each axis down.
+
+    Args:
+        sorted_by_tops: Where there are many, keep those that are highest on either of the first two axes to chunks of
+            their own.
+    """
+    counts, every = [jnp.where(count > 1, count, 1) for count in nodes], jnp.int32(2 ** len(top) - 1)
+    if not sorted_by_tops or on_accelerator():
+        return _fold_boxes(body, carry, top, counts, wanted, precision, every)
+    many = jnp.where(wanted, math.prod(counts), 0).astype(precision).sum() > _MANY_CHUNKS * CHUNK
+
+    def visit(lower: Int[Array, ""], carry: Carry) -> Carry:
+        down = [lower >> axis & 1 for axis in range(len(top))]
+        own = [jnp.where(by == 1, n - 1, jnp.where(many, 1, n)) for by, n in zip(down, counts[:2], strict=False)]
+        first, present = [node - by for node, by in zip(top, down, strict=True)], wanted & (own[0] > 0) & (own[1] > 0)
+        return _fold_boxes(body, carry, first, own + counts[2:], present, precision, every - lower)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.where(many, 4, 1).astype(jnp.int32), visit, carry)
+
+
+def _fold_boxes(
+    body: Callable[[Carry, Chunk], Carry],
+    carry: Carry,
+    top: Sequence[Int[Array, " block"]],
+    counts: Sequence[Int[Array, " block"]],
+    wanted: Bool[Array, " block"],
+    precision: DTypeLike,
+    any_tops: Int[Array, ""],
+) -> Carry:
+    block, dim = wanted.size, len(top)
     size = min(4 * block + 64, _WIDE_CHUNK) if on_accelerator() else min(64 * block + 64, CHUNK)
-    lanes = jnp.arange(size, dtype=jnp.int32)
+    lanes, rows = jnp.arange(size, dtype=jnp.int32), jnp.arange(block, dtype=jnp.int32)
     # Without the others, one chunk of tasks has at most one chunk of consecutive owners.
-    place = jnp.where(wanted, running_count(wanted) - 1, block + size)
-    queue = jnp.zeros(block + size, jnp.int32).at[place].set(jnp.arange(block, dtype=jnp.int32), mode="drop")
-    queued = jnp.sum(wanted, dtype=jnp.int32)
-    tasks = jnp.where(jnp.arange(block + size) < queued, take(math.prod(nodes), queue), 0)  # type: ignore[arg-type]
+    ranks = running_count(wanted)
+    queue = jnp.zeros(block + size, jnp.int32).at[jnp.where(wanted, ranks - 1, block + size)].set(rows, mode="drop")
+    queued, boxes = ranks[-1], jnp.stack([*top, *(jnp.maximum(count, 1) for count in counts[1:])], 1)
+    tasks = jnp.where(jnp.arange(block + size) < queued, take(math.prod(counts), queue), 0)  # type: ignore[arg-type]
 
     def visit(state: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         # The chunk begins at simplex `head` of the queue, `done` of whose tasks are behind us.
@@ -134,23 +160,21 @@ def fold_tasks(
         ends = running_count(jnp.minimum(left, size + 1))
         if size * (size + 1) >= 2**31:
             ends = jnp.where(running_count(ends > size) > 0, size + 1, ends)
-        marks = jnp.zeros(size, jnp.int32).at[jnp.where(left > 0, ends, size)].set(1, mode="drop")
-        nth = running_count(marks)
+        nth = running_count(jnp.zeros(size, jnp.int32).at[jnp.where(left > 0, ends, size)].set(1, mode="drop"))
         rest = lanes - jnp.where(nth == 0, -done, take(ends, jnp.maximum(nth - 1, 0)))
-        owner = take(queue, head + nth)
-        live, last_task = head + nth < queued, rest[-1]
-        steps = []
-        for count in nodes[:0:-1]:
-            rest, step = divide(rest, take(count, owner), precision)
+        owner, live, last_task = take(queue, head + nth), head + nth < queued, rest[-1]
+        box, steps = columns(take(boxes, owner)), []
+        for count in box[: dim - 1 : -1]:
+            rest, step = divide(rest, count, precision)
             steps.append(step)
         steps = [jnp.where(live, step, 0) for step in (rest, *steps[::-1])]
-        node = [take(first, owner) - step for first, step in zip(top, steps, strict=True)]
-        carry = body(carry, Chunk(owner, node, [step == 0 for step in steps], live))
+        tops = sum((step == 0).astype(jnp.int32) << axis for axis, step in enumerate(steps)) & any_tops
+        node = [first - step for first, step in zip(box, steps, strict=False)]
+        carry = body(carry, Chunk(owner, node, jnp.where(live, tops, -1), any_tops))
         finished = ends[nth[-1]] <= size
         head = jnp.minimum(head + nth[-1] + finished.astype(jnp.int32), queued)
         return carry, head, jnp.where(finished, 0, last_task + 1)
 
     # A member of a vmap that has finished has no live tasks.
-    return jax.lax.while_loop(lambda state: unvmap_any(state[1] < queued), visit, (carry, jnp.int32(0), jnp.int32(0)))[
-        0
-    ]
+    start = carry, jnp.int32(0), jnp.int32(0)
+    return jax.lax.while_loop(lambda state: unvmap_any(state[1] < queued), visit, start)[0]

@@ -52,6 +52,7 @@ def fold_bands(
     points: Points,
     boxes: Boxes,
     precision: DTypeLike,
+    sorted_by_tops: bool = False,
 ) -> Carry:
     """As `fold_tasks` over the cut simplices. Bit i of the body's last argument says to leave voxel i alone."""
     bands, nodes = bands_of(points, boxes)
@@ -60,10 +61,10 @@ def fold_bands(
     def visit(carry: Carry, chunk: Chunk) -> Carry:
         shifts, dropped = fenced(_place, used, bands, boxes.top, chunk.owner, chunk.node)
         node = [chunk.node[0], *(index - shift for index, shift in zip(chunk.node[1:], shifts, strict=True))]
-        is_top = [chunk.is_top[0], *(top & (shift == 0) for top, shift in zip(chunk.is_top[1:], shifts, strict=True))]
-        return body(carry, chunk._replace(node=node, is_top=is_top), dropped)
+        moved = sum((shift != 0).astype(jnp.int32) << axis for axis, shift in enumerate(shifts, 1))
+        return body(carry, chunk._replace(node=node, tops=jnp.where(chunk.live, chunk.tops & ~moved, -1)), dropped)
 
-    return fold_tasks(visit, carry, boxes.top, nodes, boxes.cut, precision)
+    return fold_tasks(visit, carry, boxes.top, nodes, boxes.cut, precision, sorted_by_tops)
 
 
 def _fit(points: Points, top: Sequence[Whole], planes: Sequence[Whole], wanted: Array) -> list[Band]:
