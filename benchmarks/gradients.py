@@ -12,17 +12,17 @@ from timing import best_seconds, set_up
 import jcoldice as jc
 
 
-def loss(amplitudes, cells, grid, threshold, until, capacity, fixed=None, scheme="paper"):
+def loss(amplitudes, cells, grid, threshold, until, capacity, fixed=None, **options):
     cosmology = jc.Cosmology()
     sheet = jc.sine_waves(amplitudes, cells, cosmology).with_capacity(capacity)
-    solver = jc.Solver(grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed), scheme=scheme)
+    solver = jc.Solver(grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed), **options)
     state = jc.evolve(sheet, solver, until)
     return jnp.mean(jnp.log(jc.density(state, grid)) ** 2)
 
 
-def cost(dim: int, *case: float) -> float:
+def cost(dim: int, *case: float, **options: str) -> float:
     amplitudes = jnp.array([0.4, 0.3, 0.2][:dim])
-    forward, both = (jax.jit(wrap(lambda a: loss(a, *case))) for wrap in (lambda f: f, jax.value_and_grad))
+    forward, both = (jax.jit(wrap(lambda a: loss(a, *case, **options))) for wrap in (lambda f: f, jax.value_and_grad))
     plain, differentiated = best_seconds(lambda: forward(amplitudes), lambda: both(amplitudes), rounds=3)
     return differentiated / plain
 

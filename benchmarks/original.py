@@ -8,19 +8,21 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
 import tomli_w
+from processes import peak_bytes
 from timing import set_up
 
 import jcoldice as jc
 from jcoldice.run.runfile import read_run_file
 
 #: By dimension: the voxels on which densities are compared, the accurate scheme's cells to try, and the reference's.
-SIZES = {2: (64, (24, 32, 48, 64, 96), 160), 3: (16, (6, 8, 12, 16), 28)}
+SIZES = {2: (64, (24, 32, 48, 64, 96), 128), 3: (16, (6, 8, 12, 16), 24)}
 
 
 class Cost(NamedTuple):
@@ -31,10 +33,14 @@ class Cost(NamedTuple):
 def cost(folder: Path, *command: object) -> Cost:
     environment = os.environ | {"OMP_NUM_THREADS": "1", "JAX_COMPILATION_CACHE_DIR": str(folder / "programs")}
     process = subprocess.Popen(list(map(str, command)), cwd=folder, env=environment, stdout=subprocess.DEVNULL)
-    _, status, used = os.wait4(process.pid, 0)
+    peak = 0
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        time.sleep(0.05)
+        peak = max(peak, peak_bytes(process.pid))
+    _, status, used = ended
     if status:
         sys.exit(f"{command} failed")
-    return Cost(used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3)
+    return Cost(used.ru_utime + used.ru_stime, peak / 1e6)
 
 
 def ours(folder: Path, file: Path) -> tuple[Cost, np.ndarray]:

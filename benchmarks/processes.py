@@ -21,7 +21,12 @@ class Measured(NamedTuple):
     peak: int  # resident bytes
 
 
-def run(example: str, cores: list[int], cache: str, *changes: str) -> Measured:
+def peak_bytes(process: int) -> int:
+    """So far. That of `getrusage` would count the parent's."""
+    return sum(1024 * int(size) for size in re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process}/status").read_text()))
+
+
+def run(example: str, cores: list[int], cache: str, *changes: str, source: Path | str = EXAMPLES.parent) -> Measured:
     with TemporaryDirectory() as folder:
         options = ["--out", folder, *(f"--set={change}" for change in changes)]
         history, began, first, peak = Path(folder, "history.csv"), time.perf_counter(), None, 0
@@ -31,11 +36,11 @@ def run(example: str, cores: list[int], cache: str, *changes: str) -> Measured:
             [sys.executable, "-m", "jcoldice", "run", EXAMPLES / f"{example}.toml", *options],
             env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
             stdout=subprocess.DEVNULL,
+            cwd=source,
         )
         os.sched_setaffinity(0, own)
         while process.poll() is None:
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            peak = max([peak, *(1024 * int(size) for size in re.findall(r"VmHWM:\s*(\d+)", status))])
+            peak = max(peak, peak_bytes(process.pid))
             if first is None and history.exists() and history.read_text().count("\n") > 1:
                 first = time.perf_counter() - began
             time.sleep(0.05)
@@ -70,7 +75,5 @@ def memory(both: list[int]) -> None:
 
 def start(both: list[int]) -> None:
     with TemporaryDirectory() as cache:
-        cold, warm = (run("paper/three_sine_waves", both, cache, "output.at=[0.011]").to_first_step for _ in range(2))
-        print(f"to the first step in 3D: {cold:.1f} s cold, {warm:.1f} s warm", flush=True)
         cold, warm = (run("two_sine_waves", both, cache).seconds for _ in range(2))
         print(f"the README's run: {cold:.1f} s cold, {warm:.1f} s warm; compiling is {1 - warm / cold:.0%}", flush=True)

@@ -132,7 +132,7 @@ def steps(_: Path) -> None:
 
 def derivatives(_: Path) -> None:
     for case in (2, 64, 256, "auto", 0.033, 50_000), (3, 12, 36, "auto", 0.026, 40_000):
-        print(f"{case[0]}D: value and gradient take {gradients.cost(*case, None, 'accurate'):.1f} runs", flush=True)
+        print(f"{case[0]}D: value and gradient take {gradients.cost(*case, scheme='accurate'):.1f} runs", flush=True)
 
 
 if __name__ == "__main__":

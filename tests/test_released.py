@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 import released
 
+import jcoldice as jc
+from jcoldice.mesh_arrays.pieces import pieces_of, simplex_keys
+
 HOME = Path(__file__).parent / "data" / "release_0.1.0"
 RESULTS = np.load(HOME / "results.npz")
 
@@ -42,3 +45,13 @@ def test_its_run_file_gives_the_same_run_afresh_and_from_its_folder(resumed, tmp
     result = commands.jcoldice("run", HOME / "run.toml", "--out", tmp_path, "--resume")
     assert result.exit_code == 0 and ("resuming at a = 0.02" in result.stdout) == resumed
     np.testing.assert_allclose(released.ending(tmp_path), RESULTS["run"], rtol=1e-9, atol=1e-12)
+
+
+def test_its_snapshot_from_two_devices_is_cut_anew_on_two():
+    """Five cells a side, whose cut lies elsewhere on today's curve."""
+    snapshot = jc.read_snapshot(HOME / "two_devices.h5", devices=2)
+    sheet = snapshot.state.sheet
+    for piece, (first, stop) in zip(pieces_of(sheet), sheet.partition.stretch, strict=True):
+        assert first <= simplex_keys(piece).min() <= simplex_keys(piece).max() < stop
+    expected = jc.read_snapshot(HOME / "two_devices.h5").density
+    np.testing.assert_allclose(jc.density(snapshot.state, expected.shape), expected, rtol=1e-12)

@@ -46,7 +46,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
         stretches = team.from_devices([part.stretch for part in team.parts(sheet.partition)])
         if file is not None:
             group = file.create_group("partition")
-            group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room)
+            group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room, closed_curve=True)
             write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
             write_rows(group, {"simplices": counts[:, 1], "particles": counts[:, 2]})
     for rank, groups in enumerate(one_by_one(team, list(map(_datasets, pieces, owned)))):
@@ -158,7 +158,12 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], team: Team) -> Sheet
 
 
 def was_written_by(file: h5py.File, team: Team) -> bool:
-    return "partition" in file and len(file["partition/simplices"]) == team.size
+    """Cuts on the open curve of release 0.1.0 are made anew, like those for another number of devices."""
+    return (
+        "partition" in file
+        and "closed_curve" in file["partition"].attrs
+        and len(file["partition/simplices"]) == team.size
+    )
 
 
 def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, whole: bool) -> Sheet:

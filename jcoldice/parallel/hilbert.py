@@ -1,4 +1,7 @@
-"""The Peano-Hilbert curve through a box of cells."""
+"""The Peano-Hilbert curve through a box of cells, in Moore's closed form.
+
+That is one mirror image of the open curve in each quadrant or octant, so equal stretches of it lie the same way.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -17,7 +20,7 @@ def hilbert_key(cell: Sequence[Any], levels: int) -> Any:
     """The place on the curve through a cube of 2^levels cells a side, for NumPy or JAX integers on each axis."""
     xp, dim = cell[0].__array_namespace__(), len(cell)
     table = xp.asarray(_transitions(dim))
-    key = state = xp.zeros_like(cell[0])
+    key, state = xp.zeros_like(cell[0]), xp.full_like(cell[0], dim * 4**dim)
     for level in reversed(range(levels)):
         entry = xp.take(
             table, state + sum((index >> level & 1) << axis for axis, index in enumerate(cell)), mode="clip"
@@ -31,6 +34,7 @@ def _transitions(dim: int) -> Int[np.ndarray, " entries"]:
     """From (state, child) to (next state, digit), each pair packed into one number.
 
     A state is the corner where the curve enters a cube, and the axis along which it leaves that corner behind.
+    One more is for the whole box.
     """
     size = 2**dim
     gray = [digit ^ digit >> 1 for digit in range(size)]
@@ -38,13 +42,15 @@ def _transitions(dim: int) -> Int[np.ndarray, " entries"]:
     def turned(bits: int, by: int) -> int:
         return (bits << by % dim | bits >> (dim - by % dim)) % size
 
-    table = np.empty((dim, size, size), np.int32)
+    table = np.zeros((dim + 1, size, size), np.int32)
     for axis, corner, digit in product(range(dim), range(size), range(size)):
         odd = digit - 1 | 1
         entry, turn = (gray[odd - 1], (odd ^ odd + 1).bit_length() - 1) if digit else (0, 0)
         turn = (digit ^ digit + 1).bit_length() - 1 if digit % 2 else turn
         following = (axis + turn + 1) % dim * size + (corner ^ turned(entry, axis + 1))
         table[axis, corner, turned(gray[digit], axis + 1) ^ corner] = following * size + digit
+    for digit, child in enumerate(turned(bits, 1) for bits in gray):
+        table[dim, 0, child] = (size - 1 ^ child ^ digit % 2) * size + digit
     return table.ravel()
 
 

@@ -23,6 +23,13 @@ def test_the_curve_visits_every_cell_by_single_steps(shape):
     assert (abs(np.diff(cells[:, np.argsort(keys)])).sum(0) == 1).all()
 
 
+@pytest.mark.parametrize(("dim", "parts"), [(2, 2), (2, 8), (3, 4), (3, 16), (3, 32)])
+def test_equal_stretches_of_the_curve_are_bricks_that_lie_the_same_way(dim, parts):
+    each = 16**dim // parts
+    sides = {tuple(np.ptp(cells_along((16,) * dim, i * each, (i + 1) * each), axis=0) + 1) for i in range(parts)}
+    assert len(sides) == 1 and np.prod(*sides) == each
+
+
 @pytest.mark.parametrize("shape", [(11, 6), (5, 9, 3)])
 def test_a_stretch_of_the_curve_is_found_without_listing_all_cells(shape):
     cells = np.indices(shape).reshape(len(shape), -1)
