@@ -37,6 +37,7 @@ nav:
       - refinement.md
       - zoom.md
       - parallel.md
+      - accelerators.md
   - In Python:
       - python.md
       - gradients.md
@@ -45,6 +46,7 @@ nav:
       - run-file.md
       - api.md
       - snapshots.md
+      - CHANGELOG.md
   - How it works:
       - method.md
       - accuracy.md

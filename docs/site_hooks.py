@@ -13,8 +13,8 @@ def on_files(files: Files, config: Any) -> Files:
     home = (ROOT / "README.md").read_text().replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=home))
     files.append(File.generated(config, "api.md", content="# The API\n\n::: jcoldice\n"))
-    files.append(File.generated(config, "CONTRIBUTING.md", abs_src_path=str(ROOT / "CONTRIBUTING.md")))
-    for path in [ROOT / "LICENSE", ROOT / "CITATION.cff", *ROOT.glob("examples/**/*.*")]:
+    names = "CONTRIBUTING.md", "CHANGELOG.md", "LICENSE", "CITATION.cff"
+    for path in [*(ROOT / name for name in names), *ROOT.glob("examples/**/*.*")]:
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
     for path in ROOT.glob("examples/notebooks/*.py"):
         notebook = jupytext.read(path, fmt="py:percent")

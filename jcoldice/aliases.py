@@ -17,7 +17,7 @@ Lanes = Float[Array, "*lanes"]
 Rows = Int[Array, "*lanes"]
 Mask = Bool[Array, "*lanes"]
 Columns = Sequence[Lanes]
-#: The nodes of a block of simplices, as [node][axis]: the form in which XLA fuses gathers and formulas.
+#: The nodes of a block of simplices, as [node][axis].
 Points = Sequence[Columns]
 #: A position, velocity or acceleration for each node.
 Vectors = Float[Array, "nodes dim"]

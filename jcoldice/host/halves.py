@@ -43,7 +43,8 @@ def _move(state: State, solver: Solver, green: Green, until: Scalar) -> tuple[St
     def on_one(before: State, solver: Solver, green: Green, until: Scalar) -> tuple:
         state, taken = stepped(before, with_values(solver, refinement=None), green, until)
         rule, moved = within_budget(solver, before, until).refinement, state.steps > before.steps
-        demand = demand_of(state.sheet, rule) if rule else Demand(Selection(None, None), jnp.bool_(False), jnp.int32(0))  # type: ignore[arg-type]
+        nothing = Demand(Selection(jnp.zeros(0, jnp.int32), jnp.int32(0)), jnp.bool_(False), jnp.int32(0))
+        demand = demand_of(state.sheet, rule) if rule else nothing
         state = choose(demand.anywhere, state, concluded(state, state.sheet.simplex_count, demand.needed))
         own = Each((taken.forces.voxel_masses, tuple(demand.flagged)))
         return state, own, _tally(state, solver, moved), demand.anywhere, (demand.needed, rule and rule.budget, moved)

@@ -1,4 +1,4 @@
-"""How a sheet is cut: each device holds the lattice cells on one stretch of a Peano-Hilbert curve.
+"""How a sheet is cut: each device holds the lattice cells on one stretch of a closed Peano-Hilbert curve.
 
 All that refinement makes of a cell stays with it. A node on a cut has a copy on each side, and the
 copies know each other by their Lagrangian position.

@@ -30,7 +30,7 @@ class Comparison(NamedTuple):
     running: tuple[float, float]
 
 
-def compare(device: jax.Device, cells: int, precision: str) -> Iterator[Comparison]:  # type: ignore[valid-type]
+def compare(device: jax.Device, cells: int, precision: str) -> Iterator[Comparison]:
     """The device runs the accelerator's form of each program, even if it is a CPU."""
 
     def waves(amplitudes: Float[Array, " dim"], cells: int, scheme: str) -> Array:
