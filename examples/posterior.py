@@ -1,5 +1,7 @@
 """The posterior of two amplitudes and of omega_m, from a noisy density after shell crossing. It needs BlackJAX."""
 
+import os
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 import jcoldice as jc
 
 jax.config.update("jax_enable_x64", True)
+small = "SMALL" in os.environ  # a quick trial, with a short chain
 
 names, truth = ["first amplitude", "second amplitude", "omega_m"], np.array([0.4, 0.3, 0.3])
 until, error, guess, prior = 0.9, 0.05, np.array([0.42, 0.28, 0.35]), np.array([0.1, 0.1, 0.1])
@@ -35,9 +38,9 @@ def loss(state, p):
 log_density = jc.log_density(model, loss, guess, until)
 warm_key, key = jax.random.split(jax.random.key(0))
 warm_up = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False, max_num_doublings=5)
-(start, settings), _ = warm_up.run(warm_key, jnp.asarray(guess), 150)
+(start, settings), _ = warm_up.run(warm_key, jnp.asarray(guess), 60 if small else 150)
 sampler = blackjax.nuts(log_density, **settings)
-_, (chain, info) = blackjax.util.run_inference_algorithm(key, sampler, 400, initial_state=start)
+_, (chain, info) = blackjax.util.run_inference_algorithm(key, sampler, 100 if small else 400, initial_state=start)
 
 samples = np.asarray(chain.position)
 low, high = np.quantile(samples, [0.025, 0.975], axis=0)

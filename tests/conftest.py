@@ -69,6 +69,8 @@ def _free_compiled_programs():
 
 
 @pytest.fixture(autouse=True)
-def _no_compiling_between_tests():
+def _no_compiling_ahead(monkeypatch):
+    """The other cores have tests of their own."""
+    monkeypatch.setattr("jcoldice.host.programs.own_cores", lambda: 1)
     yield
     wait(still_compiling())

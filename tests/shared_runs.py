@@ -67,7 +67,7 @@ def released():
     start, grid = waves(2)[0], (19, 18)
 
     def solver(parameters):
-        rule, zoom = jc.Refinement(3e-5, budget=300, coarsen=0.5, particles=3), jc.Zoom(2, contrast=1.5, patches=8)
+        rule, zoom = jc.Refinement(3e-5, budget=300, coarsen=0.5, particles=3), jc.Zoom(2, contrast=1.5, patches=16)
         return jc.Solver(grid, None, rule, gravitational_constant=parameters[1], zoom=zoom)
 
     return start, solver, grid, 1.0

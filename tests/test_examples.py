@@ -2,22 +2,22 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
+
+def first_shell_in_theory(found):
+    """It has 6 modes along the axes and 12 across the faces, between which the spectrum falls steeply."""
+    k = 2 * np.pi / found["box"] * np.sqrt([1, 2])
+    return np.average(found["spectrum"](k), weights=[6, 12]) * (found["growth"].first[0] / found["today"]) ** 2
+
+
 CLAIMS = {
     "first_halo": lambda found: found["rows"][-1]["patches"] > 0 and found["maps"]["streams"][0].max() > 3,
-    "power_spectrum": lambda found: (
-        abs(
-            found["power"][0, 0]
-            / found["spectrum"](found["k"][0, 0])
-            * (found["today"] / found["growth"].first[0]) ** 2
-            - 1
-        )
-        < 0.2
-    ),
+    "power_spectrum": lambda found: abs(found["power"][0, 0] / first_shell_in_theory(found) - 1) < 0.1,
     "reconstruction": lambda found: found["correlation"](found["found"])[1][0] > 0.9,
     "posterior": lambda found: (
         (found["low"] < found["truth"])
@@ -31,7 +31,13 @@ CLAIMS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("**/*.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(script, id=script.stem, marks=[pytest.mark.optimised] * (script.stem == "posterior"))
+        for script in sorted(EXAMPLES.glob("**/*.py"))
+    ],
+)
 def test_each_example_does_what_it_says_and_draws_it(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SMALL", "1")
