@@ -1,9 +1,9 @@
 """What an accelerator's form of a step would ask of it, counted by running that form on the CPU.
 
-Usage: python benchmarks/accelerator.py [CELLS]. The default has ten million tetrahedra, and needs 20 GB.
+A CPU runs it slowly, so this is a scale model of ten million tetrahedra: the mesh and all blocks are smaller alike.
+Usage: python benchmarks/accelerator.py
 """
 
-import sys
 from collections import Counter
 from collections.abc import Callable
 from unittest.mock import patch
@@ -18,9 +18,12 @@ import jcoldice as jc
 from jcoldice.dynamics.advance import advance
 from jcoldice.dynamics.state import State, as_state
 from jcoldice.host.halves import OPTIONS
+from jcoldice.loops import blocks
 from jcoldice.loops.forms import form
+from jcoldice.project.common import tasks
 from jcoldice.refine.criterion import sampled_violation
 
+CELLS = 16
 tally: Counter = Counter()
 
 
@@ -74,4 +77,10 @@ def main(cells: int) -> None:
 
 if __name__ == "__main__":
     set_up(one_core=False)
-    main(int(sys.argv[1]) if sys.argv[1:] else 119)
+    smaller = 10_000_000 // (6 * CELLS**3)
+
+    def scaled(on_cpu: int, capacity: int, plain: Callable = blocks.block_size) -> int:
+        return min(capacity, max(1, plain(on_cpu, 2**31) // smaller))
+
+    with patch.object(blocks, "block_size", scaled), patch.object(tasks, "_WIDE_CHUNK", tasks._WIDE_CHUNK // smaller):
+        main(CELLS)

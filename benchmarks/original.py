@@ -22,7 +22,7 @@ import jcoldice as jc
 from jcoldice.run.runfile import read_run_file
 
 #: By dimension: the voxels on which densities are compared, the accurate scheme's cells to try, and the reference's.
-SIZES = {2: (64, (24, 32, 48, 64, 96), 128), 3: (16, (6, 8, 12, 16), 24)}
+SIZES = {2: (64, (24, 32, 48, 64, 96), 128), 3: (16, (6, 8, 12, 16), 20)}
 
 
 class Cost(NamedTuple):

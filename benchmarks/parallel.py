@@ -24,7 +24,7 @@ from jcoldice.host.halves import move
 from jcoldice.host.stepper import Stepper
 
 TIMED = [(2, 512, 1024), (3, 32, 64)]
-COMPILED = [(2, 1024, 2048), (3, 64, 256)]
+COMPILED = [(3, 64, 256)]
 _COLLECTIVE = re.compile(r"= (.*) (all-to-all|all-gather|all-reduce|collective-permute)\(")
 
 
