@@ -76,8 +76,10 @@ def free_patch():
 
 
 def random_field_in_3d():
-    cosmology = jc.Cosmology(0.3)
-    sheet = jc.gaussian_sheet(jc.white_noise(1, (8, 8, 8)), lambda k: 3 * jnp.exp(-(k**4)), 10.0, cosmology)
+    """From the release's own noise, since JAX's float32 normals differ in their last bits between its versions."""
+    cosmology, noise = jc.Cosmology(0.3), np.load(Path(__file__).parent / "data" / "release_0.1.0" / "noise.npy")
+    np.testing.assert_allclose(jc.white_noise(1, (8, 8, 8)), noise, atol=1e-5)
+    sheet = jc.gaussian_sheet(noise, lambda k: 3 * jnp.exp(-(k**4)), 10.0, cosmology)
     return np.asarray(jc.density(jc.simulate(sheet, jc.Solver(8, cosmology), 1.0), 4)).ravel()
 
 
