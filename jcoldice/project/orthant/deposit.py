@@ -75,7 +75,7 @@ class IntoGrid(Sink):
         table = _table(points, weights)
 
         def add_chunk(totals: Array, chunk: Chunk, dropped: Whole) -> Array:
-            own, needed = take(table, chunk.owner), chunk.live[0]
+            vertices, needed = _vertices(take(table, chunk.owner), chunk.node, range(dim + 1)), chunk.live[0]
             voxels = [
                 take(cotangent, voxel)
                 for voxel in self.voxels.around(chunk.node, frame and frame.at(chunk.owner), needed)
@@ -89,8 +89,8 @@ class IntoGrid(Sink):
                     with_axis = [
                         factor for factor, planes in zip(factors, _plane_sets(dim), strict=True) if axis in planes
                     ]
-                    slopes.append(-fenced(_for_hats(mixed_fluxes, order), needed, own, chunk.node, pair, with_axis))
-                slopes.append(fenced(_for_hats(mixed_masses, range(dim)), needed, own, chunk.node, pair, factors))
+                    slopes.append(-fenced(mixed_fluxes, needed, _with_hats(vertices, order, pair), with_axis))
+                slopes.append(fenced(mixed_masses, needed, _with_hats(vertices, range(dim), pair), factors))
                 for k, slope in enumerate(slopes):
                     totals = add_at(totals, (pair * (dim + 1) + k) * whole.size + chunk.owner, slope)
                 return totals
@@ -194,14 +194,12 @@ def _on(kernel: Callable[..., Pair], *entries: int) -> Callable[..., Pair]:
     return lambda own, node: kernel(_vertices(own, node, entries))
 
 
-def _for_hats(kernel: Callable[..., Pair], entries: Sequence[int]) -> Callable[..., Pair]:
-    """With the hat functions of a pair of vertices as two more entries."""
-
-    def call(own: Own, node: Sequence[Whole], pair: Array, factors: Sequence[Lanes]) -> Pair:
-        vertices = enumerate(_vertices(own, node, entries))
-        return kernel([(*x, *(jnp.full_like(x[0], 2 * pair + i == v) for i in (0, 1))) for v, x in vertices], factors)
-
-    return call
+def _with_hats(vertices: Sequence[Vertex], entries: Sequence[int], pair: Array) -> list[Vertex]:
+    """These entries, and the hat functions of a pair of vertices. So long a kernel is faster with its lanes apart."""
+    return [
+        (*(x[i] for i in entries), *(jnp.full_like(x[0], 2 * pair + i == v) for i in (0, 1)))
+        for v, x in enumerate(vertices)
+    ]
 
 
 def _lacking(planes: Axes, dim: int) -> int:
