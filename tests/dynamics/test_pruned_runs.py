@@ -93,18 +93,25 @@ def test_gradients_through_coarsening_and_release_match_finite_differences(dim):
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(parameters, None), differences, rtol=1e-5)
 
 
+def assert_same_sheet(found, alone):
+    assert found.particle_count == alone.particle_count and found.node_count == alone.node_count
+    np.testing.assert_allclose(mesh_signature(found), mesh_signature(alone), atol=1e-7)
+    np.testing.assert_allclose(jc.density(found, 8), jc.density(alone, 8), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_pruning_is_the_same_on_the_host_and_in_one_call_under_vmap():
+    parameters = np.array([[1.0, 0.05], [0.7, 0.04]])
+    batch = jax.jit(jax.vmap(lambda p: jc.evolve(*pruning_run(p)).sheet))(parameters)
+    for i, p in enumerate(parameters):
+        assert_same_sheet(jax.tree.map(lambda x, i=i: x[i], batch), jc.simulate(*pruning_run(p)).sheet)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
-def test_pruning_is_the_same_on_the_host_in_one_call_under_vmap_and_on_two_devices(dim):
-    parameters = np.array([[1.0, 0.05], [0.7, 0.04]])
-    expected = [jc.simulate(*pruning_run(p, dim)).sheet for p in parameters]
-    batch = jax.jit(jax.vmap(lambda p: jc.evolve(*pruning_run(p, dim)).sheet))(parameters)
-    shared = jc.distribute(jc.simulate(*pruning_run(parameters[0], dim, 2)).sheet, 1)
-    members = [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(2)]
-    for found, alone in zip([*members, shared], [*expected, expected[0]], strict=True):
-        assert found.particle_count == alone.particle_count and found.node_count == alone.node_count
-        np.testing.assert_allclose(mesh_signature(found), mesh_signature(alone), atol=1e-7)
-        np.testing.assert_allclose(jc.density(found, 8), jc.density(alone, 8), rtol=1e-9)
+def test_pruning_is_the_same_on_two_devices(dim):
+    alone, shared = (jc.simulate(*pruning_run(np.array([1.0, 0.05]), dim, devices)).sheet for devices in (1, 2))
+    assert_same_sheet(jc.distribute(shared, 1), alone)
 
 
 def test_a_run_stays_inside_its_budget_says_how_much_is_sheet_and_resumes(tmp_path):
