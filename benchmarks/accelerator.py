@@ -53,14 +53,14 @@ def fori_loop(first: jax.Array, stop: jax.Array, body: Callable, start: object) 
     return while_loop(lambda loop: loop[0] < stop, lambda loop: (loop[0] + 1, body(*loop)), (first, start))[1]
 
 
-def main(cells: int) -> None:
-    sheet = bent_sheet(3, cells)
+def main() -> None:
+    sheet = bent_sheet(3, CELLS)
     state = as_state(sheet.with_capacity(sheet.capacity + sheet.capacity // 10)).replace(started=np.True_)
     count = int(sheet.simplex_count)
     del sheet
 
     def step(state: State, threshold: jax.Array) -> State:
-        solver = jc.Solver(2 * cells, jc.Cosmology(), jc.Refinement(threshold), jc.TimeStep(expansion=1e-4))
+        solver = jc.Solver(2 * CELLS, jc.Cosmology(), jc.Refinement(threshold), jc.TimeStep(expansion=1e-4))
         return advance(state, solver, None, np.float64(1))[0]
 
     with form(accelerator=True), patch("jax.lax.while_loop", while_loop), patch("jax.lax.fori_loop", fori_loop):
@@ -83,4 +83,4 @@ if __name__ == "__main__":
         return min(capacity, max(1, plain(on_cpu, 2**31) // smaller))
 
     with patch.object(blocks, "block_size", scaled), patch.object(tasks, "_WIDE_CHUNK", tasks._WIDE_CHUNK // smaller):
-        main(CELLS)
+        main()

@@ -91,7 +91,9 @@ def solve_poisson(
         green = periodic_green(grid, jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in spectrum.shape)), source.dtype)
     potential = jnp.fft.irfftn(spectrum * green.astype(spectrum.dtype), sizes)
     for axis, (n, size) in enumerate(zip(grid.shape, sizes, strict=True)):
-        potential = jnp.take(potential, np.arange(-MARGIN, n + MARGIN, dtype=np.int32) % size, axis, mode="clip")
+        margins = (np.arange(first, first + MARGIN, dtype=np.int32) % size for first in (-MARGIN, n))
+        low, high = (jnp.take(potential, margin, axis, mode="clip") for margin in margins)
+        potential = jnp.concatenate([low, jax.lax.slice_in_dim(potential, 0, n, axis=axis), high], axis)
     return potential
 
 

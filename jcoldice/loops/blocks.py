@@ -45,12 +45,15 @@ class Block(NamedTuple):
     def read(self, arrays: PyTree) -> PyTree:
         if self.picked is not None:
             return jax.tree.map(lambda x: take(x, self.rows), arrays)
-        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, self.start, self.live.size), arrays)
+        start, size = self.start, self.live.size
+        return jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False), arrays
+        )
 
     def write(self, arrays: PyTree, values: PyTree) -> PyTree:
         def write_one(array: Array, value: Array) -> Array:
             value = self.where(value.astype(array.dtype), self.read(array))
-            return jax.lax.dynamic_update_slice_in_dim(array, value, self.start, 0)
+            return jax.lax.dynamic_update_slice_in_dim(array, value, self.start, 0, allow_negative_indices=False)
 
         return jax.tree.map(write_one, arrays, values) if self.picked is None else self.put(arrays, values)
 

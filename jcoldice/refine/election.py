@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Int
 
 from jcoldice.aliases import Rows
 from jcoldice.loops.blocks import Block, columns, fold_blocks, gather, running_count, take, when
+from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
 from jcoldice.refine.criterion import best_edge, lots
@@ -40,6 +41,8 @@ def select(
         rows = block.read(among.rows) if isinstance(among, Selection) else block.rows
         elements = take(sheet.simplices, rows) if isinstance(among, Selection) else block.read(sheet.simplices)
         passed = block.live & test(elements, rows)
+        if on_accelerator():  # asking would wait for the host
+            return append(found, rows, passed)
         return when(passed.any(), lambda found: append(found, rows, passed), found)
 
     def append(found: Selection, rows: Rows, passed: Bool[Array, " block"]) -> Selection:

@@ -22,8 +22,10 @@ from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.common.source import Frame, Simplices
 
-CHUNK, _WIDE_CHUNK, _MANY_CHUNKS = 1024, 2**22, 24
+CHUNK, _WIDE_CHUNK, _MANY_CHUNKS = 1024, 2**24, 24
 _PADDING, _CUT, _UNCUT, _OUTSIDE, _REFUSED = np.arange(5, dtype=np.int32)
+#: A task, as a simplex of the queue and how many of its tasks come before.
+_Place = tuple[Int[Array, "*chunk"], Int[Array, "*chunk"]]
 
 
 def largest_bounding_box(grid: Grid) -> int:
@@ -145,24 +147,17 @@ def _fold_boxes(
 ) -> Carry:
     block, dim = wanted.size, len(top)
     size = min(4 * block + 64, _WIDE_CHUNK) if on_accelerator() else min(64 * block + 64, CHUNK)
-    lanes, rows = jnp.arange(size, dtype=jnp.int32), jnp.arange(block, dtype=jnp.int32)
+    rows = jnp.arange(block, dtype=jnp.int32)
     # Without the others, one chunk of tasks has at most one chunk of consecutive owners.
     ranks = running_count(wanted)
     queue = jnp.zeros(block + size, jnp.int32).at[jnp.where(wanted, ranks - 1, block + size)].set(rows, mode="drop")
     queued, boxes = ranks[-1], jnp.stack([*top, *(jnp.maximum(count, 1) for count in counts[1:])], 1)
     tasks = jnp.where(jnp.arange(block + size) < queued, take(math.prod(counts), queue), 0)  # type: ignore[arg-type]
 
-    def visit(state: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
-        # The chunk begins at simplex `head` of the queue, `done` of whose tasks are behind us.
-        # Counts are clipped to a chunk, so that no sum can overflow before it has passed the chunk's end.
-        carry, head, done = state
-        left = jax.lax.dynamic_slice_in_dim(tasks, head, size) - jnp.where(lanes == 0, done, 0)
-        ends = running_count(jnp.minimum(left, size + 1))
-        if size * (size + 1) >= 2**31:
-            ends = jnp.where(running_count(ends > size) > 0, size + 1, ends)
-        nth = running_count(jnp.zeros(size, jnp.int32).at[jnp.where(left > 0, ends, size)].set(1, mode="drop"))
-        rest = lanes - jnp.where(nth == 0, -done, take(ends, jnp.maximum(nth - 1, 0)))
-        owner, live, last_task = take(queue, head + nth), head + nth < queued, rest[-1]
+    def visit(state: tuple[Carry, _Place]) -> tuple[Carry, _Place]:
+        carry, place = state
+        (head, done), (nth, rest) = (_all_at_once if on_accelerator() else _one_by_one)(tasks, place, size)
+        owner, live = take(queue, nth), nth < queued
         box, steps = columns(take(boxes, owner)), []
         for count in box[: dim - 1 : -1]:
             rest, step = divide(rest, count, precision)
@@ -171,10 +166,32 @@ def _fold_boxes(
         tops = sum((step == 0).astype(jnp.int32) << axis for axis, step in enumerate(steps)) & any_tops
         node = [first - step for first, step in zip(box, steps, strict=False)]
         carry = body(carry, Chunk(owner, node, jnp.where(live, tops, -1), any_tops))
-        finished = ends[nth[-1]] <= size
-        head = jnp.minimum(head + nth[-1] + finished.astype(jnp.int32), queued)
-        return carry, head, jnp.where(finished, 0, last_task + 1)
+        return carry, (jnp.minimum(head, queued), done)
 
     # A member of a vmap that has finished has no live tasks.
-    start = carry, jnp.int32(0), jnp.int32(0)
-    return jax.lax.while_loop(lambda state: unvmap_any(state[1] < queued), visit, start)[0]
+    start = carry, (jnp.int32(0), jnp.int32(0))
+    return jax.lax.while_loop(lambda state: unvmap_any(state[1][0] < queued), visit, start)[0]
+
+
+def _one_by_one(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Place]:
+    """The place after a chunk that begins at `first`, and those in it."""
+
+    def count(place: _Place, _: None) -> tuple[_Place, _Place]:
+        head, done = place
+        last = done + 1 >= take(tasks, head)
+        return (head + last.astype(head.dtype), jnp.where(last, 0, done + 1)), place
+
+    return jax.lax.scan(count, first, length=size)
+
+
+def _all_at_once(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Place]:
+    """The same. Counts are clipped to a chunk, so that no sum can overflow before it has passed the chunk's end."""
+    (head, done), lanes = first, jnp.arange(size, dtype=jnp.int32)
+    left = jax.lax.dynamic_slice_in_dim(tasks, head, size) - jnp.where(lanes == 0, done, 0)
+    ends = running_count(jnp.minimum(left, size + 1))
+    if size * (size + 1) >= 2**31:
+        ends = jnp.where(running_count(ends > size) > 0, size + 1, ends)
+    nth = running_count(jnp.zeros(size, jnp.int32).at[jnp.where(left > 0, ends, size)].set(1, mode="drop"))
+    rest = lanes - jnp.where(nth == 0, -done, take(ends, jnp.maximum(nth - 1, 0)))
+    finished = ends[nth[-1]] <= size
+    return (head + nth[-1] + finished.astype(jnp.int32), jnp.where(finished, 0, rest[-1] + 1)), (head + nth, rest)
