@@ -63,6 +63,7 @@ def even_cuts(lattice: Grid, team: Team) -> Cuts:
 
 def flat_piece(lattice: Grid, team: Team, rank: int) -> Sheet:
     cells, dtype = _stretch(lattice, team, rank), jnp.result_type(float)
+    cells = cells[np.lexsort(cells.T[::-1])]  # in the order of the nodes, or gathers would miss the cache
     sides = tuple(2 * n + (not lattice.periodic) for n in lattice.shape)
     patterns = _cell_patterns(lattice.dim)
     mirror, index = np.ravel_multi_index((cells % 2).T, (2,) * lattice.dim), 0
