@@ -5,7 +5,7 @@ Time is supercomoving, d(tau) = H0 dt / a^2, and rates are in units of H0.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -185,12 +185,22 @@ def third_order(cosmology: Cosmology, a: Scalar) -> tuple[Float[Array, " 3"], Fl
     return jnp.stack(rest[::2]), jnp.stack([*rest[1::2], first * second * (second_rate - first_rate)])
 
 
-def runge_kutta(change: Callable[[Array, float], Array], y: Array) -> Array:
-    """One step, given the change over all of it at the rate that holds for a value, at a share of the way."""
-    k1 = change(y, 0)
-    k2 = change(y + k1 / 2, 0.5)
-    k3 = change(y + k2 / 2, 0.5)
-    return y + (k1 + 2 * k2 + 2 * k3 + change(y + k3, 1)) / 6
+def runge_kutta(change: Callable[[Array, Any], Array], y: Array, as_loop: bool = False) -> Array:
+    """One step, given the change over all of it at the rate that holds for a value, at a share of the way.
+
+    As a loop it compiles in half the time, but the change must have the type of `y`.
+    """
+
+    def stage(known: tuple[Any, Any], at: Any) -> tuple[Array, Array]:
+        (last, total), (share, weight) = known, at
+        last = change(y + share * last, share)
+        return last, total + weight * last
+
+    stages = (0, 1), (0.5, 2), (0.5, 2), (1, 1)
+    if not as_loop:
+        return y + reduce(stage, stages, (0, 0))[1] / 6
+    start = (jnp.zeros_like(y),) * 2
+    return y + jax.lax.scan(lambda *args: (stage(*args), None), start, np.array(stages, y.dtype))[0][1] / 6
 
 
 @partial(jax.jit, static_argnames="order")
@@ -202,7 +212,7 @@ def _growth(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> list[Flo
         return 84 * to_go**2 * growth_rates(cosmology, modes, a * jnp.exp(-28 * to_go**3))
 
     def advance(modes: Array, to_go: Array) -> tuple[Array, None]:
-        return runge_kutta(lambda modes, share: slope(modes, to_go - share / steps) / steps, modes), None
+        return runge_kutta(lambda modes, share: slope(modes, to_go - share / steps) / steps, modes, as_loop=True), None
 
     steps, scale, early = 2048, cosmology._early_growth(a), early_modes(cosmology, a * math.exp(-28), order)
     modes = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[0]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax._src import compiler
 
+from jcoldice.cli.launch import XLA_FLAGS
 from jcoldice.cli.process import collect_garbage_seldom
 from jcoldice.host.compiling import still_compiling
 
@@ -16,9 +17,6 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
-# The command sets this before XLA starts, which it is too late for when it runs inside a test.
-_ONE_THREAD = "--xla_disable_hlo_passes=cpu-parallel-task-assigner"
-os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([_ONE_THREAD, *os.environ.get("XLA_FLAGS", "").split()]))
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -28,7 +26,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 #: XLA's options, as (quick to compile, the default). Later versions have only the new emitters.
-_OPTIONS = {"xla_backend_optimization_level": (0, 3), "xla_llvm_disable_expensive_passes": (True, False)}
+_OPTIONS = {
+    "xla_backend_optimization_level": (0, 3),
+    "xla_llvm_disable_expensive_passes": (True, False),
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops,"
+        "post_scatter_expansion_simplification",
+        "cpu-parallel-task-assigner",
+    ),
+}
 if jax.__version_info__ < (0, 11):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False, True
 _compiling = {"optimised": False}
@@ -37,10 +43,12 @@ _compiling = {"optimised": False}
 def pytest_configure(config):
     """The tests are nearly all compilation, so they compile with less effort. Under `-m ""` none does."""
     collect_garbage_seldom()
+    flags = ["--xla_cpu_use_fusion_emitters=true"] * ("xla_cpu_use_fusion_emitters" in _OPTIONS)
     if config.option.markexpr:
         flags = [f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items()]
         flags.append("--xla_cpu_parallel_codegen_split_count=1")
-        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
+    # The command sets its own before XLA starts, which it is too late for when it runs inside a test.
+    os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*XLA_FLAGS, *flags, *os.environ.get("XLA_FLAGS", "").split()]))
 
 
 @pytest.fixture(autouse=True)
@@ -51,9 +59,11 @@ def _optimised_where_marked(request, monkeypatch):
         jax.clear_caches()
     if wanted:
         plain, defaults = compiler.get_compile_options, {name: value for name, (_, value) in _OPTIONS.items()}
-        monkeypatch.setattr(
-            compiler, "get_compile_options", lambda **given: plain(**given | {"env_options_overrides": defaults})
-        )
+
+        def optimised(env_options_overrides=None, **given):
+            return plain(env_options_overrides=defaults | dict(env_options_overrides or {}), **given)
+
+        monkeypatch.setattr(compiler, "get_compile_options", optimised)
 
 
 @pytest.fixture

@@ -18,6 +18,16 @@ from jcoldice.parallel.team import ALONE, Team
 _PATIENCE = 5.0
 #: Each core has a window on the grid, and beyond this many the windows outweigh the sheet.
 _MOST_CORES = 8
+XLA_FLAGS = (
+    # XLA would spread each device's loops over all cores, which makes their rounding depend on how many there are.
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+    # Along a formula in columns, this pass moves one reshape a round, and keeps all the others going with it.
+    "--xla_disable_hlo_passes=reshape-mover",
+    # It would end a run in which one device waits 40 s.
+    "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
+)
+#: The older emitter for all but scatters, which trades a few percent of each step for a third of the compilation.
+_OLDER_LOOPS = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
 
 
 def require_one_process(command: str) -> None:
@@ -81,13 +91,9 @@ def usable_cores() -> int:
 
 
 def _make_host_devices(count: int) -> None:
-    # XLA would spread each device's loops over all cores, which makes their rounding depend on how many there are.
-    # It would also end a run in which one device waits 40 s.
-    flags = (
-        "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
-        "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
-    )
-    os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, *os.environ.get("XLA_FLAGS", "").split()]))
+    given = os.environ.get("XLA_FLAGS", "")
+    quick = [_OLDER_LOOPS] * ("xla_cpu_use_fusion_emitters" not in given and jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*XLA_FLAGS, *quick, *given.split()]))
     if count > 1:
         with suppress(RuntimeError):  # JAX has started already, with the devices that it has
             jax.config.update("jax_num_cpu_devices", count)

@@ -39,7 +39,7 @@ class GrowthTable(eqx.Module):
             return jnp.where(expands, growth_rates(cosmology, modes, jnp.where(expands, a, 1)), 0)
 
         def advance(modes: Array, log_a: Array) -> tuple[Array, tuple[Array, Array]]:
-            later = runge_kutta(lambda modes, share: _STEP * rates(modes, log_a + share * _STEP), modes)
+            later = runge_kutta(lambda modes, share: _STEP * rates(modes, log_a + share * _STEP), modes, as_loop=True)
             return later, (modes, rates(modes, log_a))
 
         log_a = _entries(cosmology.omega_m.dtype)

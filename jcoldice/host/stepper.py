@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jcoldice.aliases import Number
 from jcoldice.arguments import public
@@ -67,6 +67,11 @@ def simulate(
     return stepper.state
 
 
+@jax.jit
+def _copied(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.copy, tree)
+
+
 @partial(jax.jit, donate_argnames="state")
 def _prune(state: State, solver: Solver) -> State:
     return pruned(state, solver.for_sheet(state.sheet), jnp.bool_(True), None)[0]
@@ -99,24 +104,28 @@ class Stepper:
         count, least = int(self.report.rows.sum()), sheet.least_capacity()
         self._bounds = bounds = capacity.Bounds.of(sheet, solver, count, memory_gb)
         if not (consume and Footprint.of(solver, sheet) == Footprint.LEAN and count > capacity.LARGE):
-            sheet = jax.tree.map(jnp.copy, sheet)
+            sheet = _copied(sheet)
         if solver.refinement is not None and not state.started and sheet.capacity == least:
             room = min(capacity.starting_capacity(count) // self.team.size, bounds.largest, bounds.ceiling)
             sheet = capacity.moved_into(sheet, max(least, room))
         if sheet.partition is not None and not state.started:
             sheet = within_reach(sheet, anew=True)
-        self.state: State = self.team.replicated(jax.tree.map(jnp.copy, state.replace(sheet=None)).replace(sheet=sheet))
+        self.state: State = self.team.replicated(_copied(state.replace(sheet=None)).replace(sheet=sheet))
         self._programs = Programs(solver, self._green, self.team, traces)
 
     @property
     def time(self) -> float:
         return float(self.state.sheet.time)
 
+    @property
+    def status(self) -> Status:
+        return Status(int(self.state.status))
+
     def begin(self) -> None:
         """Refine the initial sheet and take its energy, or finish a refinement that lacked room."""
-        if self.state.status == Status.OUT_OF_CAPACITY:
+        if self.status == Status.OUT_OF_CAPACITY:
             self.state = capacity.grown(self.state, self.solver, self._bounds)
-        while not self.state.started or self.state.status != Status.OK:
+        while not self.state.started or self.status != Status.OK:
             self._step(self.time)
 
     def advance(self, until: float, end: float | None = None) -> Row:
@@ -136,7 +145,7 @@ class Stepper:
         assert grid is not None
         # In patches, the particles' clouds are smaller than those that the step deposits on the grid.
         smaller_clouds = self.solver.zoom is not None and self.state.sheet.particle_count is not None
-        if self.solver.self_gravity and self.state.status == Status.OK and not smaller_clouds:
+        if self.solver.self_gravity and self.status == Status.OK and not smaller_clouds:
             masses = self._step(self.time)
             if self.team.size > 1:
                 return _as_density(masses, grid, self.team)
@@ -151,10 +160,10 @@ class Stepper:
             self.state, masses, (rows, due) = self._programs.step(self.state, until)
             self.report.rows = np.asarray(rows, np.int64)
             self.report.check_threshold(self.state)
-            if due and self.state.status == Status.OK:
+            if due and self.status == Status.OK:
                 self.state = _prune(self.state, self.solver)
                 self.report.count(self.state.sheet)
-            match status := Status(int(self.state.status)):
+            match self.status:
                 case Status.OK:
                     return Each(masses)
                 case Status.OUT_OF_CAPACITY:
@@ -162,4 +171,4 @@ class Stepper:
                 case Status.OUT_OF_REACH:
                     self.state = self.state.replace(sheet=within_reach(self.state.sheet, at_least=1.3))
                 case _:
-                    raise RunError(EXPLANATIONS[status], self.state)
+                    raise RunError(EXPLANATIONS[self.status], self.state)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import Number, as_float
+from jcoldice.aliases import Number, Vectors, as_float
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import (
@@ -48,14 +48,25 @@ def sine_waves(
     a = rate = as_float(0 if cosmology is None else a_start)
     if cosmology is not None:
         require_usual("a_start", a_start)
-        rate = cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a)
+        rate = _supercomoving(cosmology.growth(a).first_rate, cosmology, a)
     return _waves(sheet, amplitudes, rate, a)
+
+
+@jax.jit
+def _supercomoving(rate: Array, cosmology: Cosmology, a: Array) -> Array:
+    return rate * a**2 * cosmology.hubble(a)
 
 
 @on_each_device
 def _waves(sheet: Sheet, amplitudes: Array, rate: Array, a: Array) -> Sheet:
-    displacement = amplitudes[None] / (2 * np.pi) * jnp.sin(2 * np.pi * sheet.q)
-    return sheet.replace(displacement=displacement, u=rate * displacement, time=a)
+    displacement, u = _moved(sheet.q, amplitudes, rate)
+    return sheet.replace(displacement=displacement, u=u, time=a)
+
+
+@jax.jit
+def _moved(q: Vectors, amplitudes: Array, rate: Array) -> tuple[Vectors, Vectors]:
+    displacement = amplitudes[None] / (2 * np.pi) * jnp.sin(2 * np.pi * q)
+    return displacement, rate * displacement
 
 
 @public

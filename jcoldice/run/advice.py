@@ -39,8 +39,8 @@ def power_kept(setup: Setup) -> float:
     assert cosmology is not None
     blur = np.mean(np.square(setup.lattice.spacing)) / 4 + np.mean(np.square(grid.spacing)) / 6
     force = math.exp(-_mean_square_wavenumber(setup) * blur)
-    first, last = (cosmology.growth(a).first for a in (start_time(setup.settings), setup.settings.output.at[-1]))
-    return float(last / first) ** ((math.sqrt(1 + 24 * force) - 5) / 2)
+    first, last = (float(cosmology.growth(a).first) for a in (start_time(setup.settings), setup.settings.output.at[-1]))
+    return (last / first) ** ((math.sqrt(1 + 24 * force) - 5) / 2)
 
 
 def _mean_square_wavenumber(setup: Setup) -> float:

@@ -141,7 +141,7 @@ class _Job:
             ) from None
 
     def _through_outputs(self, requests: Requests) -> bool:
-        began, cut_short = time.monotonic(), self.stepper.state.status == Status.OUT_OF_CAPACITY.value
+        began, cut_short = time.monotonic(), self.stepper.status == Status.OUT_OF_CAPACITY
         self.stepper.begin()
         compiling_takes = time.monotonic() - began
         if cut_short and self.stepper.state.steps:
