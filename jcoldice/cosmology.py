@@ -196,11 +196,10 @@ def runge_kutta(change: Callable[[Array, Any], Array], y: Array, as_loop: bool =
         last = change(y + share * last, share)
         return last, total + weight * last
 
-    stages = (0, 1), (0.5, 2), (0.5, 2), (1, 1)
+    stages, zeros = ((0, 1), (0.5, 2), (0.5, 2), (1, 1)), (jnp.zeros_like(y), jnp.zeros_like(y))
     if not as_loop:
-        return y + reduce(stage, stages, (0, 0))[1] / 6
-    start = (jnp.zeros_like(y),) * 2
-    return y + jax.lax.scan(lambda *args: (stage(*args), None), start, np.array(stages, y.dtype))[0][1] / 6
+        return y + reduce(stage, stages, zeros)[1] / 6
+    return y + jax.lax.scan(lambda *args: (stage(*args), None), zeros, np.array(stages, y.dtype))[0][1] / 6
 
 
 @partial(jax.jit, static_argnames="order")
