@@ -21,6 +21,8 @@ from jcoldice.refine.options import Refinement
 
 #: In simplices and voxels.
 _WORK_FOR_A_CORE, LARGE = 2**17, 2**20
+#: By dimension, the simplices and voxels that one core steps while a run would move to several and compile for them.
+_WORK_OF_MOVING = {2: 2**26, 3: 2**24}
 
 
 class Bounds(NamedTuple):
@@ -84,6 +86,12 @@ def worth_sharing(lattice: Grid, grid: Grid | None, simplices: int, devices: int
     if devices == 1 or simplices + (math.prod(grid.shape) if grid else 0) < _WORK_FOR_A_CORE * devices:
         return False
     return 2 * memory.step_bytes(lattice, grid, simplices) < memory.available_bytes()
+
+
+def repays_moving(lattice: Grid, grid: Grid | None, steps: int, simplices: int, devices: int) -> bool:
+    """Whether so many cores would have saved their cost on the steps so far, which had so many simplices in all."""
+    work = simplices + steps * (math.prod(grid.shape) if grid else 0)
+    return work * (1 - 1 / devices) >= _WORK_OF_MOVING[lattice.dim]
 
 
 def moved_into(sheet: Sheet, capacity: int) -> Sheet:

@@ -11,12 +11,13 @@ import numpy as np
 
 from jcoldice.dynamics.state import State, Status, as_state
 from jcoldice.errors import InputError, RunError
-from jcoldice.host.capacity import on_cores, worth_sharing
+from jcoldice.host.capacity import on_cores, repays_moving, worth_sharing
 from jcoldice.host.compiling import trace_folder
 from jcoldice.host.stepper import Stepper
 from jcoldice.io import history
 from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.team import ALONE, Each, Result, Team
 from jcoldice.plot.density import save_density_picture
@@ -60,7 +61,7 @@ def run_job(
 ) -> bool:
     """Whether the run reached its last output. If not, it has left a checkpoint.
 
-    The run moves from `team` to `cores` once it is large enough to gain by them.
+    The run moves from `team` to `cores` once it is large enough, and has run long enough, to gain by them.
     """
 
     def leading(action: Callable[[], Result]) -> Result:
@@ -99,8 +100,15 @@ def _fresh_start(run_file: RunFile, team: Team, cores: Team, observer: Observer)
 
 
 def _gains_by(cores: Team, settings: Settings, simplices: int) -> bool:
-    grid = grid_of(settings) if settings.gravity.self_gravity else None
-    return memory_limit(settings) is None and worth_sharing(lattice_of(settings), grid, simplices, cores.size)
+    return memory_limit(settings) is None and worth_sharing(*_meshes(settings), simplices, cores.size)
+
+
+def _meshes(settings: Settings) -> tuple[Grid, Grid | None]:
+    return lattice_of(settings), grid_of(settings) if settings.gravity.self_gravity else None
+
+
+def _sheet_rows(row: Row) -> int:
+    return int(row["simplices"] + row.get("particles", 0))
 
 
 class _Job:
@@ -111,7 +119,7 @@ class _Job:
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
         self.columns += self.stepper.report.further_columns
-        self.rows_at_start = len(self.rows)
+        self.rows_at_start, self.stepped = len(self.rows), sum(map(_sheet_rows, self.rows))
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 
     def _step_from(self, state: State) -> None:
@@ -161,7 +169,7 @@ class _Job:
                     self._save(self.folder.checkpoint, None)
                 if stop:
                     return False
-                if self.team.size == 1 and _gains_by(self.cores, self.settings, int(self.stepper.report.rows.sum())):
+                if self._moves_with(int(self.stepper.report.rows.sum())):
                     self._step_from(on_cores(self.stepper.state, self.stepper.solver.refinement, self.cores))
                 self._record(self.stepper.advance(until, self._end_on_these_devices()))
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
@@ -169,8 +177,13 @@ class _Job:
 
     def _end_on_these_devices(self) -> float:
         """A run that will move to the cores before it is full has no use for a larger capacity on one."""
-        moves = self.team.size == 1 and _gains_by(self.cores, self.settings, self.stepper.state.sheet.capacity)
-        return self.stepper.time if moves else self.settings.output.at[-1]
+        return self.stepper.time if self._moves_with(self.stepper.state.sheet.capacity) else self.settings.output.at[-1]
+
+    def _moves_with(self, simplices: int) -> bool:
+        """To the cores. It goes by the history, and not by the clock, so that a resumed run moves at the same step."""
+        past = len(self.rows), self.stepped, self.cores.size
+        due = self.team.size == 1 and repays_moving(*_meshes(self.settings), *past)
+        return due and _gains_by(self.cores, self.settings, simplices)
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
         """Whether one more step and a checkpoint might pass `max_seconds`. Every job takes at least one step."""
@@ -185,6 +198,7 @@ class _Job:
 
     def _record(self, row: Row) -> None:
         self.rows.append(row)
+        self.stepped += _sheet_rows(row)
         if self.team.leads:
             history.append_row(self.folder.history, self.columns, row)
         self.observer.stepped(row)

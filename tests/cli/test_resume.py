@@ -10,6 +10,7 @@ from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice, start
 
 import jcoldice as jc
 from jcoldice.host import capacity
+from jcoldice.run import job
 
 #: Enough steps for a signal to land among them, and a mesh that outgrows its first capacity.
 LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.008\n"
@@ -146,9 +147,12 @@ def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, rng):
 
 
 def test_a_growing_run_takes_the_cores_and_resumes_on_them(out, uninterrupted, monkeypatch, tmp_path):
-    middle = int(history(uninterrupted)[-1]["simplices"]) // 2
-    monkeypatch.setattr(capacity, "_WORK_FOR_A_CORE", (middle + 16**2) // 2)
-    assert resume().exit_code == 0
+    work = [int(row["simplices"]) + 16**2 for row in history(uninterrupted)]
+    monkeypatch.setattr(capacity, "_WORK_FOR_A_CORE", work[0] // 2 + 1)
+    monkeypatch.setattr(capacity, "_WORK_OF_MOVING", {2: sum(work[:-5]) // 2})
+    moves, plain = [], job.on_cores
+    monkeypatch.setattr(job, "on_cores", lambda state, *rest: moves.append(int(state.steps)) or plain(state, *rest))
+    assert resume().exit_code == 0 and moves == [len(work) - 5]
     first, last = (arrays(out / f"snapshot_00{i}.h5") for i in (0, 3))
     assert "partition/cuts" not in first and len(last["partition/simplices"]) == 2
     assert abs(last["density"] / arrays(uninterrupted / "snapshot_003.h5")["density"] - 1).max() < 1e-9

@@ -5,7 +5,7 @@ import jcoldice as jc
 from jcoldice.dynamics.state import as_state
 from jcoldice.host import capacity as growth
 from jcoldice.host import memory
-from jcoldice.host.halves import move
+from jcoldice.host.halves import move, split
 from jcoldice.host.stepper import Stepper
 from jcoldice.run.describe import describe
 
@@ -16,8 +16,12 @@ from jcoldice.run.describe import describe
 def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_sheet(dim, capacity, voxels):
     sheet, cosmology = jc.sine_waves([0.1] * dim, 4).with_capacity(capacity), jc.Cosmology()
     solver = jc.Solver(voxels, cosmology, jc.Refinement())
-    used = move.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
-    total = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+    first = move.lower(as_state(sheet), solver, None, sheet.time)
+    total = 0
+    for half in split.lower(as_state(sheet), solver, first.out_info[1][3]), first:
+        used = half.compile().memory_analysis()
+        fresh = used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+        total = max(total, used.argument_size_in_bytes + fresh)
     grid, footprints = jc.Grid((voxels,) * dim), (memory.Footprint.LEAN, memory.Footprint.COPIED)
     lean, full = (memory.step_bytes(sheet.lattice, grid, capacity, footprint) for footprint in footprints)
     assert total < lean < 1.7 * total and total + used.argument_size_in_bytes < full < 2.5 * total

@@ -63,14 +63,16 @@ def test_the_next_capacity_compiles_on_another_thread_and_changes_nothing(monkey
 
 
 @pytest.mark.slow
-def test_a_run_from_stored_traces_is_the_same_bit_for_bit(tmp_path):
+def test_the_commands_own_flags_change_only_rounding_and_its_stored_traces_nothing(tmp_path):
     (path := tmp_path / "run.toml").write_text(commands.RUN_FILE)
     cache, stamps = tmp_path / "cache", []
     for name in "cold", "warm":
-        process = commands.start(
-            "run", path, "--out", tmp_path / name, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-        )
+        as_users_run = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "XLA_FLAGS": ""}
+        process = commands.start("run", path, "--out", tmp_path / name, env=as_users_run)
         assert "finished" in process.communicate()[0] and process.returncode == 0
         stamps.append({file: file.stat().st_mtime_ns for file in (cache / "traces").glob("[!.]*")})
     assert len(stamps[0]) >= 2 and stamps[0].items() <= stamps[1].items()
     commands.assert_same_run(tmp_path / "warm", tmp_path / "cold")
+    assert commands.jcoldice("run", path, "--out", tmp_path / "plain").exit_code == 0
+    found, expected = (commands.arrays(tmp_path / name / "snapshot_002.h5")["density"] for name in ("cold", "plain"))
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
