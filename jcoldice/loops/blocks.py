@@ -125,7 +125,7 @@ def rows_where(test: Callable[[PyTree], Bool[Array, " block"]], arrays: PyTree, 
         passes = block.live & test(block.read(arrays))
 
         def append(found: Chosen) -> Chosen:
-            ranks = found.count + running_count(passes)
+            ranks = running_count(passes, found.count)
             return Chosen(block._replace(live=passes).put(found.rows, block.rows, ranks - 1), ranks[-1])
 
         return when(passes.any(), append, found)
@@ -136,7 +136,8 @@ def rows_where(test: Callable[[PyTree], Bool[Array, " block"]], arrays: PyTree, 
 def when(condition: Flag, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`body(carry)` if the condition holds for any member of a vmap; it must be harmless for the others.
 
-    It is a loop of no trips or one, which updates large arrays in place where `cond` would copy them.
+    It is a loop of no trips or one, which updates large arrays in place where `cond` would copy them. XLA may lift
+    out of it, and always run, whatever does not depend on the carry.
     """
     return jax.lax.fori_loop(jnp.int32(0), unvmap_max(condition.astype(jnp.int32)), lambda _, carry: body(carry), carry)
 
@@ -224,15 +225,19 @@ def scatter_add(table: Array, addresses: Addresses, values: Sequence[Any]) -> Ar
     return table
 
 
-def running_count(flags: Shaped[Array, " block"]) -> Int[Array, " block"]:
-    """The inclusive cumulative sum of booleans or small integers."""
+def running_count(flags: Shaped[Array, " block"], first: ArrayLike = 0) -> Int[Array, " block"]:
+    """The inclusive cumulative sum of booleans or small integers, from `first`."""
 
-    def in_one_pass(values: Array) -> Array:
-        return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.int32(0), values)[1]
+    def in_one_pass(values: Array, first: Array) -> Array:
+        return jax.lax.scan(lambda total, value: (total + value,) * 2, first, values)[1]
 
+    def at_once(values: Array, first: Array) -> Array:
+        return first + jax.lax.cumsum(values)
+
+    terms = flags.astype(jnp.int32), jnp.asarray(first, jnp.int32)
     if form_is_open():
-        return jax.lax.platform_dependent(flags.astype(jnp.int32), cpu=in_one_pass, default=jax.lax.cumsum)
-    return (jax.lax.cumsum if on_accelerator() else in_one_pass)(flags.astype(jnp.int32))
+        return jax.lax.platform_dependent(*terms, cpu=in_one_pass, default=at_once)
+    return (at_once if on_accelerator() else in_one_pass)(*terms)
 
 
 def fenced(kernel: Callable[..., PyTree], needed: Flag, *args: PyTree) -> PyTree:

@@ -55,7 +55,7 @@ def select(
 
 def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: int) -> tuple[Rows, Int[Array, ""]]:
     """Consecutive places from `first` for the wanted lanes, and the first place left after them."""
-    taken = first + running_count(wanted)
+    taken = running_count(wanted, first)
     return jnp.where(wanted, taken - 1, nowhere), taken[-1]
 
 
