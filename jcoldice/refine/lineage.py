@@ -1,6 +1,7 @@
 """The plan of a pass of bisections: which simplex each new row comes from, and its new tracers."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jcoldice.aliases import Count, Flag
-from jcoldice.loops.blocks import Block, Carry, fold_blocks, take
+from jcoldice.loops.blocks import Block, Carry, fold_blocks, running_count, take
 from jcoldice.mesh_arrays.elements import EDGES, node_between
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 from jcoldice.parallel.team import Divided
@@ -82,16 +83,25 @@ def list_splits(
     return fold_blocks(visit, (lineage, sheet.simplex_count), voters.length, sheet.capacity, 256)
 
 
+class _Round(NamedTuple):
+    leaders: Int[Array, " entries"]  # -1 where there is none yet
+    nodes: Count  # the old ones, and one for each leader
+    unsettled: Flag
+
+
 def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tuple[Lineage, Count]:
     """Give one new node to each new edge, however many simplices share it, and count the nodes.
 
-    All entries for one new edge know one old edge in common, and write their index onto its tracer.
-    The entry that lands there leads its twins. Other new edges that met there try again.
+    All entries for one new edge know one old edge in common, and claim its tracer. The highest entry there leads its
+    twins, and other new edges that met there try again. Going down, a block needs nothing from those still to come.
     """
     width, nodes = sheet.dim + 1, len(sheet.q)
 
-    def over_entries(body: Callable[[Carry, Block], Carry], carry: Carry) -> Carry:
-        return fold_blocks(body, carry, simplex_count * width, sheet.capacity * width, 512, sheet.simplex_count * width)
+    def downwards(body: Callable[[Carry, Block], Carry], carry: Carry) -> Carry:
+        def visit(carry: Carry, block: Block) -> Carry:
+            return body(carry, block._replace(picked=block.where(simplex_count * width - 1 - block.rows)))
+
+        return fold_blocks(visit, carry, (simplex_count - sheet.simplex_count) * width, sheet.capacity * width, 512)
 
     def identify(entries: Array) -> tuple[Array, Array]:
         """The ends of each new edge, and where its entries meet."""
@@ -100,35 +110,32 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
         meeting = jnp.where((vertex == a) | (vertex == b), vertex, pick(stencil, jnp.where(a < b, 3, 4)))
         return stencil[:, 2::3], jnp.where(vertex == jnp.minimum(a, b), midpoint, meeting)
 
-    def meet(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        leaders, claims, _ = state
+    def follow(state: tuple[_Round, Array], block: Block) -> tuple[_Round, Array]:
+        (leaders, count, unsettled), claims = state
+        ends, meeting = identify(block.rows)
+        waiting = block.live & (block.read(leaders) < 0)
+        claims = claims.at[jnp.where(waiting, meeting, nodes)].max(block.rows, mode="drop")
+        rival = take(claims, meeting)
+        leaders = block._replace(live=waiting & (identify(rival)[0] == ends).all(1)).put(leaders, rival)
+        leader = block.read(leaders)
+        count += (block.live & (leader == block.rows)).sum(dtype=count.dtype)
+        return _Round(leaders, count, unsettled | (block.live & (leader < 0)).any()), claims
 
-        def claim(claims: Array, block: Block) -> Array:
-            waiting = block.live & (block.read(leaders) < 0)
-            return claims.at[jnp.where(waiting, identify(block.rows)[1], nodes)].set(block.rows, mode="drop")
+    def meet(last: _Round) -> _Round:
+        fresh = _Round(last.leaders, sheet.node_count, jnp.bool_(False))
+        return downwards(follow, (fresh, jnp.zeros(nodes, jnp.int32)))[0]
 
-        def follow(state: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
-            leaders, unsettled = state
-            (ends, meeting), leader = identify(block.rows), block.read(leaders)
-            rival = take(claims, meeting)
-            leader = jnp.where((leader < 0) & (identify(rival)[0] == ends).all(1), rival, leader)
-            leaders = block.put(leaders, leader)
-            return leaders, unsettled | (block.live & (block.read(leaders) < 0)).any()
+    start = _Round(jnp.full(sheet.capacity * width, -1, jnp.int32), sheet.node_count, jnp.bool_(True))
+    leaders, count, _ = jax.lax.while_loop(lambda last: last.unsettled, meet, start)
 
-        claims = over_entries(claim, claims)
-        leaders, unsettled = over_entries(follow, (leaders, jnp.bool_(False)))
-        return leaders, claims, unsettled
+    def number(state: tuple[Array, Array, Count], block: Block) -> tuple[Array, Array, Count]:
+        tracers, source, given = state
+        leader = block.where(block.read(leaders))
+        leads = block.live & (leader == block.rows)
+        ranks = running_count(leads, given)
+        places = jnp.where(leads, count - ranks, nodes)
+        tracers = block.put(tracers, places)
+        return block.put(tracers, take(tracers, leader)), source.at[places].set(block.rows, mode="drop"), ranks[-1]
 
-    start = jnp.full(sheet.capacity * width, -1, jnp.int32), jnp.zeros(nodes, jnp.int32), jnp.bool_(True)
-    leaders = jax.lax.while_loop(lambda state: state[2], meet, start)[0]
-
-    def number_leaders(state: tuple[Array, Array, Count], block: Block) -> tuple[Array, Array, Count]:
-        tracers, source, count = state
-        places, count = next_places(block.live & (block.read(leaders) == block.rows), count, nodes)
-        return block.write(tracers, places), source.at[places].set(block.rows, mode="drop"), count
-
-    numbers, source, count = over_entries(number_leaders, (lineage.tracers.ravel(), lineage.source, sheet.node_count))
-    numbers = over_entries(
-        lambda numbers, block: block.put(numbers, take(numbers, block.read(leaders).clip(0))), numbers
-    )
+    numbers, source, _ = downwards(number, (lineage.tracers.ravel(), lineage.source, jnp.int32(0)))
     return lineage.replace(tracers=numbers.reshape(-1, width), source=source), count
