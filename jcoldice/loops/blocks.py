@@ -207,13 +207,16 @@ Addresses = Iterable[Int[Array, "..."]]
 def gather(table: Array, addresses: Addresses) -> list[Any]:
     """The rows at each of the addresses, as [address]; or for a matrix, unless they are a stencil, [address][column].
 
-    One gather of whole rows is quicker than many of single numbers, both to compile and to run.
+    One gather of whole rows is quicker than many of single numbers, both to compile and to run. Rows of only two run
+    faster with a gather for each address.
     """
     if isinstance(addresses, Stencil):
         length = len(table) - addresses.offsets[-1]
         return [take(table[offset : offset + length], addresses.base) for offset in addresses.offsets]
     if table.ndim == 1:
         return [take(table, address) for address in addresses]
+    if table.shape[1] == 2:
+        return [columns(take(table, address)) for address in addresses]
     rows = take(table, jnp.stack(list(addresses), -1))
     return [columns(rows[..., i, :]) for i in range(rows.shape[-2])]
 
