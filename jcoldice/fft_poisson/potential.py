@@ -90,10 +90,14 @@ def solve_poisson(
     if green is None:
         green = periodic_green(grid, jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in spectrum.shape)), source.dtype)
     potential = jnp.fft.irfftn(spectrum * green.astype(spectrum.dtype), sizes)
-    for axis, (n, size) in enumerate(zip(grid.shape, sizes, strict=True)):
-        margins = (np.arange(first, first + MARGIN, dtype=np.int32) % size for first in (-MARGIN, n))
-        low, high = (jnp.take(potential, margin, axis, mode="clip") for margin in margins)
-        potential = jnp.concatenate([low, jax.lax.slice_in_dim(potential, 0, n, axis=axis), high], axis)
+    *others, last = (
+        np.arange(-MARGIN, n + MARGIN, dtype=np.int32) % size for n, size in zip(grid.shape, sizes, strict=True)
+    )
+    # A gather is slow along the last axis; but a concatenation at the end would double the temporaries of a step.
+    low, high = (jnp.take(potential, index, -1, mode="clip") for index in (last[:MARGIN], last[-MARGIN:]))
+    potential = jnp.concatenate([low, potential[..., : grid.shape[-1]], high], -1)
+    for axis, index in enumerate(others):
+        potential = jnp.take(potential, index, axis, mode="clip")
     return potential
 
 

@@ -27,6 +27,12 @@ def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_s
     assert total < lean < 1.7 * total and total + used.argument_size_in_bytes < full < 2.5 * total
 
 
+def test_a_step_on_a_fine_grid_holds_only_the_potential_and_its_gradient_beside_the_masses():
+    sheet, solver = jc.sine_waves([0.1, 0.1], 4), jc.Solver(1024, jc.Cosmology())
+    used = move.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
+    assert used.temp_size_in_bytes / (8 * 1024**2) < 3.5
+
+
 def test_info_gives_the_memory_that_the_run_will_compile_for(tmp_path):
     (path := tmp_path / "run.toml").write_text('[initial]\nkind = "sine_waves"\ncells = 512\n[output]\nat = 0.1')
     sheet = jc.sine_waves([0.1] * 2, 4).with_capacity(growth.starting_capacity(2 * 512**2))
