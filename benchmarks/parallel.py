@@ -13,14 +13,13 @@ import sys
 import time
 
 import jax
-import numpy as np
 import psutil
+from speed import compiled_halves, step_bytes
 from timing import set_up
 
 import jcoldice as jc
 from jcoldice.cli.launch import start_team
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.halves import move
 from jcoldice.host.stepper import Stepper
 
 TIMED = [(2, 512, 1024), (3, 32, 64)]
@@ -44,11 +43,9 @@ def traffic(text: str) -> dict[str, int]:
 
 
 def compiled_row(dim: int, cells: int, grid: int, devices: int) -> str:
-    stepper = stepper_for(dim, cells, grid, devices)
-    program = move.lower(stepper.state, stepper.solver, None, np.float64(1)).compile()
-    used, sent = program.memory_analysis(), traffic(program.as_text())
-    memory = used.argument_size_in_bytes + used.temp_size_in_bytes
-    sizes = [memory, sent.pop("all-to-all"), sum(sent.values())]
+    halves = compiled_halves(stepper_for(dim, cells, grid, devices))
+    sent = traffic("\n".join(half.as_text() for half in halves))
+    sizes = [step_bytes(halves), sent.pop("all-to-all"), sum(sent.values())]
     return f"| {dim}, {cells}, {grid} | {devices} | " + " | ".join(f"{size / 1e6:.3g}" for size in sizes) + " |"
 
 

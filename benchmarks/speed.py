@@ -12,7 +12,7 @@ from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.halves import move
+from jcoldice.host.halves import move, split
 from jcoldice.host.stepper import Stepper
 
 #: By dimension: the cells and voxels a side of a smooth lattice, and of one about ten times as large.
@@ -43,9 +43,19 @@ def step_seconds(*steppers: Stepper) -> list[float]:
     return best_seconds(*(partial(stepper.advance, 1.0) for stepper in steppers), at_least=10)
 
 
-def step_bytes(stepper: Stepper) -> int:
-    used = move.lower(stepper.state, stepper.solver, None, np.float64(1)).compile().memory_analysis()
-    return used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+def compiled_halves(stepper: Stepper) -> list[jax.stages.Compiled]:
+    """It takes a step, to learn what the second half is given."""
+    rest = stepper.solver, None, np.float64(1)
+    first = move.lower(stepper.state, *rest).compile()
+    stepper.state, (*_, asked) = first(stepper.state, *rest)
+    return [first, split.lower(stepper.state, stepper.solver, asked).compile()]
+
+
+def step_bytes(halves: list[jax.stages.Compiled]) -> int:
+    return max(
+        used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+        for used in (half.memory_analysis() for half in halves)
+    )
 
 
 def steps() -> None:
@@ -56,7 +66,7 @@ def steps() -> None:
             small, stepper_of(sheet, side, refines=False), stepper_of(sheet, side, room=4), large
         )
         print(f"{dim}D: refinement's share {1 - bare / plain:.0%}; a quarter of the capacity {roomy / plain:.2f}")
-        memory = step_bytes(large) / step_bytes(small)
+        memory = step_bytes(compiled_halves(large)) / step_bytes(compiled_halves(small))
         print(f"ten times the size: time {tenfold * longer / plain:.1f}, memory {tenfold * memory:.1f}", flush=True)
 
 
