@@ -59,9 +59,10 @@ def lattice(cells: int, grid: int, steps: int) -> list[str]:
 def cores(both: list[int]) -> None:
     for example, *sizes in ("paper/two_sine_waves", 512, 1024, 24), ("paper/three_sine_waves", 40, 80, 10):
         with TemporaryDirectory() as cache:
-            rounds = [[run(example, some, cache, *lattice(*sizes)).step for some in (both[:1], both)] for _ in range(2)]
-        one, two = np.min(rounds, 0)
-        print(f"{example}, {sizes[0]} cells, grid {sizes[1]}: two cores step {one / two:.2f} times as fast", flush=True)
+            rounds = [[run(example, some, cache, *lattice(*sizes)).step for some in (both[:1], both)] for _ in range(5)]
+        least, median, most = np.quantile([one / two for one, two in rounds], [0, 0.5, 1])
+        print(f"{example}, {sizes[0]} cells, grid {sizes[1]}:", end=" ")
+        print(f"two cores step {median:.2f} times as fast; the rounds give {least:.2f} to {most:.2f}", flush=True)
 
 
 def memory(both: list[int]) -> None:
