@@ -1,8 +1,13 @@
-"""What a release promises. As a script, with that release installed, it records this in the folder given."""
+"""What a release promises. As a script, with that release installed, it records this in tests/data.
+
+Usage: python tests/released.py VERSION
+"""
 
 import dataclasses
 import inspect
+import itertools
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,17 +23,31 @@ from jcoldice.cli.app import app
 from jcoldice.run.describe import describe
 from jcoldice.run.settings import KINDS, SECTIONS, Settings
 
+DATA = Path(__file__).parent / "data"
 
-def interface():
+
+def is_in_the_manual(owner, member):
+    """The API page gives the members that a class's docstring names, and those with a docstring that it lets pass."""
+    hidden = re.findall(r'- "!(.*)"', (Path(__file__).parents[1] / "mkdocs.yml").read_text())
+    if any(re.match(pattern, member) for pattern in hidden):
+        return False
+    own = vars(owner).get(member)
+    described = (isinstance(own, property) or callable(own)) and bool(own.__doc__)
+    listed = member in {*getattr(owner, "__members__", ()), *getattr(owner, "_fields", ())}
+    given = dataclasses.is_dataclass(owner) and member in inspect.signature(owner).parameters
+    return described or listed or given or bool(re.search(rf"^ *{member}:|`{member}\b", owner.__doc__, re.MULTILINE))
+
+
+def interface(members=lambda owner, member: True):
     """Every public name, member, key and flag; for each, its arguments in order or its default."""
     found = {}
     for name in jc.__all__:
         found[name] = arguments(thing := getattr(jc, name))
         if inspect.isclass(thing) and not issubclass(thing, BaseException):
             fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-            for member in {*vars(thing), *fields, *getattr(thing, "__members__", ())}:
+            for member in {*dir(thing), *fields, *getattr(thing, "__members__", ())}:
                 value = getattr(thing, member, None)
-                if not member.startswith("_"):
+                if not member.startswith("_") and members(thing, member):
                     found[f"{name}.{member}"] = [int(value)] if isinstance(value, jc.Status) else arguments(value)
     for section, model in {"top": Settings, **KINDS, **SECTIONS}.items():
         for key, field in model.model_fields.items():
@@ -47,14 +66,15 @@ def arguments(thing):
     ]
 
 
-def defaults(folder):
+def defaults(folder, schemes):
     """The settings that the shortest run file of each kind comes to."""
     found = {}
-    for kind, more in {"sine_waves": "[cosmology]", "patch": "[external]", "spectrum": "wdm_mass_kev = 0.1"}.items():
+    kinds = {"sine_waves": "[cosmology]", "patch": "[external]", "spectrum": "wdm_mass_kev = 0.1"}
+    for (kind, more), scheme in itertools.product(kinds.items(), schemes):
         (path := folder / "short.toml").write_text(f'[output]\nat = 0.5\n[initial]\nkind = "{kind}"\n{more}\n')
-        for name, section in describe(path, [])["settings"].items():
+        for name, section in describe(path, [f"scheme={scheme}"] * bool(scheme))["settings"].items():
             values = section.items() if isinstance(section, dict) else [("", section)]
-            found |= {f"{kind} {name}.{key}": value for key, value in values}
+            found |= {f"{scheme} {kind} {name}.{key}".lstrip(): value for key, value in values}
     path.unlink()
     return found
 
@@ -77,13 +97,89 @@ def free_patch():
 
 def random_field_in_3d():
     """From the release's own noise, since JAX's float32 normals differ in their last bits between its versions."""
-    cosmology, noise = jc.Cosmology(0.3), np.load(Path(__file__).parent / "data" / "release_0.1.0" / "noise.npy")
+    cosmology, noise = jc.Cosmology(0.3), np.load(DATA / "release_0.1.0" / "noise.npy")
     np.testing.assert_allclose(jc.white_noise(1, (8, 8, 8)), noise, atol=1e-5)
     sheet = jc.gaussian_sheet(noise, lambda k: 3 * jnp.exp(-(k**4)), 10.0, cosmology)
     return np.asarray(jc.density(jc.simulate(sheet, jc.Solver(8, cosmology), 1.0), 4)).ravel()
 
 
-RESULTS = [gradient, free_patch, random_field_in_3d]
+def accurate_series_with_dark_energy():
+    """The accurate scheme with its own threshold, several times from one call, and their gradient."""
+
+    def loss(w0):
+        cosmology = jc.Cosmology(0.3, w0=w0, wa=0.2, omega_r=1e-4)
+        sheet = jc.sine_waves([0.04, 0.03], 8, cosmology, 0.02).with_capacity(2000)
+        solver = jc.Solver(16, cosmology, jc.Refinement(), scheme="accurate")
+        state, saved = jc.evolve(sheet, solver, [0.3, 0.9], save=lambda state: (state.sheet.u**2).sum())
+        return saved.sum(), (saved, state.steps, state.threshold, state.energy.error, state.sheet.simplex_count)
+
+    return np.hstack(jax.tree.leaves(jax.jit(jax.value_and_grad(loss, has_aux=True))(-0.9)))
+
+
+def maps_with_particles_and_patches():
+    """Of the last snapshot of the run file `ZOOM`, as release 0.2.0 wrote it."""
+    state = jc.read_snapshot(DATA / "release_0.2.0" / "last.h5").state
+    window = jc.Grid((6, 6), 0.3, 0.4, periodic=False)
+    maps = jc.density(state, window, subdivisions=2), jc.mean_velocity(state, 6), jc.velocity_dispersion(state, 6)
+    return np.hstack([np.ravel(values) for values in maps])
+
+
+#: The accurate scheme with patches, coarsening and a budget. No symmetry leaves a choice to rounding.
+ZOOM = """\
+scheme = "accurate"
+
+[cosmology]
+omega_m = 0.3
+w0 = -0.9
+
+[initial]
+kind = "spectrum"
+dim = 2
+cells = 8
+noise = "noise.npy"
+sigma8 = 4.0
+wdm_mass_kev = 0.03
+
+[gravity]
+grid = 16
+
+[zoom]
+levels = 1
+contrast = 1.5
+patches = 8
+
+[refinement]
+threshold = 1e-4
+budget = 400
+coarsen = 0.5
+coarsen_every = 3
+particles = 3
+
+[output]
+at = [0.6, 0.8, 1.0]
+pictures = false
+"""
+COLDICE = """\
+init.type sineWaves
+init.amplitude 40 30
+init.resolution 8 8
+solver.fftGridLevel 4
+solver.invariantThreshold 1e-4
+solver.cflRhoMax 0.1
+solver.aEnd 0.04
+dump.densityAt 0.02:0.04:0.01
+"""
+
+#: For each release: its results from Python, its run files by the folder that holds each run, and its schemes.
+RESULTS = {
+    "0.1.0": [gradient, free_patch, random_field_in_3d],
+    "0.2.0": [accurate_series_with_dark_energy, maps_with_particles_and_patches],
+}
+RUNS = {
+    "0.1.0": {"run": ("run.toml", RUN_FILE + "pictures = false\n")},
+    "0.2.0": {"zoom": ("zoom.toml", ZOOM), "coldice": ("coldice.ini", COLDICE)},
+}
+SCHEMES = {"0.1.0": [""], "0.2.0": ["", "accurate"]}
 
 
 def ending(folder):
@@ -94,12 +190,19 @@ def ending(folder):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    (home := Path(sys.argv[1])).mkdir(parents=True)
-    (home / "run.toml").write_text(RUN_FILE + "pictures = false\n")
-    subprocess.run([sys.executable, "-m", "jcoldice", "run", home / "run.toml", "--out", home / "run"], check=True)
-    np.savez_compressed(home / "results.npz", run=ending(home / "run"), **{case.__name__: case() for case in RESULTS})
-    for unwanted in ("snapshot_001.h5", "snapshot_002.h5", ".lock"):
-        (home / "run" / unwanted).unlink(missing_ok=True)
-    for name, content in ("interface", interface()), ("defaults", defaults(home)):
+    (home := DATA / f"release_{(version := sys.argv[1])}").mkdir(parents=True)
+    np.save(home / "noise.npy", np.random.default_rng(0).normal(size=(16, 16)))
+    results = {}
+    for folder, (name, text) in RUNS[version].items():
+        (home / name).write_text(text)
+        command = "run", home / name, "--out", home / folder, "--set", "output.pictures=false"
+        subprocess.run([sys.executable, "-P", "-m", "jcoldice", *command], check=True)
+        results[folder] = ending(home / folder)
+        if folder == "zoom":
+            (home / folder / "snapshot_002.h5").rename(home / "last.h5")
+        for unwanted in ("snapshot_001.h5", "snapshot_002.h5", ".lock"):
+            (home / folder / unwanted).unlink(missing_ok=True)
+    np.savez_compressed(home / "results.npz", **results, **{case.__name__: case() for case in RESULTS[version]})
+    for name, content in ("interface", interface(is_in_the_manual)), ("defaults", defaults(home, SCHEMES[version])):
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
         (home / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
