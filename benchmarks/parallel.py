@@ -18,7 +18,7 @@ from speed import compiled_halves, step_bytes
 from timing import set_up
 
 import jcoldice as jc
-from jcoldice.cli.launch import start_team
+from jcoldice.cli.launch import start_devices
 from jcoldice.dynamics.state import as_state
 from jcoldice.host.stepper import Stepper
 
@@ -27,8 +27,8 @@ COMPILED = [(3, 64, 256)]
 _COLLECTIVE = re.compile(r"= (.*) (all-to-all|all-gather|all-reduce|collective-permute)\(")
 
 
-def stepper_for(dim: int, cells: int, grid: int, team: object) -> Stepper:
-    sheet = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, jc.Cosmology(), devices=team)
+def stepper_for(dim: int, cells: int, grid: int, devices: object) -> Stepper:
+    sheet = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, jc.Cosmology(), devices=devices)
     solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-4))
     return Stepper(as_state(sheet.with_capacity(sheet.capacity + 8)), solver)
 
@@ -54,17 +54,17 @@ def time_steps(case: list[int], devices: int | None) -> None:
     cores, rank = sorted(os.sched_getaffinity(0)), int(os.environ.get("PMI_RANK", 0))
     os.sched_setaffinity(0, cores[:2] if devices == 2 else [cores[rank]])
     set_up(one_core=False)
-    stepper = stepper_for(*case, team := start_team(devices))
+    stepper = stepper_for(*case, group := start_devices(devices))
     stepper.begin()
     for _ in range(3):
         stepper.advance(1.0)
-    for line in sys.stdin if team.leads else iter(lambda: "go", None):
-        if team.from_processes(line.strip())[0] != "go":
+    for line in sys.stdin if group.leads else iter(lambda: "go", None):
+        if group.from_processes(line.strip())[0] != "go":
             return
         began = time.perf_counter()
         for _ in range(8):
             stepper.advance(1.0)
-        if team.leads:
+        if group.leads:
             print(time.perf_counter() - began, flush=True)
 
 

@@ -2,7 +2,7 @@
 
 import json
 
-from jcoldice.run.settings import KINDS, SECTIONS, OnePatch, Section, Settings
+from jcoldice.run.settings import KINDS, SECTIONS, OneRectangle, Section, Settings
 
 INTRODUCTION = """\
 # The run file
@@ -29,7 +29,7 @@ def table(title: str, section: type[Section]) -> str:
 
 def page() -> str:
     kinds = [table(f'[initial] with kind = "{kind}"', section) for kind, section in KINDS.items()]
-    kinds.insert(list(KINDS).index("patches") + 1, table("[[initial.patches]]", OnePatch))
+    kinds.insert(list(KINDS).index("patches") + 1, table("[[initial.patches]]", OneRectangle))
     return "\n".join(
         [
             INTRODUCTION,

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -26,6 +27,24 @@ Vectors = Float[Array, "nodes dim"]
 def as_float(value: Number) -> Scalar:
     """A traceable parameter, of one type however it was written, so that nothing compiles twice."""
     return jnp.asarray(value, jnp.result_type(float))
+
+
+class LeftOut(eqx.Module):
+    """Marks an option that the user left out, and that the solver's scheme therefore chooses.
+
+    It is a pytree without leaves, so it passes through `jit`. JAX copies it, so test for it with `isinstance`.
+    """
+
+    def __repr__(self) -> str:
+        return "LEFT_OUT"
+
+
+LEFT_OUT = LeftOut()
+
+
+def given_or(option: Any, default: Any) -> Any:
+    """Return the option, or the default if the option was left out."""
+    return default if isinstance(option, LeftOut) else option
 
 
 class Default(float):

@@ -61,9 +61,20 @@ def arguments(thing):
     if not (inspect.isfunction(thing) or hasattr(thing, "__wrapped__") or dataclasses.is_dataclass(thing)):
         return []
     return [
-        "*" * (p.kind == p.KEYWORD_ONLY) + p.name + ("" if p.default is p.empty else f"={p.default!r}")
+        "*" * (p.kind == p.KEYWORD_ONLY) + p.name + ("" if p.default is p.empty else f"={default_of(thing, p)!r}")
         for p in inspect.signature(thing).parameters.values()
     ]
+
+
+def default_of(thing, parameter):
+    """An option that is left to the scheme counts as the value that a default solver gives it."""
+    if repr(parameter.default) != "LEFT_OUT":
+        return parameter.default
+    if parameter.name == "centred":  # the releases wrote None for it, which must go on meaning the same
+        return None if thing(centred=None) == thing() else parameter.default
+    solver = jc.Solver(refinement=jc.Refinement())
+    filled = {jc.TimeStep: solver.time_step, jc.Refinement: solver.refinement, jc.Projection: solver.projection}
+    return np.asarray(getattr(filled[thing], parameter.name)).item()
 
 
 def defaults(folder, schemes):

@@ -11,12 +11,12 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from jcoldice.cli.launch import idle_cores, require_one_process, start_team, use_all_cores
+from jcoldice.cli.launch import idle_cores, require_one_process, start_devices, use_all_cores
 from jcoldice.cli.process import Signals, configure, plain_messages
 from jcoldice.cli.progress import RunProgress
 from jcoldice.errors import InputError, require_choice
 from jcoldice.io.files import written_atomically
-from jcoldice.parallel.team import ALONE
+from jcoldice.parallel.devices import ALONE
 from jcoldice.plot.figures import KINDS
 from jcoldice.run import crosscheck, results
 from jcoldice.run.describe import UNITS, describe
@@ -89,16 +89,16 @@ def run(
     signals, folder = Signals(), _folder(run_file, out)
     with plain_messages():
         cores = idle_cores() if devices is None else ALONE
-        team = start_team(devices)
-    with plain_messages(team), RunProgress(silent=not team.leads) as progress:
+        group = start_devices(devices)
+    with plain_messages(group), RunProgress(silent=not group.leads) as progress:
         if resume and overwrite:
             raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
-        content = team.together(lambda: read_run_file(run_file, overrides or []))
+        content = group.together(lambda: read_run_file(run_file, overrides or []))
         with jax.enable_x64(content.settings().precision == "float64"):
             finished = run_job(
-                content, folder, progress, signals.requests, team, cores=cores, resume=resume, overwrite=overwrite
+                content, folder, progress, signals.requests, group, cores=cores, resume=resume, overwrite=overwrite
             )
-    if not team.leads:
+    if not group.leads:
         return
     if finished:
         print(f"finished; the results are in {folder.path}")

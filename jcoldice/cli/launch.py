@@ -11,8 +11,8 @@ import jax
 from jcoldice.cli.cluster import SIZES, launched_rank, launched_size, number, own_gpus
 from jcoldice.errors import InputError
 from jcoldice.host.compiling import own_cores
-from jcoldice.parallel.backends import team_of
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.backends import group_of
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 
 #: How long a process that has failed waits for the others to fail in the same way.
 _PATIENCE = 5.0
@@ -39,26 +39,26 @@ def _launcher() -> str | None:
     return "jax" if "JAX_COORDINATOR_ADDRESS" in os.environ else "mpi" if launched_size() > 1 else None
 
 
-def start_team(devices: int | None) -> Team:
+def start_devices(devices: int | None) -> DeviceGroup:
     """From --devices and from how the process was started."""
     if _launcher() == "jax":
         return _distributed(devices)
     if _launcher() is None:
         _make_host_devices(devices or 1)
-        return team_of(devices or 1)
+        return group_of(devices or 1)
     if devices not in (None, 1):
         raise InputError("under MPI each rank has one device; leave --devices out, or start it without mpiexec")
     for kind in "cuda", "rocm":
         jax.config.update(f"jax_{kind}_visible_devices", str((own_gpus(several=False) or [0])[0]))
-    if (team := team_of("mpi")).size < (ranks := launched_size()):
+    if (group := group_of("mpi")).size < (ranks := launched_size()):
         raise InputError(
-            f"the launcher started {ranks} ranks, and MPI sees {team.size}; use the mpiexec of the MPI library "
+            f"the launcher started {ranks} ranks, and MPI sees {group.size}; use the mpiexec of the MPI library "
             "that mpi4py loads"
         )
-    return team
+    return group
 
 
-def _distributed(devices: int | None) -> Team:
+def _distributed(devices: int | None) -> DeviceGroup:
     rank = launched_rank()
     count = number("JAX_NUM_PROCESSES") or (None if rank is None else launched_size())
     if devices is not None:
@@ -69,15 +69,15 @@ def _distributed(devices: int | None) -> Team:
     jax.distributed.initialize(None, count, rank, own_gpus(several=True), cluster_detection_method=detection)
     if devices not in (None, jax.device_count()):
         raise InputError(f"--devices is {devices}, and the processes have {jax.device_count()}; leave it out")
-    return team_of(jax.device_count())
+    return group_of(jax.device_count())
 
 
-def idle_cores() -> Team:
+def idle_cores() -> DeviceGroup:
     """The cores that a run which was given no devices may take. It must be called before JAX starts."""
     if _launcher():
         return ALONE
     _make_host_devices(count := min(usable_cores(), _MOST_CORES))
-    return team_of(min(count, jax.device_count())) if jax.default_backend() == "cpu" else ALONE
+    return group_of(min(count, jax.device_count())) if jax.default_backend() == "cpu" else ALONE
 
 
 def use_all_cores() -> None:
@@ -99,21 +99,21 @@ def _make_host_devices(count: int) -> None:
             jax.config.update("jax_num_cpu_devices", count)
 
 
-def fail_together(team: Team, message: str, status: int) -> None:
+def fail_together(devices: DeviceGroup, message: str, status: int) -> None:
     """Print one message. If the other processes have not failed too, they wait for this one in vain, so end them."""
     met = threading.Event()
 
     def give_up() -> None:
         # Of several that failed, the first speaks, and its end takes the rest with it.
-        if met.wait(_PATIENCE + min(team.process, 20) / 2):
+        if met.wait(_PATIENCE + min(devices.process, 20) / 2):
             return
         print(message, file=sys.stderr, flush=True)
         time.sleep(0.1)  # for the launcher to pass it on
         os._exit(status)
 
-    if team.size > len(team.ranks):
+    if devices.size > len(devices.ranks):
         threading.Thread(target=give_up, daemon=True).start()
-        team.meet_after_failure()
+        devices.meet_after_failure()
         met.set()
-    if team.leads and (team.size > 1 or not launched_rank() or number(*SIZES) is None):
+    if devices.leads and (devices.size > 1 or not launched_rank() or number(*SIZES) is None):
         print(message, file=sys.stderr, flush=True)

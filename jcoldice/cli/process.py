@@ -20,7 +20,7 @@ from platformdirs import user_cache_path
 
 from jcoldice.cli.launch import fail_together
 from jcoldice.errors import InputError, RunError
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.job import Requests
 
 
@@ -69,15 +69,15 @@ class Signals:
 
 
 @contextmanager
-def plain_messages(team: Team = ALONE) -> Iterator[None]:
+def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
     """Warnings as single lines; bad input as one message and status 2, and a failed run as status 1."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if team.leads:
+        if devices.leads:
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
     def fail(message: object, status: int) -> typer.Exit:
-        fail_together(team, f"error: {message}", status)
+        fail_together(devices, f"error: {message}", status)
         return typer.Exit(status)
 
     with warnings.catch_warnings():
@@ -97,6 +97,6 @@ def plain_messages(team: Team = ALONE) -> Iterator[None]:
         except Exception as error:
             if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
                 raise fail("out of memory; set a lower [run] memory_gb, and continue with --resume", 1) from None
-            if team.size == len(team.ranks):
+            if devices.size == len(devices.ranks):
                 raise
             raise fail(traceback.format_exc(), 1) from None

@@ -117,7 +117,7 @@ def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw
     sheet, bar, (start_bar, solver_bar, until_bar), drift = jax.lax.fori_loop(jnp.int32(0), most, retreat, loop)
     sheet, bar = unrefine(sheet, bar, 0)
     drift = jnp.maximum(drift, drift_between(sheet, causes.motion.displacement))
-    drifted = sheet.team.any(~(drift < LARGEST_DRIFT[causes.solver.precision]))
+    drifted = sheet.devices.any(~(drift < LARGEST_DRIFT[causes.solver.precision]))
     if until_bar is not None:
         until_bar += jnp.where(schedule.early, 0, cotangent.time)
     if start_bar is not None:

@@ -75,6 +75,6 @@ def concluded(state: State, unrefined: Count, needed: Count) -> State:
     sheet, ok = state.sheet, state.status == Status.OK.value
     status = jnp.where(ok & (needed > sheet.capacity), Status.OUT_OF_CAPACITY.value, state.status)
     # The energy at the start is that of the refined sheet, so an opening that refines is taken again.
-    opened = (status == Status.OK.value) & ~sheet.team.any(sheet.simplex_count != unrefined)
+    opened = (status == Status.OK.value) & ~sheet.devices.any(sheet.simplex_count != unrefined)
     needed = jnp.where(needed > 0, needed, state.needed_capacity)
     return state.replace(status=status, started=state.started | opened, needed_capacity=needed)

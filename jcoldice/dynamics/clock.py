@@ -63,4 +63,4 @@ def _largest(sheet: Sheet, measure: Callable[[Vectors], Vectors]) -> Float[Array
         return jnp.where(block.live[:, None] & (values > largest), values, largest)
 
     lanes = jnp.full((block_size(1024, len(sheet.u)), sheet.dim), -jnp.inf, sheet.u.dtype)
-    return sheet.team.max(fold_blocks(visit, lanes, sheet.node_count, len(sheet.u), 1024).max(0))
+    return sheet.devices.max(fold_blocks(visit, lanes, sheet.node_count, len(sheet.u), 1024).max(0))

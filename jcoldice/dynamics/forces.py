@@ -19,7 +19,7 @@ from jcoldice.mesh_arrays.integrals import integrate
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import Window
-from jcoldice.parallel.team import Each, Team
+from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.project.flat import flattened
 from jcoldice.project.sheet import project_flat, summed
 from jcoldice.zoom.correction import Gravity, correction, green_functions
@@ -46,7 +46,7 @@ def prepare_gravity(sheet: Sheet, solver: Solver) -> Green:
     kind: Kind = "plain" if solver.scheme == "paper" else "sharp" if solver.zoom is None else "nested"
     if grid is None or not solver.self_gravity:
         return None
-    green = green_columns(grid, dtype, sheet.team, kind) if sheet.partition else green_function(grid, dtype, kind)
+    green = green_columns(grid, dtype, sheet.devices, kind) if sheet.partition else green_function(grid, dtype, kind)
     return Each((green, solver.zoom and green_functions(solver.zoom, grid, dtype, kind)))
 
 
@@ -63,23 +63,23 @@ def forces_on(sheet: Sheet, solver: Solver, green: Green) -> Forces:
         acceleration=forces.acceleration + acceleration,
         external_energy=integrate(sheet, potential),
         stiffness=forces.stiffness
-        + (sheet.team.max(strongest_tide(solver.external, sheet.x, sheet.node_count)) if adaptive else 0),
+        + (sheet.devices.max(strongest_tide(solver.external, sheet.x, sheet.node_count)) if adaptive else 0),
     )
 
 
 def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     """Deposit the simplices, apply the Green's function, interpolate; and the same again in any patches."""
-    grid, team, sharp = solver.grid_over(sheet), sheet.team, solver.scheme == "accurate"
+    grid, devices, sharp = solver.grid_over(sheet), sheet.devices, solver.scheme == "accurate"
     assert grid is not None
     on_grid, on_patches = green.value if green else (None, (None, None))
     flat = flattened(sheet.replace(centred=solver.centres), solver.projection)
     own, outside, window = deposit = project_flat(sheet.replace(patches=None), flat, grid, solver.projection)
-    mass = summed(deposit, grid, team)
+    mass = summed(deposit, grid, devices)
     coupling = _coupling(sheet, solver, grid, mass)
-    potential = _potential(coupling * mass, grid, on_grid, window, team)
+    potential = _potential(coupling * mass, grid, on_grid, window, devices)
     acceleration = _interpolated(potential, coupling * own, sheet, grid, window)
-    energy = team.sum((own * (in_voxel_means if sharp else without_margin)(potential)).sum()) / 2
-    peak, patches = team.max(mass.max()), None
+    energy = devices.sum((own * (in_voxel_means if sharp else without_margin)(potential)).sum()) / 2
+    peak, patches = devices.max(mass.max()), None
     if solver.zoom is not None:
         gravity = Gravity(sheet, flat, coupling, on_patches, solver.projection, sharp)
         gain, finer, patches = correction(gravity, mass, grid, solver.zoom)
@@ -95,15 +95,15 @@ def _coupling(sheet: Sheet, solver: Solver, grid: Grid, mass: Array) -> Scalar:
     """The Laplacian of the potential, for each unit of mass in a voxel."""
     if solver.cosmology is None:
         return 4 * np.pi * solver.gravitational_constant / grid.voxel_volume
-    return 1.5 * solver.cosmology.omega_m * sheet.time * float(math.prod(grid.shape)) / sheet.team.sum(mass.sum())
+    return 1.5 * solver.cosmology.omega_m * sheet.time * float(math.prod(grid.shape)) / sheet.devices.sum(mass.sum())
 
 
-def _potential(source: Array, grid: Grid, green: Array | None, window: Window | None, team: Team) -> Array:
-    return potential_in_window(source, grid, green, window, team) if window else solve_poisson(source, grid, green)
+def _potential(source: Array, grid: Grid, green: Array | None, window: Window | None, devices: DeviceGroup) -> Array:
+    return potential_in_window(source, grid, green, window, devices) if window else solve_poisson(source, grid, green)
 
 
 def _interpolated(potential: Array, source: Array, sheet: Sheet, grid: Grid, window: Window | None) -> Vectors:
     near = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count, window)
     if grid.periodic:
         return near
-    return jnp.where(sheet.node_mask[:, None], with_far_field(near, source, grid, sheet.x, window, sheet.team), 0)
+    return jnp.where(sheet.node_mask[:, None], with_far_field(near, source, grid, sheet.x, window, sheet.devices), 0)

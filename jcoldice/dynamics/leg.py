@@ -32,8 +32,8 @@ def run_leg(
     state: State, solver: Solver, until: Scalar, replay: Schedule | None, options: Options, pause: Pause | None = None
 ) -> Run:
     keep, max_steps, slots, _, throw = options
-    team = state.sheet.team
-    members = partial(by_platform, in_turn=team.size == 1)  # a CPU is faster with one member in its cache at a time
+    devices = state.sheet.devices
+    members = partial(by_platform, in_turn=devices.size == 1)  # a CPU is faster with one member in its cache at a time
 
     @members
     def run(inputs: Any, for_derivative: bool) -> Run:
@@ -49,7 +49,7 @@ def run_leg(
         suits = (replay.lineage.counts[0] == jnp.stack([state.sheet.node_count, state.sheet.simplex_count])).all()
         return ended._replace(
             state=ended.state.replace(
-                status=jnp.where(team.any(~suits), Status.WRONG_SCHEDULE.value, ended.state.status)
+                status=jnp.where(devices.any(~suits), Status.WRONG_SCHEDULE.value, ended.state.status)
             )
         )
 
@@ -68,7 +68,7 @@ def run_leg(
         lambda inputs, run, cotangents, varied: backward(inputs[0], run, cotangents[0], varied[0], throw),
         (Causes(Motion.of(state.sheet), solver, until), jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (results(ended := run(inputs, True)), ended),
-        effects=team.effects,
+        effects=devices.effects,
     )
     ended = jax.lax.stop_gradient(ended)
     return ended._replace(state=ended.state.replace(sheet=motion.onto(ended.state.sheet)))

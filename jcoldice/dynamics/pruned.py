@@ -18,7 +18,7 @@ from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.parallel.team import Each
+from jcoldice.parallel.devices import Each
 from jcoldice.refine.coarsening import ANCESTRY_WORDS
 from jcoldice.refine.pruning import Pruning, prune
 
@@ -46,9 +46,9 @@ def pruning_is_due(state: State, solver: Solver, stepped: Flag) -> Flag:
     if rule.coarsen is not None:
         due |= stepped & (state.steps % rule.coarsen_every == 0)
     if rule.budget is not None and sheet.particle_count is not None:
-        due |= sheet.team.sum((sheet.simplex_count - sheet.particle_count).astype(sheet.q.dtype)) > rule.budget
+        due |= sheet.devices.sum((sheet.simplex_count - sheet.particle_count).astype(sheet.q.dtype)) > rule.budget
     if rule.release and rule.max_level is not None:
-        due |= sheet.team.any(sheet.level.max() > rule.max_level)
+        due |= sheet.devices.any(sheet.level.max() > rule.max_level)
     return due
 
 

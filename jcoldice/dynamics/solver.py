@@ -147,13 +147,13 @@ class Solver(eqx.Module):
         self.zoom = zoom if zoom is not None and zoom.levels else None
         if self.zoom is not None and not self.self_gravity:
             raise InputError("a zoom refines the sheet's own gravity; give a grid and self_gravity, or leave it out")
-        self.projection = (projection or Projection())._settled(scheme == "accurate")
+        self.projection = (projection or Projection())._filled(scheme == "accurate")
         self.precision = precision
         self.gravitational_constant = as_float(gravitational_constant)
 
     @property
     def centres(self) -> bool:
-        return self.scheme == "accurate" if self.projection.centred is None else self.projection.centred
+        return bool(self.projection.centred)
 
     def rounded(self, tree: PyTree) -> PyTree:
         """The same arrays in this solver's precision."""

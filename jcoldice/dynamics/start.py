@@ -60,7 +60,7 @@ def _threshold(sheet: Sheet, solver: Solver) -> Scalar:
     elif solver.self_gravity:
         squared += 4 * math.pi * solver.gravitational_constant * mass / math.prod(lattice.box)
     if solver.external is not None:
-        squared += sheet.team.max(strongest_tide(solver.external, sheet.x, sheet.node_count))
+        squared += sheet.devices.max(strongest_tide(solver.external, sheet.x, sheet.node_count))
     area = (lattice.voxel_volume * grid.voxel_volume) ** (1 / sheet.dim)
     threshold = _SHARE[sheet.dim] * area * jnp.sqrt(jnp.where(squared > 0, squared, 1))
     # To two digits, so that it does not depend on the order of sums, nor therefore on the devices.

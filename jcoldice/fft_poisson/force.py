@@ -9,7 +9,7 @@ from jcoldice.loops.blocks import Chosen, Stencil, apart, columns
 from jcoldice.loops.blockwise import IntoRows, blockwise
 from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.window import Window
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 
 #: Positions in parts, such as q and the displacement, to be added block by block.
 Parts = tuple[Vectors, ...]
@@ -83,16 +83,16 @@ def with_far_field(
     grid: Grid,
     x: Vectors,
     window: Window | None = None,
-    team: Team = ALONE,
+    devices: DeviceGroup = ALONE,
 ) -> Vectors:
     """Beyond the edge of a free grid: the pull of a point mass, plus the rest fading as a quadrupole's."""
-    total, first = team.sum(source.sum()), (0,) * grid.dim if window is None else window.origin
+    total, first = devices.sum(source.sum()), (0,) * grid.dim if window is None else window.origin
     moments = [
         source.sum([other for other in range(grid.dim) if other != axis])
         @ (low + h * (jnp.arange(n, dtype=x.dtype) + first[axis] + 0.5))
         for axis, (n, h, low) in enumerate(zip(source.shape, grid.spacing, grid.origin, strict=True))
     ]
-    centre = team.sum(jnp.stack(moments))[None] / jnp.where(total > 0, total, 1)
+    centre = devices.sum(jnp.stack(moments))[None] / jnp.where(total > 0, total, 1)
     low, high = along_last_axis(grid.origin, x), along_last_axis(np.add(grid.origin, grid.box), x)
     edge = jnp.where(x < low, low, jnp.where(x > high, high, x))
 

@@ -1,4 +1,4 @@
-"""Poisson's equation on a grid whose planes are dealt out over a team."""
+"""Poisson's equation on a grid whose planes are dealt out over a group of devices."""
 
 from typing import Any
 
@@ -10,40 +10,47 @@ from jaxtyping import Array, Complex, Float
 from jcoldice.fft_poisson.potential import Kind, periodic_green, sharpening, transform_shape, voxel_potential
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
-from jcoldice.parallel.team import Team
 
 
-def green_columns(grid: Grid, dtype: DTypeLike, team: Team, kind: Kind) -> Float[Array, "length columns"] | None:
+def green_columns(
+    grid: Grid, dtype: DTypeLike, devices: DeviceGroup, kind: Kind
+) -> Float[Array, "length columns"] | None:
     """This device's share of `green_function`."""
-    sizes, modes = transform_shape(grid), _own_modes(grid, team)
+    sizes, modes = transform_shape(grid), _own_modes(grid, devices)
     if grid.periodic:
         return None if kind == "plain" else sharpening(grid, modes, dtype, kind)
-    index = [own_planes(sizes[0], team), *(jnp.arange(n, dtype=jnp.int32) for n in sizes[1:])]
+    index = [own_planes(sizes[0], devices), *(jnp.arange(n, dtype=jnp.int32) for n in sizes[1:])]
     apart = [jnp.abs(jnp.minimum(i, n - i)) for i, n in zip(index, sizes, strict=True)]
-    green = _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, team).real
+    green = _forward(voxel_potential(grid, apart, dtype), sizes[0], sizes, devices).real
     return green if kind == "plain" else green * sharpening(grid, modes, dtype, kind)
 
 
-def _own_modes(grid: Grid, team: Team) -> list[Any]:
+def _own_modes(grid: Grid, devices: DeviceGroup) -> list[Any]:
     first, *middle, last = transform_shape(grid)
-    return [np.arange(first, dtype=np.int32)[:, None], *(i[None] for i in own_columns((*middle, last // 2 + 1), team))]
+    return [
+        np.arange(first, dtype=np.int32)[:, None],
+        *(i[None] for i in own_columns((*middle, last // 2 + 1), devices)),
+    ]
 
 
 def potential_in_window(
-    source: Slab, grid: Grid, green: Float[Array, "length columns"] | None, window: Window, team: Team
+    source: Slab, grid: Grid, green: Float[Array, "length columns"] | None, window: Window, devices: DeviceGroup
 ) -> Float[Array, "*box"]:
     """What `solve_poisson` gives, on this device's window and a margin around it."""
     sizes, shape = transform_shape(grid), slab_shape(grid)
     modes = *sizes[1:-1], sizes[-1] // 2 + 1
     if green is None:
-        green = periodic_green(grid, _own_modes(grid, team), source.dtype)
-    columns = jnp.fft.ifft(_forward(source, shape[0], sizes, team) * green, axis=0)[: shape[0]]
-    potential = jnp.fft.irfftn(to_planes(columns, modes, team), sizes[1:], range(1, grid.dim))
+        green = periodic_green(grid, _own_modes(grid, devices), source.dtype)
+    columns = jnp.fft.ifft(_forward(source, shape[0], sizes, devices) * green, axis=0)[: shape[0]]
+    potential = jnp.fft.irfftn(to_planes(columns, modes, devices), sizes[1:], range(1, grid.dim))
     box = [n + 2 * MARGIN for n in window.shape]
-    return fetch_box(potential[:, *map(slice, shape[1:])], box, window.origin + slab_margin(grid) - MARGIN, shape, team)
+    return fetch_box(
+        potential[:, *map(slice, shape[1:])], box, window.origin + slab_margin(grid) - MARGIN, shape, devices
+    )
 
 
-def _forward(slab: Slab, length: int, sizes: tuple[int, ...], team: Team) -> Complex[Array, "length columns"]:
+def _forward(slab: Slab, length: int, sizes: tuple[int, ...], devices: DeviceGroup) -> Complex[Array, "length columns"]:
     planes = jnp.fft.rfftn(slab, sizes[1:], range(1, len(sizes)))
-    return jnp.fft.fft(to_columns(planes, length, team), sizes[0], axis=0)
+    return jnp.fft.fft(to_columns(planes, length, devices), sizes[0], axis=0)

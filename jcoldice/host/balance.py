@@ -21,8 +21,8 @@ from jcoldice.mesh_arrays.lattice import even_cuts
 from jcoldice.mesh_arrays.pieces import dealt, first_reach, pieces_of, placed, whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
-from jcoldice.parallel.backends import Devices, team_of
-from jcoldice.parallel.team import Each
+from jcoldice.parallel.backends import Devices, group_of
+from jcoldice.parallel.devices import Each
 from jcoldice.project.common.source import Simplices
 from jcoldice.project.common.tasks import Boxes
 from jcoldice.project.flat import Flat
@@ -47,23 +47,25 @@ def distribute(start: Start, devices: Devices) -> Start:
     """
     if isinstance(start, State):
         sheet = _distributed(start.sheet, devices)
-        return sheet.team.replicated(jax.tree.map(np.asarray, start.replace(sheet=None))).replace(sheet=sheet)
+        return sheet.devices.replicated(jax.tree.map(np.asarray, start.replace(sheet=None))).replace(sheet=sheet)
     return _distributed(sheet_of(start), devices)
 
 
 def _distributed(start: Sheet, devices: Devices) -> Sheet:
     if not is_concrete(start):
         raise InputError("distribute cannot be traced; give `devices` to the function that makes the sheet")
-    team, whole = team_of(devices), whole_piece(start)
-    if team.size == 1:
+    group, whole = group_of(devices), whole_piece(start)
+    if group.size == 1:
         whole = jax.tree.map(jnp.asarray, whole)
-        return whole.with_capacity(max(whole.least_capacity(), start.capacity * start.team.size))
-    cuts = even_cuts(start.lattice, team)
+        return whole.with_capacity(max(whole.least_capacity(), start.capacity * start.devices.size))
+    cuts = even_cuts(start.lattice, group)
     pieces = dealt(
-        [(0, whole)] if team.leads else [(team.ranks[0], whole.changed(lambda x: x[:0], lambda x: x[:0]))], cuts, team
+        [(0, whole)] if group.leads else [(group.ranks[0], whole.changed(lambda x: x[:0], lambda x: x[:0]))],
+        cuts,
+        group,
     )
-    capacity = -(-start.capacity * start.team.size // team.size)
-    return within_reach(placed(pieces, cuts, team, capacity, first_reach(pieces, start.lattice, team)), anew=True)
+    capacity = -(-start.capacity * start.devices.size // group.size)
+    return within_reach(placed(pieces, cuts, group, capacity, first_reach(pieces, start.lattice, group)), anew=True)
 
 
 @eqx.filter_jit
@@ -80,7 +82,7 @@ def costs(sheet: Sheet, grid: Grid | None) -> tuple[Each, Float[Array, " devices
     cost = sheet.simplex_mask.astype(jnp.float32)
     if grid is not None:
         cost = simplices_of(sheet, Flat("constant", sheet.displacement), grid).fold(add, cost)
-    return Each(cost), sheet.team.gather(cost.sum())
+    return Each(cost), sheet.devices.gather(cost.sum())
 
 
 def imbalance(totals: Array | np.ndarray) -> float:
@@ -100,13 +102,13 @@ def balanced(state: State, solver: Solver, rows: tuple[int, int], allowed: float
 def recut(sheet: Sheet, solver: Solver, capacity: int = 0, allowed: float = 0.0) -> Sheet:
     """With cuts of equal work. Unless a capacity is asked for, only if they are better."""
     assert sheet.partition is not None
-    team, (cost, totals) = sheet.team, costs(sheet, solver.grid_over(sheet) if solver.self_gravity else None)
+    devices, (cost, totals) = sheet.devices, costs(sheet, solver.grid_over(sheet) if solver.self_gravity else None)
     if imbalance(totals) <= allowed and not capacity:
         return sheet
     pieces = pieces_of(sheet)
-    cuts, counts, better = balanced_cuts(pieces, [each.value for each in team.parts(cost)], team)
+    cuts, counts, better = balanced_cuts(pieces, [each.value for each in devices.parts(cost)], devices)
     if imbalance(better) > imbalance(totals) - 0.02 and not capacity:
         return sheet
     roomy = capacity or (sheet.capacity if 1.1 * counts.max() < sheet.capacity else int(1.5 * counts.max()))
-    pieces = dealt(list(zip(team.ranks, pieces, strict=True)), cuts, team)
-    return within_reach(placed(pieces, cuts, team, roomy, sheet.partition.reach, sheet.partition.seam.room))
+    pieces = dealt(list(zip(devices.ranks, pieces, strict=True)), cuts, devices)
+    return within_reach(placed(pieces, cuts, devices, roomy, sheet.partition.reach, sheet.partition.seam.room))

@@ -15,7 +15,7 @@ from jcoldice.host.balance import distribute, recut
 from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet
-from jcoldice.parallel.team import Team
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.refine.budget import OVERSHOOT
 from jcoldice.refine.options import Refinement
 
@@ -34,12 +34,12 @@ class Bounds(NamedTuple):
 
     @classmethod
     def of(cls, sheet: Sheet, solver: Solver, simplices: int, memory_gb: float | None) -> "Bounds":
-        grid, team, footprint = solver.grid_over(sheet), sheet.team, memory.Footprint.of(solver, sheet)
-        allowed = memory.require_memory(sheet.lattice, grid, memory_gb, simplices, team=team, footprint=footprint)
+        grid, devices, footprint = solver.grid_over(sheet), sheet.devices, memory.Footprint.of(solver, sheet)
+        allowed = memory.require_memory(sheet.lattice, grid, memory_gb, simplices, devices=devices, footprint=footprint)
         largest = max(
-            sheet.least_capacity(), memory.largest_capacity(sheet.lattice, grid, allowed, team.size, footprint)
+            sheet.least_capacity(), memory.largest_capacity(sheet.lattice, grid, allowed, devices.size, footprint)
         )
-        return cls(allowed, largest, ceiling(sheet.lattice, solver.refinement, team.size))
+        return cls(allowed, largest, ceiling(sheet.lattice, solver.refinement, devices.size))
 
 
 def grown(state: State, solver: Solver, bounds: Bounds) -> State:
@@ -63,7 +63,7 @@ def next_capacity(capacity: int, needed: int, bounds: Bounds) -> int:
     return min(grown_capacity(capacity, needed), bounds.largest, max(bounds.ceiling, needed + needed // 8))
 
 
-def on_cores(state: State, refinement: Refinement | None, cores: Team) -> State:
+def on_cores(state: State, refinement: Refinement | None, cores: DeviceGroup) -> State:
     """A run from one core, shared out with room to grow."""
     rows, state = int(state.sheet.simplex_count), distribute(state, cores)
     if refinement is None:

@@ -15,7 +15,7 @@ from jcoldice.dynamics.state import State
 from jcoldice.host.compiling import traced_once
 from jcoldice.loops.blocks import choose
 from jcoldice.mesh_arrays.sheet import on_each_device
-from jcoldice.parallel.team import Each
+from jcoldice.parallel.devices import Each
 from jcoldice.refine.election import Selection
 from jcoldice.refine.passes import Demand, demand_of, refine
 
@@ -66,4 +66,4 @@ def _split(state: State, solver: Solver, asked: tuple) -> tuple[State, tuple]:
 
 def _tally(state: State, solver: Solver, moved: Flag) -> tuple:
     """The rows on each device, and whether pruning is due."""
-    return state.sheet.team.gather(state.sheet.simplex_count), pruning_is_due(state, solver, moved)
+    return state.sheet.devices.gather(state.sheet.simplex_count), pruning_is_due(state, solver, moved)

@@ -14,7 +14,7 @@ from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import transform_shape
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, lattice_counts
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.project.options import Projection
 
 GIGABYTE = 10**9
@@ -36,7 +36,7 @@ class Footprint(Enum):
             return cls.HEAVY
         extras = sheet and (sheet.partition, sheet.reference, sheet.node_fields, sheet.simplex_fields, sheet.ancestry)
         plain = not jax.tree.leaves(extras) and (sheet is None or sheet.weights.shape[-1] == 1)
-        plain &= solver.external is None and solver.projection == Projection() and not solver.centres
+        plain &= solver.external is None and solver.projection == Projection()._filled(centred=False)
         return cls.LEAN if plain else cls.COPIED
 
 
@@ -80,15 +80,17 @@ def require_memory(
     memory_gb: float | None,
     simplices: int | None = None,
     runs: int = 1,
-    team: Team = ALONE,
+    devices: DeviceGroup = ALONE,
     footprint: Footprint = Footprint.HEAVY,
 ) -> float:
     """The bytes that may be used, which must hold so many runs of so many simplices; by default, the lattice's."""
     allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
-    if team.size > 1:
+    if devices.size > 1:
         # The devices of one host share its memory; accelerators each have their own.
-        hosts = team.from_devices([platform.node() if jax.default_backend() == "cpu" else rank for rank in team.ranks])
-        allowed = min(team.from_processes(allowed)) * team.size / max(Counter(hosts).values())
+        hosts = devices.from_devices(
+            [platform.node() if jax.default_backend() == "cpu" else rank for rank in devices.ranks]
+        )
+        allowed = min(devices.from_processes(allowed)) * devices.size / max(Counter(hosts).values())
     simplices = simplices or lattice_counts(lattice)[1]
     if (needed := runs * step_bytes(lattice, grid, simplices, footprint)) > allowed:
         what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")

@@ -22,7 +22,7 @@ def tidied(state: State, solver: Solver, allowed: float) -> Sheet:
     if solver.refinement is None or int(state.steps) % STEPS_BETWEEN_SORTS[sheet.dim]:
         return sheet
     if step_bytes(
-        sheet.lattice, solver.grid_over(sheet), sheet.capacity * sheet.team.size
+        sheet.lattice, solver.grid_over(sheet), sheet.capacity * sheet.devices.size
     ) > allowed or not is_scattered(sheet):
         return sheet
     return recut(sheet, solver, sheet.capacity) if sheet.partition else in_curve_order(sheet)
@@ -39,7 +39,7 @@ def is_scattered(sheet: Sheet) -> bool:
         cells = np.minimum(gap, np.array(sheet.lattice.box) - gap) / np.array(sheet.lattice.spacing)
         return float(np.mean(cells.max(1) > _FAR_IN_CELLS))
 
-    return max(sheet.team.from_devices([share(piece) for piece in pieces_of(sheet)])) > _LARGEST_SHARE
+    return max(sheet.devices.from_devices([share(piece) for piece in pieces_of(sheet)])) > _LARGEST_SHARE
 
 
 def in_curve_order(sheet: Sheet) -> Sheet:

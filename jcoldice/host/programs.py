@@ -16,7 +16,7 @@ from jcoldice.host import halves
 from jcoldice.host.capacity import Bounds, next_capacity
 from jcoldice.host.compiling import compile_ahead, own_cores, shapes_like
 from jcoldice.mesh_arrays.sheet import resized
-from jcoldice.parallel.team import Team
+from jcoldice.parallel.devices import DeviceGroup
 
 #: Beyond this, compiling takes as long as a few steps, and the memory is better kept for them.
 _LARGEST_CAPACITY = 2**22
@@ -25,9 +25,9 @@ _LARGEST_CAPACITY = 2**22
 class Programs:
     """Foresight changes when a program is compiled, and never what a run computes."""
 
-    def __init__(self, solver: Solver, green: Green, team: Team, traces: Path | None) -> None:
-        alone = len(team.ranks) == team.size and not team.effects  # as a process, and without MPI
-        idle = own_cores() > (team.size if jax.default_backend() == "cpu" else 1)
+    def __init__(self, solver: Solver, green: Green, devices: DeviceGroup, traces: Path | None) -> None:
+        alone = len(devices.ranks) == devices.size and not devices.effects  # as a process, and without MPI
+        idle = own_cores() > (devices.size if jax.default_backend() == "cpu" else 1)
         self._solver, self._green, self._traces = solver, green, traces if alone else None
         self._foresees = alone and idle and solver.refinement is not None
         self._known: dict[Hashable, jax.stages.Compiled | Future] = {}
@@ -59,7 +59,7 @@ class Programs:
             self._known[key] = compile_ahead(lambda: self._lower(*shapes))
 
     def _compiled(self, state: State, asked: tuple | None) -> Callable:
-        if state.sheet.team.effects:  # only `jit` itself passes the tokens that order MPI's calls
+        if state.sheet.devices.effects:  # only `jit` itself passes the tokens that order MPI's calls
             return halves.move if asked is None else halves.split
         if (known := self._known.get(key := _key(state, asked))) is None:
             known = self._known[key] = self._lower(*shapes_like((state, asked), (state, asked))).compile()

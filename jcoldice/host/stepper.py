@@ -31,7 +31,7 @@ from jcoldice.measure.density import density_from_masses, density_parts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import within_reach
-from jcoldice.parallel.team import Each, Team
+from jcoldice.parallel.devices import DeviceGroup, Each
 
 
 @public
@@ -78,8 +78,8 @@ def _prune(state: State, solver: Solver) -> State:
 
 
 @eqx.filter_jit
-def _as_density(masses: Each, grid: Grid, team: Team) -> Each:
-    return team.run(lambda masses: Each(density_from_masses(masses.value, grid, team)), masses)
+def _as_density(masses: Each, grid: Grid, devices: DeviceGroup) -> Each:
+    return devices.run(lambda masses: Each(density_from_masses(masses.value, grid, devices)), masses)
 
 
 class Stepper:
@@ -99,19 +99,19 @@ class Stepper:
         traces: Path | None = None,
     ) -> None:
         state, solver = settled(state, solver)
-        sheet, self.solver, self.team, self._imbalance = state.sheet, solver, state.sheet.team, imbalance
+        sheet, self.solver, self.devices, self._imbalance = state.sheet, solver, state.sheet.devices, imbalance
         self.report, self._green = Report(state, solver), prepare_gravity(sheet, solver)
         count, least = int(self.report.rows.sum()), sheet.least_capacity()
         self._bounds = bounds = capacity.Bounds.of(sheet, solver, count, memory_gb)
         if not (consume and Footprint.of(solver, sheet) == Footprint.LEAN and count > capacity.LARGE):
             sheet = _copied(sheet)
         if solver.refinement is not None and not state.started and sheet.capacity == least:
-            room = min(capacity.starting_capacity(count) // self.team.size, bounds.largest, bounds.ceiling)
+            room = min(capacity.starting_capacity(count) // self.devices.size, bounds.largest, bounds.ceiling)
             sheet = capacity.moved_into(sheet, max(least, room))
         if sheet.partition is not None and not state.started:
             sheet = within_reach(sheet, anew=True)
-        self.state: State = self.team.replicated(_copied(state.replace(sheet=None)).replace(sheet=sheet))
-        self._programs = Programs(solver, self._green, self.team, traces)
+        self.state: State = self.devices.replicated(_copied(state.replace(sheet=None)).replace(sheet=sheet))
+        self._programs = Programs(solver, self._green, self.devices, traces)
 
     @property
     def time(self) -> float:
@@ -147,12 +147,12 @@ class Stepper:
         smaller_clouds = self.solver.zoom is not None and self.state.sheet.particle_count is not None
         if self.solver.self_gravity and self.status == Status.OK and not smaller_clouds:
             masses = self._step(self.time)
-            if self.team.size > 1:
-                return _as_density(masses, grid, self.team)
-            return np.asarray(density_from_masses(np.asarray(masses.value), grid, self.team))  # type: ignore[arg-type]
-        sheet = self.state.sheet if self.team.size == 1 else within_reach(self.state.sheet)
+            if self.devices.size > 1:
+                return _as_density(masses, grid, self.devices)
+            return np.asarray(density_from_masses(np.asarray(masses.value), grid, self.devices))  # type: ignore[arg-type]
+        sheet = self.state.sheet if self.devices.size == 1 else within_reach(self.state.sheet)
         parts = density_parts(sheet, grid, self.solver.projection)
-        return np.asarray(parts.value) if self.team.size == 1 else parts
+        return np.asarray(parts.value) if self.devices.size == 1 else parts
 
     def _step(self, until: float) -> Each:
         """Again and again, until it has the room that it needs."""

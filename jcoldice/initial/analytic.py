@@ -24,7 +24,7 @@ from jcoldice.loops.closure import Closure
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet, with_density
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.backends import Devices, group_of
 
 Vector = Float[ArrayLike, " dim"] | Sequence[Number]
 
@@ -44,7 +44,7 @@ def sine_waves(
     `devices` is as in `distribute`.
     """
     amplitudes = _vector("amplitudes", amplitudes)
-    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))), team_of(devices))
+    sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))), group_of(devices))
     a = rate = as_float(0 if cosmology is None else a_start)
     if cosmology is not None:
         require_usual("a_start", a_start)
@@ -86,7 +86,7 @@ def patch(
     require_positive("mass", mass)
     require_positive("size", sides := per_axis("size", size, len(centre)))
     lattice = Grid(counts_per_axis("cells", cells, len(centre)), sides, [-s / 2 for s in sides], False)
-    return _moving(flat_sheet(lattice, team_of(devices)), centre, velocity, as_float(mass))
+    return _moving(flat_sheet(lattice, group_of(devices)), centre, velocity, as_float(mass))
 
 
 @on_each_device
@@ -115,7 +115,7 @@ def sheet_from_function(
         time: The scale factor, or t without expansion.
         devices: As in `distribute`.
     """
-    sheet = flat_sheet(lattice, team_of(devices))
+    sheet = flat_sheet(lattice, group_of(devices))
 
     def phase_space(q: Array) -> tuple[Array, Array]:
         result: Any = function(q)

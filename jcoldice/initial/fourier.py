@@ -10,8 +10,8 @@ from jcoldice.loops.blocks import columns
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import window_on
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
-from jcoldice.parallel.team import Team
 
 Modes = Complex[Array, "length columns"]
 
@@ -24,26 +24,26 @@ def wave_numbers(n: int) -> Int[np.ndarray, " n"]:
 class Fourier:
     """For real fields of n values a side. Fields of another size keep the modes below both Nyquist frequencies."""
 
-    def __init__(self, n: int, dim: int, team: Team) -> None:
-        self.n, self.dim, self.team = n, dim, team
+    def __init__(self, n: int, dim: int, devices: DeviceGroup) -> None:
+        self.n, self.dim, self.devices = n, dim, devices
         self.rest = *(n,) * (dim - 2), n // 2 + 1
 
     def waves(self) -> Sequence[Int[Array, "length columns"]]:
         """On each axis, shaped to broadcast."""
         numbers = jnp.asarray(wave_numbers(self.n))
-        return [numbers[:, None], *(numbers[index][None] for index in own_columns(self.rest, self.team))]
+        return [numbers[:, None], *(numbers[index][None] for index in own_columns(self.rest, self.devices))]
 
     def modes(self, field: Slab) -> Modes:
         """The Fourier coefficients of a square or cubic field."""
         size = field.shape[1]
         planes = self._resampled(jnp.fft.rfftn(field, axes=range(1, self.dim), norm="forward"), size, self.n, 1)
-        lines = jnp.fft.fft(to_columns(planes, size, self.team), axis=0, norm="forward")
+        lines = jnp.fft.fft(to_columns(planes, size, self.devices), axis=0, norm="forward")
         return _resampled(lines, size, self.n, 0, wave_numbers(self.n))
 
     def field(self, modes: Modes, size: int, whole: bool = False) -> Slab:
         """With `whole`, at the same size and with the Nyquist modes too. Planes of padding are zero."""
         lines = modes if whole else _resampled(modes, self.n, size, 0, wave_numbers(size))
-        planes = to_planes(jnp.fft.ifft(lines, axis=0, norm="forward"), self.rest, self.team)
+        planes = to_planes(jnp.fft.ifft(lines, axis=0, norm="forward"), self.rest, self.devices)
         planes = planes if whole else self._resampled(planes, self.n, size, 1)
         return jnp.fft.irfftn(planes, (size,) * (self.dim - 1), range(1, self.dim), norm="forward")
 
@@ -52,13 +52,13 @@ class Fourier:
         field, sites = self.field(modes, self.n), Grid((self.n,) * self.dim)
         if (window := window_on(sheet, sites)) is None:
             return field.ravel()
-        box = fetch_box(field, window.shape, window.origin, sites.shape, self.team)
+        box = fetch_box(field, window.shape, window.origin, sites.shape, self.devices)
         index = (jnp.round(sheet.q * self.n).astype(jnp.int32) - window.origin[None]) % self.n
         return jnp.where(sheet.node_mask, box.at[*columns(index)].get(mode="clip"), 0)
 
     def own(self, field: Float[Array, "*shape"]) -> Slab:
         """This device's planes of a field that all have."""
-        return field.at[own_planes(len(field), self.team)].get(mode="clip")
+        return field.at[own_planes(len(field), self.devices)].get(mode="clip")
 
     def _resampled(self, planes: Array, old: int, new: int, first: int) -> Array:
         for axis in range(first, self.dim):

@@ -28,9 +28,9 @@ from jcoldice.initial.spectra import PowerFunction, Spectrum, Tabulated, array_s
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.backends import Devices, group_of
+from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.slabs import share
-from jcoldice.parallel.team import Each, Team
 
 #: The lattice resolves a spectrum if the variance per ln k has fallen to this share of its peak.
 _RESOLVED = 0.05
@@ -65,7 +65,7 @@ def gaussian_sheet(
         paired: Reverse the sign of the field.
         devices: As in `distribute`.
     """
-    team = team_of(devices)
+    group = group_of(devices)
     shape = noise.value.shape[-1:] * (noise.value.ndim - 1) if isinstance(noise, Each) else np.shape(noise)
     if len(shape) not in (2, 3) or len(set(shape)) > 1:
         raise InputError(f"the noise must be a square or a cube, not of shape {shape}")
@@ -73,7 +73,7 @@ def gaussian_sheet(
         raise InputError(f"order must be 1, 2 or 3, not {order!r}")
     require_usual("a_start", a_start)
     require_usual("box", box := per_axis("box", box, 1)[0])
-    sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), team)
+    sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), group)
     if shape[0] < (n := 2 * sheet.lattice.shape[0]):
         raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
     a = as_float(a_start)
@@ -91,21 +91,21 @@ def gaussian_sheet(
     if order == 3:
         modes, slopes = (jnp.concatenate(both) for both in zip((modes, slopes), third_order(cosmology, a), strict=True))
     speeds = slopes * a**2 * cosmology.hubble(a)
-    return _displaced(sheet, _on_devices(noise, team), amplitudes, modes, speeds, a, int(order), bool(fixed))
+    return _displaced(sheet, _on_devices(noise, group), amplitudes, modes, speeds, a, int(order), bool(fixed))
 
 
-def _on_devices(noise: Any, team: Team) -> Array | Each:
+def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:
     if isinstance(noise, Each):
         return noise
-    if team.size == 1 or not is_concrete(noise):
+    if devices.size == 1 or not is_concrete(noise):
         require_finite("the noise", noise := jnp.asarray(noise, jnp.result_type(float)))
         return noise
-    planes = np.arange(share(len(noise), team)) * team.size
+    planes = np.arange(share(len(noise), devices)) * devices.size
     parts = [
-        np.asarray(noise[np.minimum(planes + rank, len(noise) - 1)], jnp.result_type(float)) for rank in team.ranks
+        np.asarray(noise[np.minimum(planes + rank, len(noise) - 1)], jnp.result_type(float)) for rank in devices.ranks
     ]
-    team.together(lambda: require_finite("the noise", parts))
-    return team.joined([Each(part) for part in parts])
+    devices.together(lambda: require_finite("the noise", parts))
+    return devices.joined([Each(part) for part in parts])
 
 
 @eqx.filter_jit
@@ -121,7 +121,7 @@ def _displaced(
     fixed: bool,
 ) -> Sheet:
     """`amplitudes` is the rms of the contrast's Fourier coefficients, by the square of their waves per box."""
-    fourier = Fourier(2 * sheet.lattice.shape[0], sheet.dim, sheet.team)
+    fourier = Fourier(2 * sheet.lattice.shape[0], sheet.dim, sheet.devices)
     planes = noise.value if isinstance(noise, Each) else fourier.own(noise)
     modes = fourier.modes(planes) * math.sqrt(planes.shape[1] ** sheet.dim)
     if fixed:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, UInt32
 from jcoldice.arguments import public, seed_words
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis
 from jcoldice.initial.fourier import Fourier, wave_numbers
-from jcoldice.parallel.team import Each, Team
+from jcoldice.parallel.devices import DeviceGroup, Each
 
 
 @public
@@ -29,17 +29,17 @@ def white_noise(seed: Int[ArrayLike, ""], shape: Sequence[int]) -> Float[Array, 
     return _white_noise(seed_words(seed), counts_per_axis("shape", shape, len(shape)))
 
 
-def white_noise_planes(seed: int, n: int, dim: int, team: Team) -> Each:
-    """The same field on n points a side, dealt out over a team."""
+def white_noise_planes(seed: int, n: int, dim: int, devices: DeviceGroup) -> Each:
+    """The same field on n points a side, dealt out over a group of devices."""
 
     def planes(words: Array) -> Each:
-        fourier = Fourier(n, dim, team)
+        fourier = Fourier(n, dim, devices)
         waves = jnp.broadcast_arrays(*fourier.waves())
         opposite = [jnp.where(2 * wave == -n, wave, -wave) for wave in waves]
         modes = (_drawn(words, waves) + _drawn(words, opposite).conj()) / (2 * math.sqrt(n**dim))
         return Each(fourier.field(modes, n, whole=True))
 
-    return team.run(planes, seed_words(seed))
+    return devices.run(planes, seed_words(seed))
 
 
 def warn_unless_unit_variance(noise: Any) -> None:

@@ -21,7 +21,7 @@ from jcoldice.io.gadget_binary import Particles
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.backends import Devices, team_of
+from jcoldice.parallel.backends import Devices, group_of
 
 #: In 1e10 solar masses / h per (Mpc/h)^3, the unit of mass that all these codes use.
 _CRITICAL_DENSITY = 27.7537
@@ -78,18 +78,18 @@ class ParticleLattice:
         lattice = (
             self.lattice if cells is None else Grid(counts_per_axis("cells", cells, 1) * 3, origin=self.lattice.origin)
         )
-        team, shape = team_of(devices), tuple(2 * n for n in lattice.shape)
-        sheet, displacement = flat_sheet(lattice, team), self.sites.displacement
+        group, shape = group_of(devices), tuple(2 * n for n in lattice.shape)
+        sheet, displacement = flat_sheet(lattice, group), self.sites.displacement
         fields = [_resampled(f.reshape(displacement.shape), shape[0]).reshape(-1, 3) for f in (displacement, self.u)]
-        if team.size == 1:
+        if group.size == 1:
             return sheet.replace(displacement=jnp.asarray(fields[0]), u=jnp.asarray(fields[1]), time=as_float(self.a))
         parts = []
-        for part in team.parts(sheet):
+        for part in group.parts(sheet):
             sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
             rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
             displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
             parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
-        return team.joined(parts)
+        return group.joined(parts)
 
 
 def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:

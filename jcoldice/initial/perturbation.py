@@ -36,7 +36,7 @@ def displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -
     if order == 2:
         return fields
     # The second order keeps the waves that the nodes cannot hold, since they couple back to those that they can.
-    fine = Fourier(2 * fourier.n, sheet.dim, fourier.team)
+    fine = Fourier(2 * fourier.n, sheet.dim, fourier.devices)
     second = _gradient(fine.modes(minors), fine, fine.n)
     twist = {
         (i, j): fourier.modes(jnp.asarray(sum(a[i] * b[j] - a[j] * b[i] for a, b in zip(first, second, strict=True))))

@@ -17,44 +17,44 @@ from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
-from jcoldice.parallel.team import Each, Team
+from jcoldice.parallel.devices import DeviceGroup, Each
 
 _REFERENCE = ("initial_displacement", "initial_u")
 _ROWS_AT_ONCE = 2**20
 
 
 def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
-    """Every process of the sheet's team calls this, and the one that leads has the file."""
-    team, pieces = sheet.team, pieces_of(sheet)
+    """Every process that holds a part of the sheet calls this, and the one that leads has the file."""
+    devices, pieces = sheet.devices, pieces_of(sheet)
     owned: list[Any] = [slice(None)]
     counts = np.array([[len(piece.q), (piece.level >= 0).sum(), (piece.level < 0).sum()] for piece in pieces], np.int64)
     if sheet.partition is not None:
         names = [
             (owner[:n], place[:n])
             for (owner, place), n in zip(
-                (each.value for each in team.parts(_node_names(sheet))), counts[:, 0], strict=True
+                (each.value for each in devices.parts(_node_names(sheet))), counts[:, 0], strict=True
             )
         ]
-        owned = [owner == rank for (owner, _), rank in zip(names, team.ranks, strict=True)]
+        owned = [owner == rank for (owner, _), rank in zip(names, devices.ranks, strict=True)]
         counts[:, 0] = [own.sum() for own in owned]
-        counts = np.array(team.from_devices(list(counts)))
+        counts = np.array(devices.from_devices(list(counts)))
         firsts = (counts[:, 0].cumsum() - counts[:, 0]).astype(np.int32 if counts[:, 0].sum() < 2**31 else np.int64)
         pieces = [
             piece.replace(simplices=(firsts[owner] + place)[piece.simplices])
             for piece, (owner, place) in zip(pieces, names, strict=True)
         ]
-        stretches = team.from_devices([part.stretch for part in team.parts(sheet.partition)])
+        stretches = devices.from_devices([part.stretch for part in devices.parts(sheet.partition)])
         if file is not None:
             group = file.create_group("partition")
             group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room, closed_curve=True)
             write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
             write_rows(group, {"simplices": counts[:, 1], "particles": counts[:, 2]})
-    for rank, groups in enumerate(one_by_one(team, list(map(_datasets, pieces, owned)))):
+    for rank, groups in enumerate(one_by_one(devices, list(map(_datasets, pieces, owned)))):
         assert file is not None
         for name, arrays, rows in zip(("nodes", "simplices", "particles"), groups, counts.T, strict=False):
             write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
     if file is not None:
-        file["simplices"].attrs.update(capacity=sheet.capacity * team.size, centred=sheet.centred)
+        file["simplices"].attrs.update(capacity=sheet.capacity * devices.size, centred=sheet.centred)
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
         if (patches := pieces[0].patches) is not None:
             write_rows(group := file.create_group("patches"), {"centre": patches.centre, "strength": patches.strength})
@@ -62,11 +62,13 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             group.create_group("grid").attrs.update(asdict(patches.grid))
 
 
-def one_by_one(team: Team, values: Sequence[Any]) -> Iterator[Any]:
+def one_by_one(devices: DeviceGroup, values: Sequence[Any]) -> Iterator[Any]:
     """Each device's value in turn, for the process that leads. The others must exhaust it too, and get nothing."""
-    for rank in range(team.size):
-        arrived = team.deliver([(rank, 0, value) for own, value in zip(team.ranks, values, strict=True) if own == rank])
-        if team.leads:
+    for rank in range(devices.size):
+        arrived = devices.deliver(
+            [(rank, 0, value) for own, value in zip(devices.ranks, values, strict=True) if own == rank]
+        )
+        if devices.leads:
             yield arrived[0][0]
 
 
@@ -74,8 +76,8 @@ def one_by_one(team: Team, values: Sequence[Any]) -> Iterator[Any]:
 @on_each_device
 def _node_names(sheet: Sheet) -> Each:
     """For each node, the lowest device that has it, and its place among the nodes that this device owns."""
-    owner = sheet.over_copies(jnp.full(len(sheet.q), sheet.team.rank()), "min")
-    own = owner == sheet.team.rank()
+    owner = sheet.over_copies(jnp.full(len(sheet.q), sheet.devices.rank()), "min")
+    own = owner == sheet.devices.rank()
     return Each((owner, sheet.over_copies(jnp.where(own, jnp.cumsum(own, dtype=jnp.int32) - 1, -1), "max")))
 
 
@@ -124,45 +126,47 @@ def read_grid(group: h5py.Group) -> Grid:
     return Grid(**{name: np.asarray(value).tolist() for name, value in group.attrs.items()})
 
 
-def read_pieces(file: h5py.File, time: float, team: Team) -> list[Sheet]:
+def read_pieces(file: h5py.File, time: float, devices: DeviceGroup) -> list[Sheet]:
     """A run of simplices for each device of this process: those it wrote, if as many devices wrote the file."""
 
     def rows(group: str, rank: int) -> slice:
-        ends = [len(file.get(f"{group}/mass", ())) * device // team.size for device in range(team.size + 1)]
-        if was_written_by(file, team):
+        ends = [len(file.get(f"{group}/mass", ())) * device // devices.size for device in range(devices.size + 1)]
+        if was_written_by(file, devices):
             ends = [0, *read_rows(file[f"partition/{group}"]).cumsum()]
         return slice(ends[rank], ends[rank + 1])
 
-    return [_read_piece(file, time, rows("simplices", r), rows("particles", r), team.size == 1) for r in team.ranks]
+    return [
+        _read_piece(file, time, rows("simplices", r), rows("particles", r), devices.size == 1) for r in devices.ranks
+    ]
 
 
-def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], team: Team) -> Sheet:
-    capacity = -(-int(file["simplices"].attrs["capacity"]) // team.size)
-    if team.size == 1:
+def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup) -> Sheet:
+    capacity = -(-int(file["simplices"].attrs["capacity"]) // devices.size)
+    if devices.size == 1:
         sheet = jax.tree.map(jnp.asarray, pieces[0])
         return sheet.with_capacity(max(capacity, sheet.least_capacity()))
-    if was_written_by(file, team):
+    if was_written_by(file, devices):
         layout = file["partition"]
         return placed(
             pieces,
             read_rows(layout["cuts"]),
-            team,
+            devices,
             capacity,
             layout.attrs["reach"].tolist(),
             int(layout.attrs["seam"]),
             spare=1,
         )
-    cuts = balanced_cuts(pieces, [np.ones(len(piece.level)) for piece in pieces], team)[0]
-    pieces = dealt(list(zip(team.ranks, pieces, strict=True)), cuts, team)
-    return within_reach(placed(pieces, cuts, team, capacity, [np.inf] * pieces[0].dim), anew=True)
+    cuts = balanced_cuts(pieces, [np.ones(len(piece.level)) for piece in pieces], devices)[0]
+    pieces = dealt(list(zip(devices.ranks, pieces, strict=True)), cuts, devices)
+    return within_reach(placed(pieces, cuts, devices, capacity, [np.inf] * pieces[0].dim), anew=True)
 
 
-def was_written_by(file: h5py.File, team: Team) -> bool:
+def was_written_by(file: h5py.File, devices: DeviceGroup) -> bool:
     """Cuts on the open curve of release 0.1.0 are made anew, like those for another number of devices."""
     return (
         "partition" in file
         and "closed_curve" in file["partition"].attrs
-        and len(file["partition/simplices"]) == team.size
+        and len(file["partition/simplices"]) == devices.size
     )
 
 

@@ -32,8 +32,8 @@ from jcoldice.io.sheet_groups import (
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import slab_margin
-from jcoldice.parallel.backends import Devices, team_of
-from jcoldice.parallel.team import Each, Team
+from jcoldice.parallel.backends import Devices, group_of
+from jcoldice.parallel.devices import DeviceGroup, Each
 
 FORMAT_VERSION = 1
 
@@ -74,17 +74,17 @@ def write_snapshot(path: str | PathLike[str], snapshot: Snapshot) -> None:
         raise InputError("a snapshot holds one run; take a member of this batch first, with jax.tree.map")
     with ExitStack() as stack:
         file = None
-        if sheet.team.leads:
+        if sheet.devices.leads:
             raw = stack.enter_context(written_atomically(Path(path)))
             file = stack.enter_context(h5py.File(raw, "w", libver=("v108", "v108")))
             _write_facts(file, snapshot, state)
         write_sheet(file, sheet)
         if isinstance(snapshot.density, Each):
             assert snapshot.grid is not None
-            _write_slabs(file, snapshot.density, snapshot.grid, sheet.team)
+            _write_slabs(file, snapshot.density, snapshot.grid, sheet.devices)
         elif snapshot.density is not None and file is not None:
             write_rows(file, {"density": np.asarray(snapshot.density)})
-    sheet.team.from_processes("written")
+    sheet.devices.from_processes("written")
 
 
 def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
@@ -107,13 +107,13 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
         file.create_group("grid").attrs.update(asdict(snapshot.grid))
 
 
-def _write_slabs(file: h5py.File | None, slabs: Each, grid: Grid, team: Team) -> None:
+def _write_slabs(file: h5py.File | None, slabs: Each, grid: Grid, devices: DeviceGroup) -> None:
     margin = slab_margin(grid)
-    for rank, slab in enumerate(one_by_one(team, [each.value for each in team.parts(slabs)])):
-        first = (rank - margin) % team.size
-        planes = slab[(first + margin) // team.size :][: len(range(first, grid.shape[0], team.size))]
+    for rank, slab in enumerate(one_by_one(devices, [each.value for each in devices.parts(slabs)])):
+        first = (rank - margin) % devices.size
+        planes = slab[(first + margin) // devices.size :][: len(range(first, grid.shape[0], devices.size))]
         inside = planes[:, *(slice(margin, margin + n) for n in grid.shape[1:])]
-        write_rows(file, {"density": inside}, first, grid.shape[0], team.size)
+        write_rows(file, {"density": inside}, first, grid.shape[0], devices.size)
 
 
 @contextmanager
@@ -140,14 +140,14 @@ def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapsho
     Args:
         devices: As in `distribute`. On several, each reads only its part of the sheet, and `density` is None.
     """
-    team = team_of(devices)
-    snapshot, pieces = team.together(lambda: _read_own(Path(path), team))
+    group = group_of(devices)
+    snapshot, pieces = group.together(lambda: _read_own(Path(path), group))
     with open_snapshot(Path(path)) as file:
-        state = team.replicated(snapshot.state).replace(sheet=sheet_from_pieces(file, pieces, team))
+        state = group.replicated(snapshot.state).replace(sheet=sheet_from_pieces(file, pieces, group))
     return replace(snapshot, state=state)
 
 
-def _read_own(path: Path, team: Team) -> tuple[Snapshot, list[Sheet]]:
+def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
     with open_snapshot(path) as file:
         expanding, dtype = "a" in file.attrs, file["nodes/q"].dtype
         if dtype == np.float64:
@@ -166,13 +166,13 @@ def _read_own(path: Path, team: Team) -> tuple[Snapshot, list[Sheet]]:
         return Snapshot(
             state=state,
             expanding=expanding,
-            density=read_rows(file["density"]) if "density" in file and team.size == 1 else None,
+            density=read_rows(file["density"]) if "density" in file and devices.size == 1 else None,
             grid=read_grid(file["grid"]) if "grid" in file else None,
             settings=json.loads(file.attrs["settings"]),
             units=json.loads(file.attrs["units"]),
             history=[dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)],
             linear_power=read_rows(file["linear_power"]) if "linear_power" in file else None,
-        ), read_pieces(file, float(file.attrs[time_name(expanding)]), team)
+        ), read_pieces(file, float(file.attrs[time_name(expanding)]), devices)
 
 
 def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], float]:

@@ -65,7 +65,7 @@ def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) 
 
 def _time_left(sheet: Sheet) -> tuple[Scalar, Array, Array]:
     """Until the first fold, if the nodes kept their velocities; and its q and x."""
-    fixed, team = jax.lax.stop_gradient(sheet), sheet.team
+    fixed, devices = jax.lax.stop_gradient(sheet), sheet.devices
 
     def visit(worst: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
         rates = block.where(_squeezing(fixed, block.read(sheet.simplices)).max(1), -jnp.inf)
@@ -77,9 +77,9 @@ def _time_left(sheet: Sheet) -> tuple[Scalar, Array, Array]:
     element = sheet.simplices[fold_blocks(visit, start, sheet.span, sheet.capacity, 1024)[1]]
     rates = _squeezing(sheet, element[None])[0]
     node = element[rates.argmax()]
-    rates = team.gather(rates.max())
+    rates = devices.gather(rates.max())
     left = 1 / jnp.maximum(rates.max(), 1e-30)
-    q, x = (team.gather(at)[rates.argmax()] for at in (sheet.q[node], sheet.x[node] + left * sheet.u[node]))
+    q, x = (devices.gather(at)[rates.argmax()] for at in (sheet.q[node], sheet.x[node] + left * sheet.u[node]))
     return left, q, x
 
 

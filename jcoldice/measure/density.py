@@ -12,7 +12,7 @@ from jcoldice.measure.windows import TILE, window_for, window_sums
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
-from jcoldice.parallel.team import Each, Team
+from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.project.flat import flattened
 from jcoldice.project.options import Projection
 from jcoldice.project.sheet import project_sheet, summed, vertex_weights
@@ -33,18 +33,18 @@ def density(
         projection: By default, exact with a linear density in each simplex, and centred if the sheet's run was.
         subdivisions: Above 1, each curved element is projected as so many linear ones a side.
     """
-    grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._settled(source.centred)
+    grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._filled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
     if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:
         return _in_window(source, grid, projection, subdivisions)
     parts = density_parts(source, grid, projection)
-    return parts.value if source.partition is None else _whole(parts, grid, source.team)
+    return parts.value if source.partition is None else _whole(parts, grid, source.devices)
 
 
 @eqx.filter_jit
 @on_each_device
 def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: int) -> Float[Array, "*shape"]:
-    sheet, weights = sheet if projection.centred is None else sheet.replace(centred=projection.centred), None
+    sheet, weights = sheet.replace(centred=projection.centred), None
     if subdivisions == 1:
         flat = flattened(sheet, projection)
         sheet, weights = sheet.replace(displacement=flat.displacement, centred=False), vertex_weights(sheet, flat)
@@ -60,17 +60,19 @@ def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: i
 def density_parts(sheet: Sheet, grid: Grid, projection: Projection) -> Each:
     """The whole density on one device, and on several the slab of each."""
     deposit = project_sheet(sheet, grid, projection)
-    field = density_from_masses(summed(deposit, grid, sheet.team), grid, sheet.team)
+    field = density_from_masses(summed(deposit, grid, sheet.devices), grid, sheet.devices)
     return Each(field if deposit.window is None else jnp.where(deposit.window.fits, field, jnp.nan))
 
 
-def density_from_masses(masses: Float[Array, "*shape"], grid: Grid, team: Team) -> Float[Array, "*shape"]:
-    return masses / (team.sum(masses.sum()) / float(math.prod(grid.shape)) if grid.periodic else grid.voxel_volume)
+def density_from_masses(masses: Float[Array, "*shape"], grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
+    return masses / (devices.sum(masses.sum()) / float(math.prod(grid.shape)) if grid.periodic else grid.voxel_volume)
 
 
 @eqx.filter_jit
-def _whole(slabs: Each, grid: Grid, team: Team) -> Float[Array, "*shape"]:
+def _whole(slabs: Each, grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
     """On a mesh the result stays sharded. MPI has no such arrays, so each rank gets it all."""
-    planes = slabs.value if len(slabs.value) == team.size else team.run(lambda own: team.gather(own.value), slabs)
+    planes = (
+        slabs.value if len(slabs.value) == devices.size else devices.run(lambda own: devices.gather(own.value), slabs)
+    )
     margin = slab_margin(grid)
     return planes.swapaxes(0, 1).reshape(-1, *planes.shape[2:])[tuple(slice(margin, margin + n) for n in grid.shape)]

@@ -79,8 +79,10 @@ def _mean(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
 @on_each_device
 def _dispersion(sheet: Sheet, grid: Grid, parts: int) -> Array:
     # Without the bulk motion, less cancels in the variance.
-    count = sheet.team.sum(sheet.node_count.astype(sheet.u.dtype))
-    table = jnp.concatenate([jnp.ones_like(sheet.u[:, :1]), sheet.u - sheet.team.sum(sheet.u.sum(0))[None] / count], 1)
+    count = sheet.devices.sum(sheet.node_count.astype(sheet.u.dtype))
+    table = jnp.concatenate(
+        [jnp.ones_like(sheet.u[:, :1]), sheet.u - sheet.devices.sum(sheet.u.sum(0))[None] / count], 1
+    )
 
     def integral(pair: Array) -> Array:
         def weigh(child: Child) -> tuple[Array, Array]:

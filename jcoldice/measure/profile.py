@@ -49,5 +49,5 @@ def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
         mass = child.weights.mean(1)
         return jax.lax.map(jax.checkpoint(lambda edge: mass @ jnp.clip((edge - radius) / width + 0.5, 0, 1)), edges)
 
-    masses = jnp.where(edges > 0, sheet.team.sum(sum_over_children(sheet, parts, enclosed)), 0)
+    masses = jnp.where(edges > 0, sheet.devices.sum(sum_over_children(sheet, parts, enclosed)), 0)
     return jnp.diff(masses) / jnp.diff(edges**dim) / ({2: np.pi, 3: 4 * np.pi / 3}[dim] * density_unit(sheet))

@@ -51,8 +51,8 @@ def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_stream
 @eqx.filter_jit
 @on_each_device
 def _streams(sheet: Sheet, points: Array, room: int) -> Streams:
-    lattice, team, dtype = sheet.lattice, sheet.team, sheet.q.dtype
-    flat = flattened(sheet, Projection()._settled(sheet.centred))
+    lattice, devices, dtype = sheet.lattice, sheet.devices, sheet.q.dtype
+    flat = flattened(sheet, Projection())
     sheet = sheet.replace(displacement=flat.displacement, centred=False)
     x, weights = Child(sheet, jnp.eye(sheet.dim + 1, dtype=dtype), 1).x, vertex_weights(sheet, flat)
     # A point on a facet belongs to one side of it.
@@ -79,9 +79,9 @@ def _streams(sheet: Sheet, points: Array, room: int) -> Streams:
 
     rows, number = jax.lax.map(holders, jax.lax.stop_gradient(points))
     density, u, q = (
-        jnp.moveaxis(team.gather(own), 0, 1).reshape(len(points), team.size * room, *own.shape[2:])
+        jnp.moveaxis(devices.gather(own), 0, 1).reshape(len(points), devices.size * room, *own.shape[2:])
         for own in jax.vmap(described)(points, rows, number)
     )
-    number, order = team.sum(number), jnp.argsort(-density, 1)[:, :room]
+    number, order = devices.sum(number), jnp.argsort(-density, 1)[:, :room]
     density = jnp.where(number[:, None] > room, jnp.nan, jnp.take_along_axis(density, order, 1) / density_unit(sheet))
     return Streams(number, density, *(jnp.take_along_axis(field, order[..., None], 1) for field in (u, q)))

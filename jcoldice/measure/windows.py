@@ -47,12 +47,12 @@ def window_sums(sheet: Sheet, grid: Grid, parts: int, weigh: Weigh, options: Pro
     first, *rest = grid.shape
     tiles = -(-first // max(1, TILE // math.prod(rest)))
     if tiles == 1:
-        return sheet.team.sum(_tile_sums(sheet, grid, 0.0, parts, weigh, options))
+        return sheet.devices.sum(_tile_sums(sheet, grid, 0.0, parts, weigh, options))
     planes = 2 * -(-first // (2 * tiles))
     tile = Grid((planes, *rest), (planes * grid.spacing[0], *grid.box[1:]), grid.origin, periodic=False)
     offsets = np.outer(np.arange(tiles) * tile.box[0], np.eye(grid.dim)[0]).astype(sheet.q.dtype)
     sums = jax.lax.map(lambda offset: _tile_sums(sheet, tile, offset[None, None], parts, weigh, options), offsets)
-    return sheet.team.sum(sums.reshape(-1, *rest)[:first])
+    return sheet.devices.sum(sums.reshape(-1, *rest)[:first])
 
 
 def _tile_sums(sheet: Sheet, tile: Grid, offset: Array | float, parts: int, weigh: Weigh, options: Projection) -> Array:

@@ -20,7 +20,9 @@ def compacted(sheet: Sheet, kept: Bool[Array, " simplices"], nodes: int, capacit
     sheet = sheet.changed(lambda x: _moved(x, node_source), lambda x: _moved(x, row_source))
     particle_count = None if sheet.particle_count is None else particles[-1]
     sheet = sheet.replace(node_count=numbers[-1], simplex_count=simplices[-1], particle_count=particle_count)
-    return sheet if sheet.partition is None else sheet.with_seam(Seam.blank(sheet.team.size, sheet.partition.seam.room))
+    return (
+        sheet if sheet.partition is None else sheet.with_seam(Seam.blank(sheet.devices.size, sheet.partition.seam.room))
+    )
 
 
 def _sources(places: Int[Array, " old"], kept: Bool[Array, " old"], size: int) -> Int[Array, " new"]:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jcoldice.mesh_arrays.pieces import END, Cuts, simplex_keys
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.team import Team
+from jcoldice.parallel.devices import DeviceGroup
 
 #: No device gets much more than this many times the mean number of simplices, whatever they cost.
 MEMORY_IMBALANCE = 2.0
@@ -15,7 +15,9 @@ MEMORY_IMBALANCE = 2.0
 Totals = Float[np.ndarray, " devices"]
 
 
-def balanced_cuts(pieces: Sequence[Sheet], costs: Sequence[np.ndarray], team: Team) -> tuple[Cuts, Totals, Totals]:
+def balanced_cuts(
+    pieces: Sequence[Sheet], costs: Sequence[np.ndarray], devices: DeviceGroup
+) -> tuple[Cuts, Totals, Totals]:
     """Cuts of equal cost, or nearer equal counts where memory demands; and each device's count and cost.
 
     The pieces may be cut in any way, and stay where they are: the cuts are found by bisection.
@@ -28,12 +30,12 @@ def balanced_cuts(pieces: Sequence[Sheet], costs: Sequence[np.ndarray], team: Te
 
     def before(cuts: Cuts) -> Float[np.ndarray, "2 cuts"]:
         own = np.sum([running[:, np.searchsorted(keys, cuts)] for keys, running in tables], 0)
-        return np.sum(team.from_processes(own), 0)
+        return np.sum(devices.from_processes(own), 0)
 
-    totals, shares = before(np.array([END])), np.arange(1, team.size) / team.size
+    totals, shares = before(np.array([END])), np.arange(1, devices.size) / devices.size
     for by_count in (0, 0.1, 0.25, 1 / MEMORY_IMBALANCE):
         mix = np.array([by_count, 1 - by_count]) / totals[:, 0]
-        cuts = np.zeros(team.size - 1, np.int64)
+        cuts = np.zeros(devices.size - 1, np.int64)
         for bit in reversed(range(30)):
             cuts += (mix @ before(cuts + (1 << bit)) <= shares) << bit
         # The next cell takes each device past its share, but perhaps by less than it now lacks.

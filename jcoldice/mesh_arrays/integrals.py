@@ -30,8 +30,8 @@ def total_mass(sheet: Sheet) -> Scalar:
 def released(sheet: Sheet) -> tuple[Int[Array, " devices"], Scalar]:
     """The particles on each device, and the share of the mass that is still sheet."""
     assert sheet.particle_count is not None
-    in_sheet = sheet.team.sum(jnp.where(sheet.level >= 0, sheet.mass, 0).sum())
-    return sheet.team.gather(sheet.particle_count), in_sheet / sheet.team.sum(sheet.mass.sum())
+    in_sheet = sheet.devices.sum(jnp.where(sheet.level >= 0, sheet.mass, 0).sum())
+    return sheet.devices.gather(sheet.particle_count), in_sheet / sheet.devices.sum(sheet.mass.sum())
 
 
 @eqx.filter_jit
@@ -117,4 +117,4 @@ def _total(
         address=lambda rows: columns(rows[0])[:nodes],
         size=size,
     )
-    return sheet.team.sum(total)
+    return sheet.devices.sum(total)

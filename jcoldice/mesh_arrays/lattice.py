@@ -19,36 +19,38 @@ from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.partition import cell_keys, coarsening
 from jcoldice.mesh_arrays.pieces import END, Cuts, first_reach, placed
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet, lattice_counts, wrapped
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.parallel.hilbert import cells_along
-from jcoldice.parallel.team import ALONE, Team
 
 
-def flat_sheet(lattice: Grid, team: Team = ALONE) -> Sheet:
+def flat_sheet(lattice: Grid, devices: DeviceGroup = ALONE) -> Sheet:
     """A sheet at rest, of uniform density and unit mass, at time zero.
 
     Its nodes are the corners of a lattice twice as fine; on one device, in C order.
     """
     if lattice.periodic and min(lattice.shape) < 3:
         raise InputError(f"a periodic lattice needs at least 3 cells a side, not {min(lattice.shape)}")
-    if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY * team.size:
+    if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY * devices.size:
         raise InputError(f"{simplices:,} simplices pass the limit of {LARGEST_CAPACITY:,} a device; use fewer cells")
-    if team.size == 1:
+    if devices.size == 1:
         return _flat_sheet(lattice)
-    pieces = [flat_piece(lattice, team, rank) for rank in team.ranks]
+    pieces = [flat_piece(lattice, devices, rank) for rank in devices.ranks]
     compiling = not is_concrete(jnp.negative(0))
     with jax.ensure_compile_time_eval():
-        sheet = placed(pieces, even_cuts(lattice, team), team, 0, first_reach(pieces, lattice, team))
-        sheet = team.as_constants(sheet) if compiling else sheet
+        sheet = placed(pieces, even_cuts(lattice, devices), devices, 0, first_reach(pieces, lattice, devices))
+        sheet = devices.as_constants(sheet) if compiling else sheet
     return jax.tree.map(jnp.asarray, sheet) if compiling else sheet
 
 
-def _stretch(lattice: Grid, team: Team, rank: int, count: int | None = None) -> Int[np.ndarray, "cells dim"]:
+def _stretch(lattice: Grid, devices: DeviceGroup, rank: int, count: int | None = None) -> Int[np.ndarray, "cells dim"]:
     """The cells of a device, if all have as many; or those of the first so many blocks."""
     shift = coarsening(lattice)
     blocks = [-(-n >> shift) for n in lattice.shape]
-    if (total := math.prod(blocks)) < team.size:
-        raise InputError(f"{total} cells cannot be shared among {team.size} devices; use more cells or fewer devices")
-    first, stop = (total * r // team.size for r in (rank, rank + 1))
+    if (total := math.prod(blocks)) < devices.size:
+        raise InputError(
+            f"{total} cells cannot be shared among {devices.size} devices; use more cells or fewer devices"
+        )
+    first, stop = (total * r // devices.size for r in (rank, rank + 1))
     within = np.indices((1 << shift,) * lattice.dim).reshape(lattice.dim, -1).T
     cells = ((cells_along(blocks, first, first + count if count else stop)[:, None] << shift) + within).reshape(
         -1, lattice.dim
@@ -56,13 +58,13 @@ def _stretch(lattice: Grid, team: Team, rank: int, count: int | None = None) -> 
     return cells[(cells < lattice.shape).all(1)]
 
 
-def even_cuts(lattice: Grid, team: Team) -> Cuts:
-    firsts = np.array([_stretch(lattice, team, rank, 1)[0] for rank in range(team.size)])
+def even_cuts(lattice: Grid, devices: DeviceGroup) -> Cuts:
+    firsts = np.array([_stretch(lattice, devices, rank, 1)[0] for rank in range(devices.size)])
     return np.append(cell_keys(lattice, list(firsts.T)), END)
 
 
-def flat_piece(lattice: Grid, team: Team, rank: int) -> Sheet:
-    cells, dtype = _stretch(lattice, team, rank), jnp.result_type(float)
+def flat_piece(lattice: Grid, devices: DeviceGroup, rank: int) -> Sheet:
+    cells, dtype = _stretch(lattice, devices, rank), jnp.result_type(float)
     cells = cells[np.lexsort(cells.T[::-1])]  # in the order of the nodes, or gathers would miss the cache
     sides = tuple(2 * n + (not lattice.periodic) for n in lattice.shape)
     patterns = _cell_patterns(lattice.dim)

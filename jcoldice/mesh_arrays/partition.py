@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool, Int
 from jcoldice.aliases import Flag, Rows, Vectors
 from jcoldice.loops.blocks import columns, take
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.parallel.devices import DeviceGroup, Divided
 from jcoldice.parallel.hilbert import hilbert_key, levels_for
 from jcoldice.parallel.seam import Seam
-from jcoldice.parallel.team import Divided, Team
 
 #: The node field that tells combined sheets apart.
 SHEET = "sheet"
@@ -37,7 +37,7 @@ class Partition(Divided):
     stretch: Int[Array, " 2"]
     bounds: Int[Array, "2 dim"]
     seam: Seam
-    team: Team = eqx.field(static=True)
+    devices: DeviceGroup = eqx.field(static=True)
     reach: tuple[float, ...] = eqx.field(static=True)
 
     def with_nodes(self, lattice: Grid, q: Vectors, fields: dict[str, Array], count: Int[Array, ""]) -> "Partition":
@@ -57,10 +57,10 @@ class Partition(Divided):
             key = cell_keys(lattice, cells)
             return ((key < self.stretch[0]) | (key >= self.stretch[1])).any(0)
 
-        return dataclasses.replace(self, seam=self.seam.extended(self.team, count, len(q), is_shared, keys))
+        return dataclasses.replace(self, seam=self.seam.extended(self.devices, count, len(q), is_shared, keys))
 
     def overflowed(self) -> Flag:
-        return self.team.any((self.seam.filled > self.seam.room).any())
+        return self.devices.any((self.seam.filled > self.seam.room).any())
 
 
 def coarsening(lattice: Grid) -> int:
@@ -90,7 +90,7 @@ def node_keys(lattice: Grid, q: Sequence[Any]) -> list[Any]:
     return [word.astype(np.int32) for word in words]
 
 
-def seam_room(lattice: Grid, capacity: int, team: Team) -> int:
+def seam_room(lattice: Grid, capacity: int, devices: DeviceGroup) -> int:
     """A generous guess: the nodes on the surface of a compact part, for each device that they may meet on."""
     surface = {2: 12, 3: 10}[lattice.dim] * capacity ** (1 - 1 / lattice.dim)
-    return math.ceil(surface / team.size + 4 * math.sqrt(surface / team.size))
+    return math.ceil(surface / devices.size + 4 * math.sqrt(surface / devices.size))

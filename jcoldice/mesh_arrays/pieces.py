@@ -16,8 +16,8 @@ from jcoldice.errors import InputError, is_concrete
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.partition import SHEET, Partition, cell_keys, node_keys, seam_room
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, on_each_device
+from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.seam import Seam
-from jcoldice.parallel.team import Each, Team
 
 #: The first key of each device on the curve, and one past the last.
 Cuts = Int[np.ndarray, " devices+1"]
@@ -26,7 +26,7 @@ END = 2**30
 
 def pieces_of(sheet: Sheet) -> list[Sheet]:
     """One for each device of this process. The arrays may be views of the devices' own."""
-    parts = sheet.team.parts(sheet.replace(partition=None)) if sheet.partition else [jax.tree.map(np.asarray, sheet)]
+    parts = sheet.devices.parts(sheet.replace(partition=None)) if sheet.partition else [jax.tree.map(np.asarray, sheet)]
     return [part.changed(lambda x, n=part.node_count: x[:n], lambda x, n=part.simplex_count: x[:n]) for part in parts]
 
 
@@ -34,13 +34,15 @@ def whole_piece(sheet: Sheet) -> Sheet:
     """All of the sheet, on every process."""
     if not is_concrete(sheet) or sheet.time.ndim:
         raise InputError("this works on the host, on one sheet; call it outside jit, grad and vmap")
-    return pieces_of(sheet)[0] if sheet.partition is None else merged(sheet.team.from_devices(pieces_of(sheet)))
+    return pieces_of(sheet)[0] if sheet.partition is None else merged(sheet.devices.from_devices(pieces_of(sheet)))
 
 
 def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
     if sheet.partition is None:
         return np.array([sheet.simplex_count], np.int64)
-    return np.array(sheet.team.from_devices([int(each.value) for each in sheet.team.parts(Each(sheet.simplex_count))]))
+    return np.array(
+        sheet.devices.from_devices([int(each.value) for each in sheet.devices.parts(Each(sheet.simplex_count))])
+    )
 
 
 def counted(piece: Sheet) -> Sheet:
@@ -91,19 +93,19 @@ def simplex_keys(piece: Sheet) -> Int[np.ndarray, " simplices"]:
     return cell_keys(piece.lattice, simplex_cells(piece))
 
 
-def dealt(pieces: Sequence[tuple[int, Sheet]], cuts: Cuts, team: Team) -> list[Sheet]:
+def dealt(pieces: Sequence[tuple[int, Sheet]], cuts: Cuts, devices: DeviceGroup) -> list[Sheet]:
     """From (rank, piece), cut in any way, to the piece that the cuts give each device of this process."""
     parcels, nothing = [], subset(pieces[0][1], np.zeros(0, int))
     for rank, piece in pieces:
         owners = np.searchsorted(cuts, simplex_keys(piece), "right") - 1
         parcels += [(rank, int(owner), subset(piece, np.flatnonzero(owners == owner))) for owner in np.unique(owners)]
-    return [merged([nothing, *received]) for received in team.deliver(parcels)]
+    return [merged([nothing, *received]) for received in devices.deliver(parcels)]
 
 
 def placed(
     pieces: Sequence[Sheet],
     cuts: Cuts,
-    team: Team,
+    devices: DeviceGroup,
     capacity: int,
     reach: Sequence[float],
     room: int = 0,
@@ -113,19 +115,19 @@ def placed(
     lattice, parts = pieces[0].lattice, []
     sizes = Room.of(lattice, divided=True)
     needs = [sizes.capacity_for(len(piece.q), len(piece.simplices)) for piece in pieces]
-    capacity = max(capacity, 1, *team.from_devices(needs))
+    capacity = max(capacity, 1, *devices.from_devices(needs))
     if capacity > LARGEST_CAPACITY:
         raise InputError(f"{capacity:,} simplices pass the limit of {LARGEST_CAPACITY:,} a device; use more devices")
-    for rank, piece in zip(team.ranks, pieces, strict=True):
+    for rank, piece in zip(devices.ranks, pieces, strict=True):
         cells = simplex_cells(piece)
         bounds = [[cell.min(initial=END) for cell in cells], [cell.max(initial=0) + 1 for cell in cells]]
         unsewn: Any = cuts[rank : rank + 2].astype(np.int32), np.array(bounds, np.int32), None
-        partition = Partition(*unsewn, team=team, reach=tuple(reach))  # type: ignore[misc]
+        partition = Partition(*unsewn, devices=devices, reach=tuple(reach))  # type: ignore[misc]
         parts.append(piece.padded(sizes.nodes(capacity), capacity).replace(partition=partition))
-    sheet, room = team.joined(parts), max(room, seam_room(lattice, capacity, team))
+    sheet, room = devices.joined(parts), max(room, seam_room(lattice, capacity, devices))
     while True:
         sewn = sheet.replace(partition=_sewn(sheet, room))
-        fullest = max(team.from_devices([int(seam.filled.max()) for seam in team.parts(sewn.partition.seam)]))
+        fullest = max(devices.from_devices([int(seam.filled.max()) for seam in devices.parts(sewn.partition.seam)]))
         if spare * fullest <= room:
             return sewn
         room = math.ceil(1.6 * fullest)
@@ -134,12 +136,12 @@ def placed(
 @eqx.filter_jit
 @on_each_device
 def _sewn(sheet: Sheet, room: int) -> Any:
-    return sheet.with_seam(Seam.blank(sheet.team.size, room)).partition
+    return sheet.with_seam(Seam.blank(sheet.devices.size, room)).partition
 
 
-def first_reach(pieces: Sequence[Sheet], lattice: Grid, team: Team) -> list[float]:
+def first_reach(pieces: Sequence[Sheet], lattice: Grid, devices: DeviceGroup) -> list[float]:
     """For a sheet that has yet to be displaced: half as much again as a part's size, and a tenth of the box."""
     if not lattice.periodic:
         return [math.inf] * lattice.dim
     spans = [[np.ptp(cell) + 1 if cell.size else 0 for cell in simplex_cells(piece)] for piece in pieces]
-    return (1.5 * np.max(team.from_devices(spans), 0) * lattice.spacing + 0.1 * np.array(lattice.box)).tolist()
+    return (1.5 * np.max(devices.from_devices(spans), 0) * lattice.spacing + 0.1 * np.array(lattice.box)).tolist()

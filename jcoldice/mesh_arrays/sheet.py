@@ -19,8 +19,8 @@ from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.partition import Partition, seam_room
 from jcoldice.mesh_arrays.patches import Patches
+from jcoldice.parallel.devices import ALONE, DeviceGroup, Divided, Each, Result
 from jcoldice.parallel.seam import Seam
-from jcoldice.parallel.team import ALONE, Divided, Each, Result, Team
 
 Arguments = ParamSpec("Arguments")
 
@@ -93,8 +93,8 @@ class Sheet(Replaceable, Divided):
     common: ClassVar[tuple[str, ...]] = ("time", "patches")
 
     @property
-    def team(self) -> Team:
-        return ALONE if self.partition is None else self.partition.team
+    def devices(self) -> DeviceGroup:
+        return ALONE if self.partition is None else self.partition.devices
 
     @property
     def room(self) -> "Room":
@@ -147,8 +147,8 @@ class Sheet(Replaceable, Divided):
     def least_capacity(self) -> int:
         """That which holds the live rows, or if they are not known, the arrays."""
         if self.partition is not None and is_concrete(self.node_count):
-            counts = self.team.parts(Each((self.node_count, self.simplex_count)))
-            return max(self.team.from_devices([self.room.capacity_for(*map(int, each.value)) for each in counts]))
+            counts = self.devices.parts(Each((self.node_count, self.simplex_count)))
+            return max(self.devices.from_devices([self.room.capacity_for(*map(int, each.value)) for each in counts]))
         known = is_concrete((self.node_count, self.simplex_count))
         live = (self.node_count, self.simplex_count) if known else (self.q.shape[-2], self.capacity)
         return self.room.capacity_for(*map(int, live))
@@ -180,7 +180,7 @@ class Sheet(Replaceable, Divided):
         self, values: Shaped[Array, " nodes"], how: Literal["add", "max", "min"]
     ) -> Shaped[Array, " nodes"]:
         """For nodes on a cut: the sum, largest or least of their values on all sides."""
-        return values if self.partition is None else self.partition.seam.combined(self.team, values, how)
+        return values if self.partition is None else self.partition.seam.combined(self.devices, values, how)
 
 
 def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -191,7 +191,7 @@ def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
         sheet = getattr(args[0], "sheet", args[0])
         if sheet.partition is None or sheet.node_count.ndim == 0:
             return function(*args, **options)
-        return sheet.team.run(partial(function, **options), *args)
+        return sheet.devices.run(partial(function, **options), *args)
 
     return call
 
@@ -206,8 +206,8 @@ def resized(sheet: Sheet, capacity: int) -> Sheet:
     sheet = sheet.padded(sheet.room.nodes(capacity), capacity)
     if sheet.partition is None:
         return sheet
-    room = max(sheet.partition.seam.room, seam_room(sheet.lattice, capacity, sheet.team))
-    return sheet.with_seam(Seam.blank(sheet.team.size, room))
+    room = max(sheet.partition.seam.room, seam_room(sheet.lattice, capacity, sheet.devices))
+    return sheet.with_seam(Seam.blank(sheet.devices.size, room))
 
 
 def lattice_counts(lattice: Grid) -> tuple[int, int]:

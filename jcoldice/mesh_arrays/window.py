@@ -53,7 +53,7 @@ def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = N
     )
     low = low // step * step
     origin = jnp.where(size == n, 0, low % n if grid.periodic else jnp.minimum(low, n - size))
-    return Window(origin, ~sheet.team.any(((size < n) & (high - size >= low)).any() & (sheet.node_count > 0)), shape)
+    return Window(origin, ~sheet.devices.any(((size < n) & (high - size >= low)).any() & (sheet.node_count > 0)), shape)
 
 
 def extent(sheet: Sheet) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
@@ -95,4 +95,4 @@ def within_reach(sheet: Sheet, anew: bool = False, at_least: float = 1.0) -> She
 @on_each_device
 def _longest_extent(sheet: Sheet) -> Float[Array, " dim"]:
     low, high = extent(sheet)
-    return sheet.team.max(high - low)
+    return sheet.devices.max(high - low)

@@ -1,4 +1,4 @@
-"""From the `devices` that a user names to a team."""
+"""From the `devices` that a user names to a group of devices."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,14 @@ import jax
 
 from jcoldice.errors import InputError
 from jcoldice.parallel.device_mesh import DeviceMesh
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 
 #: How many of `jax.devices()`, or a list of devices, or "mpi".
-Devices = int | Sequence[Any] | str | Team
+Devices = int | Sequence[Any] | str | DeviceGroup
 
 
-def team_of(devices: Devices) -> Team:
-    if isinstance(devices, Team):
+def group_of(devices: Devices) -> DeviceGroup:
+    if isinstance(devices, DeviceGroup):
         return devices
     if isinstance(devices, str) and devices == "mpi":
         try:

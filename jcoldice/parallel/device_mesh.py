@@ -1,4 +1,4 @@
-"""A team of JAX devices, on one host or, after `jax.distributed.initialize`, on several."""
+"""A group of JAX devices, on one host or, after `jax.distributed.initialize`, on several."""
 
 import pickle
 from collections.abc import Callable, Sequence
@@ -12,23 +12,23 @@ from jax._src import distributed
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from jcoldice.parallel.team import Result, Team
+from jcoldice.parallel.devices import DeviceGroup, Result
 
 AXIS = "devices"
 _OWN, _COMMON = PartitionSpec(AXIS), PartitionSpec()
 
 
 @dataclass(frozen=True)
-class DeviceMesh(Team):
-    devices: tuple[Any, ...]
+class DeviceMesh(DeviceGroup):
+    members: tuple[Any, ...]
 
     @property
     def size(self) -> int:
-        return len(self.devices)
+        return len(self.members)
 
     @property
     def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (AXIS,))
+        return Mesh(np.array(self.members), (AXIS,))
 
     def rank(self) -> Int[Array, ""]:
         return jax.lax.axis_index(AXIS)
@@ -49,12 +49,12 @@ class DeviceMesh(Team):
 
     @property
     def _hosts(self) -> list[int]:
-        return list(dict.fromkeys(device.process_index for device in self.devices))
+        return list(dict.fromkeys(device.process_index for device in self.members))
 
     @property
     def processes(self) -> Sequence[int]:
         hosts = self._hosts
-        return [hosts.index(device.process_index) for device in self.devices]
+        return [hosts.index(device.process_index) for device in self.members]
 
     @property
     def process(self) -> int:
@@ -92,19 +92,19 @@ class DeviceMesh(Team):
 
     def _sent(self, row: np.ndarray, shift: int | None) -> np.ndarray:
         """The row of the process so many before this one; or for None, those of all."""
-        team = DeviceMesh(tuple(self.devices[self.processes.index(host)] for host in range(len(self._hosts))))
-        return team._rows(_pass_on(team._stacked([row]), team, shift))[0]
+        devices = DeviceMesh(tuple(self.members[self.processes.index(host)] for host in range(len(self._hosts))))
+        return devices._rows(_pass_on(devices._stacked([row]), devices, shift))[0]
 
     def _rows(self, array: Array) -> list[np.ndarray]:
         shards = {
             shard.device: shard.data
             for shard in jax.device_put(array, NamedSharding(self.mesh, _OWN)).addressable_shards
         }
-        return [np.asarray(shards[self.devices[rank]])[0, ...] for rank in self.ranks]
+        return [np.asarray(shards[self.members[rank]])[0, ...] for rank in self.ranks]
 
     def _stacked(self, rows: Sequence[np.ndarray]) -> Array:
         shards = [
-            jax.device_put(np.asarray(row)[None], self.devices[rank])
+            jax.device_put(np.asarray(row)[None], self.members[rank])
             for row, rank in zip(rows, self.ranks, strict=True)
         ]
         shape = self.size, *np.shape(rows[0])
@@ -113,18 +113,18 @@ class DeviceMesh(Team):
     def _everywhere(self, array: Any) -> Array:
         if isinstance(array, jax.core.Tracer):
             return array
-        shards = [jax.device_put(np.array(array), self.devices[rank]) for rank in self.ranks]
+        shards = [jax.device_put(np.array(array), self.members[rank]) for rank in self.ranks]
         return jax.make_array_from_single_device_arrays(np.shape(array), NamedSharding(self.mesh, _COMMON), shards)
 
 
-@partial(jax.jit, static_argnames=("team", "shift"))
-def _pass_on(rows: Array, team: DeviceMesh, shift: int | None) -> Array:
+@partial(jax.jit, static_argnames=("devices", "shift"))
+def _pass_on(rows: Array, devices: DeviceMesh, shift: int | None) -> Array:
     def send(row: Array) -> Array:
         if shift is None:
-            return team.gather(row[0])[None]
-        return jax.lax.ppermute(row, AXIS, [(i, (i + shift) % team.size) for i in range(team.size)])
+            return devices.gather(row[0])[None]
+        return jax.lax.ppermute(row, AXIS, [(i, (i + shift) % devices.size) for i in range(devices.size)])
 
-    return jax.shard_map(send, mesh=team.mesh, in_specs=_OWN, out_specs=_OWN, check_vma=False)(rows)
+    return jax.shard_map(send, mesh=devices.mesh, in_specs=_OWN, out_specs=_OWN, check_vma=False)(rows)
 
 
 def _padded(data: bytes, longest: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A team of MPI ranks, each with one device. Importing this starts MPI."""
+"""A group of MPI ranks, each with one device. Importing this starts MPI."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from jcoldice.loops.derivatives import call_with_derivatives
-from jcoldice.parallel.team import Result, Team
+from jcoldice.parallel.devices import DeviceGroup, Result
 
 # A communicator each, so that messages from the host never meet those of a program that is still running.
 _DEVICES, _FAILURES, _HOSTS = MPI.COMM_WORLD.Clone(), MPI.COMM_WORLD.Clone(), pkl5.Intracomm(MPI.COMM_WORLD.Clone())
@@ -39,7 +39,7 @@ def _linear(function: Callable[[Array], Array], transpose: Callable[[Array], Arr
 
 
 @dataclass(frozen=True)
-class Ranks(Team):
+class Ranks(DeviceGroup):
     @property
     def size(self) -> int:
         return _HOSTS.size

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from jcoldice.aliases import Rows
 from jcoldice.loops.blocks import Block, fold_blocks, fold_where, take, when
-from jcoldice.parallel.team import Divided, Team
+from jcoldice.parallel.devices import DeviceGroup, Divided
 
 Keys = Sequence[Int[Array, "*rows"]]
 
@@ -49,7 +49,7 @@ class Seam(Divided):
 
     def extended(
         self,
-        team: Team,
+        devices: DeviceGroup,
         count: Int[Array, ""],
         capacity: int,
         is_shared: Callable[[Rows], Array],
@@ -60,7 +60,7 @@ class Seam(Divided):
         def look(lists: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
             def append(lists: tuple[Array, Array], lanes: Rows, live: Array) -> tuple[Array, Array]:
                 (listed, filled), rows = lists, block.start + lanes
-                target = jnp.where(live, (hash_of(keys(rows), 0) % team.size).astype(jnp.int32), team.size)
+                target = jnp.where(live, (hash_of(keys(rows), 0) % devices.size).astype(jnp.int32), devices.size)
                 ahead = jnp.tril(target[:, None] == target[None], -1).sum(1, dtype=jnp.int32)
                 place = filled.at[target].get(mode="clip") + ahead
                 return listed.at[target, place].set(rows, mode="drop"), filled.at[target].add(1, mode="drop")
@@ -72,20 +72,20 @@ class Seam(Divided):
 
         def matched(_: Array) -> Array:
             sent = jnp.stack([seam.live.astype(jnp.int32), *keys(rows)], 1)
-            live, *words = jnp.moveaxis(team.all_to_all(sent), 1, 0).reshape(sent.shape[1], -1)
+            live, *words = jnp.moveaxis(devices.all_to_all(sent), 1, 0).reshape(sent.shape[1], -1)
             return leaders_of(words, live > 0)
 
-        return Seam(rows, filled, when(team.any((filled != self.filled).any()), matched, self.leaders), seam.known)
+        return Seam(rows, filled, when(devices.any((filled != self.filled).any()), matched, self.leaders), seam.known)
 
     def combined(
-        self, team: Team, values: Shaped[Array, " rows"], how: Literal["add", "max", "min"]
+        self, devices: DeviceGroup, values: Shaped[Array, " rows"], how: Literal["add", "max", "min"]
     ) -> Shaped[Array, " rows"]:
         """Each shared row's value replaced by the sum, largest or least of its copies."""
         wire = jnp.int32 if values.dtype.itemsize < 4 else values.dtype
-        arrived = team.all_to_all(take(values, self.rows).astype(wire)).ravel()
+        arrived = devices.all_to_all(take(values, self.rows).astype(wire)).ravel()
         start = jnp.zeros_like(arrived) if how == "add" else arrived
         met = getattr(start.at[self.leaders], how)(arrived, mode="promise_in_bounds")
-        answers = team.all_to_all(take(met, self.leaders).reshape(self.rows.shape)).astype(values.dtype)
+        answers = devices.all_to_all(take(met, self.leaders).reshape(self.rows.shape)).astype(values.dtype)
         nowhere = len(values) + jnp.arange(self.rows.size, dtype=jnp.int32).reshape(self.rows.shape)
         return values.at[jnp.where(self.live, self.rows, nowhere)].set(answers, mode="drop", unique_indices=True)
 

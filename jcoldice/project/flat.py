@@ -28,10 +28,11 @@ class Flat(Replaceable):
 
 def flattened(sheet: Sheet, options: Projection) -> Flat:
     lattice, width = sheet.lattice, sheet.dim + 1
-    centred = sheet.centred if options.centred is None else options.centred
-    spills = centred and options.profile == "rescaled"
-    if options.profile == "constant" and not centred:
-        return Flat(options.profile, sheet.displacement)
+    options = options._filled(sheet.centred)
+    centred, profile = options.centred, str(options.profile)
+    spills = centred and profile == "rescaled"
+    if profile == "constant" and not centred:
+        return Flat(profile, sheet.displacement)
 
     def measure(_: Any, nodes: tuple[Points, Points]) -> tuple[Lanes, ...]:
         edges = eulerian_edges(lattice, nodes[0], nodes[1][:width])[1:]
@@ -44,7 +45,7 @@ def flattened(sheet: Sheet, options: Projection) -> Flat:
 
     own = _over_simplices(measure, IntoRows(), sheet, None if spills else width, (), (sheet.q, sheet.displacement))
     sums = _over_simplices(shares, IntoTable(len(sheet.q), width), sheet, width, own, None)
-    flat = Flat(options.profile, sheet.displacement, own, tuple(sheet.over_copies(total, "add") for total in sums))
+    flat = Flat(profile, sheet.displacement, own, tuple(sheet.over_copies(total, "add") for total in sums))
     return flat.replace(displacement=sheet.displacement + _centring(sheet, flat)) if centred else flat
 
 

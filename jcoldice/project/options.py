@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from jcoldice.aliases import LEFT_OUT, LeftOut, given_or
 from jcoldice.arguments import native
 from jcoldice.errors import InputError, per_axis, require_choice, require_positive
 
 METHODS = ("orthant", "franklin")
 PROFILES = ("linear", "rescaled", "constant")
-
-
-class _LeftOut(str):
-    """A default that gives way to that of the accurate scheme."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +19,8 @@ class Projection:
             "franklin" is the paper's, which holds each voxel to `tolerance` of its own mass.
         profile: The density within a simplex. "linear" is the paper's, linear between vertex
             densities, so that only the total mass is exact; "rescaled" has the same slope and keeps
-            each simplex's mass; "constant" is uniform. Left out, it is "rescaled" where `centred` holds.
+            each simplex's mass; "constant" is uniform. Left out, it is "rescaled" where `centred` holds,
+            and otherwise "linear".
         tolerance: The relative error that "franklin" may leave in a voxel.
         compensated: Whether "orthant" adds up without rounding; by default only in float32.
             "franklin" always does.
@@ -33,24 +31,25 @@ class Projection:
     """
 
     method: str = "orthant"
-    profile: str = _LeftOut("linear")
+    profile: str | LeftOut = LEFT_OUT
     tolerance: float = 1e-3
     compensated: bool | None = None
     adaptive: bool = False
-    centred: bool | None = None
+    centred: bool | LeftOut | None = LEFT_OUT
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             object.__setattr__(self, name, native(value))
+        object.__setattr__(self, "centred", LEFT_OUT if self.centred is None else self.centred)
         require_choice("method", self.method, METHODS)
-        require_choice("profile", self.profile, PROFILES)
+        require_choice("profile", given_or(self.profile, "linear"), PROFILES)
         object.__setattr__(self, "tolerance", per_axis("tolerance", self.tolerance, 1)[0])
         require_positive("tolerance", self.tolerance)
-        for name, kind in ("adaptive", bool), ("compensated", bool | None), ("centred", bool | None):
+        for name, kind in ("adaptive", bool), ("compensated", bool | None), ("centred", bool | LeftOut):
             if not isinstance(value := getattr(self, name), kind):
                 raise InputError(f"{name} is True or False, not {value!r}")
 
-    def _settled(self, centred: bool) -> "Projection":
-        """With the profile chosen, given whether it is centred by default."""
-        rescaled = isinstance(self.profile, _LeftOut) and (centred if self.centred is None else self.centred)
-        return replace(self, profile="rescaled" if rescaled else str(self.profile))
+    def _filled(self, centred: bool) -> "Projection":
+        """Fill in what was left out, given whether the scheme or the sheet asks for a centred deposit."""
+        centred = given_or(self.centred, centred)
+        return replace(self, centred=centred, profile=given_or(self.profile, "rescaled" if centred else "linear"))

@@ -16,8 +16,8 @@ from jcoldice.loops.blockwise import IntoRows
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, images
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.parallel.slabs import add_boxes
-from jcoldice.parallel.team import Team
 from jcoldice.project.clouds import IntoClouds, particles_of
 from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.voxels import Voxels
@@ -48,14 +48,14 @@ def project_flat(sheet: Sheet, flat: Flat, grid: Grid, options: Projection) -> D
         voxels = Voxels(grid, np.dtype(mass.dtype), window)
         clouds, beyond = voxels.without_rim(particles_of(sheet, grid).into(IntoClouds(voxels)))
         mass, outside = mass + clouds, outside + beyond
-    return Deposit(mass, outside if grid.periodic else sheet.team.sum(outside), window)
+    return Deposit(mass, outside if grid.periodic else sheet.devices.sum(outside), window)
 
 
-def summed(deposit: Deposit, grid: Grid, team: Team) -> Float[Array, "*shape"]:
+def summed(deposit: Deposit, grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
     """The masses from all devices: this device's slab of them, or on one device the whole grid."""
     if deposit.window is None:
         return deposit.mass
-    return add_boxes(deposit.mass, deposit.window.origin + slab_margin(grid), slab_shape(grid), team)
+    return add_boxes(deposit.mass, deposit.window.origin + slab_margin(grid), slab_shape(grid), devices)
 
 
 def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> None:

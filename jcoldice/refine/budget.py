@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jcoldice.aliases import Flag, Mask, Scalar
 from jcoldice.loops.blocks import take, when
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.refine.criterion import lots
+from jcoldice.refine.criterion import tie_breakers
 from jcoldice.refine.election import Selection
 
 #: A step refines before it releases, and so passes its budget for a moment: up to this many times it.
@@ -18,14 +18,14 @@ def affordable(sheet: Sheet, voters: Selection, elected: Mask, budget: Scalar) -
     """As many of the elected edges as there is room for, drawn by lot; and whether any must wait."""
 
     def total(count: Array) -> Scalar:
-        return sheet.team.sum(count.astype(budget.dtype))
+        return sheet.devices.sum(count.astype(budget.dtype))
 
     room = OVERSHOOT * budget - total(
         sheet.simplex_count - (0 if sheet.particle_count is None else sheet.particle_count)
     )
 
     def draw(_: tuple) -> tuple[Mask, Flag]:
-        lot = jnp.where(elected, (lots(sheet.lattice, sheet.q)[1] >> 2).astype(jnp.int32), 2**31 - 1)
+        lot = jnp.where(elected, (tie_breakers(sheet.lattice, sheet.q)[1] >> 2).astype(jnp.int32), 2**31 - 1)
         own = jnp.where(sheet.simplex_mask, take(lot, sheet.simplices[:, sheet.dim + 1 :]).min(1), 2**31 - 1)
 
         def raise_bar(bit: Array, bar: Array) -> Array:

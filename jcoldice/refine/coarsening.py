@@ -64,7 +64,7 @@ def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Mask | None
             (step[..., None] * state.scaling[:, None]).sum(2),
             state.kept & ~(merging & ~first_child),
             state.removed.at[jnp.where(merging, newest, nodes)].set(True, mode="drop"),
-            sheet.team.any(merging.any()),
+            sheet.devices.any(merging.any()),
         )
 
     same = jnp.broadcast_to(jnp.eye(width, dtype=sheet.weights.dtype), (sheet.capacity, width, width))

@@ -78,7 +78,9 @@ def choose_edge(
         )
         length = jnp.where((best > threshold) | thin[:, None] | (score <= best * (1 + _TIE[q.dtype.name])), length, 0)
     longest = length >= length.max(1, keepdims=True) * (1 - _TIE[q.dtype.name])
-    return best_edge(longest, *lots(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]), scores[:, 0]
+    return best_edge(
+        longest, *tie_breakers(sheet.lattice, q[:, sheet.dim + 1 :]), elements[:, sheet.dim + 1 :]
+    ), scores[:, 0]
 
 
 @jax.jit
@@ -87,7 +89,7 @@ def sampled_violation(sheet: Sheet) -> Scalar:
     """The largest change of area in an even sample of the simplices."""
     shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
     rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
-    return sheet.team.max(choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max())
+    return sheet.devices.max(choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max())
 
 
 @cache
@@ -111,7 +113,9 @@ def best_edge(*keys: Array) -> Int[Array, " simplices"]:
     return best[1]
 
 
-def lots(lattice: Grid, q: Float[Array, "*points dim"]) -> tuple[UInt32[Array, "*points"], UInt32[Array, "*points"]]:
+def tie_breakers(
+    lattice: Grid, q: Float[Array, "*points dim"]
+) -> tuple[UInt32[Array, "*points"], UInt32[Array, "*points"]]:
     """Two hashes of the Lagrangian position, to settle ties whatever the order of storage.
 
     The first is the same for mirror images in the lattice's middle planes, which keeps symmetric meshes so.

@@ -18,7 +18,7 @@ from jcoldice.loops.blocks import Block, columns, fold_blocks, gather, running_c
 from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.sheet import Sheet, lagrangian_edges
-from jcoldice.refine.criterion import best_edge, lots
+from jcoldice.refine.criterion import best_edge, tie_breakers
 from jcoldice.refine.options import Refinement
 
 
@@ -104,7 +104,7 @@ def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Boo
 
     def visit(elected: Array, block: Block) -> Array:
         tracers = take(sheet.simplices, block.read(voters.rows))[:, first:]
-        vote = best_edge(take(marks, tracers), *lots(sheet.lattice, take(sheet.q, tracers)), tracers)
+        vote = best_edge(take(marks, tracers), *tie_breakers(sheet.lattice, take(sheet.q, tracers)), tracers)
         vetoed = block.where(tracers != pick(tracers, vote)[:, None], False)
         return elected.at[jnp.where(vetoed, tracers, len(elected))].set(False, mode="drop")
 

@@ -12,7 +12,7 @@ from jcoldice.aliases import Count, Flag
 from jcoldice.loops.blocks import Block, Carry, fold_blocks, running_count, take
 from jcoldice.mesh_arrays.elements import EDGES, node_between
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
-from jcoldice.parallel.team import Divided
+from jcoldice.parallel.devices import Divided
 from jcoldice.refine.election import Selection, next_places, pick
 
 

@@ -45,7 +45,7 @@ def refine(
 
 
 def demand_of(sheet: Sheet, refinement: Refinement) -> Demand:
-    needed = sheet.team.max(sheet.room.capacity_for(sheet.node_count, sheet.simplex_count))
+    needed = sheet.devices.max(sheet.room.capacity_for(sheet.node_count, sheet.simplex_count))
     return _demand(sheet, refinement, sheet.span, needed)
 
 
@@ -53,7 +53,7 @@ def _demand(sheet: Sheet, refinement: Refinement, among: Selection | Count, need
     flagged = over_threshold(sheet, refinement, among)
     if sheet.partition is not None:
         needed = jnp.where(sheet.partition.overflowed(), jnp.maximum(needed, sheet.capacity + 1), needed)
-    return Demand(flagged, sheet.team.any(flagged.length > 0), needed)
+    return Demand(flagged, sheet.devices.any(flagged.length > 0), needed)
 
 
 def _refine(
@@ -72,7 +72,7 @@ def _refine(
         lineage, nodes = number_tracers(lineage, sheet, jnp.minimum(simplices, sheet.capacity))
         needed = sheet.room.capacity_for(nodes, simplices)
         # A device records also the passes in which it splits nothing.
-        needed = sheet.team.max(jnp.maximum(needed, lineage.passes + 1))
+        needed = sheet.devices.max(jnp.maximum(needed, lineage.passes + 1))
         fits = needed <= sheet.capacity
         nodes, simplices = jnp.where(fits, nodes, sheet.node_count), jnp.where(fits, simplices, sheet.simplex_count)
         changed = _with_rows(voters, sheet.simplex_count, simplices)

@@ -9,7 +9,7 @@ from jcoldice.loops.blocks import choose
 from jcoldice.mesh_arrays.compaction import compacted
 from jcoldice.mesh_arrays.fields import appended
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.team import Divided
+from jcoldice.parallel.devices import Divided
 from jcoldice.refine.coarsening import coarsen
 from jcoldice.refine.options import Refinement
 from jcoldice.refine.release import Cells, particles_from, worst_cells
@@ -40,6 +40,6 @@ def prune(
         pruned = appended(pruned, particles)
     pruned = compacted(pruned, kept, len(sheet.q), sheet.capacity)
     unlisted = jnp.maximum(rows - sheet.capacity, 0)
-    needed = sheet.team.max(sheet.room.capacity_for(pruned.node_count + unlisted, pruned.simplex_count + unlisted))
+    needed = sheet.devices.max(sheet.room.capacity_for(pruned.node_count + unlisted, pruned.simplex_count + unlisted))
     fits = due & (needed <= sheet.capacity)
     return choose(fits, pruned, sheet), needed, Pruning(removed, released)

@@ -50,7 +50,7 @@ class Cells(NamedTuple):
 
 def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Mask:
     """The simplices of the cells that have passed the maximum level, and of the fullest if over the budget."""
-    team, counts = sheet.team, cells.total(jnp.ones(sheet.capacity, jnp.int32))
+    devices, counts = sheet.devices, cells.total(jnp.ones(sheet.capacity, jnp.int32))
     chosen = jnp.zeros(sheet.capacity, bool)
     if refinement.max_level is not None:
         chosen = cells.total((sheet.level > refinement.max_level).astype(jnp.int32)) > 0
@@ -59,7 +59,7 @@ def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Mask:
         score = jnp.minimum(counts, 2**19 - 1) << 12 | (hash_of(columns(cells.cell), 0) >> 20).astype(jnp.int32)
 
         def held_by(among: Mask) -> Array:
-            return team.sum(jnp.where(among & ~chosen, counts, 0).sum(dtype=jnp.int32).astype(dtype))
+            return devices.sum(jnp.where(among & ~chosen, counts, 0).sum(dtype=jnp.int32).astype(dtype))
 
         def raise_bar(bit: Array, bar: Array) -> Array:
             higher = bar | 2**30 >> bit

@@ -13,7 +13,7 @@ from jcoldice.errors import InputError
 from jcoldice.io.files import PARTIAL
 from jcoldice.io.sheet_groups import was_written_by
 from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 
 _OURS = re.compile(r"snapshot_(step_)?\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv|sweep\.csv")
 
@@ -86,19 +86,19 @@ class Folder:
         finally:
             lock.release()
 
-    def newest(self, team: Team = ALONE, cores: Team = ALONE) -> Snapshot | None:
-        """The whole snapshot or checkpoint with the most steps, if any: on `team`, or on `cores` if they wrote it."""
-        steps, teams, failures = {}, {}, []
+    def newest(self, devices: DeviceGroup = ALONE, cores: DeviceGroup = ALONE) -> Snapshot | None:
+        """Read the latest whole snapshot or checkpoint, if any, onto `devices`, or onto `cores` if they wrote it."""
+        steps, groups, failures = {}, {}, []
         for file in (file for file in self.run_files() if file.suffix == ".h5"):
             try:
                 with open_snapshot(file) as content:
                     steps[file] = int(content["state"].attrs["steps"])
-                    teams[file] = cores if was_written_by(content, cores) else team
+                    groups[file] = cores if was_written_by(content, cores) else devices
             except InputError as error:
                 failures.append(error)
         for file in sorted(steps, key=lambda file: (steps[file], file.name), reverse=True):
             try:
-                snapshot = read_snapshot(file, devices=teams[file])
+                snapshot = read_snapshot(file, devices=groups[file])
             except InputError as error:
                 failures.append(error)
                 continue

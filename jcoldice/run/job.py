@@ -19,7 +19,7 @@ from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import lattice_counts
-from jcoldice.parallel.team import ALONE, Each, Result, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
 from jcoldice.plot.density import save_density_picture
 from jcoldice.plot.view import time_title
 from jcoldice.run.advice import notes_on
@@ -53,21 +53,21 @@ def run_job(
     folder: Folder,
     observer: Observer,
     requests: Requests,
-    team: Team,
+    devices: DeviceGroup,
     *,
-    cores: Team = ALONE,
+    cores: DeviceGroup = ALONE,
     resume: bool,
     overwrite: bool,
 ) -> bool:
     """Whether the run reached its last output. If not, it has left a checkpoint.
 
-    The run moves from `team` to `cores` once it is large enough, and has run long enough, to gain by them.
+    The run moves from `devices` to `cores` once it is large enough, and has run long enough, to gain by them.
     """
 
     def leading(action: Callable[[], Result]) -> Result:
         """Only one process looks into the folder and changes it, and the others learn what came of that."""
-        own: Any = action if team.leads else lambda: None
-        return team.from_processes(team.together(own))[0]
+        own: Any = action if devices.leads else lambda: None
+        return devices.from_processes(devices.together(own))[0]
 
     if resume and folder.sweep_table.exists():
         raise InputError(f"{folder.path}: holds a sweep; resume one member, with --out {folder.member(0).path}")
@@ -75,14 +75,14 @@ def run_job(
     if not (resume and leading(folder.run_files)):
         if not overwrite:
             leading(folder.require_no_run)
-        fresh = _fresh_start(run_file, team, cores, observer)
+        fresh = _fresh_start(run_file, devices, cores, observer)
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
-        if resume and (snapshot := folder.newest(team, cores)) is not None:
+        if resume and (snapshot := folder.newest(devices, cores)) is not None:
             job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, observer, cores)
             del snapshot
         else:
-            job = _Job(*(fresh or _fresh_start(run_file, team, cores, observer)), folder, observer, cores)
+            job = _Job(*(fresh or _fresh_start(run_file, devices, cores, observer)), folder, observer, cores)
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             leading(folder.clear)
@@ -90,16 +90,18 @@ def run_job(
         return job.run(requests)
 
 
-def _fresh_start(run_file: RunFile, team: Team, cores: Team, observer: Observer) -> tuple[Setup, Snapshot]:
-    setup = prepare(run_file, team=team)
-    for note in team.together(lambda: notes_on(setup)):
+def _fresh_start(
+    run_file: RunFile, devices: DeviceGroup, cores: DeviceGroup, observer: Observer
+) -> tuple[Setup, Snapshot]:
+    setup = prepare(run_file, devices=devices)
+    for note in devices.together(lambda: notes_on(setup)):
         observer.noted(note)
     if _gains_by(cores, setup.settings, lattice_counts(setup.lattice)[1]):
-        team = cores
-    return setup, Snapshot(as_state(setup.sheet(team)), expanding=setup.settings.cosmology is not None)
+        devices = cores
+    return setup, Snapshot(as_state(setup.sheet(devices)), expanding=setup.settings.cosmology is not None)
 
 
-def _gains_by(cores: Team, settings: Settings, simplices: int) -> bool:
+def _gains_by(cores: DeviceGroup, settings: Settings, simplices: int) -> bool:
     return memory_limit(settings) is None and worth_sharing(*_meshes(settings), simplices, cores.size)
 
 
@@ -112,7 +114,7 @@ def _sheet_rows(row: Row) -> int:
 
 
 class _Job:
-    def __init__(self, setup: Setup, start: Snapshot, folder: Folder, observer: Observer, cores: Team) -> None:
+    def __init__(self, setup: Setup, start: Snapshot, folder: Folder, observer: Observer, cores: DeviceGroup) -> None:
         self.settings, self.folder, self.observer, self.cores = setup.settings, folder, observer, cores
         self.linear_power = linear_power(setup)
         self._step_from(start.state)
@@ -123,7 +125,7 @@ class _Job:
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
 
     def _step_from(self, state: State) -> None:
-        settings, self.team = self.settings, state.sheet.team
+        settings, self.devices = self.settings, state.sheet.devices
         self.stepper = Stepper(
             state,
             solver_of(settings),
@@ -136,7 +138,7 @@ class _Job:
     def run(self, requests: Requests) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
         self.observer.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
-        if self.team.leads:
+        if self.devices.leads:
             history.write_table(self.folder.history, self.columns, self.rows)
         try:
             return self._through_outputs(requests)
@@ -163,7 +165,7 @@ class _Job:
                     self._output(self.folder.snapshot_of_step(steps), is_now=True)
                 stop = requests.stop or self._time_is_short(requests, compiling_takes)
                 due = time.monotonic() - self.saved_at >= self.settings.run.checkpoint_seconds
-                stop, save = np.any(self.team.from_processes((stop, requests.checkpoint or due)), 0)
+                stop, save = np.any(self.devices.from_processes((stop, requests.checkpoint or due)), 0)
                 if stop or save:
                     requests.checkpoint = False
                     self._save(self.folder.checkpoint, None)
@@ -182,7 +184,7 @@ class _Job:
     def _moves_with(self, simplices: int) -> bool:
         """To the cores. It goes by the history, and not by the clock, so that a resumed run moves at the same step."""
         past = len(self.rows), self.stepped, self.cores.size
-        due = self.team.size == 1 and repays_moving(*_meshes(self.settings), *past)
+        due = self.devices.size == 1 and repays_moving(*_meshes(self.settings), *past)
         return due and _gains_by(self.cores, self.settings, simplices)
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
@@ -199,21 +201,21 @@ class _Job:
     def _record(self, row: Row) -> None:
         self.rows.append(row)
         self.stepped += _sheet_rows(row)
-        if self.team.leads:
+        if self.devices.leads:
             history.append_row(self.folder.history, self.columns, row)
         self.observer.stepped(row)
 
     def _output(self, path: Path, is_now: bool) -> None:
         """Write a snapshot and its picture, or whichever of them an interrupted run still owes."""
         picture, image = path.with_suffix(".png"), None
-        wants_picture = self.team.leads and self.settings.output.pictures and not picture.exists()
-        if self.team.leads and path.exists() and (is_now or wants_picture):
+        wants_picture = self.devices.leads and self.settings.output.pictures and not picture.exists()
+        if self.devices.leads and path.exists() and (is_now or wants_picture):
             with suppress(InputError):
                 image = read_image(path, checked=True)
-        if is_now and self.team.from_processes(image is None)[0]:
+        if is_now and self.devices.from_processes(image is None)[0]:
             self._save(path, self.stepper.density())
             image = read_image(path, checked=False) if wants_picture else None
-        if is_now and self.team.leads:
+        if is_now and self.devices.leads:
             self.folder.checkpoint.unlink(missing_ok=True)
         if wants_picture and image is not None:
             box, title = units_of(self.settings).get("box_mpc_h"), (self.expanding, image[1])

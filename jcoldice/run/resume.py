@@ -18,7 +18,7 @@ def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
         )
-    setup = prepare(run_file, team=snapshot.state.sheet.team)
+    setup = prepare(run_file, devices=snapshot.state.sheet.devices)
     old, new = Settings.model_validate(snapshot.settings), setup.settings
     before, after = _physics(old), _physics(new)
     if snapshot.state.threshold is not None and new.refinement.threshold == "auto":

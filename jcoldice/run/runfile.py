@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from jcoldice.errors import InputError, suggestion
 from jcoldice.io.files import read_text
 from jcoldice.run.coldice import from_coldice, is_coldice
-from jcoldice.run.settings import KINDS, SECTIONS, OnePatch, Settings
+from jcoldice.run.settings import KINDS, SECTIONS, OneRectangle, Settings
 
 LARGEST_RUN_FILE = 2**20
 
@@ -123,7 +123,7 @@ def _unknown(names: list[str], kind: str | None) -> str:
     if names[-1].lower() in ("h0", "h_0", "hubble"):
         return "unknown key; give h = H0 / 100 under [cosmology], such as h = 0.677"
     if len(names) > 2:
-        return f"a patch has no key {names[-1]}; {suggestion(names[-1], OnePatch.model_fields)}"
+        return f"a patch has no key {names[-1]}; {suggestion(names[-1], OneRectangle.model_fields)}"
     homes = [f"[{name}]" for name, model in SECTIONS.items() if names[-1] in model.model_fields]
     homes += [f'[initial] with kind = "{name}"' for name, model in KINDS.items() if names[-1] in model.model_fields]
     if names[-1] in ("precision", "scheme"):

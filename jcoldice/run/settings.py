@@ -75,7 +75,7 @@ class SineWaves(Section):
     amplitudes: Coordinates = Field([0.4, 0.3], description="A on each axis: two for 2D, three for 3D.")
 
 
-class Patch(Section):
+class Square(Section):
     """A uniform square or cube with free boundaries, moving as one."""
 
     kind: Literal["patch"]
@@ -88,7 +88,7 @@ class Patch(Section):
     mass: Positive = Field(1.0, description="The total mass.")
 
 
-class OnePatch(Section):
+class OneRectangle(Section):
     """One of several: write `[[initial.patches]]` above each."""
 
     centre: Coordinates = Field(description="Two numbers for 2D, three for 3D.")
@@ -98,12 +98,12 @@ class OnePatch(Section):
     mass: Positive = Field(1.0, description="Its mass.")
 
 
-class SeveralPatches(Section):
+class SeveralRectangles(Section):
     """Uniform rectangles or boxes with free boundaries, each moving and spinning."""
 
     kind: Literal["patches"]
     cells: Natural | None = Field(None, description="Cells a side, in each. Default 64 in 2D, 16 in 3D.")
-    patches: Annotated[list[OnePatch], Field(min_length=1, max_length=64)] = Field(description="See below.")
+    patches: Annotated[list[OneRectangle], Field(min_length=1, max_length=64)] = Field(description="See below.")
 
 
 class PhasedWave(Section):
@@ -323,7 +323,9 @@ class Settings(Section):
     )
     precision: Literal["float64", "float32"] = Field("float64", description="Of the whole solver and its snapshots.")
     cosmology: CosmologySection | None = None
-    initial: SineWaves | Patch | SeveralPatches | PhasedWave | FromSpectrum | FromGadget = Field(discriminator="kind")
+    initial: SineWaves | Square | SeveralRectangles | PhasedWave | FromSpectrum | FromGadget = Field(
+        discriminator="kind"
+    )
     gravity: GravitySection = Field(default_factory=lambda: GravitySection.model_validate({}))
     zoom: ZoomSection | None = None
     external: ExternalSection | None = None
@@ -336,8 +338,8 @@ class Settings(Section):
 
 KINDS: dict[str, type[Section]] = {
     "sine_waves": SineWaves,
-    "patch": Patch,
-    "patches": SeveralPatches,
+    "patch": Square,
+    "patches": SeveralRectangles,
     "phased_wave": PhasedWave,
     "spectrum": FromSpectrum,
     "gadget": FromGadget,

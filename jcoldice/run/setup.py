@@ -22,7 +22,7 @@ from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.files import read_noise
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
-from jcoldice.parallel.team import ALONE, Team
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.project.options import Projection
 from jcoldice.project.tree import top_tier
 from jcoldice.run.meaning import (
@@ -36,14 +36,14 @@ from jcoldice.run.settings import (
     CosmologySection,
     FromGadget,
     FromSpectrum,
-    Patch,
     PhasedWave,
     Section,
     Settings,
-    SeveralPatches,
+    SeveralRectangles,
     SineWaves,
+    Square,
 )
-from jcoldice.run.shapes import phased_wave, several_patches
+from jcoldice.run.shapes import phased_wave, several_rectangles
 from jcoldice.zoom.options import Zoom
 
 AnySection = TypeVar("AnySection", bound=Section)
@@ -73,45 +73,49 @@ class Setup:
         table: dict[str, Any] = {key: getattr(initial, key) for key in _TABLE_KEYS}
         return read_spectrum(self.run_file.locate(initial.file), cosmology, A_s=initial.A_s, **table, **shared)
 
-    def sheet(self, team: Team = ALONE) -> Sheet:
+    def sheet(self, devices: DeviceGroup = ALONE) -> Sheet:
         initial: Any = self.settings.initial
         cosmology, a = cosmology_of(self.settings), start_time(self.settings)
         if self.particles is not None:
-            return self.particles.sheet(initial.cells, devices=team)
+            return self.particles.sheet(initial.cells, devices=devices)
         if isinstance(initial, SineWaves):
-            return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a, devices=team)
-        if isinstance(initial, SeveralPatches):
-            return several_patches(initial) if team.size == 1 else distribute(several_patches(initial), team)
+            return sine_waves(initial.amplitudes, self.lattice.shape, cosmology, a, devices=devices)
+        if isinstance(initial, SeveralRectangles):
+            return (
+                several_rectangles(initial) if devices.size == 1 else distribute(several_rectangles(initial), devices)
+            )
         if isinstance(initial, PhasedWave) and cosmology is not None:
-            return phased_wave(initial, cosmology, a, team)
+            return phased_wave(initial, cosmology, a, devices)
         if cosmology is None:
-            return patch(initial.centre, initial.velocity, initial.size, initial.cells, initial.mass, devices=team)
+            return patch(initial.centre, initial.velocity, initial.size, initial.cells, initial.mass, devices=devices)
         spectrum = self.spectrum()
         noise: Any
         if initial.noise:
             noise = read_noise(self.run_file.locate(initial.noise))
-        elif team.size > 1:
-            noise = white_noise_planes(initial.seed, 2 * initial.cells, initial.dim, team)
+        elif devices.size > 1:
+            noise = white_noise_planes(initial.seed, 2 * initial.cells, initial.dim, devices)
         else:
             noise = white_noise(initial.seed, (2 * initial.cells,) * initial.dim)
         options = {key: getattr(initial, key) for key in ("cells", "order", "fixed", "paired")}
-        return gaussian_sheet(noise, spectrum, initial.box, cosmology, a, devices=team, **options)
+        return gaussian_sheet(noise, spectrum, initial.box, cosmology, a, devices=devices, **options)
 
 
 _VOXELS_A_CELL = {"paper": {2: 2, 3: 2}, "accurate": {2: 4, 3: 3}}
 _TABLE_KEYS = ("format", "column", "redshift", "k_unit")
 
 
-def prepare(run_file: RunFile, check_memory: bool = True, team: Team = ALONE) -> Setup:
+def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup = ALONE) -> Setup:
     """Check all that can be checked without making the sheet."""
-    setup = team.together(lambda: _prepared(run_file))
+    setup = devices.together(lambda: _prepared(run_file))
     if setup.settings.precision == "float64":
         _blaming(run_file, "precision", require_complex128)
     lattice, grid, memory_gb = setup.lattice, grid_of(setup.settings), setup.settings.run.memory_gb
     culprit = "gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"
-    footprint = Footprint.LEAN if team.size == 1 else Footprint.COPIED
+    footprint = Footprint.LEAN if devices.size == 1 else Footprint.COPIED
     if check_memory:
-        _blaming(run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, team=team, footprint=footprint))
+        _blaming(
+            run_file, culprit, lambda: require_memory(lattice, grid, memory_gb, devices=devices, footprint=footprint)
+        )
     return setup
 
 
@@ -122,14 +126,14 @@ def _prepared(run_file: RunFile) -> Setup:
         dim = len(initial.amplitudes)
         initial = _filled(initial, cells=64 if dim == 2 else 16)
         cosmology = cosmology and _filled(cosmology, omega_m=1.0, a_start=0.01)
-    elif isinstance(initial, Patch):
+    elif isinstance(initial, Square):
         dim = len(initial.centre)
         initial = _filled(
             initial, cells=128 if dim == 2 else 16, velocity=[0.0, 0.4 if settings.external else 0.0, 0.0][:dim]
         )
         if len(initial.velocity or ()) != dim:
             raise run_file.error("initial.velocity", f"must have {dim} numbers, like centre")
-    elif isinstance(initial, SeveralPatches):
+    elif isinstance(initial, SeveralRectangles):
         dim = len(initial.patches[0].centre)
         initial = _filled(initial, cells=64 if dim == 2 else 16)
         for index, one in enumerate(initial.patches, 1):
@@ -149,7 +153,7 @@ def _prepared(run_file: RunFile) -> Setup:
             run_file, initial, cosmology or CosmologySection.model_validate({})
         )
         dim = 3
-    if cosmology is not None and isinstance(initial, Patch | SeveralPatches):
+    if cosmology is not None and isinstance(initial, Square | SeveralRectangles):
         raise run_file.error("cosmology", "a patch has free boundaries and cannot expand; remove this section")
     if cosmology is not None and cosmology.omega_m is not None:
         cosmology = _filled(cosmology, omega_lambda=1 - cosmology.omega_m - cosmology.omega_r)
@@ -178,7 +182,7 @@ def _in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
     if output.z is not None:
         if "at" in run_file.content["output"]:
             raise run_file.error("output.z", "at and z both set the output times; give one of them")
-        if cosmology is None and isinstance(settings.initial, SineWaves | Patch | SeveralPatches):
+        if cosmology is None and isinstance(settings.initial, SineWaves | Square | SeveralRectangles):
             raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")
     return settings.model_copy(update={"cosmology": cosmology, "output": output.model_copy(update={"z": None})})
 
@@ -264,7 +268,7 @@ def _scheme_defaults(settings: Settings) -> Settings:
     defaults: dict[str, dict[str, Any]] = {
         "time_step": STEP_LIMITS[settings.scheme][settings.cosmology is not None],
         "refinement": {"threshold": "auto"} if accurate else {},
-        "projection": {"profile": Projection(centred=centred)._settled(accurate).profile},
+        "projection": {"profile": Projection(centred=centred)._filled(accurate).profile},
     }
     for name, values in defaults.items():
         section = getattr(settings, name)
@@ -282,7 +286,7 @@ def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Sectio
     for key in ("grid", "box", "origin"):
         if (values := getattr(gravity, key)) is None:
             continue
-        if key != "grid" and not isinstance(initial, Patch | SeveralPatches):
+        if key != "grid" and not isinstance(initial, Square | SeveralRectangles):
             raise run_file.error(
                 f"gravity.{key}", "is only for free boundaries; a periodic grid fills the box, so leave it out"
             )
@@ -291,12 +295,12 @@ def _gravity_defaults(run_file: RunFile, settings: Settings, dim: int) -> Sectio
         gravity = gravity.model_copy(update={key: values * (dim // len(values))})
     voxels = _VOXELS_A_CELL[settings.scheme][dim]
     gravity = _filled(gravity, grid=[voxels * (initial.cells or 0)] * dim, self_gravity=settings.external is None)
-    if isinstance(initial, SeveralPatches):
+    if isinstance(initial, SeveralRectangles):
         corners = np.array(
             [np.add(one.centre, np.multiply(one.sides, s)) for one in initial.patches for s in (-0.5, 0.5)]
         )
         middle, size = (corners.min(0) + corners.max(0)) / 2, float(np.ptp(corners, axis=0).max())
-    elif isinstance(initial, Patch):
+    elif isinstance(initial, Square):
         middle, size = np.array(initial.centre), initial.size
     else:
         return gravity

@@ -9,17 +9,17 @@ from jcoldice.initial.analytic import sheet_from_function
 from jcoldice.mesh_arrays.fields import combine
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.team import Team
-from jcoldice.run.settings import OnePatch, PhasedWave, SeveralPatches
+from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.run.settings import OneRectangle, PhasedWave, SeveralRectangles
 
 
-def several_patches(initial: SeveralPatches) -> Sheet:
+def several_rectangles(initial: SeveralRectangles) -> Sheet:
     """All share the first one's lattice, whose q counts from its centre."""
     dim = len(initial.patches[0].centre)
     first = np.broadcast_to(initial.patches[0].sides, dim)
     lattice = Grid((initial.cells or 0,) * dim, first.tolist(), (-first / 2).tolist(), periodic=False)
 
-    def sheet(one: OnePatch) -> Sheet:
+    def sheet(one: OneRectangle) -> Sheet:
         def flow(q: Array) -> tuple[Array, Array]:
             arm = q * np.divide(one.sides, first)
             turning = jnp.zeros(dim).at[0].set(-arm[1]).at[1].set(arm[0])
@@ -30,7 +30,7 @@ def several_patches(initial: SeveralPatches) -> Sheet:
     return combine([sheet(one) for one in initial.patches], [one.mass for one in initial.patches])
 
 
-def phased_wave(initial: PhasedWave, cosmology: Cosmology, a: float, team: Team) -> Sheet:
+def phased_wave(initial: PhasedWave, cosmology: Cosmology, a: float, devices: DeviceGroup) -> Sheet:
     growth, kp, k, epsilon = cosmology.growth(a), initial.kp, np.array(initial.k), np.array(initial.epsilon)
 
     def flow(q: Array) -> tuple[Array, Array]:
@@ -40,4 +40,4 @@ def phased_wave(initial: PhasedWave, cosmology: Cosmology, a: float, team: Team)
         return q + displacement, growth.first_rate * a**2 * cosmology.hubble(a) * displacement
 
     lattice = Grid((initial.cells or 0,) * (1 + len(k)))
-    return sheet_from_function(flow, lattice, time=a, devices=team).replace(reference=None)
+    return sheet_from_function(flow, lattice, time=a, devices=devices).replace(reference=None)

@@ -71,11 +71,11 @@ def correction(gravity: Gravity, mass: Float[Array, "*slab"], grid: Grid, zoom: 
         patches = eqx.tree_at(lambda patches: patches.short, patches, sheet.patches.short)
     if zoom.centre is None and not zoom.held:
         mass, contrast = jax.lax.stop_gradient((mass, zoom.contrast))
-        threshold = contrast * sheet.team.sum(mass.sum()) / float(math.prod(grid.shape))
-        search = peaks_on_grid(mass / threshold, patches, sheet.team, sheet.partition is not None), threshold
+        threshold = contrast * sheet.devices.sum(mass.sum()) / float(math.prod(grid.shape))
+        search = peaks_on_grid(mass / threshold, patches, sheet.devices, sheet.partition is not None), threshold
     inputs = eqx.tree_at(lambda gravity: gravity.sheet, gravity, sheet.replace(patches=None)), patches, search
     return call_with_derivatives(
-        _forward, _push, _pull, inputs, lambda inputs: ((found := _forward(inputs)), found), sheet.team.effects
+        _forward, _push, _pull, inputs, lambda inputs: ((found := _forward(inputs)), found), sheet.devices.effects
     )
 
 
@@ -128,7 +128,7 @@ def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -
     It solves as if its voxels were the grid's, so that all levels share their Green's functions, and scales the result.
     """
     sheet, grids, dim = gravity.sheet, _grids(level.grid, level.shape), level.grid.dim
-    masses = masses_in(level, slot, gravity.sources(level.grid), extents, gravity.options, sheet.team)
+    masses = masses_in(level, slot, gravity.sources(level.grid), extents, gravity.options, sheet.devices)
     sources = masses.weighted(level.faded(level.voxel_centres(slot), level.centre[slot], 1))
     potentials = [
         solve_poisson(gravity.coupling * (level.scale / coarser) ** dim * source, grid, green)

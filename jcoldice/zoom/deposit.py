@@ -12,7 +12,7 @@ from jcoldice.aliases import Columns, Count, Mask, Scalar
 from jcoldice.loops.blocks import Block, rows_where
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Level
-from jcoldice.parallel.team import Team
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.project.clouds import IntoClouds
 from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.voxels import Voxels
@@ -52,7 +52,7 @@ def extents_of(source: Source, dim: int) -> Extents:
 
 
 def masses_in(
-    level: Level, slot: Count, sources: list[Source], extents: list[Extents], options: Projection, team: Team
+    level: Level, slot: Count, sources: list[Source], extents: list[Extents], options: Projection, devices: DeviceGroup
 ) -> Masses:
     """The sources are the simplices and any particles, on the gravity grid. Every device gets the whole patch."""
 
@@ -68,12 +68,12 @@ def masses_in(
 
     def clouds(coarser: int) -> Array:
         voxels = Voxels(unit_grid([n // coarser for n in level.shape]), np.dtype(simplices.dtype))
-        return team.sum(voxels.without_rim(_seen(particles[0], level, slot, coarser).into(IntoClouds(voxels)))[0])
+        return devices.sum(voxels.without_rim(_seen(particles[0], level, slot, coarser).into(IntoClouds(voxels)))[0])
 
     mass = project(
         _seen(simplices, level, slot, 1), unit_grid(level.shape), dataclasses.replace(options, adaptive=False)
     )
-    return Masses(team.sum(mass.mass), (clouds(1), clouds(2)) if particles else None)
+    return Masses(devices.sum(mass.mass), (clouds(1), clouds(2)) if particles else None)
 
 
 def unit_grid(shape: Any) -> Grid:

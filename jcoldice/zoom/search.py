@@ -20,8 +20,8 @@ from jcoldice.loops.blocks import columns
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.patches import Level, Patches, ramp
 from jcoldice.mesh_arrays.window import slab_margin, slab_shape
+from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.parallel.slabs import own_planes
-from jcoldice.parallel.team import ALONE, Team
 
 #: The density is summed up in so many tiles along a patch. A peak stands above those so many tiles away.
 _TILES, _REACH = 16, 3
@@ -41,12 +41,12 @@ def tile_count(shape: Sequence[int], patches: Patches) -> int:
     return math.prod(-(-n // side) for n, side in zip(shape, _tile_sides(patches), strict=True))
 
 
-def peaks_on_grid(height: Float[Array, "*slab"], patches: Patches, team: Team, in_slabs: bool) -> Peaks:
+def peaks_on_grid(height: Float[Array, "*slab"], patches: Patches, devices: DeviceGroup, in_slabs: bool) -> Peaks:
     grid = patches.grid
     voxels = [jnp.arange(n, dtype=jnp.int32) for n in height.shape]
     if in_slabs:
-        voxels = [index - slab_margin(grid) for index in (own_planes(slab_shape(grid)[0], team), *voxels[1:])]
-    return _peaks(height, voxels, grid.shape, _tile_sides(patches), grid.periodic, team)
+        voxels = [index - slab_margin(grid) for index in (own_planes(slab_shape(grid)[0], devices), *voxels[1:])]
+    return _peaks(height, voxels, grid.shape, _tile_sides(patches), grid.periodic, devices)
 
 
 def peaks_on_patch(height: Float[Array, "*shape"], patches: Patches, level: Level, slot: Count) -> Peaks:
@@ -94,7 +94,12 @@ def _tile_sides(patches: Patches) -> list[int]:
 
 
 def _peaks(
-    height: Array, voxels: list[Int[Array, " n"]], shape: Sequence[int], sides: list[int], wraps: bool, team: Team
+    height: Array,
+    voxels: list[Int[Array, " n"]],
+    shape: Sequence[int],
+    sides: list[int],
+    wraps: bool,
+    devices: DeviceGroup,
 ) -> Peaks:
     """Each voxel counts as the cube of its height, so that a tile stands for its densest part."""
     members = [
@@ -111,7 +116,7 @@ def _peaks(
 
     height = jnp.clip(height, 0, 1e6)
     firsts = [total(height**3, [*sums[:axis], moments[axis], *sums[axis + 1 :]]) for axis in range(height.ndim)]
-    totals = team.sum(jnp.stack([total(height**3, sums), total(height**4, sums), *firsts]))
+    totals = devices.sum(jnp.stack([total(height**3, sums), total(height**4, sums), *firsts]))
     weight, (top, *x) = totals[0], totals[1:] / _or_one(totals[:1])
     return Peaks(jnp.stack(x, -1).reshape(-1, len(x)), weight.ravel(), top.ravel() * _prominence(top, wraps))
 

@@ -66,11 +66,11 @@ def test_that_choice_reaches_jax(environment, monkeypatch):
     given = {}
     monkeypatch.setattr(launch.jax.config, "update", given.__setitem__)
     monkeypatch.setattr(launch.jax.distributed, "initialize", lambda *args, **more: given.update(more, args=args))
-    monkeypatch.setattr(launch, "team_of", lambda _: SimpleNamespace(size=8))
+    monkeypatch.setattr(launch, "group_of", lambda _: SimpleNamespace(size=8))
     slurm = FOUR + "SLURM_STEP_NUM_TASKS=8 SLURM_PROCID=6 SLURM_LOCALID=2 SLURM_STEP_TASKS_PER_NODE=4(x2) "
     environment(slurm)
-    launch.start_team(None)
+    launch.start_devices(None)
     assert given["jax_cuda_visible_devices"] == "2"
     environment(slurm + "JAX_COORDINATOR_ADDRESS=127.0.0.1:1")
-    launch.start_team(None)
+    launch.start_devices(None)
     assert given["args"] == (None, 8, 6, [2]) and given["cluster_detection_method"] == "deactivate"

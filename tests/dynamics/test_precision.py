@@ -9,7 +9,7 @@ import pytest
 from commands import RUN_FILE, arrays, assert_same_run, jcoldice
 
 import jcoldice as jc
-from jcoldice.refine.criterion import lots
+from jcoldice.refine.criterion import tie_breakers
 
 
 def final_density(amplitudes, cells, precision, threshold, **options):
@@ -103,6 +103,6 @@ def test_the_command_runs_and_resumes_in_float32(tmp_path, monkeypatch):
 @pytest.mark.parametrize("cells", [(12, 12), (16, 16), (7, 100)])
 def test_both_precisions_settle_ties_between_edges_alike(cells, rng):
     q = rng.integers(0, 64 * np.array(cells), (500, 2)) / (64 * np.array(cells))
-    double, single = (lots(jc.Grid(cells), jnp.asarray(q, dtype)) for dtype in ("float64", "float32"))
+    double, single = (tie_breakers(jc.Grid(cells), jnp.asarray(q, dtype)) for dtype in ("float64", "float32"))
     np.testing.assert_array_equal(single, double)
     assert len(np.unique(double[1])) == len(np.unique(q, axis=0))

@@ -6,11 +6,11 @@ import pytest
 import jcoldice as jc
 from jcoldice.mesh_arrays.cuts import MEMORY_IMBALANCE, balanced_cuts
 from jcoldice.mesh_arrays.pieces import merged, pieces_of, simplex_keys, subset
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.parallel.hilbert import cells_along, hilbert_key, levels_for
-from jcoldice.parallel.team import Team
 
 
-class OnHost(Team):
+class OnHost(DeviceGroup):
     size = 5
     processes = (0,) * 5
 

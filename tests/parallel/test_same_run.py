@@ -7,8 +7,8 @@ import pytest
 import shared_runs
 from launching import finish, launch, needs_mpi
 
-#: The gradients below check the density and the mesh too, on the teams that these leave out.
-TEAMS = [
+#: The gradients below check the density and the mesh too, on the back ends that these leave out.
+GROUPS = [
     ("2d", "devices", 3),
     ("2d", "devices", 8),
     pytest.param("2d", "mpi", 3, marks=needs_mpi),
@@ -38,7 +38,7 @@ def compare(case, how, count, folder, gradient):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "how", "count"), TEAMS)
+@pytest.mark.parametrize(("case", "how", "count"), GROUPS)
 def test_every_back_end_gives_the_density_and_the_very_mesh(case, how, count, tmp_path):
     compare(case, how, count, tmp_path, False)
 

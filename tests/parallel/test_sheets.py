@@ -24,7 +24,7 @@ def test_a_random_field_is_the_same_on_two_devices(dim, cells):
 
     expected = in_order(sheet(noise := jc.white_noise(5, (2 * cells,) * dim), 1))
     shared = sheet(noise, 2)
-    for found in (shared, sheet(white_noise_planes(5, 2 * cells, dim, shared.team), 2)):
+    for found in (shared, sheet(white_noise_planes(5, 2 * cells, dim, shared.devices), 2)):
         np.testing.assert_allclose(in_order(found), expected, atol=1e-14)
 
 

@@ -9,7 +9,7 @@ import pytest
 from oracles import AWKWARD, SHAPES, awkward, rational_projection
 
 import jcoldice as jc
-from jcoldice.project.common import ledger
+from jcoldice.project.common import compensated
 from jcoldice.project.common.wide import Wide, two_product, two_sum
 from jcoldice.project.franklin import corners
 
@@ -144,7 +144,7 @@ def test_without_compensation_small_masses_vanish_beside_a_large_one(options, mo
         return (jc.project_simplices(points, masses, 2, **options)[0, 0] - 3) / (3 * 2.0**-44)
 
     assert gained() == pytest.approx(1, abs=0.01)
-    monkeypatch.setattr(ledger, "_split", lambda pair, shift: pair)
+    monkeypatch.setattr(compensated, "_split", lambda pair, shift: pair)
     assert gained() < 0.5
     jax.clear_caches()
 

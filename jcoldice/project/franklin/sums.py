@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Columns, Mask, Rows
 from jcoldice.loops.blocks import Block, fenced, fold_where, set_at, take, when
-from jcoldice.project.common.ledger import Ledger
+from jcoldice.project.common.compensated import CompensatedSums
 from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.tasks import Boxes, Chunk, fold_tasks
 from jcoldice.project.common.voxels import Voxels
@@ -26,9 +26,9 @@ def franklin_sums(
 
     If any voxel misses the tolerance, a second round takes all its corners in twice the precision.
     """
-    nothing = Ledger.empty(voxels.size, source.dtype)
+    nothing = CompensatedSums.empty(voxels.size, source.dtype)
 
-    def one_round(loop: tuple[Array, Ledger, Mask]) -> tuple[Array, Ledger, Mask]:
+    def one_round(loop: tuple[Array, CompensatedSums, Mask]) -> tuple[Array, CompensatedSums, Mask]:
         rounds, _, lacking = loop
         ledger = source.fold(
             lambda ledger, simplices, block: _Block(voxels, simplices, block, lacking, rounds > 0).add_to(ledger),
@@ -61,7 +61,7 @@ class _Block:
         self.boxes = boxes.up_to([top - only.astype(jnp.int32) for top, only in zip(boxes.top, touched, strict=True)])
         self.refused, self.live = self.boxes.refused | self.boxes.cut & too_wide, self.boxes.cut & ~too_wide
 
-    def add_to(self, ledger: Ledger) -> Ledger:
+    def add_to(self, ledger: CompensatedSums) -> CompensatedSums:
         # In one voxel, the terms of a simplex's vertices are known to add up to its mass.
         weights, frame = self.simplices.weights, self.simplices.frame
         mass = jnp.where(self.refused, jnp.nan, jnp.where(self.boxes.whole, reduce(jnp.add, weights) / len(weights), 0))
@@ -69,7 +69,7 @@ class _Block:
         ledger = ledger.add(self.voxels.address(self.boxes.top, frame), mass.astype(ledger.sums.dtype), error)
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(kinds(self.dim))), self._add_kind, ledger)
 
-    def _add_kind(self, index: Int[Array, ""], ledger: Ledger) -> Ledger:
+    def _add_kind(self, index: Int[Array, ""], ledger: CompensatedSums) -> CompensatedSums:
         kind, face = jnp.asarray(kinds(self.dim))[index], jnp.asarray(_faces(self.dim))[index]
         points = [
             [jax.lax.select_n(vertex, *values) for values in zip(*self.simplices.points, strict=True)]
@@ -86,8 +86,8 @@ class _Block:
             points, scale, planes, weights = jax.tree.map(lambda column: take(column, owner).astype(dtype), columns)
             return Candidates(kind, points, scale, [n.astype(dtype) for n in node], planes, weights)
 
-        def add_chunk(ledger: Ledger, chunk: Chunk) -> Ledger:
-            def add_some(ledger: Ledger, lanes: Rows, live: Array) -> Ledger:
+        def add_chunk(ledger: CompensatedSums, chunk: Chunk) -> CompensatedSums:
+            def add_some(ledger: CompensatedSums, lanes: Rows, live: Array) -> CompensatedSums:
                 owner = take(chunk.owner, lanes)
                 found = candidates(owner, [take(n, lanes) for n in chunk.node])
                 return self._add_corners(
@@ -102,7 +102,9 @@ class _Block:
 
         return fold_tasks(add_chunk, ledger, boxes.top, nodes, crossed, dtype)
 
-    def _add_corners(self, ledger: Ledger, index: Array, found: Candidates, live: Array, frame: Frame | None) -> Ledger:
+    def _add_corners(
+        self, ledger: CompensatedSums, index: Array, found: Candidates, live: Array, frame: Frame | None
+    ) -> CompensatedSums:
         sides = jnp.asarray(_sides(self.dim))[index]
         count = 2 ** (found.kind < 0).sum(dtype=jnp.int32)
 
@@ -126,7 +128,7 @@ class _Block:
         )
         corners = fold_where(take_care, corners, live & doubtful, 64)
 
-        def add_side(side: Array, ledger: Ledger) -> Ledger:
+        def add_side(side: Array, ledger: CompensatedSums) -> CompensatedSums:
             term = jnp.where(live, jnp.where(sides[side].sum(dtype=jnp.int32) % 2 == 0, corners.term, -corners.term), 0)
             return ledger.add(address(corners, side, live), term, jnp.where(live, corners.error, 0))
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jcoldice.aliases import Lanes, Points
 from jcoldice.loops.blocks import Addresses, Block, Carry, add_at, columns, fenced, take
 from jcoldice.loops.blockwise import Sink
-from jcoldice.project.common.ledger import Ledger
+from jcoldice.project.common.compensated import CompensatedSums
 from jcoldice.project.common.source import Simplices, Source
 from jcoldice.project.common.tasks import Boxes, Chunk
 from jcoldice.project.common.voxels import Voxels
@@ -107,14 +107,14 @@ class IntoGrid(Sink):
 def compensated_sums(source: Source, voxels: Voxels) -> Rimmed:
     """What `IntoGrid` gives, with no rounding in the sums over simplices."""
 
-    def add(ledger: Ledger, places: Sequence[Array], masses: Sequence[Lanes]) -> Ledger:
+    def add(ledger: CompensatedSums, places: Sequence[Array], masses: Sequence[Lanes]) -> CompensatedSums:
         mass = jnp.concatenate(masses)
         return ledger.add(jnp.concatenate(places), mass.astype(ledger.sums.dtype), jnp.zeros_like(mass))
 
-    def add_block(ledger: Ledger, simplices: Simplices, block: Block) -> Ledger:
+    def add_block(ledger: CompensatedSums, simplices: Simplices, block: Block) -> CompensatedSums:
         return _deposit(ledger, add, voxels, simplices, block, _masses_in(simplices))
 
-    return source.fold(add_block, Ledger.empty(voxels.size, voxels.dtype)).total
+    return source.fold(add_block, CompensatedSums.empty(voxels.size, voxels.dtype)).total
 
 
 def product_sums(source: Source, factors: Float[Array, "simplices vertices"], voxels: Voxels) -> Rimmed:

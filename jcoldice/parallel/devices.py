@@ -42,7 +42,7 @@ def own_and_common(tree: PyTree) -> tuple[PyTree, PyTree]:
 
 
 @dataclass(frozen=True)
-class Team:
+class DeviceGroup:
     # Inside `run`. Sums and exchanges have derivatives.
 
     @property
@@ -85,7 +85,7 @@ class Team:
     def _on_each(self, function: Callable[[PyTree, PyTree], tuple], own: PyTree, common: PyTree) -> tuple:
         return function(own, common)
 
-    # On the host. Every process of the team must make the same calls.
+    # On the host. Every process of the group must make the same calls.
 
     @property
     def processes(self) -> Sequence[int]:
@@ -179,4 +179,4 @@ class Team:
         return jnp.asarray(array)
 
 
-ALONE = Team()
+ALONE = DeviceGroup()
