@@ -20,8 +20,9 @@ from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.parallel.devices import DeviceGroup, Each
+from jcoldice.project.deposit import deposit
 from jcoldice.project.flat import flattened
-from jcoldice.project.sheet import project_flat, summed
+from jcoldice.project.on_grid import OnGrid, summed
 from jcoldice.zoom.correction import Gravity, correction, green_functions
 
 Green = Each | None
@@ -73,8 +74,8 @@ def _self_gravity(sheet: Sheet, solver: Solver, green: Green) -> Forces:
     assert grid is not None
     on_grid, on_patches = green.value if green else (None, (None, None))
     flat = flattened(sheet.replace(centred=solver.centres), solver.projection)
-    own, outside, window = deposit = project_flat(sheet.replace(patches=None), flat, grid, solver.projection)
-    mass = summed(deposit, grid, devices)
+    own, outside, window = found = deposit(sheet.replace(patches=None), OnGrid(grid), solver.projection, flat=flat)
+    mass = summed(found, grid, devices)
     coupling = _coupling(sheet, solver, grid, mass)
     potential = _potential(coupling * mass, grid, on_grid, window, devices)
     acceleration = _interpolated(potential, coupling * own, sheet, grid, window)

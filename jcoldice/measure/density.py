@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
-from jcoldice.measure.children import Child, density_unit, of_sheet_or_state
-from jcoldice.measure.windows import TILE, window_for, window_sums
+from jcoldice.measure.children import density_unit, of_sheet_or_state
+from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.devices import DeviceGroup, Each
-from jcoldice.project.flat import flattened
+from jcoldice.project.deposit import deposit
+from jcoldice.project.on_grid import OnGrid, summed
+from jcoldice.project.on_region import TILE, OnRegion
 from jcoldice.project.options import Projection
-from jcoldice.project.sheet import project_sheet, summed, vertex_weights
 
 
 @of_sheet_or_state
@@ -44,24 +45,17 @@ def density(
 @eqx.filter_jit
 @on_each_device
 def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: int) -> Float[Array, "*shape"]:
-    sheet, weights = sheet.replace(centred=projection.centred), None
-    if subdivisions == 1:
-        flat = flattened(sheet, projection)
-        sheet, weights = sheet.replace(displacement=flat.displacement, centred=False), vertex_weights(sheet, flat)
-
-    def weigh(child: Child) -> tuple[Array, None]:
-        return child.weights if weights is None else weights, None
-
-    return window_sums(sheet, grid, subdivisions, weigh, projection) / (grid.voxel_volume * density_unit(sheet))
+    sheet = sheet.replace(centred=projection.centred)
+    return deposit(sheet, OnRegion(grid, subdivisions), projection) / (grid.voxel_volume * density_unit(sheet))
 
 
 @eqx.filter_jit
 @on_each_device
 def density_parts(sheet: Sheet, grid: Grid, projection: Projection) -> Each:
     """The whole density on one device, and on several the slab of each."""
-    deposit = project_sheet(sheet, grid, projection)
-    field = density_from_masses(summed(deposit, grid, sheet.devices), grid, sheet.devices)
-    return Each(field if deposit.window is None else jnp.where(deposit.window.fits, field, jnp.nan))
+    own = deposit(sheet, OnGrid(grid), projection)
+    field = density_from_masses(summed(own, grid, sheet.devices), grid, sheet.devices)
+    return Each(field if own.window is None else jnp.where(own.window.fits, field, jnp.nan))
 
 
 def density_from_masses(masses: Float[Array, "*shape"], grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:

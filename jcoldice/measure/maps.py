@@ -9,11 +9,13 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
 from jcoldice.errors import InputError, require_choice
-from jcoldice.measure.children import Child, of_sheet_or_state, signed_volume
-from jcoldice.measure.windows import window_for, window_sums
+from jcoldice.measure.children import of_sheet_or_state, signed_volume
+from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.project.options import Projection
+from jcoldice.project.children import Child
+from jcoldice.project.deposit import Weights, deposit
+from jcoldice.project.on_region import OnRegion
 
 
 @of_sheet_or_state
@@ -50,10 +52,10 @@ def velocity_dispersion(source: Sheet, grid: GridLike, *, subdivisions: int = 1)
 @eqx.filter_jit
 @on_each_device
 def _stream_count(sheet: Sheet, grid: Grid, parts: int) -> Array:
-    def weigh(child: Child) -> tuple[Array, None]:
-        return jnp.broadcast_to(jnp.abs(signed_volume(child.x))[:, None], child.weights.shape), None
+    def volumes(child: Child) -> Weights:
+        return Weights(jnp.broadcast_to(jnp.abs(signed_volume(child.x))[:, None, None], (*child.weights.shape, 1)))
 
-    return window_sums(sheet, grid, parts, weigh, Projection()) / grid.voxel_volume
+    return deposit(sheet, OnRegion(grid, parts), weights=volumes)[..., 0] / grid.voxel_volume
 
 
 @eqx.filter_jit
@@ -62,16 +64,13 @@ def _mean(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
     on_nodes = name is None or name in sheet.node_fields
     values = sheet.u if name is None else ({"level": sheet.level} | sheet.simplex_fields | sheet.node_fields)[name]
     table = values.reshape(len(values), -1).astype(sheet.q.dtype)
+    table = jnp.concatenate([jnp.ones_like(table[:, :1]), table], 1)
 
-    def integral(column: Array) -> Array:
-        def weigh(child: Child) -> tuple[Array, None]:
-            at_vertices = child.at_vertices(column) if on_nodes else column[:, None] * jnp.ones_like(child.weights)
-            return child.weights.mean(1, keepdims=True) * at_vertices, None
+    def moments(child: Child) -> Weights:
+        at_vertices = child.at_vertices(table) if on_nodes else jnp.repeat(table[:, None], sheet.dim + 1, 1)
+        return Weights(child.weights.mean(1)[:, None, None] * at_vertices)
 
-        return window_sums(sheet, grid, parts, weigh, Projection())
-
-    sums = jax.lax.map(integral, jnp.concatenate([jnp.ones_like(table[:, :1]), table], 1).T)
-    return jnp.moveaxis(_per_mass(sums[1:], sums[0]), 0, -1).reshape(*grid.shape, *values.shape[1:])
+    return _per_mass(deposit(sheet, OnRegion(grid, parts), weights=moments)).reshape(*grid.shape, *values.shape[1:])
 
 
 @eqx.filter_custom_jvp
@@ -84,17 +83,14 @@ def _dispersion(sheet: Sheet, grid: Grid, parts: int) -> Array:
         [jnp.ones_like(sheet.u[:, :1]), sheet.u - sheet.devices.sum(sheet.u.sum(0))[None] / count], 1
     )
 
-    def integral(pair: Array) -> Array:
-        def weigh(child: Child) -> tuple[Array, Array]:
-            first, second = (child.at_vertices(table[:, pair[i]]) for i in (0, 1))
-            return child.weights.mean(1, keepdims=True) * first, second
+    def moments(child: Child) -> Weights:
+        """Weigh the mass by 1, by each component of u, and by the square of each."""
+        one, u = jnp.split(child.at_vertices(table), [1], 2)
+        values = child.weights.mean(1)[:, None, None] * jnp.concatenate([one, u, u], 2)
+        return Weights(values, jnp.concatenate([one] * (sheet.dim + 1) + [u], 2))
 
-        return window_sums(sheet, grid, parts, weigh, Projection())
-
-    pairs = [(0, 0)] + [(axis, axis * squared) for squared in (0, 1) for axis in range(1, sheet.dim + 1)]
-    sums = jax.lax.map(integral, jnp.array(pairs, jnp.int32))
-    mean, square = jnp.split(_per_mass(sums[1:], sums[0]), 2)
-    return jnp.moveaxis(jnp.sqrt(jnp.maximum(square - mean**2, 0)), 0, -1)
+    mean, square = jnp.split(_per_mass(deposit(sheet, OnRegion(grid, parts), weights=moments)), 2, -1)
+    return jnp.sqrt(jnp.maximum(square - mean**2, 0))
 
 
 @_dispersion.def_jvp
@@ -104,7 +100,8 @@ def _(*_: Any) -> Any:
     )
 
 
-def _per_mass(sums: Array, mass: Array) -> Array:
-    """Zero where the mass is no more than the rounding of its neighbours'."""
-    empty = (mass <= 16 * jnp.finfo(mass.dtype).eps * jax.lax.stop_gradient(mass.max()))[None]
-    return jnp.where(empty, 0, sums / jnp.where(empty, 1, mass[None]))
+def _per_mass(sums: Float[Array, "*shape weights"]) -> Float[Array, "*shape weights-1"]:
+    """Divide the later weights by the first, the mass. A voxel whose mass is mere rounding error gets zero."""
+    mass = sums[..., :1]
+    empty = mass <= 16 * jnp.finfo(mass.dtype).eps * jax.lax.stop_gradient(mass.max())
+    return jnp.where(empty, 0, sums[..., 1:] / jnp.where(empty, 1, mass))

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.errors import InputError, is_concrete, require_finite
-from jcoldice.measure.children import Child, density_unit, of_sheet_or_state, require_subdivisions, sum_over_children
+from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.project.children import Child, sum_over_children
 
 
 @of_sheet_or_state

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite
 from jcoldice.loops.blocks import take
-from jcoldice.measure.children import Child, density_unit, of_sheet_or_state, signed_volume
+from jcoldice.measure.children import density_unit, of_sheet_or_state, signed_volume
 from jcoldice.mesh_arrays.elements import barycentric
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device, unwrapped, wrapped
+from jcoldice.project.children import Child
 from jcoldice.project.flat import flattened
 from jcoldice.project.options import Projection
 from jcoldice.project.sheet import vertex_weights
@@ -54,7 +55,7 @@ def _streams(sheet: Sheet, points: Array, room: int) -> Streams:
     lattice, devices, dtype = sheet.lattice, sheet.devices, sheet.q.dtype
     flat = flattened(sheet, Projection())
     sheet = sheet.replace(displacement=flat.displacement, centred=False)
-    x, weights = Child(sheet, jnp.eye(sheet.dim + 1, dtype=dtype), 1).x, vertex_weights(sheet, flat)
+    x, weights = Child.whole(sheet).x, vertex_weights(sheet, flat)
     # A point on a facet belongs to one side of it.
     nudge = (64 * np.finfo(dtype).eps * np.sqrt([[2, 3, 7][: sheet.dim]]) * np.array([lattice.box])).astype(dtype)
 

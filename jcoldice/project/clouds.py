@@ -2,20 +2,24 @@
 
 import math
 from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jcoldice.aliases import Lanes, Points, Rows
+from jcoldice.aliases import Points
 from jcoldice.loops.blocks import Addresses, Block, add_at, columns, take
 from jcoldice.loops.blockwise import IntoRows, Sink, blockwise
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.common.source import Simplices, Source
-from jcoldice.project.common.voxels import Voxels
+from jcoldice.mesh_arrays.window import Window
+from jcoldice.project.common.source import Simplices, Source, Weighted, for_each_weight
+from jcoldice.project.common.voxels import Rimmed, Voxels
+from jcoldice.project.options import Projection
+from jcoldice.project.projector import Projected
 
 Widths = list[Float[Array, " rows"]]
 
@@ -29,6 +33,22 @@ def particles_of(sheet: Sheet, grid: Grid) -> Source:
 
     rows = sheet.simplices, sheet.weights, cloud_widths(sheet, grid)
     return Source(particles, sheet.particle_count, rows, (sheet.q, sheet.displacement), lambda rows: [rows[0][:, 0]])
+
+
+def particles_at(sheet: Sheet, grid: Grid, x: Float[Array, "rows dim"], masses: Float[Array, " rows"]) -> Source:
+    """Return the sheet's particles in the grid's voxels, with the position and the mass of each row given."""
+    assert sheet.particle_count is not None
+
+    def particles(rows: tuple[Array, Array, Widths | None], *_: None) -> Simplices:
+        return Simplices([columns(rows[0])], [rows[1]], None, rows[2])
+
+    return Source(particles, sheet.particle_count, (grid.in_voxels(x), masses, cloud_widths(sheet, grid)))
+
+
+def project_clouds(source: Source, grid: Grid, _: Projection, window: Window | None) -> Projected:
+    """Share each particle among the voxels that its cloud overlaps, whichever projector the simplices have."""
+    voxels = Voxels(grid, np.dtype(source.dtype), window)
+    return Projected(*voxels.without_rim(source.into(IntoClouds(voxels))), None)
 
 
 def cloud_widths(sheet: Sheet, grid: Grid) -> Widths | None:
@@ -51,8 +71,8 @@ class IntoClouds(Sink):
 
     voxels: Voxels
 
-    def empty(self, values: Simplices, capacity: int) -> Float[Array, " voxels"]:
-        return jnp.zeros(self.voxels.size, self.voxels.dtype)
+    def empty(self, values: Simplices, capacity: int) -> Rimmed:
+        return jnp.zeros((self.voxels.size, *values.weights[0].shape[1:]), self.voxels.dtype)
 
     def add(self, total: Array, values: Simplices, block: Block, addresses: Addresses) -> Array:
         return _added(total, block, *self._corners(values, block))
@@ -67,7 +87,7 @@ class IntoClouds(Sink):
         _, transpose, places = jax.vjp(lambda values: self._corners(values, block), values, has_aux=True)
         return transpose([block.where(take(cotangent, place)) for place in places])[0]
 
-    def _corners(self, particles: Simplices, block: Block) -> tuple[list[Lanes], list[Rows]]:
+    def _corners(self, particles: Simplices, block: Block) -> tuple[list[Weighted], list[Int[Array, " block"]]]:
         """The masses for the 2^d voxels around each particle, and their addresses."""
         grid, x = self.voxels.grid, particles.points[0]
         low = [jnp.floor(along - 0.5) for along in x]
@@ -81,13 +101,13 @@ class IntoClouds(Sink):
                 ((first + step) % n if grid.periodic else jnp.clip(first + step, -1, n)).astype(jnp.int32)
                 for first, step, n in zip(low, steps, grid.shape, strict=True)
             ]
-            share = math.prod(part if step else 1 - part for part, step in zip(upper, steps, strict=True))
-            masses.append(particles.weights[0] * share)
+            share: Any = math.prod(part if step else 1 - part for part, step in zip(upper, steps, strict=True))
+            masses.append(particles.weights[0] * for_each_weight(share, particles.weights[0]))
             places.append(self.voxels.address(voxel, None))
         return masses, places
 
 
-def _added(total: Array, block: Block, masses: list[Lanes], places: list[Rows]) -> Array:
+def _added(total: Array, block: Block, masses: list[Weighted], places: list[Int[Array, " block"]]) -> Array:
     for mass, place in zip(masses, places, strict=True):
         total = add_at(total, place, block.where(mass))
     return total

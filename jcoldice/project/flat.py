@@ -1,7 +1,7 @@
 """The flat simplices that stand for the sheet's curved ones: their density, and where their vertices go."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,20 +13,47 @@ from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoRows, IntoTable, Sink, blockwise
 from jcoldice.mesh_arrays.elements import determinant, mean_bulge, node_between
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, eulerian_edges, from_first
+from jcoldice.project.common.pairs import packed, unpacked
 from jcoldice.project.common.source import BLOCK
 from jcoldice.project.options import Projection
 
 
+class OfSimplex(NamedTuple):
+    """A simplex's volume in real space times dim!, and its `_spill` if the profile is centred and rescaled."""
+
+    volume: Float[Array, " simplices"]
+    spill: Float[Array, " simplices"] | None
+
+
+class AroundVertex(NamedTuple):
+    """Sums over the simplices that meet at a vertex, of which the first two are those of equation (33).
+
+    Each field holds a value for every node or, once it is gathered for a block, a list of lanes for each node.
+    """
+
+    mass_and_volume: Any  # The two are packed into a pair, so that they share their scatters and gathers.
+    spilt_mass: Any
+
+    @property
+    def mass(self) -> Any:
+        return jax.tree.map(lambda pair: unpacked(pair)[0], self.mass_and_volume)
+
+    @property
+    def volume(self) -> Any:
+        return jax.tree.map(lambda pair: unpacked(pair)[1], self.mass_and_volume)
+
+
 class Flat(Replaceable):
-    """Volumes are in real space, times dim!. The spills are there only for a centred, rescaled profile."""
+    """The displacements of the flat simplices' vertices, and the sums that their density profile needs, if any."""
 
     profile: str = eqx.field(static=True)
     displacement: Vectors
-    own: tuple[Float[Array, " simplices"], ...] = ()  # the volume, and the spill
-    around: tuple[Array, ...] = ()  # summed over each vertex's simplices: mass + i volume, and mass times spill
+    own: OfSimplex | None = None
+    around: AroundVertex | None = None
 
 
 def flattened(sheet: Sheet, options: Projection) -> Flat:
+    """Work out the sums of equation (33) at each vertex and, if the deposit is centred, move the vertices."""
     lattice, width = sheet.lattice, sheet.dim + 1
     options = options._filled(sheet.centred)
     centred, profile = options.centred, str(options.profile)
@@ -34,36 +61,42 @@ def flattened(sheet: Sheet, options: Projection) -> Flat:
     if profile == "constant" and not centred:
         return Flat(profile, sheet.displacement)
 
-    def measure(_: Any, nodes: tuple[Points, Points]) -> tuple[Lanes, ...]:
+    def measure(_: Any, nodes: tuple[Points, Points]) -> OfSimplex:
         edges = eulerian_edges(lattice, nodes[0], nodes[1][:width])[1:]
         volume = determinant(edges)
-        return (jnp.abs(volume), _spill(edges, volume, nodes[1])) if spills else (jnp.abs(volume),)
+        return OfSimplex(jnp.abs(volume), _spill(edges, volume, nodes[1]) if spills else None)
 
-    def shares(rows: tuple, _: None) -> tuple[Array, ...]:
-        mass, (volume, *spill) = _mean(columns(rows[1])), rows[2]
-        return jax.lax.complex(mass, volume), *(mass * share for share in spill)
+    def shares(rows: tuple, _: None) -> AroundVertex:
+        mass, own = _mean(columns(rows[1])), rows[2]
+        return AroundVertex(packed(mass, own.volume), mass * own.spill if spills else None)
 
     own = _over_simplices(measure, IntoRows(), sheet, None if spills else width, (), (sheet.q, sheet.displacement))
     sums = _over_simplices(shares, IntoTable(len(sheet.q), width), sheet, width, own, None)
-    flat = Flat(profile, sheet.displacement, own, tuple(sheet.over_copies(total, "add") for total in sums))
+    flat = Flat(profile, sheet.displacement, own, jax.tree.map(lambda total: sheet.over_copies(total, "add"), sums))
     return flat.replace(displacement=sheet.displacement + _centring(sheet, flat)) if centred else flat
 
 
-def weights_in(profile: str, masses: Float[Array, "block weights"], own: Columns, around: Points, dim: int) -> Columns:
-    """Vertex density times volume, from `own` and `around` of a `Flat`. Where a vertex has no volume, the mass."""
+def weights_in(
+    profile: str, masses: Float[Array, "block weights"], own: OfSimplex | None, around: AroundVertex | None, dim: int
+) -> Columns:
+    """Return the density at each vertex, equation (33), times the simplex's volume.
+
+    A vertex that has no volume around it gets the simplex's mass instead.
+    """
     mass = _mean(columns(masses))
     if profile == "constant":
         return [mass] * (dim + 1)
-    sums = around[0][: dim + 1]
-    weights = [jnp.where(z.imag > 0, z.real * (own[0] / jnp.where(z.imag > 0, z.imag, 1)), mass) for z in sums]
+    assert own is not None and around is not None
+    vertex_masses, vertex_volumes = around.mass[: dim + 1], around.volume[: dim + 1]
+    weights = [
+        jnp.where(volume > 0, total * (own.volume / jnp.where(volume > 0, volume, 1)), mass)
+        for total, volume in zip(vertex_masses, vertex_volumes, strict=True)
+    ]
     if profile == "linear":
         return weights
-    if len(own) > 1:
-        mass *= (
-            1
-            - own[1]
-            + _mean([spilt / jnp.where(z.real > 0, z.real, 1) for spilt, z in zip(around[1], sums, strict=False)])
-        )
+    if own.spill is not None:
+        sums = zip(around.spilt_mass, vertex_masses, strict=False)
+        mass *= 1 - own.spill + _mean([spilt / jnp.where(total > 0, total, 1) for spilt, total in sums])
     mean = _mean(weights)
     return [mass * jnp.where(mean > 0, weight / jnp.where(mean > 0, mean, 1), 1) for weight in weights]
 
@@ -97,7 +130,7 @@ def _centring(sheet: Sheet, flat: Flat) -> Vectors:
     lattice, width, profile = sheet.lattice, sheet.dim + 1, flat.profile
     undone = {"linear": width, "rescaled": -1, "constant": 0}[profile]
 
-    def lacking_moment(rows: tuple, nodes: tuple[Points, Points, Points]) -> list[Array]:
+    def lacking_moment(rows: tuple, nodes: tuple[Points, Points, AroundVertex]) -> list[Array]:
         (q, displacement, around), own = nodes, columns(rows[1])
         weights = [undone * w for w in weights_in(profile, rows[1], rows[2], around, lattice.dim)]
         if len(own) > 1:
@@ -108,13 +141,14 @@ def _centring(sheet: Sheet, flat: Flat) -> Vectors:
             _mean(own) * mean_bulge(values) + sum(tilt * x for tilt, x in zip(tilts[1:], xs[1:], strict=True))
             for values, xs in zip(zip(*displacement, strict=True), zip(*edges, strict=True), strict=True)
         ]
-        return [jax.lax.complex(*moment[:2]), *moment[2:]]
+        return [packed(*moment[:2]), *moment[2:]]
 
     tables, sink = (sheet.q, sheet.displacement, flat.around), IntoTable(len(sheet.q), width)
     sums = _over_simplices(lacking_moment, sink, sheet, None, flat.own, tables)
     pair, *rest = (sheet.over_copies(total, "add") for total in sums)
-    mass = flat.around[0].real
-    return jnp.stack([pair.real, pair.imag, *rest], 1) / jnp.where(mass > 0, mass, 1)[:, None]
+    assert flat.around is not None
+    mass = flat.around.mass
+    return jnp.stack([*unpacked(pair), *rest], 1) / jnp.where(mass > 0, mass, 1)[:, None]
 
 
 def _over_simplices(

@@ -1,61 +1,20 @@
-"""Exact projection of the sheet, with a density that is constant or linear in each simplex."""
+"""The simplices of a sheet in the voxels of a grid, with a density that is constant or linear in each."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jcoldice.aliases import Lanes, Number, Points, Scalar
+from jcoldice.aliases import Lanes, Number, Points
 from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoRows
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, images
-from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape, window_on
-from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.parallel.slabs import add_boxes
-from jcoldice.project.clouds import IntoClouds, particles_of
 from jcoldice.project.common.source import Frame, Simplices, Source
-from jcoldice.project.common.voxels import Voxels
-from jcoldice.project.flat import Flat, flattened, weights_in
-from jcoldice.project.options import Projection
-from jcoldice.project.projector import project
-from jcoldice.project.tree import WINDOW_STEP
-
-
-class Deposit(NamedTuple):
-    """The masses on one device's window, or without one on the whole grid; and all the mass outside the grid."""
-
-    mass: Float[Array, "*shape"]
-    outside: Scalar
-    window: Window | None
-
-
-@eqx.filter_jit
-def project_sheet(sheet: Sheet, grid: Grid, options: Projection) -> Deposit:
-    return project_flat(sheet, flattened(sheet, options), grid, options)
-
-
-def project_flat(sheet: Sheet, flat: Flat, grid: Grid, options: Projection) -> Deposit:
-    step = math.gcd(WINDOW_STEP, *grid.shape) if options.adaptive else 1
-    window = window_on(sheet, grid, step, None if flat.displacement is sheet.displacement else flat.displacement)
-    mass, outside, _ = project(simplices_of(sheet, flat, grid), grid, options, window)
-    if sheet.particle_count is not None:
-        voxels = Voxels(grid, np.dtype(mass.dtype), window)
-        clouds, beyond = voxels.without_rim(particles_of(sheet, grid).into(IntoClouds(voxels)))
-        mass, outside = mass + clouds, outside + beyond
-    return Deposit(mass, outside if grid.periodic else sheet.devices.sum(outside), window)
-
-
-def summed(deposit: Deposit, grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
-    """The masses from all devices: this device's slab of them, or on one device the whole grid."""
-    if deposit.window is None:
-        return deposit.mass
-    return add_boxes(deposit.mass, deposit.window.origin + slab_margin(grid), slab_shape(grid), devices)
+from jcoldice.project.flat import Flat, weights_in
 
 
 def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> None:

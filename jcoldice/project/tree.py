@@ -76,7 +76,7 @@ def grow_tree(source: Source, voxels: Voxels) -> tuple[Tree, Source]:
             return least.at[chunk.owner].min(jnp.where(chunk.live, take(flat, cells), top).astype(least.dtype))
 
         own = _own_tiers(simplices, top)
-        return block.write(tiers, over_cells(lower, own, simplices, own, block.live & (own > 0)))
+        return block.write(tiers, over_cells(lower, own, simplices, own, block.live & (own > 0)).astype(tiers.dtype))
 
     return tree, source.changed(_coarsened, source.fold(settle, jnp.zeros(source.capacity, jnp.int8)))
 

@@ -25,12 +25,11 @@ from jcoldice.loops.derivatives import call_with_derivatives, varying
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Level, Patches
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.clouds import particles_of
-from jcoldice.project.common.source import Source
+from jcoldice.project.common.source import Extents
+from jcoldice.project.deposit import deposit
 from jcoldice.project.flat import Flat
+from jcoldice.project.on_patch import OnPatch, extents_on, unit_grid
 from jcoldice.project.options import Projection
-from jcoldice.project.sheet import simplices_of
-from jcoldice.zoom.deposit import Extents, extents_of, masses_in, unit_grid
 from jcoldice.zoom.options import Zoom
 from jcoldice.zoom.search import Peaks, peaks_on_grid, peaks_on_patch, placed, tile_count
 
@@ -49,13 +48,6 @@ class Gravity(eqx.Module):
     green: tuple[Array | None, Array | None]
     options: Projection = eqx.field(static=True)
     sharp: bool = eqx.field(static=True)
-
-    def sources(self, grid: Grid) -> list[Source]:
-        particles = [] if self.sheet.particle_count is None else [particles_of(self.sheet, grid)]
-        return [simplices_of(self.sheet, self.flat, grid), *particles]
-
-    def extents(self, grid: Grid) -> list[Extents]:
-        return [extents_of(source, grid.dim) for source in self.sources(grid)]
 
 
 def green_functions(zoom: Zoom, grid: Grid, dtype: DTypeLike, kind: Kind) -> tuple[Array | None, ...]:
@@ -81,7 +73,7 @@ def correction(gravity: Gravity, mass: Float[Array, "*slab"], grid: Grid, zoom: 
 
 def _forward(inputs: tuple[Gravity, Patches, tuple[Peaks, Scalar] | None]) -> tuple[Gain, Scalar, Patches]:
     gravity, patches, search = inputs
-    extents, (levels, slots) = gravity.extents(patches.grid), patches.strength.shape
+    extents, (levels, slots) = extents_on(gravity.sheet, gravity.flat, patches.grid), patches.strength.shape
     each, dim = tile_count(patches.shape, patches), patches.grid.dim
     tiles = max(slots * each, tile_count(patches.grid.shape, patches))
 
@@ -128,7 +120,7 @@ def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -
     It solves as if its voxels were the grid's, so that all levels share their Green's functions, and scales the result.
     """
     sheet, grids, dim = gravity.sheet, _grids(level.grid, level.shape), level.grid.dim
-    masses = masses_in(level, slot, gravity.sources(level.grid), extents, gravity.options, sheet.devices)
+    masses = deposit(sheet, OnPatch(level, slot, extents), gravity.options, flat=gravity.flat)
     sources = masses.weighted(level.faded(level.voxel_centres(slot), level.centre[slot], 1))
     potentials = [
         solve_poisson(gravity.coupling * (level.scale / coarser) ** dim * source, grid, green)
@@ -174,7 +166,7 @@ def _grids(grid: Grid, shape: tuple[int, ...]) -> tuple[Grid, Grid]:
 
 def _over_all(gravity: Gravity, patches: Patches, add: Callable[[Carry, Callable], Carry], total: Carry) -> Carry:
     """Pass `total` through `add`, with each open patch's gain as a function of `gravity`."""
-    extents = gravity.extents(patches.grid)
+    extents = extents_on(gravity.sheet, gravity.flat, patches.grid)
 
     def one_level(index: Count, total: Carry) -> Carry:
         level = patches.level(index)

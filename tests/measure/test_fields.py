@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import jcoldice as jc
-from jcoldice.measure import windows
+from jcoldice.project import on_region
 
 K = 2 * np.pi
 
@@ -89,7 +89,7 @@ def test_caustics_lie_where_the_jacobian_vanishes(dim):
 def test_a_window_across_the_seam_and_in_tiles_is_part_of_the_whole(monkeypatch):
     sheet = jc.sine_waves([1.5, 0.8], 6)
     whole = np.tile(jc.density(sheet, 16), (3, 3))
-    monkeypatch.setattr(windows, "TILE", 100)
+    monkeypatch.setattr(on_region, "TILE", 100)
     window = jc.Grid((22, 9), (22 / 16, 9 / 16), (-5 / 16, 12 / 16), periodic=False)
     np.testing.assert_allclose(jc.density(sheet, window), whole[11:33, 12:21], rtol=1e-11)
 

@@ -8,41 +8,52 @@ any order, and the remainders add up beside them.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Int
 
 from jcoldice.aliases import Lanes
 from jcoldice.loops.blocks import add_at, set_at, take
+from jcoldice.project.common.pairs import Pair, packed, unpacked
 from jcoldice.project.common.wide import power_of_two_below
 
 
 class CompensatedSums(NamedTuple):
-    """Pairs are kept as complex numbers, so that they share their gathers and scatters."""
+    """The running sum in each voxel, with what is needed to keep it exact.
 
-    sums: Complex[Array, " voxels"]  # the coarse parts, and the remainders
-    bounds: Complex[Array, " voxels"]  # the sums of the terms' sizes, and of their errors
+    Attributes:
+        sums: The sum of the coarse parts, packed with the sum of the remainders.
+        bounds: The sum of the terms' sizes, packed with the sum of their errors.
+    """
+
+    sums: Complex[Array, "voxels *weights"]
+    bounds: Complex[Array, "voxels *weights"]
 
     @classmethod
-    def empty(cls, size: int, dtype: DTypeLike) -> "CompensatedSums":
-        return cls(*[jnp.zeros(size, jnp.promote_types(dtype, jnp.complex64))] * 2)
+    def empty(cls, shape: int | tuple[int, ...], dtype: DTypeLike) -> "CompensatedSums":
+        return cls(*[jnp.zeros(shape, jnp.promote_types(dtype, jnp.complex64))] * 2)
 
     @property
-    def total(self) -> Float[Array, " voxels"]:
-        return self.sums.real + self.sums.imag
+    def total(self) -> Float[Array, "voxels *weights"]:
+        coarse, remainder = unpacked(self.sums)
+        return coarse + remainder
 
     @property
-    def error(self) -> Float[Array, " voxels"]:
-        return self.bounds.imag
+    def error(self) -> Float[Array, "voxels *weights"]:
+        _, error = unpacked(self.bounds)
+        return error
 
-    def add(self, voxels: Int[Array, " lanes"], terms: Complex[Array, " lanes"], errors: Lanes) -> "CompensatedSums":
-        """Each term is the sum of its real and imaginary parts, the second far the smaller."""
-        bounds = add_at(self.bounds, voxels, lax.complex(jnp.abs(terms.real), errors))
-        shift = 6 * power_of_two_below(take(bounds, voxels).real)
+    def add(self, voxels: Int[Array, " terms"], terms: Pair, errors: Lanes) -> "CompensatedSums":
+        """Add terms to these voxels. Each term is a pair of a leading part and a far smaller correction."""
+        leading, _ = unpacked(terms)
+        bounds = add_at(self.bounds, voxels, packed(jnp.abs(leading), errors))
+        sizes, _ = unpacked(take(bounds, voxels))
+        shift = 6 * power_of_two_below(sizes)
         sums = set_at(self.sums, voxels, _split(take(self.sums, voxels), shift), mode="promise_in_bounds")
         return CompensatedSums(add_at(sums, voxels, _split(terms, shift)), bounds)
 
 
-def _split(pair: Complex[Array, " lanes"], shift: Lanes) -> Complex[Array, " lanes"]:
-    coarse = (pair.real + shift) - shift
-    return lax.complex(coarse, (pair.real - coarse) + pair.imag)
+def _split(pair: Pair, shift: Lanes) -> Pair:
+    """Round the leading part to the last digit of `shift`, and move what that takes off into the correction."""
+    leading, correction = unpacked(pair)
+    coarse = (leading + shift) - shift
+    return packed(coarse, (leading - coarse) + correction)

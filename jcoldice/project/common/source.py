@@ -1,18 +1,22 @@
 """Simplices as the projectors take them: made block by block, in voxel units."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, Int, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jcoldice.aliases import Columns, Points
 from jcoldice.loops.blocks import Addresses, Block, Carry, Chosen, take
 from jcoldice.loops.blockwise import Sink, blockwise, fold_blockwise
 
 BLOCK = 8192
+
+Weighted = Float[Array, "block *weights"]
 
 
 class Frame(NamedTuple):
@@ -26,14 +30,39 @@ class Frame(NamedTuple):
 
 
 class Simplices(NamedTuple):
-    points: Points  # [vertex][axis]
-    weights: Columns  # at the vertices; their mean is the mass
+    """A block of simplices, or of particles, which have a single vertex.
+
+    Attributes:
+        points: The coordinates, as [vertex][axis].
+        weights: One value for each vertex, with the mass as their mean. Several weights add a last axis.
+        widths: The side of each particle's cloud on each axis, in voxels. None stands for one voxel.
+    """
+
+    points: Points
+    weights: Sequence[Weighted]
     frame: Frame | None = None
-    widths: Columns | None = None  # particles have one point, and a cloud of this share of a voxel; by default, all
+    widths: Columns | None = None
+
+
+class Extents(NamedTuple):
+    """The middle of each row's bounding box and half its sides, on each axis and in voxels."""
+
+    middle: Columns
+    half: Columns
+
+
+def for_each_weight(value: Shaped[Array, " block"], like: Weighted) -> Shaped[Array, "block *weights"]:
+    """Repeat what all weights share along the axis of the weights, if there is one."""
+    return value if like.ndim == 1 else jnp.broadcast_to(value[:, None], like.shape)
 
 
 class Source(eqx.Module):
-    """The arguments of a `blockwise` loop whose kernel makes `Simplices`."""
+    """The arguments of a `blockwise` loop whose kernel makes `Simplices`.
+
+    Attributes:
+        weight_shape: The shape of the weights at one vertex: () for the mass alone, and (n,) for n weights.
+        factors: The values of a linear function that multiplies the weights, if there is one.
+    """
 
     kernel: Callable[[PyTree, PyTree, PyTree], Simplices] = eqx.field(static=True)
     count: Int[Array, "*ends"] | Chosen
@@ -41,6 +70,8 @@ class Source(eqx.Module):
     tables: PyTree = None
     address: Callable[[PyTree], Addresses] = eqx.field(static=True, default=lambda _: ())
     shared: PyTree = None
+    weight_shape: tuple[int, ...] = eqx.field(static=True, default=())
+    factors: Float[Array, "rows vertices weights"] | None = None
 
     @property
     def capacity(self) -> int:
@@ -61,7 +92,20 @@ class Source(eqx.Module):
         *arrays, shared = jax.lax.stop_gradient((self.rows, self.tables, self.shared))
         return fold_blockwise(visit, carry, self.count, arrays[0], arrays[1], self.address, BLOCK)
 
-    def changed(self, change: Callable[[Simplices, Array], Simplices], column: Array) -> "Source":
+    def extents(self, dim: int) -> Extents:
+        """Return the bounding box of each row. Rows that the loop leaves out get zeros."""
+
+        def note(extents: Extents, simplices: Simplices, block: Block) -> Extents:
+            along = list(zip(*simplices.points, strict=True))
+            low, high = ([reduce(end, values) for values in along] for end in (jnp.minimum, jnp.maximum))
+            first = simplices.frame.origin if simplices.frame else [0] * dim
+            middle = [(a + b) / 2 + origin for a, b, origin in zip(low, high, first, strict=True)]
+            return block.write(extents, Extents(middle, [(b - a) / 2 for a, b in zip(low, high, strict=True)]))
+
+        zeros = [jnp.zeros(self.capacity, self.dtype)] * dim
+        return self.fold(note, Extents(zeros, zeros))
+
+    def changed(self, change: Callable[[Simplices, PyTree], Simplices], column: PyTree) -> "Source":
         """Each simplex after a change that depends on its entry in `column`."""
         kernel, address = self.kernel, self.address
         return dataclasses.replace(

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jcoldice.aliases import Flag, Scalar
+from jcoldice.aliases import Flag
 from jcoldice.loops.blocks import divide, fenced
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.project.common.source import Frame
 
 Index = Sequence[Int[Array, " lanes"]]
+Rimmed = Float[Array, "voxels *weights"]
 
 
 class Voxels(eqx.Module):
@@ -72,14 +73,15 @@ class Voxels(eqx.Module):
             steps = [step * jnp.where(index > 0, frame.stride.astype(jnp.int32), index + 1) for step, index in pairs]
         return [own - sum(compress(steps, down)) for down in product((0, 1), repeat=self.grid.dim)]
 
-    def without_rim(self, total: Float[Array, " voxels"]) -> tuple[Float[Array, "*shape"], Scalar]:
-        """The mass in each voxel, and the mass outside the grid."""
-        mass, outside = total.reshape(self.shape), jnp.zeros((), total.dtype)
+    def without_rim(self, total: Rimmed) -> tuple[Float[Array, "*shape"], Float[Array, "*weights"]]:
+        """Return the mass in each voxel, and the mass outside the grid."""
+        mass, outside = total.reshape(self.shape + total.shape[1:]), jnp.zeros(total.shape[1:], total.dtype)
+        face = tuple(range(self.grid.dim - 1))
         for axis in range(self.grid.dim):
             before = (slice(None),) * axis
             if self.grid.periodic:
                 mass = mass[*before, 1:].at[*before, -1].add(mass[*before, 0])
             else:
-                outside += mass[*before, 0].sum() + mass[*before, -1].sum()
+                outside += mass[*before, 0].sum(face) + mass[*before, -1].sum(face)
                 mass = mass[*before, 1:-1]
         return mass, outside

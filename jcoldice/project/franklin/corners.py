@@ -24,6 +24,7 @@ from jaxtyping import Array, Bool, Complex, Int
 
 from jcoldice.aliases import Columns, Flag, Lanes, Points
 from jcoldice.loops.blocks import fenced
+from jcoldice.project.common.pairs import packed, unpacked
 from jcoldice.project.common.wide import Wide, two_sum
 from jcoldice.project.franklin import digits
 
@@ -128,7 +129,7 @@ def fast_corners(c: Candidates) -> Corners:
     inside = ~guess.any_share(1, -guess.margin) | ~guess.any_share(-1, -guess.margin) | ((c.kind < 0).sum() < 2)
     error = FAST_ERROR * float(jnp.finfo(size.dtype).eps) * _largest(c.weights) / size
     error = jnp.where(inside & (size > 16 * guess.margin), error, jnp.nan)
-    return Corners([guess.voxel(r) for r in range(dim)], lax.complex(term, jnp.zeros_like(term)), error)
+    return Corners([guess.voxel(r) for r in range(dim)], packed(term, jnp.zeros_like(term)), error)
 
 
 def careful_corners(c: Candidates, needed: Flag) -> Corners:
@@ -191,7 +192,7 @@ def _wide_term(position: Wide, normals: Wide, lines: Wide, weights: Columns, nee
         return Wide(*(jnp.broadcast_to(part, (len(wall), *part.shape)) for part in x))
 
     def terms(p: Components, normal: Components, line: Components, weight: Wide, slope: Components) -> Array:
-        return lax.complex(*_flag_term(p, normal, line, _along(p, normal), _along(p, line), weight, slope))
+        return packed(*_flag_term(p, normal, line, _along(p, normal), _along(p, line), weight, slope))
 
     pairs = fenced(
         terms,
@@ -203,10 +204,9 @@ def _wide_term(position: Wide, normals: Wide, lines: Wide, weights: Columns, nee
         [for_each_flag(two_sum(weight, -weights[0])) for weight in weights[1:]],
     )
     signed = [
-        Wide(pair.real, pair.imag) if even > 0 else -Wide(pair.real, pair.imag)
-        for pair, even in zip(pairs, parity, strict=True)
+        Wide(*unpacked(pair)) if even > 0 else -Wide(*unpacked(pair)) for pair, even in zip(pairs, parity, strict=True)
     ]
-    return lax.complex(*reduce(add, signed))
+    return packed(*reduce(add, signed))
 
 
 @cache

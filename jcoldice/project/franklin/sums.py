@@ -30,18 +30,17 @@ def franklin_sums(
 
     def one_round(loop: tuple[Array, CompensatedSums, Mask]) -> tuple[Array, CompensatedSums, Mask]:
         rounds, _, lacking = loop
-        ledger = source.fold(
-            lambda ledger, simplices, block: _Block(voxels, simplices, block, lacking, rounds > 0).add_to(ledger),
+        running = source.fold(
+            lambda running, simplices, block: _Block(voxels, simplices, block, lacking, rounds > 0).add_to(running),
             nothing,
         )
-        return rounds + 1, ledger, ledger.error > tolerance * jnp.abs(ledger.total)
+        return rounds + 1, running, running.error > tolerance * jnp.abs(running.total)
 
     start = jnp.int32(0), nothing, jnp.zeros(voxels.size, bool)
-    ledger = jax.lax.while_loop(lambda loop: (loop[0] == 0) | (loop[0] == 1) & loop[2].any(), one_round, start)[1]
-    # What is smaller than its error even now is the residue of a piece of no volume.
-    return jnp.where(
-        (jnp.abs(ledger.total) <= ledger.error) & (ledger.error > tolerance * jnp.abs(ledger.total)), 0, ledger.total
-    ), ledger.error
+    running = jax.lax.while_loop(lambda loop: (loop[0] == 0) | (loop[0] == 1) & loop[2].any(), one_round, start)[1]
+    # A sum that is smaller than its error even now is the residue of a piece of no volume.
+    total, error = running.total, running.error
+    return jnp.where((jnp.abs(total) <= error) & (error > tolerance * jnp.abs(total)), 0, total), error
 
 
 class _Block:
@@ -61,15 +60,15 @@ class _Block:
         self.boxes = boxes.up_to([top - only.astype(jnp.int32) for top, only in zip(boxes.top, touched, strict=True)])
         self.refused, self.live = self.boxes.refused | self.boxes.cut & too_wide, self.boxes.cut & ~too_wide
 
-    def add_to(self, ledger: CompensatedSums) -> CompensatedSums:
+    def add_to(self, running: CompensatedSums) -> CompensatedSums:
         # In one voxel, the terms of a simplex's vertices are known to add up to its mass.
         weights, frame = self.simplices.weights, self.simplices.frame
         mass = jnp.where(self.refused, jnp.nan, jnp.where(self.boxes.whole, reduce(jnp.add, weights) / len(weights), 0))
         error = 2 * float(jnp.finfo(mass.dtype).eps) * jnp.abs(mass)
-        ledger = ledger.add(self.voxels.address(self.boxes.top, frame), mass.astype(ledger.sums.dtype), error)
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(kinds(self.dim))), self._add_kind, ledger)
+        running = running.add(self.voxels.address(self.boxes.top, frame), mass.astype(running.sums.dtype), error)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(kinds(self.dim))), self._add_kind, running)
 
-    def _add_kind(self, index: Int[Array, ""], ledger: CompensatedSums) -> CompensatedSums:
+    def _add_kind(self, index: Int[Array, ""], running: CompensatedSums) -> CompensatedSums:
         kind, face = jnp.asarray(kinds(self.dim))[index], jnp.asarray(_faces(self.dim))[index]
         points = [
             [jax.lax.select_n(vertex, *values) for values in zip(*self.simplices.points, strict=True)]
@@ -86,24 +85,24 @@ class _Block:
             points, scale, planes, weights = jax.tree.map(lambda column: take(column, owner).astype(dtype), columns)
             return Candidates(kind, points, scale, [n.astype(dtype) for n in node], planes, weights)
 
-        def add_chunk(ledger: CompensatedSums, chunk: Chunk) -> CompensatedSums:
-            def add_some(ledger: CompensatedSums, lanes: Rows, live: Array) -> CompensatedSums:
+        def add_chunk(running: CompensatedSums, chunk: Chunk) -> CompensatedSums:
+            def add_some(running: CompensatedSums, lanes: Rows, live: Array) -> CompensatedSums:
                 owner = take(chunk.owner, lanes)
                 found = candidates(owner, [take(n, lanes) for n in chunk.node])
                 return self._add_corners(
-                    ledger, index, found, live, self.simplices.frame and self.simplices.frame.at(owner)
+                    running, index, found, live, self.simplices.frame and self.simplices.frame.at(owner)
                 )
 
             def sifted(live: Array) -> Array:
                 return live & fenced(may_exist, live[0], candidates(chunk.owner, list(chunk.node))._replace(weights=()))
 
             # A vertex is always a corner, and an edge crosses every plane in its bounding box.
-            return fold_where(add_some, ledger, when((kind < 0).sum() > 1, sifted, chunk.live), 512)
+            return fold_where(add_some, running, when((kind < 0).sum() > 1, sifted, chunk.live), 512)
 
-        return fold_tasks(add_chunk, ledger, boxes.top, nodes, crossed, dtype)
+        return fold_tasks(add_chunk, running, boxes.top, nodes, crossed, dtype)
 
     def _add_corners(
-        self, ledger: CompensatedSums, index: Array, found: Candidates, live: Array, frame: Frame | None
+        self, running: CompensatedSums, index: Array, found: Candidates, live: Array, frame: Frame | None
     ) -> CompensatedSums:
         sides = jnp.asarray(_sides(self.dim))[index]
         count = 2 ** (found.kind < 0).sum(dtype=jnp.int32)
@@ -128,11 +127,11 @@ class _Block:
         )
         corners = fold_where(take_care, corners, live & doubtful, 64)
 
-        def add_side(side: Array, ledger: CompensatedSums) -> CompensatedSums:
+        def add_side(side: Array, running: CompensatedSums) -> CompensatedSums:
             term = jnp.where(live, jnp.where(sides[side].sum(dtype=jnp.int32) % 2 == 0, corners.term, -corners.term), 0)
-            return ledger.add(address(corners, side, live), term, jnp.where(live, corners.error, 0))
+            return running.add(address(corners, side, live), term, jnp.where(live, corners.error, 0))
 
-        return jax.lax.fori_loop(jnp.int32(0), count, add_side, ledger)
+        return jax.lax.fori_loop(jnp.int32(0), count, add_side, running)
 
 
 def _scale(values: Columns) -> Float[Array, " block"]:

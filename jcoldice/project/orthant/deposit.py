@@ -18,12 +18,12 @@ from jcoldice.aliases import Lanes, Points
 from jcoldice.loops.blocks import Addresses, Block, Carry, add_at, columns, fenced, take
 from jcoldice.loops.blockwise import Sink
 from jcoldice.project.common.compensated import CompensatedSums
-from jcoldice.project.common.source import Simplices, Source
+from jcoldice.project.common.pairs import Pair, packed, unpacked
+from jcoldice.project.common.source import Simplices, Source, Weighted, for_each_weight
 from jcoldice.project.common.tasks import Boxes, Chunk
-from jcoldice.project.common.voxels import Voxels
+from jcoldice.project.common.voxels import Rimmed, Voxels
 from jcoldice.project.orthant.bands import Whole, fold_bands
 from jcoldice.project.orthant.kernels import (
-    Pair,
     Vertex,
     fluxes_below,
     masses_below,
@@ -32,8 +32,9 @@ from jcoldice.project.orthant.kernels import (
     products_below,
 )
 
-Rimmed = Float[Array, " voxels"]
-Own = Float[Array, "chunk entries"]  # each task's row of a `_table`
+Table = Float[Array, "block *weights entries"]
+Own = Float[Array, "chunk entries"]  # Each task has its simplex's row of a table, for one weight.
+Orthants = Callable[[Own, Chunk], list[Pair]]
 Axes = tuple[int, ...]
 
 
@@ -44,10 +45,10 @@ class IntoGrid(Sink):
     sequential: ClassVar[bool] = True
 
     def empty(self, values: Simplices, capacity: int) -> Rimmed:
-        return jnp.zeros(self.voxels.size, self.voxels.dtype)
+        return jnp.zeros((self.voxels.size, *values.weights[0].shape[1:]), self.voxels.dtype)
 
     def add(self, total: Rimmed, values: Simplices, block: Block, addresses: Addresses) -> Rimmed:
-        return _deposit(total, _add_plainly, self.voxels, values, block, _masses_in(values))
+        return _deposit(total, _add_plainly, self.voxels, values, block, _table(values.points, values.weights), _masses)
 
     def add_tangent(
         self, total: Rimmed, values: Simplices, tangents: Simplices, block: Block, addresses: Addresses
@@ -56,30 +57,38 @@ class IntoGrid(Sink):
 
         dim, table = self.voxels.grid.dim, _table(points, gains, weights, *zip(*motions, strict=True))
 
-        def orthants(chunk: Chunk) -> list[Pair]:
-            own = take(table, chunk.owner)
+        def orthants(own: Own, chunk: Chunk) -> list[Pair]:
             terms = _parts(_orthants(masses_below, own, chunk, dim))
             for axis in range(dim):
                 for i, flux in _fluxes(own, chunk, axis, dim + 1, dim + 2 + axis):
                     terms[i] -= flux
-            return list(map(jax.lax.complex, terms[::2], terms[1::2]))
+            return list(map(packed, terms[::2], terms[1::2]))
 
-        return _deposit(total, _add_plainly, self.voxels, values._replace(weights=gains), block, orthants)
+        return _deposit(total, _add_plainly, self.voxels, values._replace(weights=gains), block, table, orthants)
 
     def pull_back(self, cotangent: Rimmed, values: Simplices, block: Block, addresses: Addresses) -> Simplices:
         (points, weights, frame, _), dim = values, self.voxels.grid.dim
         boxes = Boxes.around(values, block.live, self.voxels.grid)
-        whole = jnp.where(boxes.whole, take(cotangent, self.voxels.address(boxes.top, frame)) / (dim + 1), 0)
-        whole = jnp.where(boxes.refused, jnp.nan, whole)
-
+        whole = _where_whole(boxes, take(cotangent, self.voxels.address(boxes.top, frame)) / (dim + 1))
         table = _table(points, weights)
 
         def add_chunk(totals: Array, chunk: Chunk, dropped: Whole) -> Array:
-            vertices, needed = _vertices(take(table, chunk.owner), chunk.node, range(dim + 1)), chunk.live[0]
-            voxels = [
-                take(cotangent, voxel)
-                for voxel in self.voxels.around(chunk.node, frame and frame.at(chunk.owner), needed)
-            ]
+            own, places = (
+                take(table, chunk.owner),
+                self.voxels.around(chunk.node, frame and frame.at(chunk.owner), chunk.live[0]),
+            )
+            around = [take(cotangent, place) for place in places]
+            if whole.ndim == 1:
+                return add_weight(totals, chunk, dropped, own, around)
+
+            def add_one(i: Array, totals: Array) -> Array:
+                entry = chunk._replace(owner=chunk.owner * whole.shape[1] + i)
+                return add_weight(totals, entry, dropped, own[:, i], [voxel[:, i] for voxel in around])
+
+            return jax.lax.fori_loop(jnp.int32(0), jnp.int32(whole.shape[1]), add_one, totals)
+
+        def add_weight(totals: Array, chunk: Chunk, dropped: Whole, own: Own, voxels: list[Lanes]) -> Array:
+            vertices, needed = _vertices(own, chunk.node, range(dim + 1)), chunk.live[0]
             factors = fenced(_orthant_factors, needed, voxels, chunk.tops, dropped)
 
             def add_two_vertices(pair: Array, totals: Array) -> Array:
@@ -98,85 +107,95 @@ class IntoGrid(Sink):
             return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), add_two_vertices, totals)
 
         nothing = jnp.zeros(2 * (dim + 1) * whole.size, jnp.promote_types(whole.dtype, jnp.complex64))
-        pairs = fold_bands(add_chunk, nothing, points, boxes, whole.dtype).reshape(2, dim + 1, -1)
-        by_vertex = [part for pair in pairs for part in (pair.real, pair.imag)][: dim + 1]
-        by_point, by_weight = [list(row[:dim]) for row in by_vertex], [row[dim] + whole for row in by_vertex]
+        pairs = fold_bands(add_chunk, nothing, points, boxes, whole.dtype).reshape(2, dim + 1, *whole.shape)
+        by_vertex = [part for pair in pairs for part in unpacked(pair)][: dim + 1]
+        by_point = [list(row[:dim] if whole.ndim == 1 else row[:dim].sum(-1)) for row in by_vertex]
+        by_weight = [row[dim] + whole for row in by_vertex]
         return Simplices(by_point, by_weight, jax.tree.map(jnp.zeros_like, frame))
 
 
 def compensated_sums(source: Source, voxels: Voxels) -> Rimmed:
-    """What `IntoGrid` gives, with no rounding in the sums over simplices."""
+    """Return what `IntoGrid` gives, with no rounding in the sums over simplices."""
 
-    def add(ledger: CompensatedSums, places: Sequence[Array], masses: Sequence[Lanes]) -> CompensatedSums:
+    def add(running: CompensatedSums, places: Sequence[Array], masses: Sequence[Weighted]) -> CompensatedSums:
         mass = jnp.concatenate(masses)
-        return ledger.add(jnp.concatenate(places), mass.astype(ledger.sums.dtype), jnp.zeros_like(mass))
+        return running.add(jnp.concatenate(places), mass.astype(running.sums.dtype), jnp.zeros_like(mass))
 
-    def add_block(ledger: CompensatedSums, simplices: Simplices, block: Block) -> CompensatedSums:
-        return _deposit(ledger, add, voxels, simplices, block, _masses_in(simplices))
+    def add_block(running: CompensatedSums, simplices: Simplices, block: Block) -> CompensatedSums:
+        return _deposit(running, add, voxels, simplices, block, _table(simplices.points, simplices.weights), _masses)
 
-    return source.fold(add_block, CompensatedSums.empty(voxels.size, voxels.dtype)).total
+    return source.fold(add_block, CompensatedSums.empty((voxels.size, *source.weight_shape), voxels.dtype)).total
 
 
-def product_sums(source: Source, factors: Float[Array, "simplices vertices"], voxels: Voxels) -> Rimmed:
-    """The integral over mass of a function that is linear in each simplex."""
+def product_sums(source: Source, voxels: Voxels) -> Rimmed:
+    """Integrate the product of the source's weights and its factors, both linear in each simplex, over each voxel."""
+    dim = voxels.grid.dim
+
+    def orthants(own: Own, chunk: Chunk) -> list[Pair]:
+        return _orthants(products_below, own, chunk, dim, dim + 1)
 
     def add_block(total: Rimmed, simplices: Simplices, block: Block) -> Rimmed:
-        f = columns(block.read(factors))
-        table, dim = _table(simplices.points, simplices.weights, f), voxels.grid.dim
-
-        def orthants(chunk: Chunk) -> list[Pair]:
-            return _orthants(products_below, take(table, chunk.owner), chunk, dim, dim + 1)
-
+        f = columns(block.read(source.factors).swapaxes(1, 2))
+        table = _table(simplices.points, simplices.weights, f)
         whole = [w * (own + sum(f)) / (len(f) + 1) for w, own in zip(simplices.weights, f, strict=True)]
-        return _deposit(total, _add_plainly, voxels, simplices._replace(weights=whole), block, orthants)
+        return _deposit(total, _add_plainly, voxels, simplices._replace(weights=whole), block, table, orthants)
 
-    return source.fold(add_block, jnp.zeros(voxels.size, voxels.dtype))
+    return source.fold(add_block, jnp.zeros((voxels.size, *source.weight_shape), voxels.dtype))
 
 
-def _add_plainly(total: Rimmed, places: Sequence[Array], masses: Sequence[Lanes]) -> Rimmed:
+def _add_plainly(total: Rimmed, places: Sequence[Array], masses: Sequence[Weighted]) -> Rimmed:
     for place, mass in zip(places, masses, strict=True):
         total = add_at(total, place, mass)
     return total
 
 
-def _masses_in(simplices: Simplices) -> Callable[[Chunk], list[Pair]]:
-    table = _table(simplices.points, simplices.weights)
-    return lambda chunk: _orthants(masses_below, take(table, chunk.owner), chunk, len(chunk.node))
+def _masses(own: Own, chunk: Chunk) -> list[Pair]:
+    return _orthants(masses_below, own, chunk, len(chunk.node))
 
 
 def _deposit(
     total: Carry,
-    add: Callable[[Carry, Sequence[Array], Sequence[Lanes]], Carry],
+    add: Callable[[Carry, Sequence[Array], Sequence[Array]], Carry],
     voxels: Voxels,
     simplices: Simplices,
     block: Block,
-    orthants: Callable[[Chunk], list[Pair]],
+    table: Table,
+    orthants: Orthants,
 ) -> Carry:
+    """Add a block of simplices to the total. Only `orthants` is evaluated once for each weight."""
     boxes, frame = Boxes.around(simplices, block.live, voxels.grid), simplices.frame
-    mass = jnp.where(boxes.refused, jnp.nan, jnp.where(boxes.whole, _mean(simplices.weights), 0))
+    mass = _where_whole(boxes, _mean(simplices.weights))
     total = add(total, [voxels.address(boxes.top, frame)], [mass])
 
     def add_chunk(total: Carry, chunk: Chunk, dropped: Whole) -> Carry:
-        moved = fenced(
-            lambda pairs, *masks: _voxel_masses(_parts(pairs), *masks),
-            chunk.live[0],
-            orthants(chunk),
-            chunk.tops,
-            dropped,
-        )
+        def of_weight(own: Own) -> list[Lanes]:
+            pairs = orthants(own, chunk)
+            return fenced(
+                lambda pairs, *masks: _voxel_masses(_parts(pairs), *masks), chunk.live[0], pairs, chunk.tops, dropped
+            )
+
+        own = take(table, chunk.owner)
+        moved = of_weight(own) if own.ndim == 2 else [each.T for each in jax.lax.map(of_weight, own.swapaxes(0, 1))]
         return add(total, voxels.around(chunk.node, frame and frame.at(chunk.owner), chunk.live[0]), moved)
 
     return fold_bands(add_chunk, total, simplices.points, boxes, voxels.dtype, sorted_by_tops=voxels.grid.dim == 3)
+
+
+def _where_whole(boxes: Boxes, values: Weighted) -> Weighted:
+    """Keep the values of the simplices that no grid plane cuts. Refused simplices get NaN, and the rest zero."""
+    whole, refused = (for_each_weight(mask, values) for mask in (boxes.whole, boxes.refused))
+    return jnp.where(refused, jnp.nan, jnp.where(whole, values, 0))
 
 
 def _plane_sets(dim: int) -> list[Axes]:
     return [tuple(axis for axis in range(dim) if chosen[axis]) for chosen in product((0, 1), repeat=dim)]
 
 
-def _table(points: Points, *functions: Sequence[Lanes]) -> Float[Array, "block entries"]:
-    """Each vertex's coordinates, and then its values of the functions."""
+def _table(points: Points, *functions: Sequence[Float[Array, "block ..."]]) -> Table:
+    """Return a row for each simplex and weight. It lists each vertex's coordinates and values of the functions."""
+    like = functions[0][0]
     entries = [x for point, *values in zip(points, *functions, strict=True) for x in (*point, *values)]
-    return jnp.stack(entries, 1)
+    return jnp.stack([for_each_weight(x, like) if x.ndim == 1 else x for x in entries], -1)
 
 
 def _vertices(own: Own, node: Sequence[Whole], entries: Sequence[int]) -> list[Vertex]:
@@ -218,7 +237,7 @@ def _orthants(kernel: Callable[..., Pair], own: Own, chunk: Chunk, *functions: i
 
 
 def _parts(pairs: Sequence[Pair]) -> list[Lanes]:
-    return [part for pair in pairs for part in (pair.real, pair.imag)]
+    return [part for pair in pairs for part in unpacked(pair)]
 
 
 def _fluxes(own: Own, chunk: Chunk, axis: int, weights: int, motion: int) -> Iterator[tuple[int, Lanes]]:
@@ -227,7 +246,7 @@ def _fluxes(own: Own, chunk: Chunk, axis: int, weights: int, motion: int) -> Ite
     for (first, _), (second, planes) in zip(with_axis[::2], with_axis[1::2], strict=True):
         order = (axis, *(other for other in planes if other != axis))
         pair = _evaluated(fluxes_below, own, chunk, order, weights, motion)
-        yield from ((first, pair.real), (second, pair.imag))
+        yield from zip((first, second), unpacked(pair), strict=True)
 
 
 def _voxel_masses(orthants: Sequence[Lanes], tops: Whole, dropped: Whole) -> list[Lanes]:

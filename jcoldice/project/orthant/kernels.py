@@ -12,11 +12,11 @@ from itertools import combinations
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool
 
 from jcoldice.aliases import Lanes
+from jcoldice.project.common.pairs import Pair, packed, unpacked
 
-Pair = Complex[Array, " tasks"]
 Vertex = tuple[Lanes, ...]
 Simplex = Sequence[Vertex]
 Integrand = Callable[[Simplex], list[Lanes]]
@@ -125,7 +125,7 @@ class _Cut:
 
 def _below(simplex: Simplex, planes: int, last_plane: Integrand) -> Pair:
     if planes == 0:
-        return lax.complex(*last_plane(simplex))
+        return packed(*last_plane(simplex))
     return _over(_Cut(simplex).pieces(), lambda piece: _below(piece, planes - 1, last_plane))
 
 
@@ -134,7 +134,7 @@ def _mixed(simplex: Simplex, factors: Sequence[Lanes], last_plane: Integrand) ->
     half = len(factors) // 2
     if half == 1:
         f, g, f_below, g_below = last_plane(simplex)
-        return lax.complex(factors[0] * f + factors[1] * f_below, factors[0] * g + factors[1] * g_below)
+        return packed(factors[0] * f + factors[1] * f_below, factors[0] * g + factors[1] * g_below)
     uncut = _mixed([vertex[1:] for vertex in simplex], factors[:half], last_plane)
     return uncut + _over(_Cut(simplex).pieces(), lambda piece: _mixed(piece, factors[half:], last_plane))
 
@@ -142,7 +142,7 @@ def _mixed(simplex: Simplex, factors: Sequence[Lanes], last_plane: Integrand) ->
 def _over(parts: Sequence[tuple[Lanes, Simplex]], integrand: Callable[[Simplex], Pair]) -> Pair:
     # Summed part by part: with the real parts all summed first, XLA sees too many live values to fuse.
     pairs = [(share, integrand(part)) for share, part in parts]
-    return _total([lax.complex(share * lax.real(pair), share * lax.imag(pair)) for share, pair in pairs])
+    return _total([packed(*(share * half for half in unpacked(pair))) for share, pair in pairs])
 
 
 def _means(simplex: Simplex) -> list[Lanes]:
