@@ -2,7 +2,9 @@
 
 import json
 
-from jcoldice.run.settings import KINDS, SECTIONS, OneRectangle, Section, Settings
+from jcoldice.run.sections import Section
+from jcoldice.run.settings import KINDS, SECTIONS, Settings
+from jcoldice.run.starts.rectangles import OneRectangle
 
 INTRODUCTION = """\
 # The run file

@@ -35,7 +35,7 @@ WITH_BUDGET = RUN_FILE.replace("5e-5", "5e-5\nbudget = 300\ncoarsen = 0.25")
 
 
 def jcoldice(*arguments):
-    """The command, in this process."""
+    """Run the command in this process."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
     try:
         return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
@@ -45,7 +45,7 @@ def jcoldice(*arguments):
 
 
 def start(*arguments, **options):
-    """The command, as a process of its own."""
+    """Start the command as a process of its own."""
     command = [sys.executable, "-m", "jcoldice", *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
 
@@ -63,7 +63,7 @@ def arrays(path):
 
 
 def assert_same_run(folder, other):
-    """Bit for bit, wall times aside."""
+    """Assert that two folders hold the same run, bit for bit, apart from the wall times."""
     assert [row | {"seconds": 0} for row in history(folder)] == [row | {"seconds": 0} for row in history(other)]
     names = sorted(file.name for file in other.glob("[!.]*"))
     assert sorted(file.name for file in folder.glob("[!.]*")) == names

@@ -23,8 +23,9 @@ from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
 from jcoldice.run.job import run_job
 from jcoldice.run.runfile import read_run_file
-from jcoldice.run.settings import KINDS as STARTS
+from jcoldice.run.starts import STARTS
 from jcoldice.run.sweep import run_sweep
+from jcoldice.run.validation import given_settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -64,7 +65,7 @@ def init(
         if (out := out or Path(f"{kind}.toml")).exists() or not out.parent.is_dir():
             raise InputError(f"{out}: exists already, or its folder does not; name another file with --out")
         with written_atomically(out) as file:
-            file.write((files("jcoldice.run") / "starts" / f"{kind}.toml").read_bytes())
+            file.write((files("jcoldice.run.starts") / f"{kind}.toml").read_bytes())
     print(f"wrote {out}; {'name your particle file in it, and ' * (kind == 'gadget')}run it with: jcoldice run {out}")
 
 
@@ -94,7 +95,7 @@ def run(
         if resume and overwrite:
             raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
         content = group.together(lambda: read_run_file(run_file, overrides or []))
-        with jax.enable_x64(content.settings().precision == "float64"):
+        with jax.enable_x64(given_settings(content).precision == "float64"):
             finished = run_job(
                 content, folder, progress, signals.requests, group, cores=cores, resume=resume, overwrite=overwrite
             )
@@ -199,7 +200,7 @@ def info(
     """Show what is understood from a file, with units."""
     with plain_messages():
         if as_toml:
-            (content := read_run_file(file, overrides or [])).settings()
+            given_settings(content := read_run_file(file, overrides or []))
             print(content.as_toml(), end="")
             return
         facts = describe(file, overrides or [], format, column, k_unit)

@@ -17,6 +17,7 @@ _VISIBLE = "CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES"
 
 
 def number(*names: str) -> int | None:
+    """Return the value of the first of these environment variables that holds a whole number."""
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
 
 
@@ -25,7 +26,7 @@ def launched_rank() -> int | None:
 
 
 def launched_size() -> int:
-    """Where the launcher gives only a rank, MPI itself is asked. It is at least one more than that rank."""
+    """Return the number of processes. If the launcher gives only a rank, ask MPI, and count at least to that rank."""
     if (size := number(*SIZES)) is not None or (rank := number(*_MPI_RANKS)) is None:
         return size or 1
     try:
@@ -36,7 +37,7 @@ def launched_size() -> int:
 
 
 def own_gpus(several: bool) -> list[int] | None:
-    """Among those that this process sees; None for all. Only with `several` may it have more than one."""
+    """Return this process's GPUs among those that it sees, or None for all. It gets one unless `several` is true."""
     if (listed := os.environ.get("JAX_LOCAL_DEVICE_IDS")) is not None:
         return [int(index) for index in re.findall(r"\d+", listed)][: None if several else 1]
     lists = [os.environ[name].split(",") for name in _VISIBLE if os.environ.get(name)]

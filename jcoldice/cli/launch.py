@@ -14,19 +14,19 @@ from jcoldice.host.compiling import own_cores
 from jcoldice.parallel.backends import group_of
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 
-#: How long a process that has failed waits for the others to fail in the same way.
+#: A process that has failed waits so many seconds for the others to fail in the same way.
 _PATIENCE = 5.0
 #: Each core has a window on the grid, and beyond this many the windows outweigh the sheet.
 _MOST_CORES = 8
 XLA_FLAGS = (
     # XLA would spread each device's loops over all cores, which makes their rounding depend on how many there are.
     "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
-    # Along a formula in columns, this pass moves one reshape a round, and keeps all the others going with it.
+    # This pass moves one reshape along a long formula in each round, and every round runs the other passes again.
     "--xla_disable_hlo_passes=reshape-mover",
-    # It would end a run in which one device waits 40 s.
+    # By default, XLA ends a run in which one device waits 40 s for the others.
     "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
 )
-#: The older emitter for all but scatters, which trades a few percent of each step for a third of the compilation.
+#: This flag picks the older emitter for all but scatters. It compiles in a third less time, and steps a little slower.
 _OLDER_LOOPS = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
 
 
@@ -40,7 +40,7 @@ def _launcher() -> str | None:
 
 
 def start_devices(devices: int | None) -> DeviceGroup:
-    """From --devices and from how the process was started."""
+    """Start the devices that --devices and the launcher ask for, and return them as a group."""
     if _launcher() == "jax":
         return _distributed(devices)
     if _launcher() is None:
@@ -63,7 +63,7 @@ def _distributed(devices: int | None) -> DeviceGroup:
     count = number("JAX_NUM_PROCESSES") or (None if rank is None else launched_size())
     if devices is not None:
         _make_host_devices(-(-devices // (count or 1)))
-    # That service would take SIGTERM for itself. And JAX's own look at the cluster would give each task one GPU.
+    # The preemption service would take SIGTERM for itself, and JAX's cluster detection would give each task one GPU.
     jax.config.update("jax_enable_preemption_service", False)
     detection = None if rank is None else "deactivate"
     jax.distributed.initialize(None, count, rank, own_gpus(several=True), cluster_detection_method=detection)
@@ -73,7 +73,7 @@ def _distributed(devices: int | None) -> DeviceGroup:
 
 
 def idle_cores() -> DeviceGroup:
-    """The cores that a run which was given no devices may take. It must be called before JAX starts."""
+    """Return the cores that a run without --devices may move to. Call this before JAX starts."""
     if _launcher():
         return ALONE
     _make_host_devices(count := min(usable_cores(), _MOST_CORES))
@@ -86,7 +86,7 @@ def use_all_cores() -> None:
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, unless the user has chosen a number of devices."""
+    """Count the cores that this process may run on, unless the user has chosen a number of devices."""
     return number("JAX_NUM_CPU_DEVICES") or own_cores()
 
 
@@ -95,7 +95,7 @@ def _make_host_devices(count: int) -> None:
     quick = [_OLDER_LOOPS] * ("xla_cpu_use_fusion_emitters" not in given and jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*XLA_FLAGS, *quick, *given.split()]))
     if count > 1:
-        with suppress(RuntimeError):  # JAX has started already, with the devices that it has
+        with suppress(RuntimeError):  # If JAX has started already, it keeps the devices that it has.
             jax.config.update("jax_num_cpu_devices", count)
 
 
@@ -104,11 +104,11 @@ def fail_together(devices: DeviceGroup, message: str, status: int) -> None:
     met = threading.Event()
 
     def give_up() -> None:
-        # Of several that failed, the first speaks, and its end takes the rest with it.
+        # If several processes failed, the lowest rank prints first, and its exit ends the others.
         if met.wait(_PATIENCE + min(devices.process, 20) / 2):
             return
         print(message, file=sys.stderr, flush=True)
-        time.sleep(0.1)  # for the launcher to pass it on
+        time.sleep(0.1)  # The launcher needs a moment to pass the message on.
         os._exit(status)
 
     if devices.size > len(devices.ranks):

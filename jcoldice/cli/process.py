@@ -25,6 +25,7 @@ from jcoldice.run.job import Requests
 
 
 def configure() -> None:
+    """Turn on float64 and the cache of compiled programs, and tune the process for long runs."""
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(user_cache_path("jcoldice")))
@@ -38,7 +39,7 @@ def configure() -> None:
 
 
 def collect_garbage_seldom() -> None:
-    """Tracing makes millions of small objects, which Python would otherwise search again and again."""
+    """Run Python's garbage collector less often, since it would search the millions of objects that tracing makes."""
     gc.set_threshold(100_000, 50, 100)
 
 
@@ -70,7 +71,7 @@ class Signals:
 
 @contextmanager
 def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
-    """Warnings as single lines; bad input as one message and status 2, and a failed run as status 1."""
+    """Print each warning as one line, and each error as one message. Bad input exits with 2, a failed run with 1."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if devices.leads:

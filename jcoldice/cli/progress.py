@@ -1,4 +1,4 @@
-"""Progress: a bar on a terminal, and plain lines anywhere else."""
+"""Show a run's progress as a bar on a terminal, and as plain lines anywhere else."""
 
 import math
 import statistics
@@ -19,7 +19,7 @@ _SECONDS_BETWEEN_LINES, _STEPS_FOR_A_PACE = 10, 5
 
 
 class RunProgress:
-    """The share done is measured in ln a, or in t. The time left is at the pace of the last steps."""
+    """Prints a job's progress. The share done is measured in ln a or in t, and the time left by the last steps."""
 
     def __init__(self, silent: bool = False) -> None:
         self._say = (lambda _: None) if silent else partial(print, flush=True)

@@ -4,10 +4,9 @@ import warnings
 
 from jcoldice.arguments import slip_in
 from jcoldice.errors import AccuracyWarning
-from jcoldice.run.settings import FromSpectrum
 from jcoldice.run.setup import Setup
 
-#: The cosmology's and the spectrum's are checked where they are made.
+#: The cosmology and the spectrum check their own parameters for slips, so most of their keys are not listed.
 _CHECKED_HERE = {
     "cosmology": ["z_start"],
     "initial": ["amplitudes"],
@@ -18,29 +17,20 @@ _CHECKED_HERE = {
 
 
 def assumptions(setup: Setup) -> list[str]:
-    """It also warns of the slips."""
-    _warn_of_slips(setup)
-    notes, initial = list(setup.run_file.notes), setup.settings.initial
-    if isinstance(initial, FromSpectrum) and (assumed := setup.spectrum().assumed):
-        notes.append(f"{initial.file} is taken to mean that {'; '.join(assumed)}")
-    if (found := setup.particles) is not None:
-        notes.append(
-            f"the particles are read with lengths in {found.length_unit}, and {found.velocities} velocities: a box of "
-            f"{found.box:g} Mpc/h at a = {found.a:.5g}, with omega_m = {found.omega_m:g} and omega_lambda = "
-            f"{found.omega_lambda:g}"
-        )
+    """Return the notes on what was assumed, and on the keys that have no effect."""
+    notes = [*setup.run_file.notes, *setup.start.assumptions()]
     return notes + [f"{', '.join(keys)}: no effect {why}" for why, keys in _unused(setup).items() if keys]
 
 
 def _unused(setup: Setup) -> dict[str, list[str]]:
+    """Return the keys that were given and have no effect, under the reason why."""
     settings, rule, method = setup.settings, setup.settings.refinement, setup.settings.projection.method
-    built_in = isinstance(settings.initial, FromSpectrum) and settings.initial.file is None
 
     def given(idle: object, section: str, *keys: str) -> list[str]:
         return [f"{section}.{key}" for key in keys if idle and key in setup.run_file.content.get(section, {})]
 
     return {
-        "without the built-in spectrum": given(not built_in, "cosmology", "omega_b"),
+        "without the built-in spectrum": given(not setup.start.reads_baryons(), "cosmology", "omega_b"),
         "without dark energy": given(
             settings.cosmology and not settings.cosmology.omega_lambda, "cosmology", "w0", "wa"
         ),
@@ -55,7 +45,13 @@ def _unused(setup: Setup) -> dict[str, list[str]]:
     }
 
 
-def _warn_of_slips(setup: Setup) -> None:
+def warn_of_slips(setup: Setup) -> None:
+    for slip in likely_slips(setup):
+        warnings.warn(slip, AccuracyWarning, stacklevel=2)
+
+
+def likely_slips(setup: Setup) -> list[str]:
+    """Return a message for each value that is allowed but looks like a slip, such as a percentage for a share."""
     content, times = setup.run_file.content, setup.settings.output.at
     slips = {
         f"{name}.{key}": slip_in(key, content.get(name, {}).get(key))
@@ -64,6 +60,4 @@ def _warn_of_slips(setup: Setup) -> None:
     }
     if setup.settings.cosmology is not None and times[-1] >= 2 and "at" in content["output"]:
         slips["output.at"] = f"a = {times[-1]:g} lies far in the future; for redshifts, write z in place of at"
-    for key, message in slips.items():
-        if message is not None:
-            warnings.warn(str(setup.run_file.error(key, message)), AccuracyWarning, stacklevel=3)
+    return [str(setup.run_file.error(key, message)) for key, message in slips.items() if message is not None]

@@ -1,4 +1,4 @@
-"""The parameter files of the authors' C++ code, as the content of a run file, with that code's defaults."""
+"""Translate a parameter file of the authors' C++ code into the content of a run file, with that code's defaults."""
 
 import math
 import re
@@ -10,7 +10,7 @@ import numpy as np
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, suggestion
 
-#: Keys that tune the C++, or choose among outputs that a snapshot holds all of.
+#: These keys only tune the C++, or choose among outputs that a snapshot always holds.
 _TUNING = re.compile(
     r"(mesh\.(allocFactor|\w*[pP]art\w*)|projection\.\w+|glbDebug\.\w+|debug\w*|verbose|globalLog\w+|noGlobalLog|threads_per_node"
     r"|ignoreUnusedParams|init\.(maxMemPerNode|rowMajor)|cosmology\.oB|staticSolver\.gravitationalMass"
@@ -18,7 +18,7 @@ _TUNING = re.compile(
     r"|restartEvery|noRestart|nThreads|checkProjectedDensity|coarsenEvery|coarsenHysteresis|noRepartWeight|phSortThreshold"
     r"|refineThreshold|volumeThreshold|skipInitialPoisson|timeLimitSafety|resimulateEvery|gatheredPotentialAllocLimit))"
 )
-#: Keys of which only these values are supported.
+#: Each of these keys is supported only with the values listed.
 _FIXED = {
     "solver.symmetry": ["NONE"],
     "solver.noCoarsen": ["1"],
@@ -42,7 +42,7 @@ def is_coldice(path: Path, text: str) -> bool:
 
 
 class _Keys:
-    """A repeated key lengthens its list of values. Those that are never asked for are left over."""
+    """The keys of a parameter file, and which of them have been read. A repeated key lengthens its list of values."""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.asked = path, set[str]()
@@ -62,13 +62,13 @@ class _Keys:
         return self.values.get(key, [])
 
     def word(self, key: str, *choices: str) -> str:
-        """The first choice is the default."""
+        """Return the key's value, which must be one of the choices. The first choice is the default."""
         if (found := " ".join(self.words(key)) or choices[0]) not in choices:
             raise self.error(key, f"{found} is not supported; {suggestion(found, choices)}")
         return found
 
     def numbers(self, key: str, *defaults: float, repeat: int = 0) -> list[float]:
-        """Filled up from the defaults; or to `repeat` numbers, from the last one."""
+        """Return the key's numbers, then any defaults that they lack, then the last again until there are `repeat`."""
         try:
             found = [float(word) for word in self.words(key)]
         except ValueError:
@@ -90,7 +90,7 @@ class _Keys:
 
 
 def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Also notes on what was passed over or assumed."""
+    """Return the content of the equivalent run file, and notes on what was passed over or assumed."""
     keys, notes = _Keys(path, text), list[str]()
     kind = keys.word("init.type", "sineWaves", "phasedWave", "cosmo", "composite")
     usual = kind != "composite" and (kind != "sineWaves" or bool(keys.number("init.cosmo", 1)))
@@ -141,7 +141,7 @@ def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]
 
 
 def _dimension(keys: _Keys, kind: str, notes: list[str]) -> int:
-    """The C++ has a program for each, so only the lengths of the lists tell."""
+    """Tell the dimension from the lengths of the lists. No key gives it, since the C++ has a program for each."""
     boxes = max(1, len(keys.values.get("init.add", [])))
     lengths: list[float] = [len(keys.values.get(f"init.{key}", [])) for key in ("amplitude", "bBoxX0", "bBoxDelta")]
     lengths += [len(keys.values.get(f"init.{key}", [])) / boxes for key in ("resolution", "velVector", "x0", "delta")]
@@ -175,7 +175,7 @@ def _cells(keys: _Keys, count: int) -> int:
 
 
 def _periodic_box(keys: _Keys, dim: int, side: float) -> float:
-    """Its corner only moves the origin, which is at 0 here."""
+    """Return the side of the box. The box's corner is read and ignored, since a periodic box starts at 0 here."""
     sides = keys.numbers("init.delta", *[side] * dim, *[0] * dim)
     keys.numbers("init.x0", *[0] * 2 * dim)
     if len(set(sides[:dim])) > 1:
@@ -220,7 +220,11 @@ def _particles(keys: _Keys, dim: int, content: dict[str, Any]) -> dict[str, Any]
 
 
 def _boxes(keys: _Keys, dim: int, content: dict[str, Any]) -> dict[str, Any]:
-    """A box's corner and sides are points of phase space. What it leaves out of the rest is the last box's."""
+    """Translate composite initial conditions into rectangles.
+
+    The C++ gives a box's corner and sides as points of phase space. A box without a velocity, a spin or a density of
+    its own takes that of the box before it.
+    """
     if not (count := len(kinds := [kind for kind in keys.words("init.add") if kind != "none"])) or set(kinds) != {
         "box"
     }:
@@ -252,15 +256,15 @@ def _boxes(keys: _Keys, dim: int, content: dict[str, Any]) -> dict[str, Any]:
         "spin": np.array(spins, float),
         "mass": masses,
     }
-    patches = [
+    rectangles = [
         {name: column[i].round(15).tolist() if name != "mass" else float(column[i]) for name, column in columns.items()}
         for i in range(count)
     ]
-    return {"kind": "patches", "cells": _cells(keys, dim * count), "patches": patches}
+    return {"kind": "patches", "cells": _cells(keys, dim * count), "patches": rectangles}
 
 
 def _refinement(keys: _Keys) -> dict[str, Any]:
-    """The C++ leaves the factor 1/2 out of the invariant."""
+    """Translate the refinement. The threshold is halved, since the C++ leaves the 1/2 out of equation (34)."""
     section: dict[str, Any] = {"threshold": keys.number("solver.invariantThreshold", 1e-6) / 2}
     section |= {"edge": "longest"} if keys.number("solver.splitLongestEdge", 0) else {}
     section |= {"max_level": level} if (level := keys.whole("solver.maxSimplexLevel", -1)[0]) >= 0 else {}

@@ -1,4 +1,4 @@
-"""A few runs on the accelerator and on the CPU: how far their results differ, and how long they take."""
+"""Compare the results and the times of a few runs on the accelerator with those on the CPU."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -17,12 +17,12 @@ from jcoldice.loops.forms import form
 from jcoldice.measure.density import density
 from jcoldice.refine.options import Refinement
 
-#: Of the rms difference over the rms value.
+#: The rms difference over the rms value may be at most this.
 TOLERANCE = {"float64": 1e-8, "float32": 1e-2}
 
 
 class Comparison(NamedTuple):
-    """The seconds are those of the CPU, and of the other device."""
+    """The outcome of one case. Each pair holds the seconds on the CPU, and then those on the other device."""
 
     case: str
     difference: float
@@ -31,7 +31,7 @@ class Comparison(NamedTuple):
 
 
 def compare(device: jax.Device, cells: int, precision: str) -> Iterator[Comparison]:
-    """The device runs the accelerator's form of each program, even if it is a CPU."""
+    """Run each case on the CPU and on the device, which takes the accelerator's form even if it is a CPU."""
 
     def waves(amplitudes: Float[Array, " dim"], cells: int, scheme: str) -> Array:
         cosmology, grid = Cosmology(), 2 * cells

@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import h5py
 from jcoldice.errors import InputError
 from jcoldice.host import memory
 from jcoldice.host.capacity import starting_capacity
-from jcoldice.initial.gaussian import power_in_box
 from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.initial.tabulated import check_turnover, table_spectrum
 from jcoldice.io.files import open_input, read_text
@@ -23,12 +21,12 @@ from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.run.advice import scheme_advice
-from jcoldice.run.assumptions import assumptions
+from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.coldice import is_coldice
-from jcoldice.run.meaning import grid_of, solver_of, units_of
+from jcoldice.run.meaning import grid_of, lattice_of, solver_of, units_of
 from jcoldice.run.runfile import read_run_file
-from jcoldice.run.settings import FromSpectrum
 from jcoldice.run.setup import prepare
+from jcoldice.run.starts.gadget import particle_facts
 from jcoldice.run.sweep import swept_values
 
 Facts = dict[str, Any]
@@ -48,7 +46,7 @@ UNITS = {
 def describe(
     path: Path, overrides: list[str], format: str | None = None, column: int | None = None, k_unit: str | None = None
 ) -> Facts:
-    """The kind of a file is told from its content."""
+    """Return what `jcoldice info` shows of a file, whose kind is told from its content."""
     path = first_part(path)
     with open_input(path) as file:
         start = file.read(8)
@@ -78,13 +76,7 @@ def _has_format_version(path: Path) -> bool:
 
 
 def _particles(found: ParticleLattice) -> Facts:
-    names = [field.name for field in fields(found) if field.repr]
-    lattice = {
-        "cells": found.lattice.shape[0],
-        "lattice_from": found.sites.found_from,
-        "offset": found.sites.offset.tolist(),
-    }
-    return {"kind": "particle file"} | {name: getattr(found, name) for name in names} | lattice
+    return {"kind": "particle file"} | particle_facts(found)
 
 
 def _table(path: Path, format: str | None, column: int | None, k_unit: str | None) -> Facts:
@@ -126,8 +118,8 @@ def _snapshot(path: Path) -> Facts:
 def _run_file(path: Path, overrides: list[str]) -> Facts:
     swept = swept_values(run_file := read_run_file(path, overrides))
     setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
-    settings, (nodes, simplices) = setup.settings, lattice_counts(setup.lattice)
-    nodes, simplices = (count * len(getattr(settings.initial, "patches", [0])) for count in (nodes, simplices))
+    settings, lattice = setup.settings, lattice_of(setup.settings)
+    nodes, simplices = (count * setup.start.lattice_copies() for count in lattice_counts(lattice))
     grid, free, footprint = grid_of(settings), memory.available_bytes(), memory.Footprint.of(solver_of(settings))
     room = starting_capacity(simplices) if settings.refinement.enabled else simplices
     facts: Facts = {
@@ -138,18 +130,14 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
         "grid": list(grid.shape),
     }
     facts |= {
-        "memory_gb": memory.step_bytes(setup.lattice, grid, room, footprint) / memory.GIGABYTE,
+        "memory_gb": memory.step_bytes(lattice, grid, room, footprint) / memory.GIGABYTE,
         "free_memory_gb": free / memory.GIGABYTE,
-        "simplices_that_fit": max(0, memory.largest_capacity(setup.lattice, grid, free, footprint=footprint)),
+        "simplices_that_fit": max(0, memory.largest_capacity(lattice, grid, free, footprint=footprint)),
     }
     if swept:
         facts |= {"sweep_runs": math.prod(map(len, swept.values())), "swept": list(swept)}
-    if setup.particles is not None:
-        facts |= {key: value for key, value in _particles(setup.particles).items() if key != "kind"}
-    if isinstance(initial := settings.initial, FromSpectrum):
-        spectrum = setup.spectrum()
-        power_in_box(spectrum, initial.box, setup.lattice.shape[0], grid.dim)
-        facts |= {"box": initial.box} | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})
+    facts |= setup.start.facts()
+    warn_of_slips(setup)
     facts |= {"assumed": assumed} if (assumed := assumptions(setup)) else {}
     facts |= {"note": note} if (note := scheme_advice(setup)) else {}
     return facts | {"units": units_of(settings), "settings": settings.model_dump()}

@@ -44,7 +44,7 @@ class Folder:
         return self.path / f"snapshot_step_{step:06d}.h5"
 
     def run_files(self) -> list[Path]:
-        """What a run has written here. Any other file is the user's, and is never touched."""
+        """Return the files that a run has written here. Any other file is the user's, and is never touched."""
         return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name)) if self.path.is_dir() else []
 
     def require_no_run(self, resumable: bool = True) -> None:
@@ -74,7 +74,7 @@ class Folder:
                 f"{self.path}: another run is writing here; wait for it, or choose another folder with --out"
             ) from None
         except NotImplementedError:
-            pass  # some cluster file systems have no locks
+            pass  # Some cluster file systems have no locks.
         except OSError as error:
             raise InputError(
                 f"{self.path}: cannot write here ({error.strerror}); choose another folder with --out"

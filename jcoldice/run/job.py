@@ -1,4 +1,4 @@
-"""A run from a run file: stepping from output to output, with checkpoints on the way."""
+"""Carry out a run file: step from output to output, and write checkpoints on the way."""
 
 import time
 from collections.abc import Callable
@@ -22,17 +22,19 @@ from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
 from jcoldice.plot.density import save_density_picture
 from jcoldice.plot.view import time_title
-from jcoldice.run.advice import notes_on
+from jcoldice.run.advice import scheme_advice
+from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.folder import Folder
-from jcoldice.run.meaning import grid_of, lattice_of, memory_limit, solver_of, units_of
+from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, memory_limit, solver_of, units_of
 from jcoldice.run.resume import resumed_setup, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.setup import Setup, prepare
-from jcoldice.run.theory import grown, linear_power
 
 
-class Observer(Protocol):
+class Progress(Protocol):
+    """What a job tells its user as it goes."""
+
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None: ...
     def noted(self, note: str) -> None: ...
     def stepped(self, row: Row) -> None: ...
@@ -41,7 +43,7 @@ class Observer(Protocol):
 
 @dataclass
 class Requests:
-    """What the outside wants of a running job. Signal handlers set these; the job looks after each step."""
+    """What is asked of a running job. Signal handlers set these flags, and the job reads them after each step."""
 
     began: float = field(default_factory=time.monotonic)
     checkpoint: bool = False
@@ -51,7 +53,7 @@ class Requests:
 def run_job(
     run_file: RunFile,
     folder: Folder,
-    observer: Observer,
+    progress: Progress,
     requests: Requests,
     devices: DeviceGroup,
     *,
@@ -59,13 +61,13 @@ def run_job(
     resume: bool,
     overwrite: bool,
 ) -> bool:
-    """Whether the run reached its last output. If not, it has left a checkpoint.
+    """Run the job, and return whether it reached its last output. If it did not, it has left a checkpoint.
 
     The run moves from `devices` to `cores` once it is large enough, and has run long enough, to gain by them.
     """
 
     def leading(action: Callable[[], Result]) -> Result:
-        """Only one process looks into the folder and changes it, and the others learn what came of that."""
+        """Call the action in the leading process only, and give its result or its error to all the processes."""
         own: Any = action if devices.leads else lambda: None
         return devices.from_processes(devices.together(own))[0]
 
@@ -75,14 +77,14 @@ def run_job(
     if not (resume and leading(folder.run_files)):
         if not overwrite:
             leading(folder.require_no_run)
-        fresh = _fresh_start(run_file, devices, cores, observer)
+        fresh = _fresh_start(run_file, devices, cores, progress)
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
         if resume and (snapshot := folder.newest(devices, cores)) is not None:
-            job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, observer, cores)
+            job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, progress, cores)
             del snapshot
         else:
-            job = _Job(*(fresh or _fresh_start(run_file, devices, cores, observer)), folder, observer, cores)
+            job = _Job(*(fresh or _fresh_start(run_file, devices, cores, progress)), folder, progress, cores)
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             leading(folder.clear)
@@ -91,17 +93,23 @@ def run_job(
 
 
 def _fresh_start(
-    run_file: RunFile, devices: DeviceGroup, cores: DeviceGroup, observer: Observer
+    run_file: RunFile, devices: DeviceGroup, cores: DeviceGroup, progress: Progress
 ) -> tuple[Setup, Snapshot]:
     setup = prepare(run_file, devices=devices)
-    for note in devices.together(lambda: notes_on(setup)):
-        observer.noted(note)
-    if _gains_by(cores, setup.settings, lattice_counts(setup.lattice)[1]):
+    for note in devices.together(lambda: _notes_on(setup)):
+        progress.noted(note)
+    if _gains_by(cores, setup.settings, lattice_counts(lattice_of(setup.settings))[1]):
         devices = cores
     return setup, Snapshot(as_state(setup.sheet(devices)), expanding=setup.settings.cosmology is not None)
 
 
+def _notes_on(setup: Setup) -> list[str]:
+    warn_of_slips(setup)
+    return [*assumptions(setup), *filter(None, [scheme_advice(setup)])]
+
+
 def _gains_by(cores: DeviceGroup, settings: Settings, simplices: int) -> bool:
+    """Return whether a run of this size is faster on the cores. One with a memory limit stays on a single core."""
     return memory_limit(settings) is None and worth_sharing(*_meshes(settings), simplices, cores.size)
 
 
@@ -114,9 +122,9 @@ def _sheet_rows(row: Row) -> int:
 
 
 class _Job:
-    def __init__(self, setup: Setup, start: Snapshot, folder: Folder, observer: Observer, cores: DeviceGroup) -> None:
-        self.settings, self.folder, self.observer, self.cores = setup.settings, folder, observer, cores
-        self.linear_power = linear_power(setup)
+    def __init__(self, setup: Setup, start: Snapshot, folder: Folder, progress: Progress, cores: DeviceGroup) -> None:
+        self.settings, self.folder, self.progress, self.cores = setup.settings, folder, progress, cores
+        self.linear_power = setup.start.linear_power()
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
@@ -137,7 +145,7 @@ class _Job:
 
     def run(self, requests: Requests) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
-        self.observer.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
+        self.progress.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
         if self.devices.leads:
             history.write_table(self.folder.history, self.columns, self.rows)
         try:
@@ -155,9 +163,8 @@ class _Job:
         self.stepper.begin()
         compiling_takes = time.monotonic() - began
         if cut_short and self.stepper.state.steps:
-            self._record(
-                self.stepper.report.row(self.stepper.state, compiling_takes)
-            )  # the step that met the memory limit
+            # The step that met the memory limit has only now been finished, so the history lacks its row.
+            self._record(self.stepper.report.row(self.stepper.state, compiling_takes))
         for index, until in enumerate(np.array(self.settings.output.at, self.settings.precision).tolist()):
             while self.stepper.time < until:
                 steps = int(self.stepper.state.steps)
@@ -178,17 +185,20 @@ class _Job:
         return True
 
     def _end_on_these_devices(self) -> float:
-        """A run that will move to the cores before it is full has no use for a larger capacity on one."""
+        """Return the time up to which to compile ahead. A run that is about to move needs no larger capacity here."""
         return self.stepper.time if self._moves_with(self.stepper.state.sheet.capacity) else self.settings.output.at[-1]
 
     def _moves_with(self, simplices: int) -> bool:
-        """To the cores. It goes by the history, and not by the clock, so that a resumed run moves at the same step."""
+        """Return whether a run with so many simplices should move to the cores now.
+
+        The answer depends on the history and not on the clock, so that a resumed run moves at the same step.
+        """
         past = len(self.rows), self.stepped, self.cores.size
         due = self.devices.size == 1 and repays_moving(*_meshes(self.settings), *past)
         return due and _gains_by(self.cores, self.settings, simplices)
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
-        """Whether one more step and a checkpoint might pass `max_seconds`. Every job takes at least one step."""
+        """Return whether one more step and a checkpoint might pass `max_seconds`. A job always takes one step."""
         if (limit := self.settings.run.max_seconds) is None or len(self.rows) == self.rows_at_start:
             return False
         sheet = self.stepper.state.sheet
@@ -203,7 +213,7 @@ class _Job:
         self.stepped += _sheet_rows(row)
         if self.devices.leads:
             history.append_row(self.folder.history, self.columns, row)
-        self.observer.stepped(row)
+        self.progress.stepped(row)
 
     def _output(self, path: Path, is_now: bool) -> None:
         """Write a snapshot and its picture, or whichever of them an interrupted run still owes."""
@@ -224,8 +234,8 @@ class _Job:
     def _save(self, path: Path, density: np.ndarray | Each | None) -> None:
         began, settings = time.monotonic(), self.settings
         facts = grid_of(settings), stored_settings(settings, self.stepper.state), units_of(settings), self.rows
-        theory = grown(self.linear_power, settings, self.stepper.time)
+        theory = linear_power_at(settings, self.linear_power, self.stepper.time)
         write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts, theory))
         self.saved_at = time.monotonic()
         self.saving_takes = self.saved_at - began
-        self.observer.wrote(path)
+        self.progress.wrote(path)

@@ -12,10 +12,9 @@ from jcoldice.host.memory import GIGABYTE
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Ball, Refinement
-from jcoldice.run.settings import (
-    Settings,
-    bytes_in,
-)
+from jcoldice.run.sections import bytes_in
+from jcoldice.run.settings import Settings
+from jcoldice.run.starts.base import Power
 from jcoldice.zoom.options import Zoom
 
 
@@ -34,7 +33,7 @@ def grid_of(settings: Settings) -> Grid:
 
 
 def lattice_of(settings: Settings) -> Grid:
-    """Its shape and kind; the sheet knows its size."""
+    """Return a lattice with the sheet's cells and boundaries. Its box is the unit box, whatever the sheet's size."""
     grid = grid_of(settings)
     return Grid((settings.initial.cells or 0,) * grid.dim, periodic=grid.periodic)
 
@@ -52,7 +51,7 @@ def refinement_of(settings: Settings) -> Refinement | None:
 
 
 def memory_limit(settings: Settings) -> float | None:
-    """In GB: the lesser of the run's limit and a budget in bytes."""
+    """Return the lesser of `memory_gb` and a budget in bytes, in GB, or None if the run has neither."""
     budget = settings.refinement.budget
     limits = [settings.run.memory_gb, bytes_in(budget) / GIGABYTE if isinstance(budget, str) else None]
     return min(filter(None, limits), default=None)
@@ -75,7 +74,15 @@ def solver_of(settings: Settings) -> Solver:
     )
 
 
+def linear_power_at(settings: Settings, power: Power | None, a: float) -> Power | None:
+    """Grow a start's linear spectrum to this scale factor. Snapshots keep it, so that a plot needs no input file."""
+    if power is None or (cosmology := cosmology_of(settings)) is None:
+        return None
+    return power * [1, float(cosmology.growth(a).first) ** 2]
+
+
 def units_of(settings: Settings) -> dict[str, Any]:
+    """Return the units of a run's quantities. With expansion they are those of equations (F.1) to (F.4)."""
     if settings.cosmology is None:
         return {"system": f"the run file's own, with G = {settings.gravity.constant:g}"}
     units: dict[str, Any] = {

@@ -20,7 +20,7 @@ _EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "power": ".csv"}
 
 
 def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Path:
-    """A folder gives an animation, or for any other kind of file its last snapshot."""
+    """Draw a snapshot, and return the picture's path. Of a folder, a GIF shows all snapshots and a picture the last."""
     require_choice("--kind", kind, [*KINDS, "history"])
     snapshots, moving = _snapshots(source), source.is_dir() and kind != "history"
     beside = source / kind if source.is_dir() else source.with_name(f"{source.stem}_{kind}")
@@ -38,7 +38,7 @@ def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> 
 
 
 def export(source: Path, format: str | None, out: Path | None, count: int | None, **options: Any) -> Iterator[Path]:
-    """Each file as it is written. For a folder, `out` is one too."""
+    """Export each snapshot, and yield each path once it is written. If the source is a folder, so is `out`."""
     snapshots = _snapshots(source)
     format = format or ("power" if out and out.suffix == ".csv" else None)
     format = format or ("gadget" if count or (out and out.suffix in (".hdf5", ".h5")) else "vtk")

@@ -1,4 +1,4 @@
-"""Whether a run file continues the run that a snapshot holds."""
+"""Check that a run file continues the run that a snapshot holds."""
 
 import json
 from pathlib import PureWindowsPath
@@ -13,7 +13,7 @@ from jcoldice.run.setup import Setup, prepare
 
 
 def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
-    """The run file's, if all that shapes the result so far is as it was."""
+    """Return the run file's setup, provided that every setting which shaped the snapshot is unchanged."""
     if not snapshot.settings:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
@@ -22,7 +22,7 @@ def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
     old, new = Settings.model_validate(snapshot.settings), setup.settings
     before, after = _physics(old), _physics(new)
     if snapshot.state.threshold is not None and new.refinement.threshold == "auto":
-        before["refinement.threshold"] = "auto"  # the snapshot has the number that this came to
+        before["refinement.threshold"] = "auto"  # The snapshot stores the number that "auto" came to.
     changes = [
         f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(after.get(key))}"
         for key in before | after
@@ -39,7 +39,7 @@ def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
 
 
 def stored_settings(settings: Settings, state: State) -> dict[str, Any]:
-    """With the number that an automatic threshold came to."""
+    """Return the settings for a snapshot, in which an automatic threshold is the number that it came to."""
     stored = settings.model_dump()
     if settings.refinement.threshold == "auto" and state.threshold is not None:
         stored["refinement"]["threshold"] = float(f"{float(state.threshold):.2g}")
@@ -47,6 +47,7 @@ def stored_settings(settings: Settings, state: State) -> dict[str, Any]:
 
 
 def _physics(settings: Settings) -> dict[str, Any]:
+    """Return the settings that shape the result, each under a name such as "gravity.grid"."""
     sections = settings.model_dump(exclude={"run", "output", "precision", "scheme"})
     values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
     values |= {"precision": settings.precision, "scheme": settings.scheme}

@@ -1,22 +1,20 @@
-"""Reading a run file and its overrides, with errors that name the line, the key and the cure."""
+"""Read a run file and its overrides, with errors that name the line, the key and the cure."""
 
 import copy
-import json
 import re
 import textwrap
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError
 
-from jcoldice.errors import InputError, suggestion
+from jcoldice.errors import InputError
 from jcoldice.io.files import read_text
 from jcoldice.run.coldice import from_coldice, is_coldice
-from jcoldice.run.settings import KINDS, SECTIONS, OneRectangle, Settings
 
 LARGEST_RUN_FILE = 2**20
 
@@ -36,23 +34,21 @@ _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\u22
 
 @dataclass(frozen=True)
 class RunFile:
-    """The content of a run file with its overrides applied, and where each value came from."""
+    """The content of a run file with its overrides applied, and where each value came from.
+
+    Attributes:
+        overridden: The keys that were given with --set.
+        notes: What was assumed in translating a ColDICE parameter file.
+    """
 
     path: Path
     text: str
     content: dict[str, Any]
     overridden: frozenset[str] = frozenset()
-    notes: tuple[str, ...] = ()  # on how a ColDICE parameter file was translated
-
-    def settings(self) -> Settings:
-        try:
-            return Settings.model_validate(self.content)
-        except ValidationError as errors:
-            # A misspelt key also shows as a missing one; its own error is the one that helps.
-            first = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
-            raise self.error(*self._explain(first)) from None
+    notes: tuple[str, ...] = ()
 
     def with_values(self, values: dict[str, Any]) -> "RunFile":
+        """Return a copy with these values, each under a name such as "gravity.grid"."""
         content = copy.deepcopy(self.content)
         for name, value in values.items():
             section, _, key = name.rpartition(".")
@@ -61,13 +57,13 @@ class RunFile:
         return replace(self, content=content)
 
     def as_toml(self) -> str:
-        """Its content as the text of a run file that may stand beside this one."""
+        """Return the content as TOML, for a run file that stands in the same folder as this one."""
         return "".join(f"# {line}\n" for note in self.notes for line in textwrap.wrap(note, 110)) + tomli_w.dumps(
             self.content
         )
 
     def locate(self, name: str) -> Path:
-        """A file that the run file names: beside it, unless the path is absolute."""
+        """Return the path of a file that the run file names. A relative path starts from the run file's folder."""
         if re.search(r"[\x00-\x1f]", name):
             raise InputError(
                 f"{self.path}: the path {name!r} has a backslash escape; write it with / or in 'single quotes'"
@@ -77,10 +73,19 @@ class RunFile:
         return with_slashes if not path.exists() and with_slashes.exists() else path
 
     def error(self, key: str, message: str) -> InputError:
+        """Return an error that names this file, the key, and the line or the --set that gave the key."""
         if any(name == key or name.startswith(f"{key}.") for name in self.overridden):
             return InputError(f"{self.path}, --set {key}: {message}")
         line = self._line_of(key)
         return InputError(f"{self.path}{f', line {line}' if line else ''}, {key}: {message}")
+
+    @contextmanager
+    def blaming(self, key: str) -> Iterator[None]:
+        """Report any bad input that the block meets as a fault of this key."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(key, str(error)) from None
 
     def _line_of(self, key: str) -> int | None:
         section = ""
@@ -92,54 +97,9 @@ class RunFile:
                 return number
         return None
 
-    def _explain(self, error: Any) -> tuple[str, str]:
-        names = [part for part in error["loc"] if isinstance(part, str)]
-        kind = names.pop(1) if names[0] == "initial" and len(names) > 1 else None
-        key, found = ".".join(names[:2]), error["input"]
-        match error["type"]:
-            case "extra_forbidden":
-                return key, _unknown(names, kind)
-            case "union_tag_invalid":
-                return "initial.kind", f"cannot be {found['kind']!r}; {suggestion(str(found['kind']), KINDS)}"
-            case "union_tag_not_found":
-                return "initial.kind", f"is missing; set it to one of {', '.join(KINDS)}"
-            case "missing":
-                example = {"initial": '[initial] with kind = "sine_waves"', "output": "[output] with at = [0.05]"}
-                return key, f"is missing; add {example.get(key, f'{names[-1]} = ... under [{names[0]}]')}"
-            case "model_type" | "model_attributes_type":
-                return key, f"must be a section; write [{key}] on a line of its own, with its keys below"
-            case "literal_error":
-                choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
-                return key, f"cannot be {found!r}; {suggestion(str(found), choices)}"
-        demand = re.sub(r"^(Input|List) should|^Value error, ", lambda m: "must" if m[1] else "", error["msg"])
-        demand = re.sub(r" after validation, not \d+", "", demand).replace("a valid integer", "a whole number")
-        cure = "; remove the quotes" if isinstance(found, str) and re.fullmatch(r"[-+.\de]+|true|false", found) else ""
-        if isinstance(found, list) and error["type"].endswith("_type"):
-            cure = "; to run each value of a list, use jcoldice sweep"
-        return key, f"{demand}, not {json.dumps(found, default=str, ensure_ascii=False)[:80]}{cure}"
-
-
-def _unknown(names: list[str], kind: str | None) -> str:
-    if names[-1].lower() in ("h0", "h_0", "hubble"):
-        return "unknown key; give h = H0 / 100 under [cosmology], such as h = 0.677"
-    if len(names) > 2:
-        return f"a patch has no key {names[-1]}; {suggestion(names[-1], OneRectangle.model_fields)}"
-    homes = [f"[{name}]" for name, model in SECTIONS.items() if names[-1] in model.model_fields]
-    homes += [f'[initial] with kind = "{name}"' for name, model in KINDS.items() if names[-1] in model.model_fields]
-    if names[-1] in ("precision", "scheme"):
-        example = {"precision": "float32", "scheme": "accurate"}[names[-1]]
-        return (
-            f"this key does not belong in a section; move it to the top of the file, or use --set {names[-1]}={example}"
-        )
-    if homes:
-        return f"this key does not belong here; it goes under {' or '.join(homes[:2])}"
-    if len(names) == 1:
-        return f"unknown section; {suggestion(names[0], Settings.model_fields)}"
-    return f"unknown key; {suggestion(names[1], (KINDS[kind] if kind else SECTIONS[names[0]]).model_fields)}"
-
 
 def read_run_file(path: Path, overrides: Sequence[str] = ()) -> RunFile:
-    """Each override is `section.key=value`, with the value as in TOML; text needs no quotes."""
+    """Read a TOML or ColDICE file. Each override is `section.key=value`, as in TOML, but text needs no quotes."""
     text = read_text(path, LARGEST_RUN_FILE)
     values = dict(map(parse_override, overrides))
     if is_coldice(path, text):

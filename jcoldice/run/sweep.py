@@ -25,12 +25,11 @@ from jcoldice.measure.density import density
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run.assumptions import assumptions
 from jcoldice.run.folder import Folder
-from jcoldice.run.meaning import grid_of, solver_of, units_of
+from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of, units_of
 from jcoldice.run.resume import stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS
 from jcoldice.run.setup import Setup, prepare
-from jcoldice.run.theory import grown, linear_power
 from jcoldice.zoom.options import SHORTAGE
 
 MOST_MEMBERS = 4096
@@ -96,8 +95,8 @@ def run_sweep(run_file: RunFile, folder: Folder, say: Callable[[str], object], *
 def _require_one_program(run_file: RunFile, choices: list[dict[str, Any]], setups: list[Setup]) -> None:
     def program(setup: Setup) -> tuple:
         settings = setup.settings
-        placing = setup.particles.lattice if setup.particles else getattr(settings.initial, "size", None)
-        return jax.tree.structure(solver_of(settings)), setup.lattice, placing, settings.output, settings.run
+        placing = getattr(settings.initial, "size", None)
+        return jax.tree.structure(solver_of(settings)), lattice_of(settings), placing, settings.output, settings.run
 
     for values, setup in zip(choices, setups, strict=True):
         # The first member that differs from member 0 does so in one key.
@@ -115,7 +114,7 @@ def _evolve_all(state: State, solver: Solver, until: Array) -> State:
 
 class _Batch:
     def __init__(self, setups: list[Setup]) -> None:
-        settings, lattice = setups[0].settings, setups[0].lattice
+        settings, lattice = setups[0].settings, lattice_of(setups[0].settings)
         grid = grid_of(settings)
         allowed = memory.require_memory(lattice, grid, settings.run.memory_gb, runs=len(setups))
         self.largest = memory.largest_capacity(lattice, grid, allowed / len(setups))
@@ -160,7 +159,7 @@ def _results(state: State, setup: Setup, path: Path) -> dict[str, Any]:
     field = np.asarray(density(state.sheet, grid, solver_of(settings).projection))
     if state.status == Status.OK.value:
         path.parent.mkdir(exist_ok=True)
-        theory = grown(linear_power(setup), settings, float(state.sheet.time))
+        theory = linear_power_at(settings, setup.start.linear_power(), float(state.sheet.time))
         facts = grid, stored_settings(settings, state), units_of(settings)
         write_snapshot(path, Snapshot(state, settings.cosmology is not None, field, *facts, [], theory))
     return {

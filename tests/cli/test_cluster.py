@@ -1,4 +1,4 @@
-"""Launchers, by their environments."""
+"""What the command learns from each launcher's environment variables."""
 
 import os
 import sys

@@ -80,8 +80,8 @@ def test_yt_and_pynbody_read_the_particles_in_physical_units(matter, vacuum, tmp
     jc.export_gadget(
         path := tmp_path / "out.hdf5", snapshot, 4000, box=10.0, cosmology=jc.Cosmology(matter, vacuum), h=0.7
     )
-    speed, side = 0.002 * 100 * 10 / 0.25, 10 / 0.7 * 0.25  # km/s and physical Mpc
-    mass = matter * 3 * 70**2 / (8 * np.pi * 4.30092e-9) * (10 / 0.7) ** 3  # solar masses
+    speed, side = 0.002 * 100 * 10 / 0.25, 10 / 0.7 * 0.25  # These are in km/s and physical Mpc.
+    mass = matter * 3 * 70**2 / (8 * np.pi * 4.30092e-9) * (10 / 0.7) ** 3  # This is in solar masses.
     data = yt.load(path).all_data()
     assert data.ds.current_redshift == pytest.approx(3)
     by_yt = [
@@ -133,7 +133,8 @@ def test_the_phase_space_cuts_lie_on_the_wave(amplitudes):
 )
 def test_each_kind_of_picture_is_drawn(run, kind):
     assert jcoldice("plot", run / "snapshot_002.h5", "--kind", kind, "--centre", "0.1,0.1").exit_code == 0
-    assert len(Image.open(run / f"snapshot_002_{kind}.png").getcolors(2**24)) > 260  # more than the greys of the text
+    # The text alone would give at most 256 greys.
+    assert len(Image.open(run / f"snapshot_002_{kind}.png").getcolors(2**24)) > 260
 
 
 def test_a_folder_gives_an_animation(run):

@@ -12,7 +12,7 @@ import jcoldice as jc
 from jcoldice.host import capacity
 from jcoldice.run import job
 
-#: Enough steps for a signal to land among them, and a mesh that outgrows its first capacity.
+#: This run has enough steps for a signal to land among them, and its mesh outgrows its first capacity.
 LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.008\n"
 
 
@@ -113,7 +113,7 @@ def test_the_memory_limit_stops_the_run_and_more_memory_lets_it_go_on(out, unint
     assert result.exit_code == 1 and "memory limit" in result.stderr and "checkpoint.h5" in result.stderr
     assert jc.read_snapshot(out / "checkpoint.h5").state.steps > 100
     assert resume().exit_code == 0
-    # Its capacities were other ones, which changes the order of sums.
+    # The resumed run had other capacities, which changes the order of sums.
     assert [row["simplices"] for row in history(out)] == [row["simplices"] for row in history(uninterrupted)]
     found, expected = (jc.read_snapshot(place / "snapshot_003.h5").density for place in (out, uninterrupted))
     assert abs(found / expected - 1).max() < 1e-9

@@ -1,0 +1,96 @@
+"""Check a run file's settings against each other, once their defaults are filled in."""
+
+import math
+
+from jcoldice.errors import require_complex128
+from jcoldice.host.memory import Footprint, require_memory
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import lattice_counts
+from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.project.tree import top_tier
+from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, refinement_of, start_time
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.settings import Settings
+from jcoldice.run.starts.base import Start
+from jcoldice.zoom.options import Zoom
+
+
+def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
+    """Refuse settings that cannot go together, and name the key to change."""
+    _check_times(run_file, settings)
+    if settings.external is not None and start.dim != 2:
+        raise run_file.error("external", "the chaotic potential is two-dimensional; remove this section, or run in 2D")
+    with run_file.blaming("initial.cells"):
+        lattice = Grid((start.cells,) * start.dim, periodic=start.extent() is None)
+    with run_file.blaming("gravity.grid"):
+        grid = grid_of(settings)
+    if settings.projection.adaptive:
+        with run_file.blaming("projection.adaptive"):
+            top_tier(grid.shape)
+    _check_refinement(run_file, settings, lattice)
+    _check_zoom(run_file, settings, grid)
+
+
+def check_precision(run_file: RunFile, settings: Settings) -> None:
+    """Refuse float64 on a device that lacks it."""
+    if settings.precision == "float64":
+        with run_file.blaming("precision"):
+            require_complex128()
+
+
+def check_fits_in_memory(run_file: RunFile, settings: Settings, devices: DeviceGroup) -> None:
+    """Refuse a run whose first step would not fit in the memory."""
+    lattice, grid = lattice_of(settings), grid_of(settings)
+    footprint = Footprint.LEAN if devices.size == 1 else Footprint.COPIED
+    with run_file.blaming("gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"):
+        require_memory(lattice, grid, settings.run.memory_gb, devices=devices, footprint=footprint)
+
+
+def _check_times(run_file: RunFile, settings: Settings) -> None:
+    start, times = start_time(settings), settings.output.at
+    if times[0] < start and "z" in run_file.content["output"]:
+        raise run_file.error(
+            "output.z", f"{1 / times[0] - 1:g} is before the start, z = {1 / start - 1:g}; list lower ones"
+        )
+    if times[0] < start:
+        name = "a_start" if settings.cosmology else "t"
+        raise run_file.error("output.at", f"{times[0]} is before the start, {name} = {start}; list later times")
+    if (section := settings.cosmology) is not None:
+        culprit = next(iter(section.model_fields_set & {"wa"} or section.model_fields_set & {"w0"}), "omega_lambda")
+        culprit = "omega_r" if 20 * section.omega_r > (section.omega_m or 0) else culprit
+        with run_file.blaming(f"cosmology.{culprit}"):
+            cosmology = cosmology_of(settings)
+        assert cosmology is not None
+        with run_file.blaming("cosmology.omega_lambda"):
+            cosmology.require_expansion(start)
+            cosmology.require_expansion(times[-1])
+
+
+def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
+    section = settings.refinement
+    if len(section.region_centre or ()) != lattice.dim * (section.region_radius is not None):
+        key = "region_radius" if section.region_centre is None else "region_centre"
+        raise run_file.error(f"refinement.{key}", f"a region needs a radius and a centre of {lattice.dim} numbers")
+    with run_file.blaming("refinement.release"):
+        refinement = refinement_of(settings)
+    if refinement and refinement.budget is not None and refinement.budget < (first := lattice_counts(lattice)[1]):
+        raise run_file.error(
+            "refinement.budget",
+            f"does not hold the lattice's {first:,} simplices"
+            + ", the grid and the particles" * isinstance(section.budget, str)
+            + "; raise it, or use fewer cells",
+        )
+
+
+def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
+    if (section := settings.zoom) is None or not section.levels:
+        return
+    if not settings.gravity.self_gravity:
+        raise run_file.error("zoom", "refines the sheet's own gravity, which is off; set gravity.self_gravity = true")
+    if section.centre is not None and (unused := section.model_fields_set & {"patches", "contrast"}):
+        raise run_file.error(f"zoom.{min(unused)}", "has no effect beside a centre; give one of them")
+    zoom = Zoom(**dict(section))
+    with run_file.blaming("zoom.grid" if section.grid else "gravity.grid"):
+        zoom.shape_in(grid)
+    with run_file.blaming("zoom.centre"):
+        zoom.first_patches(grid, settings.precision)

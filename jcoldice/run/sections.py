@@ -1,0 +1,223 @@
+"""The sections of a run file and their keys. Those of [initial] depend on its kind, and are in `starts/`.
+
+A default of None means that the value depends on the other settings, or that the solver chooses it.
+"""
+
+import math
+import re
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator, model_validator
+
+_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+Positive = Annotated[float, Field(gt=0)]
+Natural = Annotated[int, Field(gt=0)]
+Coordinates = Annotated[list[float], Field(min_length=2, max_length=3)]
+
+
+def _listed(value: object) -> list:
+    return value if isinstance(value, list) else [value]
+
+
+def bytes_in(text: str) -> float:
+    """Return the number of bytes that a text such as "2 GB" stands for."""
+    if not (found := re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i?))?b\s*", text.lower())):
+        raise ValueError('give a number of simplices, or bytes with their unit, such as "500 MB" or "2 GiB"')
+    return float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
+
+
+def _budget(value: object) -> object:
+    if isinstance(value, str):
+        bytes_in(value)
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < 2**62 or value % 1:
+        raise ValueError('give a whole number of simplices above zero, or bytes such as "2 GB"')
+    return int(value)
+
+
+def _threshold(value: object) -> object:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError('must be a number or "auto"')
+    return value if value == "auto" else TypeAdapter(Positive, config=_STRICT).validate_python(value)
+
+
+#: One value may stand for all axes, or for a list of one.
+Listed = BeforeValidator(_listed)
+
+
+class Section(BaseModel):
+    """A table of a run file. The manual prints the docstring of each subclass, and the description of each key."""
+
+    model_config = _STRICT | ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """Return a copy in which each of these keys has its default, unless it has a value already."""
+        return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})
+
+
+class CosmologySection(Section):
+    """Leave this section out for a run without expansion. A particle file brings its own."""
+
+    omega_m: Positive | None = Field(None, description="Matter today. Default 1; 0.276 for a spectrum.")
+    omega_lambda: float | None = Field(None, description="Dark energy today. Default: flat.")
+    w0: float = Field(-1.0, description="Dark energy's pressure over its density is w0 + wa (1 - a).")
+    wa: float = Field(0.0, description="See `w0`.")
+    omega_r: Annotated[float, Field(ge=0)] = Field(0.0, description="Radiation today, which stays smooth.")
+    a_start: Positive | None = Field(None, description="The first scale factor. Default 0.01; 1/51 for a spectrum.")
+    z_start: Annotated[float, Field(gt=-1)] | None = Field(None, description="A redshift, in place of `a_start`.")
+    h: Positive | None = Field(None, description="H0 / (100 km/s/Mpc). Default 0.703 for the built-in spectrum.")
+    omega_b: Positive = Field(0.045, description="Baryons today, for the built-in spectrum.")
+
+    @field_validator("h")
+    @classmethod
+    def _not_hubbles_constant(cls, h: float | None) -> float | None:
+        if h is not None and h >= 10:
+            raise ValueError(f"is H0 / (100 km/s/Mpc), and so must be about {h / 100:g}")
+        return h
+
+
+class GravitySection(Section):
+    """The grid for Poisson's equation and for the saved density."""
+
+    grid: Annotated[list[Natural], Listed] | None = Field(
+        None,
+        description="Voxels a side, or on each axis. Default: twice the cells. Accurate scheme: 4 times; in 3D, 3.",
+    )
+    box: Annotated[list[Positive], Listed] | None = Field(
+        None,
+        description="A free grid's sides. Default: twice the sheet, or in an external potential 5 times its distance.",
+    )
+    origin: Annotated[list[float], Listed] | None = Field(
+        None,
+        description="A free grid's lowest corner. Default: centred on the sheet, or in an external potential on 0.",
+    )
+    self_gravity: bool | None = Field(None, description="Default: true, unless there is an external potential.")
+    constant: Positive = Field(1.0, description="G, without expansion.")
+
+
+class ZoomSection(Section):
+    """Nested patches of finer voxels, for the force in the cores of haloes."""
+
+    levels: Annotated[int, Field(ge=0, le=8)] = Field(description="How many; each is twice as fine as the last.")
+    centre: Coordinates | None = Field(
+        None, description="A fixed place, in the units of q: the box, if periodic. Default: patches follow the peaks."
+    )
+    grid: Annotated[list[Natural], Listed] | None = Field(
+        None, description="A patch's voxels a side, or on each axis: even, from 16 up to the grid's, the default."
+    )
+    patches: Annotated[int, Field(ge=1, le=64)] = Field(4, description="The most on one level, without a centre.")
+    contrast: Positive = Field(
+        8.0,
+        description="The density over the mean at which the first level begins to open. It doubles with each level.",
+    )
+
+
+class ExternalSection(Section):
+    """A fixed potential: ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D."""
+
+    kind: Literal["chaotic"] = Field("chaotic", description="The only one built in; Python takes any function.")
+    core_radius: Positive = Field(0.2, description="Rc.")
+    flattening: Positive = Field(0.9, description="q.")
+    chaos_radius: Positive = Field(2.0, description="Re; larger makes the orbits more regular.")
+
+
+class ProjectionSection(Section):
+    """How mass reaches the grid."""
+
+    profile: Literal["linear", "rescaled", "constant"] = Field(
+        "linear", description="The density within a simplex. Default rescaled, if it is centred."
+    )
+    method: Literal["orthant", "franklin"] = Field("orthant", description="The faster projector, or the paper's.")
+    tolerance: Positive = Field(1e-3, description="The relative error that franklin may leave in a voxel.")
+    compensated: bool | None = Field(None, description="Whether orthant adds up without rounding. Default: in float32.")
+    adaptive: bool = Field(False, description="Project onto a tree whose cells are as fine as the simplices.")
+    centred: bool | None = Field(
+        None, description="Give flat simplices the curved ones' centres of mass. Default: in the accurate scheme."
+    )
+
+
+class RefinementSection(Section):
+    """Bisection of the simplices."""
+
+    enabled: bool = Field(True, description="False keeps the first mesh.")
+    threshold: Annotated[float | Literal["auto"], BeforeValidator(_threshold)] = Field(
+        1e-6, description='The paper\'s epsilon_I, with L_x L_u = 1; or "auto", the default of the accurate scheme.'
+    )
+    edge: Literal["invariant", "longest"] = Field(
+        "invariant", description="Which edge splits: by the paper's rule, or the longest."
+    )
+    max_level: Annotated[int, Field(ge=0, le=1000)] | None = Field(
+        None, description="The most bisections of a simplex."
+    )
+    region_centre: Coordinates | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
+    region_radius: Positive | None = Field(None, description="In the units of q: the box, if periodic.")
+    coarsen: Annotated[float, Field(gt=0, lt=1)] | None = Field(
+        None, description="Undo a bisection when the whole simplex is under this share of the threshold, such as 0.25."
+    )
+    coarsen_every: Natural = Field(8, description="The steps between two coarsenings.")
+    budget: Annotated[int | str, BeforeValidator(_budget)] | None = Field(
+        None, description='The most simplices, or bytes such as "2 GB". Past it, the fullest cells become particles.'
+    )
+    release: bool = Field(False, description="Cells that pass `max_level` become particles. A budget turns it on.")
+    particles: Annotated[int, Field(gt=0, le=32)] | None = Field(
+        None, description="Particles a side in a released cell. Default 8 in 2D, 4 in 3D."
+    )
+
+
+class TimeStepSection(Section):
+    """The step is the shortest of three limits, or fixed. With expansion it is supercomoving time."""
+
+    cfl: Positive | None = Field(
+        0.25, description="The share of a voxel that the fastest node may cross. Accurate scheme: no limit."
+    )
+    dynamical: Positive = Field(
+        0.1, description="The share of the shortest dynamical time. Accurate scheme: 0.3 with expansion."
+    )
+    expansion: Positive = Field(0.1, description="The largest relative growth of a. Accurate scheme: 0.5.")
+    fixed: Positive | None = Field(None, description="A step that replaces the limits.")
+    longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
+
+
+class OutputSection(Section):
+    """The times of the snapshots, and what is written with them."""
+
+    at: Annotated[list[float], Listed, Field(min_length=1)] = Field(
+        description="The snapshots' a, or t without expansion. The run lands on each and ends at the last."
+    )
+    z: Annotated[list[Annotated[float, Field(gt=-1)]], Listed, Field(min_length=1)] | None = Field(
+        None, description="Their redshifts, in any order, in place of `at`."
+    )
+    every: Annotated[list[Natural], Listed] | None = Field(
+        None, description="Also write a snapshot after each multiple of so many steps, or of any of a list."
+    )
+    pictures: bool = Field(True, description="A PNG of the density beside each snapshot.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_redshifts(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("z") is None or "at" in given:
+            return given
+        # A value that is not a redshift is skipped here, and the check of `z` reports it.
+        sound = [z for z in _listed(given["z"]) if isinstance(z, int | float) and -1 < z < math.inf]
+        return given | {"at": sorted({1 / (1 + z) for z in sound}) or [1.0]}
+
+    @field_validator("at")
+    @classmethod
+    def _ascending(cls, times: list[float]) -> list[float]:
+        if any(later <= earlier for earlier, later in pairwise(times)):
+            raise ValueError("the times must rise, with none repeated")
+        return times
+
+
+class RunSection(Section):
+    """Limits of the machine. They do not change the result, and may differ when a run resumes."""
+
+    max_seconds: Positive | None = Field(None, description="Stop with a checkpoint before this much wall time.")
+    checkpoint_seconds: Positive = Field(1800.0, description="The wall time between checkpoints.")
+    imbalance: Positive = Field(
+        0.15, description="Cut the sheet anew when one device has this much more work than the mean."
+    )
+    memory_gb: Positive | None = Field(
+        None, description="The most memory to grow into, on each host or accelerator. Default: 90% of what is free."
+    )

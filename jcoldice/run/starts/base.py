@@ -1,0 +1,123 @@
+"""What the rest of a run may ask of its start, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.sections import CosmologySection, Section
+
+#: Each row holds a wavenumber in h/Mpc and the power there in (Mpc/h)^dim.
+Power = Float[np.ndarray, "rows 2"]
+
+
+class StartKeys(Section):
+    """The keys that [initial] has for every kind."""
+
+    kind: str
+    cells: int | None = None
+
+
+class Extent(NamedTuple):
+    """The middle and the longest side of the smallest box around a sheet with free boundaries."""
+
+    middle: list[float]
+    side: float
+
+
+KeysOfKind = TypeVar("KeysOfKind", bound=StartKeys)
+
+
+class Start(ABC, Generic[KeysOfKind]):
+    """The initial conditions that a run file asks for (section 4.1).
+
+    Making a start checks its keys and fills in their defaults. The sheet itself is built only by `sheet`.
+
+    Attributes:
+        keys: The section [initial], with its defaults filled in.
+        cosmology_keys: The section [cosmology], with its defaults filled in; None without expansion.
+        dim: The number of dimensions.
+    """
+
+    Keys: ClassVar[type[StartKeys]]
+    #: A kind that sets this expands even if the run file has no [cosmology].
+    always_expands: ClassVar[bool] = False
+
+    dim: int
+
+    def __init__(self, run_file: RunFile, keys: KeysOfKind, cosmology_keys: CosmologySection | None) -> None:
+        self.run_file, self.keys, self.cosmology_keys = run_file, keys, cosmology_keys
+        self.complete()
+        if (section := self.cosmology_keys) is not None and section.omega_m is not None:
+            self.default_cosmology(omega_lambda=1 - section.omega_m - section.omega_r)
+
+    @abstractmethod
+    def complete(self) -> None:
+        """Check the keys against each other, set `dim`, and fill in the defaults of the keys and the cosmology."""
+
+    @abstractmethod
+    def sheet(self, devices: DeviceGroup) -> Sheet:
+        """Build the initial sheet on these devices."""
+
+    def default_keys(self, **defaults: Any) -> None:
+        """Give these values to the keys of [initial] that were left out."""
+        self.keys = self.keys.with_defaults(**defaults)
+
+    def default_cosmology(self, **defaults: Any) -> None:
+        """Give these values to the keys of [cosmology] that were left out, if the run expands."""
+        if self.cosmology_keys is None and self.always_expands:
+            self.cosmology_keys = CosmologySection.model_validate({})
+        if self.cosmology_keys is not None:
+            self.cosmology_keys = self.cosmology_keys.with_defaults(**defaults)
+
+    @property
+    def cells(self) -> int:
+        """The cells on a side of the lattice."""
+        assert self.keys.cells is not None
+        return self.keys.cells
+
+    @property
+    def cosmology(self) -> Cosmology:
+        """The cosmology of a start that expands."""
+        return Cosmology(**{key: getattr(self.cosmology_keys, key) for key in PARAMETERS})
+
+    @property
+    def time(self) -> float:
+        """The first scale factor, or zero without expansion."""
+        return (self.cosmology_keys and self.cosmology_keys.a_start) or 0.0
+
+    def extent(self) -> Extent | None:
+        """Return where a sheet with free boundaries lies, or None for a periodic one."""
+        return None
+
+    def lattice_copies(self) -> int:
+        """Return how many copies of the lattice make up the sheet."""
+        return 1
+
+    def reads_baryons(self) -> bool:
+        """Return whether `omega_b` has any effect on the sheet."""
+        return False
+
+    def mean_square_wavenumber(self) -> float:
+        """Return the mean of k^2, weighted by the variance of the initial density, with the box as the unit of length.
+
+        Unless a kind knows better, this is the longest wave that fits in the box.
+        """
+        return (2 * np.pi) ** 2
+
+    def linear_power(self) -> Power | None:
+        """Return the linear spectrum divided by the square of the growing mode, if this start has a spectrum."""
+        return None
+
+    def assumptions(self) -> list[str]:
+        """Return a note for each thing that was assumed in reading the input files."""
+        return []
+
+    def facts(self) -> dict[str, Any]:
+        """Return what `jcoldice info` shows of this start, besides its settings."""
+        return {}

@@ -1,0 +1,113 @@
+"""Starts from uniform squares and rectangles with free boundaries. A run file calls them "patch" and "patches"."""
+
+from typing import Annotated, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from pydantic import Field
+
+from jcoldice.host.balance import distribute
+from jcoldice.initial.analytic import patch as uniform_square
+from jcoldice.initial.analytic import sheet_from_function
+from jcoldice.mesh_arrays.fields import combine
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.run.sections import Coordinates, Listed, Natural, Positive, Section
+from jcoldice.run.starts.base import Extent, Start, StartKeys
+
+
+class SquareKeys(StartKeys):
+    """A uniform square or cube with free boundaries, moving as one."""
+
+    kind: Literal["patch"]
+    cells: Natural | None = Field(None, description="Cells a side. Default 128 in 2D, 16 in 3D.")
+    centre: Coordinates = Field([1.0, 0.0], description="Two numbers for 2D, three for 3D.")
+    velocity: Coordinates | None = Field(
+        None, description="Default: 0.4 along y in an external potential, else at rest."
+    )
+    size: Positive = Field(0.01, description="The length of a side.")
+    mass: Positive = Field(1.0, description="The total mass.")
+
+
+class Square(Start[SquareKeys]):
+    """One square or cube. By default it is the one that section 5.1 follows in the chaotic potential."""
+
+    Keys = SquareKeys
+
+    def complete(self) -> None:
+        self.dim = dim = len(self.keys.centre)
+        speed = 0.4 if "external" in self.run_file.content else 0.0
+        self.default_keys(cells=128 if dim == 2 else 16, velocity=[0.0, speed, 0.0][:dim])
+        if len(self.keys.velocity or ()) != dim:
+            raise self.run_file.error("initial.velocity", f"must have {dim} numbers, like centre")
+
+    def sheet(self, devices: DeviceGroup) -> Sheet:
+        keys = self.keys
+        assert keys.velocity is not None
+        return uniform_square(keys.centre, keys.velocity, keys.size, self.cells, keys.mass, devices=devices)
+
+    def extent(self) -> Extent:
+        return Extent(self.keys.centre, self.keys.size)
+
+
+class OneRectangle(Section):
+    """Each rectangle has these keys, under a line `[[initial.patches]]` of its own."""
+
+    centre: Coordinates = Field(description="Two numbers for 2D, three for 3D.")
+    sides: Annotated[list[Positive], Listed] = Field(description="One length, or one for each axis.")
+    velocity: Coordinates | None = Field(None, description="Default: at rest.")
+    spin: float = Field(0.0, description="The angular velocity about its centre, from x toward y.")
+    mass: Positive = Field(1.0, description="The rectangle's mass.")
+
+
+class RectanglesKeys(StartKeys):
+    """Uniform rectangles or boxes with free boundaries, each moving and spinning."""
+
+    kind: Literal["patches"]
+    cells: Natural | None = Field(None, description="Cells a side, in each. Default 64 in 2D, 16 in 3D.")
+    patches: Annotated[list[OneRectangle], Field(min_length=1, max_length=64)] = Field(description="See below.")
+
+
+class Rectangles(Start[RectanglesKeys]):
+    """Several rectangles or boxes. They all share the first one's lattice, whose q counts from its centre."""
+
+    Keys = RectanglesKeys
+
+    @property
+    def rectangles(self) -> list[OneRectangle]:
+        return self.keys.patches
+
+    def complete(self) -> None:
+        self.dim = dim = len(self.rectangles[0].centre)
+        self.default_keys(cells=64 if dim == 2 else 16)
+        for number, one in enumerate(self.rectangles, 1):
+            if {len(one.centre), len(one.velocity or one.centre)} != {dim} or len(one.sides) not in (1, dim):
+                message = f"rectangle {number} must have {dim} numbers in each of its lists"
+                raise self.run_file.error("initial.patches", message)
+
+    def sheet(self, devices: DeviceGroup) -> Sheet:
+        whole = combine([self._sheet_of(one) for one in self.rectangles], [one.mass for one in self.rectangles])
+        return whole if devices.size == 1 else distribute(whole, devices)
+
+    def _sheet_of(self, rectangle: OneRectangle) -> Sheet:
+        dim, sides = self.dim, np.broadcast_to(self.rectangles[0].sides, self.dim)
+        lattice = Grid((self.cells,) * dim, sides.tolist(), (-sides / 2).tolist(), periodic=False)
+        centre, velocity = np.array(rectangle.centre), np.array(rectangle.velocity or [0.0] * dim)
+
+        def flow(q: Float[Array, " dim"]) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+            arm = q * np.divide(rectangle.sides, sides)
+            turning = jnp.zeros(dim).at[0].set(-arm[1]).at[1].set(arm[0])
+            return centre + arm, velocity + rectangle.spin * turning
+
+        return sheet_from_function(flow, lattice)
+
+    def extent(self) -> Extent:
+        corners = np.array(
+            [np.add(one.centre, np.multiply(one.sides, half)) for one in self.rectangles for half in (-0.5, 0.5)]
+        )
+        return Extent(((corners.min(0) + corners.max(0)) / 2).tolist(), float(np.ptp(corners, axis=0).max()))
+
+    def lattice_copies(self) -> int:
+        return len(self.rectangles)

@@ -1,0 +1,128 @@
+"""A start from a power spectrum."""
+
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from jcoldice.initial.gaussian import gaussian_sheet, power_in_box, wave_numbers_in_box
+from jcoldice.initial.noise import white_noise, white_noise_planes
+from jcoldice.initial.spectra import Spectrum, eisenstein_hu
+from jcoldice.initial.tabulated import read_spectrum
+from jcoldice.io.files import read_noise
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.run.sections import Positive
+from jcoldice.run.starts.base import Power, Start, StartKeys
+
+_TABLE_KEYS = ("format", "column", "redshift", "k_unit")
+
+
+class SpectrumKeys(StartKeys):
+    """A Gaussian random field in a periodic box."""
+
+    kind: Literal["spectrum"]
+    cells: Annotated[int, Field(ge=3)] | None = Field(
+        None, description="Cells a side. Default 32, or half the noise's."
+    )
+    dim: Annotated[int, Field(ge=2, le=3)] | None = Field(None, description="2 or 3. Default 3, or the noise's.")
+    box: Positive = Field(20.0, description="The side in Mpc/h.")
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = Field(0, description="Gives the same long waves at every resolution.")
+    noise: str | None = Field(None, description="A .npy file of unit white noise, in place of the seed.")
+    fixed: bool = Field(False, description="Give every mode exactly its mean power.")
+    paired: bool = Field(False, description="Reverse the sign of the field.")
+    order: Annotated[int, Field(ge=1, le=3)] = Field(2, description="Of Lagrangian perturbation theory.")
+    sigma8: Positive | None = Field(None, description="At a = 1. Default 0.811, or a table's own amplitude.")
+    n_s: float | None = Field(None, description="The primordial slope. Default 0.96; a transfer table needs it given.")
+    wdm_mass_kev: Positive | None = Field(None, description="The particle mass for a warm dark matter cut-off.")
+    file: str | None = Field(None, description="A table, in place of the built-in spectrum of Eisenstein and Hu.")
+    format: str | None = Field(None, description="What the table holds, where that cannot be told.")
+    column: Annotated[int, Field(ge=2)] | None = Field(None, description="The table's matter column, counting from 1.")
+    k_unit: Literal["h/Mpc", "1/Mpc", "h/kpc", "1/kpc"] | None = Field(
+        None, description="The table's. Default: its header's, or h/Mpc."
+    )
+    redshift: Annotated[float, Field(ge=0)] | None = Field(
+        None, description="The table's. Default: its header's, or 0."
+    )
+    A_s: Positive | None = Field(
+        None, description="Normalises the built-in spectrum, or with `h` a transfer table, in place of `sigma8`."
+    )
+
+
+class FromSpectrum(Start[SpectrumKeys]):
+    """A Gaussian field that displaces the lattice by Lagrangian perturbation theory, as in appendix F.2."""
+
+    Keys = SpectrumKeys
+    always_expands = True
+
+    def complete(self) -> None:
+        given, error = self.keys, self.run_file.error
+        self.default_cosmology(omega_m=0.276, a_start=1 / 51)
+        if given.file is None:
+            if key := next((key for key in _TABLE_KEYS if getattr(given, key) is not None), None):
+                raise error(f"initial.{key}", "applies only to a table; name one with file, or leave this out")
+            self.default_keys(sigma8=0.811 if given.A_s is None else None, n_s=0.96)
+            self.default_cosmology(h=0.703)
+        if given.sigma8 is not None and given.A_s is not None:
+            raise error("initial.A_s", "sigma8 and A_s both set the amplitude; give one")
+        if given.noise is not None:
+            shape = read_noise(self.run_file.locate(given.noise)).shape
+            if "seed" in given.model_fields_set:
+                raise error("initial.seed", "has no effect beside noise; give one of them")
+            if given.dim not in (None, len(shape)):
+                raise error("initial.dim", f"the noise has {len(shape)} dimensions; leave dim out")
+            self.default_keys(dim=len(shape), cells=shape[0] // 2)
+        self.dim = self.keys.dim or 3
+        self.default_keys(dim=self.dim, cells=32)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The run file's table if it names one, and otherwise the built-in spectrum."""
+        keys, section = self.keys, self.cosmology_keys
+        assert section is not None
+        shared: dict[str, Any] = {key: getattr(keys, key) for key in ("sigma8", "n_s", "wdm_mass_kev")} | {
+            "h": section.h
+        }
+        if keys.file is None:
+            given = {key: value for key, value in shared.items() if value is not None}
+            return eisenstein_hu(self.cosmology, omega_b=section.omega_b, A_s=keys.A_s, **given)
+        table: dict[str, Any] = {key: getattr(keys, key) for key in _TABLE_KEYS}
+        return read_spectrum(self.run_file.locate(keys.file), self.cosmology, A_s=keys.A_s, **table, **shared)
+
+    def sheet(self, devices: DeviceGroup) -> Sheet:
+        keys, spectrum = self.keys, self.spectrum
+        noise: Any
+        if keys.noise:
+            noise = read_noise(self.run_file.locate(keys.noise))
+        elif devices.size > 1:
+            noise = white_noise_planes(keys.seed, 2 * self.cells, self.dim, devices)
+        else:
+            noise = white_noise(keys.seed, (2 * self.cells,) * self.dim)
+        options = {key: getattr(keys, key) for key in ("cells", "order", "fixed", "paired")}
+        return gaussian_sheet(noise, spectrum, keys.box, self.cosmology, self.time, devices=devices, **options)
+
+    def reads_baryons(self) -> bool:
+        return self.keys.file is None
+
+    def mean_square_wavenumber(self) -> float:
+        k = wave_numbers_in_box(self.keys.box, self.cells, self.dim)
+        # The wavenumbers are evenly spaced in k^2, and a 2D spectrum is k times the 3D one, so k P serves for both.
+        variance = k * np.nan_to_num(self.spectrum(k))
+        return float(np.sum(variance * (k * self.keys.box) ** 2) / variance.sum()) if variance.any() else 0.0
+
+    def linear_power(self) -> Power:
+        in_box = wave_numbers_in_box(self.keys.box, self.cells, self.dim)
+        k = np.geomspace(in_box[0], in_box[-1], 128)
+        power = self.spectrum(k) * (k / np.pi if self.dim == 2 else 1)
+        return np.stack([k, power / self.cosmology.growth(1.0).first ** 2], 1)
+
+    def assumptions(self) -> list[str]:
+        assumed = self.spectrum.assumed
+        return [f"{self.keys.file} is taken to mean that {'; '.join(assumed)}"] if assumed else []
+
+    def facts(self) -> dict[str, Any]:
+        spectrum = self.spectrum
+        # This call refuses a table that does not cover the box's wavenumbers, as the run itself would.
+        power_in_box(spectrum, self.keys.box, self.cells, self.dim)
+        return {"box": self.keys.box} | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})
