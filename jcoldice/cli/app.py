@@ -1,6 +1,7 @@
 """The commands."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
@@ -11,10 +12,11 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from jcoldice.cli.launch import idle_cores, require_one_process, start_devices, use_all_cores
+from jcoldice.cli.launch import idle_cores, require_one_process, start_backend, start_devices
+from jcoldice.cli.pool import run_pool
 from jcoldice.cli.process import Signals, configure, plain_messages
 from jcoldice.cli.progress import RunProgress
-from jcoldice.errors import InputError, require_choice
+from jcoldice.errors import AccuracyWarning, InputError, require_choice
 from jcoldice.io.files import written_atomically
 from jcoldice.parallel.devices import ALONE
 from jcoldice.plot.figures import KINDS
@@ -24,7 +26,8 @@ from jcoldice.run.folder import Folder
 from jcoldice.run.job import run_job
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.starts import STARTS
-from jcoldice.run.sweep import run_sweep
+from jcoldice.run.sweep.batch import run_batch
+from jcoldice.run.sweep.members import plan_sweep
 from jcoldice.run.validation import given_settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -32,6 +35,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file, or ColDICE's .ini file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
 Results = Annotated[Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the output folder of a run.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change one setting; may be repeated.")
@@ -74,7 +78,7 @@ def run(
     run_file: RunFileArgument,
     out: Out = None,
     overrides: Overrides = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")] = False,
+    resume: Resume = False,
     overwrite: Overwrite = False,
     devices: Annotated[
         int | None,
@@ -92,34 +96,58 @@ def run(
         cores = idle_cores() if devices is None else ALONE
         group = start_devices(devices)
     with plain_messages(group), RunProgress(silent=not group.leads) as progress:
-        if resume and overwrite:
-            raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
+        _require_not_both(resume, overwrite)
         content = group.together(lambda: read_run_file(run_file, overrides or []))
         with jax.enable_x64(given_settings(content).precision == "float64"):
             finished = run_job(
                 content, folder, progress, signals.requests, group, cores=cores, resume=resume, overwrite=overwrite
             )
-    if not group.leads:
-        return
-    if finished:
-        print(f"finished; the results are in {folder.path}")
-        return
-    print(f"stopped {'by a signal' if signals.stopped_by else 'before max_seconds'}; continue with --resume")
-    raise typer.Exit(128 + signals.stopped_by if signals.stopped_by else 0)
+    if group.leads:
+        _conclude(finished, signals.stopped_by, folder.path)
 
 
 @app.command()
 def sweep(
-    run_file: RunFileArgument, out: Out = None, overrides: Overrides = None, overwrite: Overwrite = False
+    run_file: RunFileArgument,
+    out: Out = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Run every combination of the values that a run file lists, and write one table of results."""
-    use_all_cores()
+    folder, say = _folder(run_file, out), partial(print, flush=True)
+    # The batch on an accelerator has no checkpoints, so a signal ends it at once.
+    signals = Signals() if start_backend() == "cpu" else None
     with plain_messages():
         require_one_process("a sweep")
+        _require_not_both(resume, overwrite)
         content = read_run_file(run_file, overrides or [])
+        if not (resume or overwrite):
+            folder.require_no_run()
         with jax.enable_x64(content.content.get("precision") != "float32"):
-            table = run_sweep(content, _folder(run_file, out), partial(print, flush=True), overwrite=overwrite)
-    print(f"finished; the results are in {table}")
+            planned = plan_sweep(content, folder)
+            for slip in planned.slips:
+                warnings.warn(slip, AccuracyWarning, stacklevel=1)
+            for note in planned.notes:
+                say(f"note: {note}")
+            if signals is None:
+                run_batch(planned, say, resume=resume)
+            finished = signals is None or run_pool(planned, signals.requests, say, resume=resume)
+    _conclude(finished, signals.stopped_by if signals else None, folder.sweep_table)
+
+
+def _require_not_both(resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
+
+
+def _conclude(finished: bool, stopped_by: int | None, where: Path) -> None:
+    """Say how a run or a sweep ended. One that a signal stopped exits with 128 plus the signal's number."""
+    if finished:
+        print(f"finished; the results are in {where}")
+        return
+    print(f"stopped {'by a signal' if stopped_by else 'before max_seconds'}; continue with --resume")
+    raise typer.Exit(128 + stopped_by if stopped_by else 0)
 
 
 @app.command()

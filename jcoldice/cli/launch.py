@@ -32,7 +32,9 @@ _OLDER_LOOPS = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=
 
 def require_one_process(command: str) -> None:
     if launched_size() > 1:
-        raise InputError(f"{command} runs in one process, on all of its devices; start it without mpiexec or srun")
+        raise InputError(
+            f"{command} uses all the cores or accelerators of one machine by itself; start it without mpiexec or srun"
+        )
 
 
 def _launcher() -> str | None:
@@ -80,9 +82,10 @@ def idle_cores() -> DeviceGroup:
     return group_of(min(count, jax.device_count())) if jax.default_backend() == "cpu" else ALONE
 
 
-def use_all_cores() -> None:
-    if "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        _make_host_devices(usable_cores())
+def start_backend() -> str:
+    """Set XLA's flags, which child processes inherit, and return the platform that JAX computes on."""
+    _make_host_devices(1)
+    return jax.default_backend()
 
 
 def usable_cores() -> int:

@@ -23,6 +23,8 @@ from jcoldice.errors import InputError, RunError
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.job import Requests
 
+HANDLED_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGUSR1") if hasattr(signal, name)]
+
 
 def configure() -> None:
     """Turn on float64 and the cache of compiled programs, and tune the process for long runs."""
@@ -57,9 +59,8 @@ class Signals:
     def __init__(self) -> None:
         self.requests = Requests(began=time.monotonic() - (time.time() - psutil.Process().create_time()))
         self.stopped_by: int | None = None
-        for name in ("SIGTERM", "SIGINT", "SIGUSR1"):
-            if hasattr(signal, name):
-                signal.signal(getattr(signal, name), self._handle)
+        for number in HANDLED_SIGNALS:
+            signal.signal(number, self._handle)
 
     def _handle(self, number: int, _: Any) -> None:
         self.requests.checkpoint = True
@@ -77,27 +78,34 @@ def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
         if devices.leads:
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
-    def fail(message: object, status: int) -> typer.Exit:
-        fail_together(devices, f"error: {message}", status)
-        return typer.Exit(status)
-
     with warnings.catch_warnings():
         warnings.showwarning = show
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        ignore_cache_warnings()
         try:
             yield
-        except InputError as error:
-            raise fail(error, 2) from None
-        except RunError as error:
-            raise fail(error, 1) from None
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            cure = "what was saved before is whole, so make room and continue with --resume"
-            raise fail(f"{error.filename or 'output'}: {error.strerror or error}; {cure}", 1) from None
         except Exception as error:
-            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-                raise fail("out of memory; set a lower [run] memory_gb, and continue with --resume", 1) from None
-            if devices.size == len(devices.ranks):
+            explained = explain(error)
+            if isinstance(error, BrokenPipeError) or (explained is None and devices.size == len(devices.ranks)):
                 raise
-            raise fail(traceback.format_exc(), 1) from None
+            message, status = explained or (traceback.format_exc(), 1)
+            fail_together(devices, f"error: {message}", status)
+            raise typer.Exit(status) from None
+
+
+def ignore_cache_warnings() -> None:
+    """Hide JAX's warnings of a cache entry that it cannot read or write, which only costs a compilation."""
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def explain(error: Exception) -> tuple[str, int] | None:
+    """Return the message and the exit status for an error that a user can cure, and None for any other."""
+    if isinstance(error, InputError):
+        return str(error), 2
+    if isinstance(error, RunError):
+        return str(error), 1
+    if isinstance(error, OSError):
+        cure = "what was saved before is whole, so make room and continue with --resume"
+        return f"{error.filename or 'output'}: {error.strerror or error}; {cure}", 1
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory; set a lower [run] memory_gb, and continue with --resume", 1
+    return None

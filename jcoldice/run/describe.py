@@ -27,7 +27,7 @@ from jcoldice.run.meaning import grid_of, lattice_of, solver_of, units_of
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.setup import prepare
 from jcoldice.run.starts.gadget import particle_facts
-from jcoldice.run.sweep import swept_values
+from jcoldice.run.sweep.members import swept_values
 
 Facts = dict[str, Any]
 

@@ -47,10 +47,14 @@ class Folder:
         """Return the files that a run has written here. Any other file is the user's, and is never touched."""
         return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name)) if self.path.is_dir() else []
 
-    def require_no_run(self, resumable: bool = True) -> None:
-        if self._files_with_members():
+    def holds_a_run(self) -> bool:
+        """Return whether a run or a sweep has written anything here."""
+        return bool(self._files_with_members())
+
+    def require_no_run(self) -> None:
+        if self.holds_a_run():
             raise InputError(
-                f"{self.path}: already holds a run; {'continue it with --resume, ' if resumable else ''}replace it "
+                f"{self.path}: already holds a run; continue it with --resume, replace it "
                 "with --overwrite, or choose another folder with --out"
             )
 

@@ -60,10 +60,12 @@ def run_job(
     cores: DeviceGroup = ALONE,
     resume: bool,
     overwrite: bool,
+    memory_gb: float | None = None,
 ) -> bool:
     """Run the job, and return whether it reached its last output. If it did not, it has left a checkpoint.
 
     The run moves from `devices` to `cores` once it is large enough, and has run long enough, to gain by them.
+    `memory_gb` is a limit besides the run file's, such as a member's share of a sweep's memory.
     """
 
     def leading(action: Callable[[], Result]) -> Result:
@@ -72,7 +74,10 @@ def run_job(
         return devices.from_processes(devices.together(own))[0]
 
     if resume and folder.sweep_table.exists():
-        raise InputError(f"{folder.path}: holds a sweep; resume one member, with --out {folder.member(0).path}")
+        raise InputError(
+            f"{folder.path}: holds a sweep; continue it with jcoldice sweep --resume, or resume one member, with "
+            f"--out {folder.member(0).path}"
+        )
     fresh = None
     if not (resume and leading(folder.run_files)):
         if not overwrite:
@@ -81,10 +86,10 @@ def run_job(
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
         if resume and (snapshot := folder.newest(devices, cores)) is not None:
-            job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, progress, cores)
+            job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, progress, cores, memory_gb)
             del snapshot
         else:
-            job = _Job(*(fresh or _fresh_start(run_file, devices, cores, progress)), folder, progress, cores)
+            job = _Job(*(fresh or _fresh_start(run_file, devices, cores, progress)), folder, progress, cores, memory_gb)
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             leading(folder.clear)
@@ -122,8 +127,17 @@ def _sheet_rows(row: Row) -> int:
 
 
 class _Job:
-    def __init__(self, setup: Setup, start: Snapshot, folder: Folder, progress: Progress, cores: DeviceGroup) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        start: Snapshot,
+        folder: Folder,
+        progress: Progress,
+        cores: DeviceGroup,
+        memory_gb: float | None,
+    ) -> None:
         self.settings, self.folder, self.progress, self.cores = setup.settings, folder, progress, cores
+        self.memory_gb = min(filter(None, [memory_limit(self.settings), memory_gb]), default=None)
         self.linear_power = setup.start.linear_power()
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
@@ -137,7 +151,7 @@ class _Job:
         self.stepper = Stepper(
             state,
             solver_of(settings),
-            memory_limit(settings),
+            self.memory_gb,
             settings.run.imbalance,
             consume=True,
             traces=trace_folder(),
@@ -155,7 +169,8 @@ class _Job:
             self._save(self.folder.checkpoint, None)
             raise RunError(
                 f"the run stopped at {self.time_name} = {self.stepper.time:.6g}: {error}. "
-                f"Its last good state is in {self.folder.checkpoint}"
+                f"Its last good state is in {self.folder.checkpoint}",
+                error.state,
             ) from None
 
     def _through_outputs(self, requests: Requests) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
-from jcoldice.io.snapshot import Snapshot
+from jcoldice.io.snapshot import Snapshot, open_snapshot
+from jcoldice.run.folder import Folder
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.setup import Setup, prepare
@@ -14,14 +15,30 @@ from jcoldice.run.setup import Setup, prepare
 
 def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
     """Return the run file's setup, provided that every setting which shaped the snapshot is unchanged."""
-    if not snapshot.settings:
+    setup = prepare(run_file, devices=snapshot.state.sheet.devices)
+    _require_unchanged(run_file, setup.settings, snapshot.settings, snapshot.state.threshold is not None)
+    return setup
+
+
+def require_continuation(run_file: RunFile, settings: Settings, folder: Folder) -> None:
+    """Refuse settings that differ from those of any snapshot in the folder, without reading a sheet."""
+    for path in (file for file in folder.run_files() if file.suffix == ".h5"):
+        try:
+            with open_snapshot(path) as file:
+                stored, automatic = json.loads(file.attrs["settings"]), "threshold" in file["state"].attrs
+        except InputError:
+            continue  # The job that resumes will report this damaged file.
+        _require_unchanged(run_file, settings, stored, automatic)
+
+
+def _require_unchanged(run_file: RunFile, new: Settings, stored: dict[str, Any], was_automatic: bool) -> None:
+    if not stored:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
         )
-    setup = prepare(run_file, devices=snapshot.state.sheet.devices)
-    old, new = Settings.model_validate(snapshot.settings), setup.settings
+    old = Settings.model_validate(stored)
     before, after = _physics(old), _physics(new)
-    if snapshot.state.threshold is not None and new.refinement.threshold == "auto":
+    if was_automatic and new.refinement.threshold == "auto":
         before["refinement.threshold"] = "auto"  # The snapshot stores the number that "auto" came to.
     changes = [
         f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(after.get(key))}"
@@ -35,7 +52,6 @@ def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
             f"{run_file.path}: cannot resume with changed settings: {'; '.join(changes)}. "
             "Change them back, or start a new run with --out"
         )
-    return setup
 
 
 def stored_settings(settings: Settings, state: State) -> dict[str, Any]:

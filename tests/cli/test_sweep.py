@@ -1,11 +1,30 @@
+"""Sweeps: a pool of jobs on a CPU, and one batch on an accelerator."""
+
 import csv
+import os
+import shutil
+import signal
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
-from commands import RUN_FILE, arrays, history, jcoldice
+from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice, start
+
+import jcoldice as jc
+from jcoldice.run.folder import Folder
+from jcoldice.run.runfile import read_run_file
+from jcoldice.run.sweep.jobs import share_memory
+from jcoldice.run.sweep.members import plan_sweep
 
 SWEEP = RUN_FILE.replace("[0.4, 0.3]", "[[0.4, 0.3], [0.3, 0.1]]").replace("5e-5", "[5e-5, 2e-4]")
+#: Each of these three members has enough steps for a signal to land among them.
+LONGER = RUN_FILE + "pictures = false\n[time_step]\ncfl = [0.004, 0.005, 0.006]\n"
+COLUMNS = (
+    "member,initial.amplitudes_0,initial.amplitudes_1,refinement.threshold,a,status,steps,simplices,kinetic,potential,"
+    "energy_error,peak_density,density_rms"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -14,14 +33,26 @@ def run_file(tmp_path, monkeypatch):
     Path("sweep.toml").write_text(SWEEP)
 
 
-def test_each_member_equals_its_single_run_and_one_that_fails_spoils_no_other():
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr("jcoldice.cli.app.start_backend", lambda: "gpu")
+
+
+def table(folder="sweep_output"):
+    with Path(folder, "sweep.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def sweep_with_two_members_that_fail():
+    """Run a sweep, and check its table and its snapshots against single runs, the last of which stays in `one`."""
     # The third threshold outgrows the memory, which is just enough for the others' first capacity.
     result = jcoldice(
         "sweep", "sweep.toml", "--set", "refinement.threshold=[5e-5, 2e-4, 1e-9]", "--set", "run.memory_gb=0.007"
     )
     assert result.exit_code == 1 and "members [2, 5] stopped short" in result.stderr and "memory limit" in result.stderr
-    with Path("sweep_output/sweep.csv").open() as file:
-        rows = list(csv.DictReader(file))
+    rows = table()
+    assert ",".join(rows[0]) == COLUMNS and [row["member"] for row in rows] == list("012345") * 3
+    assert float(rows[2]["a"]) < 0.02 and float(rows[2]["peak_density"]) > 1 and rows[2] == rows[14]
     assert [row["status"] for row in rows] == ["ok", "ok", "out_of_capacity"] * 6
     for row in (rows[12], rows[16]):
         amplitudes = f"initial.amplitudes=[{row['initial.amplitudes_0']}, {row['initial.amplitudes_1']}]"
@@ -42,16 +73,145 @@ def test_each_member_equals_its_single_run_and_one_that_fails_spoils_no_other():
     assert "already holds a run" in jcoldice("sweep", "sweep.toml").stderr
 
 
+def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
+    sweep_with_two_members_that_fail()
+    assert_same_run(Path("sweep_output/member_004"), Path("one"))
+    assert Path("sweep_output/member_002/checkpoint.h5").exists() and not psutil.Process().children()
+    before = table()
+    refused = jcoldice("sweep", "sweep.toml", "--resume")
+    assert refused.exit_code == 2 and "cannot resume with changed settings" in refused.stderr and table() == before
+    refused = jcoldice("sweep", "sweep.toml", "--resume", "--out", "one")
+    assert refused.exit_code == 2 and "holds a single run" in refused.stderr
+
+
+@pytest.mark.slow
+def test_the_batch_gives_the_same_table_and_its_members_resume_as_jobs(as_on_an_accelerator):
+    sweep_with_two_members_that_fail()
+    assert "cannot resume" in jcoldice("sweep", "sweep.toml", "--resume").stderr
+    Path("sweep_output/member_000/snapshot_002.h5").rename("expected.h5")
+    Path("run.toml").write_text(RUN_FILE)
+    assert "resuming at a = 0.03" in jcoldice("run", "run.toml", "--resume", "--out", "sweep_output/member_000").stdout
+    found = arrays("sweep_output/member_000/snapshot_002.h5")
+    np.testing.assert_allclose(found["density"], arrays("expected.h5")["density"], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [("initial.cells=[8, 16]", "initial.cells: changes the compiled program"), ("output.every=5", "only at the times")],
+)
+def test_what_the_batch_cannot_do_is_named(override, message, as_on_an_accelerator):
+    result = jcoldice("sweep", "sweep.toml", "--set", override)
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_the_members_that_run_at_once_share_the_memory(monkeypatch):
+    def shares(*overrides, free_gb=100):
+        monkeypatch.setattr("jcoldice.host.memory.available_bytes", lambda: free_gb * 10**9)
+        return share_memory(plan_sweep(read_run_file(Path("sweep.toml"), overrides), Folder(Path())).members, 3)
+
+    assert shares("run.memory_gb=6") == (3, 2)
+    assert shares("run.memory_gb=0.0003") == (1, 0.0003)
+    workers, each = shares(free_gb=2)
+    assert workers == 2 and 0 < each < 1
+
+
 @pytest.mark.parametrize(
     ("command", "override", "message"),
     [
         ("run", "initial.amplitudes=[0.4, 0.3]", "use jcoldice sweep"),
-        ("sweep", "initial.cells=[8, 16]", "initial.cells: changes the compiled program"),
+        ("sweep", "output.at=[[0.02], [0.03]]", "output.at: holds for the whole sweep"),
         ("sweep", "refinement.threshold=[1e-5, -1]", "must be greater than 0, not -1"),
         ("sweep", f"time_step.cfl={list(range(1, 1100))}", "the limit is 4,096"),
     ],
-    ids=["run", "shape", "value", "size"],
+    ids=["run", "times", "value", "size"],
 )
 def test_what_cannot_be_swept_is_named(command, override, message):
     result = jcoldice(command, "sweep.toml", "--set", override)
     assert result.exit_code == 2 and message in result.stderr
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("uninterrupted")
+    (folder / "sweep.toml").write_text(LONGER)
+    assert jcoldice("sweep", folder / "sweep.toml", "--out", folder / "out").exit_code == 0
+    return folder / "out"
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.002)
+
+
+def running_sweep():
+    """Start the longer sweep, and return it and its two workers once its first member has taken some steps."""
+    Path("sweep.toml").write_text(LONGER)
+    process, steps = start("sweep", "sweep.toml", start_new_session=True), Path("sweep_output/member_000/history.csv")
+    wait_for(lambda: steps.exists() and steps.read_text().count("\n") > 5, process)
+    return process, sorted(psutil.Process(process.pid).children(), key=lambda child: child.pid)
+
+
+def assert_resumes_to(uninterrupted):
+    Path("sweep.toml").write_text(LONGER)
+    assert jcoldice("sweep", "sweep.toml", "--resume").exit_code == 0 and table() == table(uninterrupted)
+    for member in uninterrupted.glob("member_*"):
+        assert_same_run(Path("sweep_output", member.name), member)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "send"), [(signal.SIGTERM, os.kill), (signal.SIGINT, os.killpg)])
+def test_a_signal_to_the_sweep_or_to_all_its_processes_stops_it_at_checkpoints(number, send, uninterrupted):
+    process, workers = running_sweep()
+    checkpoint = Path("sweep_output/member_000/checkpoint.h5")
+    send(process.pid, signal.SIGUSR1)
+    wait_for(checkpoint.exists, process)
+    send(process.pid, number)
+    output, errors = process.communicate()
+    assert process.returncode == 128 + number and "--resume" in output and not errors
+    assert len(workers) == 2 and not any(worker.is_running() for worker in workers)
+    assert jc.read_snapshot(checkpoint).state.steps == len(history(checkpoint.parent))
+    assert_resumes_to(uninterrupted)
+
+
+@pytest.mark.slow
+def test_the_workers_end_when_the_sweep_is_killed(uninterrupted):
+    process, _ = running_sweep()
+    process.kill()
+    # The workers hold the sweep's standard error open for as long as they live.
+    process.communicate(timeout=20)
+    assert not Path("sweep_output/member_000/snapshot_002.h5").exists()
+    assert_resumes_to(uninterrupted)
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_killed_costs_only_its_own_member(uninterrupted):
+    process, workers = running_sweep()
+    workers[0].kill()
+    errors = process.communicate()[1]
+    assert process.returncode == 1 and "members [0] stopped short" in errors and "killed by signal 9" in errors
+    assert [row["status"] for row in table()[-3:]] == ["failed", "ok", "ok"]
+    assert_resumes_to(uninterrupted)
+
+
+@pytest.mark.slow
+def test_max_seconds_holds_for_the_whole_sweep(uninterrupted):
+    Path("sweep.toml").write_text(LONGER)
+    result = jcoldice("sweep", "sweep.toml", "--set", "run.max_seconds=0.001")
+    assert result.exit_code == 0 and "before max_seconds" in result.stdout
+    assert [len(history(member)) for member in Path("sweep_output").glob("member_*")] == [1, 1]
+    assert_resumes_to(uninterrupted)
+
+
+@pytest.mark.slow
+def test_a_finished_sweep_resumes_to_the_same_table_without_running_anything(uninterrupted):
+    shutil.copytree(uninterrupted, "sweep_output")
+    Path("sweep_output/sweep.csv").unlink()
+    assert_resumes_to(uninterrupted)
+
+
+@pytest.mark.slow
+def test_on_a_cpu_the_shapes_may_be_swept():
+    Path("sweep.toml").write_text(RUN_FILE.replace("threshold = 5e-5", "enabled = false"))
+    assert jcoldice("sweep", "sweep.toml", "--set", "initial.cells=[4, 8]", "--set", "output.at=0.011").exit_code == 0
+    assert [(row["initial.cells"], row["simplices"]) for row in table()] == [("4", "32"), ("8", "128")]

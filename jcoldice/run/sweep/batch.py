@@ -1,0 +1,133 @@
+"""A sweep on accelerators, where all members advance together in one program, under `vmap`."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from operator import itemgetter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jcoldice.dynamics.evolve import evolve
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.start import settled
+from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
+from jcoldice.errors import AccuracyWarning, InputError, RunError
+from jcoldice.host import memory
+from jcoldice.host.capacity import grown_capacity, starting_capacity
+from jcoldice.io.history import time_name
+from jcoldice.io.snapshot import Snapshot, write_snapshot
+from jcoldice.measure.density import density
+from jcoldice.parallel.members import vmap_over_devices
+from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of, units_of
+from jcoldice.run.resume import stored_settings
+from jcoldice.run.setup import prepare
+from jcoldice.run.starts.base import Power
+from jcoldice.run.sweep.members import Member, Sweep
+from jcoldice.run.sweep.table import Results, Table, failure_message, results_of_state
+from jcoldice.zoom.options import SHORTAGE
+
+
+def run_batch(sweep: Sweep, say: Callable[[str], object], *, resume: bool) -> None:
+    """Run all members to each output time in turn, and write their snapshots and the table."""
+    members, settings = sweep.members, sweep.shared
+    if resume and sweep.folder.holds_a_run():
+        raise InputError(
+            f"{sweep.folder.path}: a sweep on an accelerator cannot resume; continue it on the CPU with "
+            "JAX_PLATFORMS=cpu, or one member at a time with jcoldice run --resume, or replace it with --overwrite"
+        )
+    if settings.output.every:
+        message = "a sweep on an accelerator writes snapshots only at the times in `at`; leave it out"
+        raise members[0].run_file.error("output.every", message)
+    batch, table = _Batch(members), Table(sweep)
+    with sweep.folder.claimed():
+        sweep.folder.clear()
+        say(f"starting {len(members)} runs over {', '.join(members[0].values)}")
+        for output, until in enumerate(settings.output.at):
+            batch.advance(until, say)
+            for member in members:
+                table.add(member, output, batch.write(member, output))
+            table.write()
+            time, largest = time_name(settings.cosmology is not None), int(batch.states.sheet.simplex_count.max())
+            say(f"{time} = {until:g}: {largest:,} simplices in the largest run")
+    if (patches := batch.states.sheet.patches) is not None and (short := np.flatnonzero(patches.short).tolist()):
+        warnings.warn(f"in members {short}, {SHORTAGE}", AccuracyWarning, stacklevel=2)
+    explanations = EXPLANATIONS | {Status.OUT_OF_CAPACITY: "the memory limit was met"}
+    statuses = enumerate(map(Status, batch.states.status.tolist()))
+    if causes := {index: explanations[status] for index, status in statuses if status != Status.OK}:
+        raise RunError(failure_message(sweep, causes))
+
+
+@vmap_over_devices
+def _evolve_all(state: State, solver: Solver, until: Float[Array, ""]) -> State:
+    return evolve(state, solver, until, max_steps=2**30, throw=False)
+
+
+class _Batch:
+    """The states and the solvers of all members, each stacked along a first axis. They share one capacity."""
+
+    def __init__(self, members: list[Member]) -> None:
+        settings, solvers = members[0].settings, [solver_of(member.settings) for member in members]
+        lattice, grid = lattice_of(settings), grid_of(settings)
+        _require_one_program(members, (lattice_of(member.settings) for member in members))
+        _require_one_program(members, map(jax.tree.structure, solvers))
+        allowed = memory.require_memory(lattice, grid, settings.run.memory_gb, runs=len(members))
+        self.largest = memory.largest_capacity(lattice, grid, allowed / len(members))
+        self.linear_powers: list[Power | None] = []
+        states = []
+        for member, solver in zip(members, solvers, strict=True):
+            setup = prepare(member.run_file)
+            states.append(settled(as_state(setup.sheet()), solver)[0])
+            self.linear_powers.append(setup.start.linear_power())
+        _require_one_program(members, ((jax.tree.structure(state), state.sheet.capacity) for state in states))
+        self.solvers, self.states = _stacked(solvers), _stacked(states)
+        if settings.refinement.enabled:
+            self._resize(starting_capacity(self.states.sheet.capacity))
+
+    def advance(self, until: float, say: Callable[[str], object]) -> None:
+        while True:
+            ended = _evolve_all(self.states, self.solvers, jnp.full(len(self.states.status), until, float))
+            # The states go back to one device, as at the start, so that the next call compiles nothing.
+            self.states = jax.tree.map(jnp.asarray, jax.device_get(ended))
+            needs = np.where(self.states.status == Status.OUT_OF_CAPACITY.value, self.states.needed_capacity, 0)
+            if not (needed := int(needs[needs <= self.largest].max(initial=0))):
+                return
+            self._resize(grown_capacity(self.states.sheet.capacity, needed))
+            say(f"growing to {self.states.sheet.capacity:,} simplices a run")
+
+    def _resize(self, capacity: int) -> None:
+        capacity = max(self.states.sheet.capacity, min(capacity, self.largest))
+        self.states = self.states.replace(
+            sheet=jax.vmap(lambda sheet: sheet.with_capacity(capacity))(self.states.sheet)
+        )
+
+    def write(self, member: Member, output: int) -> Results:
+        """Write a member's snapshot if it has reached this output, and return its results in any case."""
+        state, settings = jax.tree.map(itemgetter(member.index), self.states), member.settings
+        field = np.asarray(density(state.sheet, grid_of(settings), solver_of(settings).projection))
+        if state.status == Status.OK.value:
+            member.folder.path.mkdir(exist_ok=True)
+            theory = linear_power_at(settings, self.linear_powers[member.index], float(state.sheet.time))
+            facts = grid_of(settings), stored_settings(settings, state), units_of(settings)
+            snapshot = Snapshot(state, settings.cosmology is not None, field, *facts, [], theory)
+            write_snapshot(member.folder.snapshot(output), snapshot)
+        return results_of_state(state, field)
+
+
+def _require_one_program(members: list[Member], structures: Iterable[object]) -> None:
+    """Refuse a sweep unless all its members have the same static structure, and name the key that changes it."""
+    first, *others = structures
+    for member, structure in zip(members[1:], others, strict=True):
+        if structure != first:
+            # The first member that differs from member 0 does so in one key.
+            key = next(key for key, value in member.values.items() if value != members[0].values[key])
+            raise member.run_file.error(
+                key,
+                "changes the compiled program, so it cannot be swept on an accelerator; make one sweep for each "
+                "value, or sweep on the CPU with JAX_PLATFORMS=cpu",
+            )
+
+
+def _stacked(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *trees)

@@ -1,0 +1,97 @@
+"""The runs that a sweep's run file stands for."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, get_args, get_origin
+
+from jcoldice.errors import InputError
+from jcoldice.mesh_arrays.sheet import lattice_counts
+from jcoldice.run.assumptions import assumptions, likely_slips
+from jcoldice.run.folder import Folder
+from jcoldice.run.meaning import lattice_of
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.settings import KINDS, SECTIONS, Settings
+from jcoldice.run.setup import prepare
+
+MOST_MEMBERS = 4096
+
+
+@dataclass(frozen=True)
+class Member:
+    """One run of a sweep.
+
+    Attributes:
+        values: The value that this run has for each swept key.
+        run_file: The sweep's run file, with those values in place of the lists.
+        settings: That run file's settings, with every default filled in.
+        simplices: How many the initial sheet has.
+    """
+
+    index: int
+    values: dict[str, Any]
+    run_file: RunFile
+    settings: Settings
+    simplices: int
+    folder: Folder
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A sweep whose members have all been checked.
+
+    Attributes:
+        notes: What the first and the last member assume.
+        slips: A warning for each of their values that looks like a slip.
+    """
+
+    members: list[Member]
+    folder: Folder
+    notes: list[str]
+    slips: list[str]
+
+    @property
+    def shared(self) -> Settings:
+        """Settings whose [output], [run] and precision are those of every member."""
+        return self.members[0].settings
+
+
+def plan_sweep(run_file: RunFile, folder: Folder) -> Sweep:
+    """Make a member for every combination of the listed values, and check each."""
+    if not (swept := swept_values(run_file)):
+        raise InputError(f"{run_file.path}: has no list of values to sweep; give one, such as threshold = [1e-5, 1e-6]")
+    if (count := math.prod(map(len, swept.values()))) > MOST_MEMBERS:
+        raise InputError(
+            f"{run_file.path}: its lists make {count:,} runs, and the limit is {MOST_MEMBERS:,}; shorten them"
+        )
+    for key, listed in swept.items():
+        if key.startswith(("output.", "run.")) and any(value != listed[0] for value in listed):
+            raise run_file.error(key, "holds for the whole sweep, so it cannot be swept; give it one value")
+    members, notes, slips = [], [], []
+    for index, combination in enumerate(product(*swept.values())):
+        values = dict(zip(swept, combination, strict=True))
+        setup = prepare(run_file.with_values(values))
+        simplices = setup.start.lattice_copies() * lattice_counts(lattice_of(setup.settings))[1]
+        members.append(Member(index, values, setup.run_file, setup.settings, simplices, folder.member(index)))
+        if index in (0, count - 1):
+            notes += assumptions(setup)
+            slips += likely_slips(setup)
+    return Sweep(members, folder, list(dict.fromkeys(notes)), list(dict.fromkeys(slips)))
+
+
+def swept_values(run_file: RunFile) -> dict[str, list[Any]]:
+    """Return the keys that hold a list where a run takes one value, or a list of lists where it takes a list."""
+    swept = {}
+    for name, section in run_file.content.items():
+        if not isinstance(section, dict):
+            continue
+        model = KINDS.get(str(section.get("kind"))) if name == "initial" else SECTIONS.get(name)
+        for key, field in model.model_fields.items() if model else ():
+            value = section.get(key)
+            if isinstance(value, list) and value and (isinstance(value[0], list) or not _takes_list(field.annotation)):
+                swept[f"{name}.{key}"] = value
+    return swept
+
+
+def _takes_list(annotation: Any) -> bool:
+    return get_origin(annotation) is list or any(map(_takes_list, get_args(annotation)))
