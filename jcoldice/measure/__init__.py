@@ -1,1 +1,1 @@
-"""Numbers and fields from sheets."""
+"""Measurements of a sheet: numbers, maps and spectra."""

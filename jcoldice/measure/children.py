@@ -26,13 +26,13 @@ def require_subdivisions(parts: Any) -> None:
 
 
 def signed_volume(x: Any) -> Any:
-    """Of simplices [..., vertices, dim], in NumPy or JAX."""
+    """Return the signed volumes of simplices of the shape [..., vertices, dim], in NumPy or JAX."""
     dim = x.shape[-1]
     return determinant([columns(x[..., v, :] - x[..., 0, :]) for v in range(1, dim + 1)]) / math.factorial(dim)
 
 
 def density_unit(sheet: Sheet) -> Array | float:
-    """The mean density if periodic."""
+    """Return the unit of a measured density: the mean if the sheet is periodic, as in equation (F.7), and else 1."""
     return total_mass(sheet) / math.prod(sheet.lattice.box) if sheet.lattice.periodic else 1.0
 
 
@@ -43,7 +43,7 @@ def sheet_of(source: Any) -> Sheet:
 
 
 def of_sheet_or_state(measure: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of a sheet: it takes a state too, and gives NaN if that run stopped short."""
+    """Let a function of a sheet take a state too. It then gives NaN if that state's run stopped short."""
 
     measure = public(measure)
 

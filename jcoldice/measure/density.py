@@ -23,16 +23,18 @@ from jcoldice.project.options import Projection
 def density(
     source: Sheet, grid: GridLike, projection: Projection | None = None, *, subdivisions: int = 1
 ) -> Float[Array, "*shape"]:
-    """The density in each voxel: over its mean if the sheet is periodic, else as mass per volume.
+    """Return the density in each voxel, by the exact projection of sections 3 and 4.4.
+
+    The density is over its mean if the sheet is periodic, and otherwise a mass per volume.
 
     Like all measurements it takes a sheet or a state. The state of a run that stopped short gives
     NaN, so that it cannot pass for the end of the run; its `sheet` gives the density where it stopped.
 
     Args:
-        grid: Voxels a side, or on each axis, for the box of a periodic sheet; or a `Grid`. A free one
+        grid: A `Grid`, or the voxels a side or on each axis for the box of a periodic sheet. A free `Grid`
             is a window. One voxel along z gives a column or a slice.
-        projection: By default, exact with a linear density in each simplex, and centred if the sheet's run was.
-        subdivisions: Above 1, each curved element is projected as so many linear ones a side.
+        projection: The default has a linear density in each simplex, and is centred if the sheet's run was.
+        subdivisions: Above 1, each curved element is projected as this many linear ones a side.
     """
     grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._filled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
@@ -52,19 +54,20 @@ def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: i
 @eqx.filter_jit
 @on_each_device
 def density_parts(sheet: Sheet, grid: Grid, projection: Projection) -> Each:
-    """The whole density on one device, and on several the slab of each."""
+    """Return the whole density on one device, or each device's slab of it on several."""
     own = deposit(sheet, OnGrid(grid), projection)
     field = density_from_masses(summed(own, grid, sheet.devices), grid, sheet.devices)
     return Each(field if own.window is None else jnp.where(own.window.fits, field, jnp.nan))
 
 
 def density_from_masses(masses: Float[Array, "*shape"], grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
+    """Turn the masses in voxels into a density, which has a mean of 1 on a periodic grid, as in equation (F.7)."""
     return masses / (devices.sum(masses.sum()) / float(math.prod(grid.shape)) if grid.periodic else grid.voxel_volume)
 
 
 @eqx.filter_jit
 def _whole(slabs: Each, grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
-    """On a mesh the result stays sharded. MPI has no such arrays, so each rank gets it all."""
+    """Join the slabs. The result stays sharded on a mesh of devices, and under MPI each rank gets all of it."""
     planes = (
         slabs.value if len(slabs.value) == devices.size else devices.run(lambda own: devices.gather(own.value), slabs)
     )

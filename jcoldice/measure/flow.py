@@ -16,14 +16,20 @@ from jcoldice.mesh_arrays.sheet import Sheet
 
 @of_sheet_or_state
 def velocity_divergence(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[Array, "*shape"]:
-    """Of `mean_velocity`, by central differences; so it includes the jumps at caustics. The arguments are as there."""
+    """Return the divergence of `mean_velocity`, by central differences, so that it includes the jumps at caustics.
+
+    The arguments are as in `density`.
+    """
     slopes = _slopes(source, grid, subdivisions)
     return jnp.asarray(sum(slope[..., axis] for axis, slope in enumerate(slopes)))
 
 
 @of_sheet_or_state
 def vorticity(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[Array, "*shape_and_components"]:
-    """As `velocity_divergence`, for the curl: one number a voxel in 2D, and three in 3D."""
+    """Return the curl of `mean_velocity`, by central differences: one number a voxel in 2D, and three in 3D.
+
+    The arguments are as in `density`.
+    """
     slopes = _slopes(source, grid, subdivisions)
     curl = [
         slopes[i][..., j] - slopes[j][..., i] for i, j in ([(0, 1)] if source.dim == 2 else [(1, 2), (2, 0), (0, 1)])
@@ -32,7 +38,7 @@ def vorticity(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[
 
 
 def _slopes(sheet: Sheet, grid: GridLike, subdivisions: int) -> list[Float[Array, "*shape dim"]]:
-    """Along each axis. They are zero beside an empty voxel, which has no velocity."""
+    """Differentiate the mean velocity along each axis. The slopes are zero beside an empty voxel."""
     grid = window_for(sheet, grid, subdivisions)
     if grid.periodic:
         u = jnp.pad(mean_velocity(sheet, grid, subdivisions=subdivisions), [(1, 1)] * grid.dim + [(0, 0)], "wrap")

@@ -1,4 +1,4 @@
-"""Maps of the streams and of means over mass, exact for linear simplices that each have a uniform density."""
+"""Maps of the streams and of means over mass. They are exact for linear simplices, each of uniform density."""
 
 from typing import Any
 
@@ -20,29 +20,33 @@ from jcoldice.project.on_region import OnRegion
 
 @of_sheet_or_state
 def stream_count(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[Array, "*shape"]:
-    """The number of streams, averaged over each voxel: odd but where a caustic passes. Particles do not count.
+    """Return the number of streams, averaged over each voxel. It is odd except where a caustic passes.
 
-    The arguments are as in `density`.
+    Released particles do not count. The arguments are as in `density`.
     """
     return _stream_count(source, window_for(source, grid, subdivisions), subdivisions)
 
 
 @of_sheet_or_state
 def mean_velocity(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[Array, "*shape dim"]:
-    """The mean over each voxel's mass of u; zero where there is none. The arguments are as in `density`."""
+    """Return the mean of u over each voxel's mass, or zero if it has none. The arguments are as in `density`."""
     return _mean(source, window_for(source, grid, subdivisions), subdivisions, None)
 
 
 @of_sheet_or_state
 def mean_field(source: Sheet, grid: GridLike, name: str, *, subdivisions: int = 1) -> Float[Array, "*shape_and_field"]:
-    """As `mean_velocity`, for "level", the number of bisections, or for one of the sheet's own fields."""
+    """Return the mean of a field over each voxel's mass, or zero if it has none.
+
+    The name is "level", for the number of bisections, or that of one of the sheet's own fields. The other arguments
+    are as in `density`.
+    """
     require_choice("the field", name, ["level", *source.node_fields, *source.simplex_fields])
     return _mean(source, window_for(source, grid, subdivisions), subdivisions, name)
 
 
 @of_sheet_or_state
 def velocity_dispersion(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[Array, "*shape dim"]:
-    """The standard deviation over each voxel's mass of each component of u. It has no derivative.
+    """Return the standard deviation of each component of u over each voxel's mass. It has no derivative.
 
     The arguments are as in `density`.
     """
@@ -77,7 +81,7 @@ def _mean(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
 @eqx.filter_jit
 @on_each_device
 def _dispersion(sheet: Sheet, grid: Grid, parts: int) -> Array:
-    # Without the bulk motion, less cancels in the variance.
+    # The bulk motion is taken out, so that less cancels in the variance.
     count = sheet.devices.sum(sheet.node_count.astype(sheet.u.dtype))
     table = jnp.concatenate(
         [jnp.ones_like(sheet.u[:, :1]), sheet.u - sheet.devices.sum(sheet.u.sum(0))[None] / count], 1

@@ -17,7 +17,7 @@ from jcoldice.project.children import Child, sum_over_children
 def radial_profile(
     source: Sheet, centre: Float[ArrayLike, " dim"], edges: Float[ArrayLike, " edges"], *, subdivisions: int = 4
 ) -> Float[Array, " shells"]:
-    """The mean density between each two radii, in the units of `density`.
+    """Return the mean density between each two radii, in the units of `density`. Section 5.2 shows such profiles.
 
     Each element is cut into `subdivisions` a side, and the mass of each part is spread evenly in
     radius, with its true mean and variance. Parts should be smaller than their distance from the centre.

@@ -12,9 +12,10 @@ from jcoldice.mesh_arrays.sheet import Sheet
 
 @of_sheet_or_state
 def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
-    """The sheet with each node moved along the line of sight, by its u over a^2 H / H0.
+    """Return the sheet with each node moved along the line of sight, by its u over a^2 H / H0.
 
-    It is still a sheet, so every map and `streams_at` give the distorted field exactly. It is not one to run on from.
+    The result is still a sheet, so every map and `streams_at` give the distorted field exactly. Do not start a run
+    from it. The factor follows from the supercomoving coordinates of equations (F.2) and (F.3).
     """
     axis, a = require_axis(axis, source.dim), source.time
     if is_concrete(a) and not float(a) > 0:

@@ -26,7 +26,7 @@ class Particles(NamedTuple):
 
 @of_sheet_or_state
 def sample_particles(source: Sheet, count: int, seed: int = 0) -> Particles:
-    """The `q`, the unwrapped `x` and the `u` of `count` particles of equal mass.
+    """Return the `q`, the unwrapped `x` and the `u` of `count` particles of equal mass, by equation (30).
 
     Each simplex gets its share of them to within one, at random places. A released particle is drawn
     by its mass too, and so may repeat. A sheet on several devices is first gathered on the host.

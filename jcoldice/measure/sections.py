@@ -14,7 +14,8 @@ from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
 
 Facets = Float[np.ndarray, "facets corners dim"]
 
-#: By the number of corners, and of those below the plane, in order of height: the edges that each new facet joins.
+#: The keys count a facet's corners and those below the plane. The values list the edges that each new facet joins,
+#: with the corners in order of height.
 _CUTS = {
     (3, 1): [[(0, 1), (0, 2)]],
     (3, 2): [[(0, 2), (1, 2)]],
@@ -29,7 +30,7 @@ class Section(NamedTuple):
 
     piece: Sheet
     rows: Int[np.ndarray, " facets"]
-    corners: Float[np.ndarray, "facets corners vertices"] | None = None  # None for the elements' own vertices
+    corners: Float[np.ndarray, "facets corners vertices"] | None = None  # None means the elements' own vertices.
 
     @classmethod
     def of(cls, sheet: Sheet) -> "Section":
@@ -37,7 +38,7 @@ class Section(NamedTuple):
         return cls(piece, np.flatnonzero(piece.level >= 0))
 
     def at(self, values: np.ndarray, order: int = 2) -> np.ndarray:
-        """From a row for each node to one for each corner of each facet."""
+        """Interpolate values on the nodes to each corner of each facet, by equation (29), or (24) at first order."""
         if self.corners is None:
             return values[self.piece.simplices[self.rows, : self.piece.dim + 1]]
         shapes = shape_functions(self.corners, order)
@@ -45,7 +46,7 @@ class Section(NamedTuple):
 
     @property
     def q(self) -> Facets:
-        """With the centre of each element inside a periodic box."""
+        """The Lagrangian positions of the corners, with the centre of each element inside a periodic box."""
         lattice = self.piece.lattice
         q = np.asarray(unwrapped(lattice, self._replace(corners=None).at(np.asarray(self.piece.q))))  # type: ignore[arg-type]
         if lattice.periodic:
@@ -64,7 +65,7 @@ class Section(NamedTuple):
         return Section(self.piece, self.rows[chosen], None if self.corners is None else self.corners[chosen])
 
     def cut(self, heights: Float[np.ndarray, "facets corners"]) -> "Section":
-        """Where a function that is linear in each facet is zero."""
+        """Return the section on which a function is zero. The function is linear between these heights."""
         count, width, below = heights.shape[1], self.piece.dim + 1, (heights < 0).sum(1)
         rows, corners = [], []
         for number in range(1, count):
@@ -81,9 +82,9 @@ class Section(NamedTuple):
 
 @public
 def caustics(source: Sheet | State) -> tuple[Facets, Facets]:
-    """Where the sheet folds: the q and the unwrapped x of segments in 2D, and of triangles in 3D.
+    """Return where the sheet folds, as the q and the unwrapped x of segments in 2D, and of triangles in 3D.
 
-    They are the zeros of the Jacobian, averaged around each vertex and linear between. This runs on the host.
+    The folds are the zeros of the Jacobian, averaged around each vertex and linear between. This runs on the host.
     """
     section = Section.of(sheet_of(source))
     vertices = section.at(np.arange(len(section.piece.q)))

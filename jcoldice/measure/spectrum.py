@@ -23,16 +23,18 @@ def power_spectrum(
     multipole: int = 0,
     axis: int = 0,
 ) -> tuple[Float[Array, " shells"], Float[Array, " shells"], Int[Array, " shells"]]:
-    """The mean k, the power, and the number of modes, in shells one fundamental wide up to the Nyquist frequency.
+    """Return the mean k, the power and the number of modes in shells, up to the Nyquist frequency.
+
+    Each shell is one fundamental mode wide.
 
     Args:
-        field: Such as `density` gives for a periodic sheet. Its mean does not enter.
+        field: A field such as `density` gives for a periodic sheet. Its mean does not enter.
         other: A second field, for the cross-spectrum.
-        box: The side, or each; k is in its inverse unit, and the power in its volume.
-        deconvolve: Undo the mean over each voxel.
-        multipole: 2 for the quadrupole and 4 for the hexadecapole: 2 l + 1 times the mean over a shell's modes of the
-            power times Legendre's polynomial.
-        axis: The line of sight, for those.
+        box: The side of the box, or each side. The wave number is in its inverse unit, and the power in its volume.
+        deconvolve: Whether to undo the mean over each voxel.
+        multipole: 2 for the quadrupole and 4 for the hexadecapole. The result is 2 l + 1 times the mean over a shell's
+            modes of the power times Legendre's polynomial.
+        axis: The line of sight for those multipoles.
     """
     field = jnp.asarray(field)
     if field.ndim not in (2, 3) or min(field.shape) < 2 or (other is not None and np.shape(other) != field.shape):

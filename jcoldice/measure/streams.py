@@ -22,7 +22,7 @@ from jcoldice.refine.election import select
 
 
 class Streams(NamedTuple):
-    """At each point the first `number` entries are streams, densest first, and the rest is zero."""
+    """The streams at each point. The first `number` entries are streams, densest first, and the rest are zero."""
 
     number: Int[Array, " points"]
     density: Float[Array, "points streams"]
@@ -32,12 +32,12 @@ class Streams(NamedTuple):
 
 @of_sheet_or_state
 def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_streams: int = 32) -> Streams:
-    """The `number` of streams at each point, and the `density`, `u` and `q` of each, on linear simplices.
+    """Return the `number` of streams at each point, and the `density`, `u` and `q` of each, on linear simplices.
 
-    Released particles are no streams. Each point costs one pass over the simplices.
+    Released particles do not count as streams. Each point costs one pass over the simplices.
 
     Args:
-        max_streams: The room for each point. More is an error; under `jit`, that point's densities are NaN.
+        max_streams: The most streams at one point. More raise an error, or under `jit` give that point NaN densities.
     """
     points = jnp.asarray(points, source.q.dtype)
     if points.ndim != 2 or points.shape[1] != source.dim:

@@ -70,6 +70,7 @@ def sum_over_children(sheet: Sheet, parts: int, measure: Callable[[Child], Array
 
 
 def sum_over(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Sum a function over the rows of an array, one at a time. A gradient evaluates each term again."""
     if len(rows) == 1:
         return function(rows[0])
     function = jax.checkpoint(jax.jit(function), prevent_cse=False)

@@ -1,4 +1,4 @@
-"""Released particles on a grid: each is a cube the size of a voxel, or smaller where patches have resolved it."""
+"""Released particles on a grid. Each is a cube the size of a voxel, or smaller where patches have resolved it."""
 
 import math
 from itertools import product
@@ -25,6 +25,7 @@ Widths = list[Float[Array, " rows"]]
 
 
 def particles_of(sheet: Sheet, grid: Grid) -> Source:
+    """Return the sheet's particles in the grid's voxels. Each is a row whose nodes are all the same one."""
     assert sheet.particle_count is not None
 
     def particles(rows: tuple[Array, Array, Widths | None], nodes: tuple[Points, Points], _: None) -> Simplices:
@@ -52,7 +53,7 @@ def project_clouds(source: Source, grid: Grid, _: Projection, window: Window | N
 
 
 def cloud_widths(sheet: Sheet, grid: Grid) -> Widths | None:
-    """On each axis, in the grid's voxels. A patch halves the clouds in it."""
+    """Return the side of each cloud on each axis, in the grid's voxels. Each level of patches halves it."""
     if sheet.patches is None or sheet.particle_count is None:
         return None
     patches, nodes = jax.lax.stop_gradient(sheet.patches), (sheet.q, sheet.displacement)
@@ -67,7 +68,7 @@ def cloud_widths(sheet: Sheet, grid: Grid) -> Widths | None:
 
 
 class IntoClouds(Sink):
-    """Adds blocks of particles to the flat array of `voxels`."""
+    """A sink that adds blocks of particles to the flat array of `voxels`, by cloud in cell."""
 
     voxels: Voxels
 
@@ -88,7 +89,7 @@ class IntoClouds(Sink):
         return transpose([block.where(take(cotangent, place)) for place in places])[0]
 
     def _corners(self, particles: Simplices, block: Block) -> tuple[list[Weighted], list[Int[Array, " block"]]]:
-        """The masses for the 2^d voxels around each particle, and their addresses."""
+        """Return the masses for the 2^d voxels around each particle, and the addresses of those voxels."""
         grid, x = self.voxels.grid, particles.points[0]
         low = [jnp.floor(along - 0.5) for along in x]
         upper = [along - 0.5 - first for along, first in zip(x, low, strict=True)]

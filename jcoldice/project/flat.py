@@ -102,13 +102,14 @@ def weights_in(
 
 
 def _spill(edges: Points, volume: Lanes, displacement: Points) -> Lanes:
-    """The share of a curved simplex that lies outside the flat one, net of what its neighbours put inside.
+    """Return the share of a curved simplex that lies outside the flat one, net of what its neighbours put inside.
 
-    Left in, it would make the density jump between neighbours. So it is pooled at each vertex, and shared out
-    again by mass. It fades out where the flat simplex is thin beside its bulges, as at a caustic.
+    If that share stayed in the flat simplex, the density would jump between neighbours. So `weights_in` pools it at
+    each vertex and shares it out again by mass. It fades out where the flat simplex is thin beside its bulges, as at
+    a caustic.
     """
     dim, between = len(edges), node_between(len(edges))
-    # Twice the bulges of the edges at each vertex, but for a term that all vertices share.
+    # Each entry is twice the sum of the bulges of a vertex's edges, apart from a term that all vertices share.
     at = [
         [sum(2 * x[n] for n in between[v]) - (dim + 1) * x[v] for x in zip(*displacement, strict=True)]
         for v in range(dim + 1)
@@ -122,7 +123,7 @@ def _spill(edges: Points, volume: Lanes, displacement: Points) -> Lanes:
 
 
 def _centring(sheet: Sheet, flat: Flat) -> Vectors:
-    """How far each vertex must move for the deposit around it to have the curved sheet's centre of mass.
+    """Return how far each vertex must move for the deposit around it to have the curved sheet's centre of mass.
 
     Weights w at the vertices put a simplex's first moment at sum(w (x - centre)) / ((d + 1)(d + 2)). The linear
     profile also hands mass from one simplex to the next, which adds -(d + 2) times that.
@@ -154,7 +155,7 @@ def _centring(sheet: Sheet, flat: Flat) -> Vectors:
 def _over_simplices(
     kernel: Callable[[Any, Any], Any], sink: Sink, sheet: Sheet, nodes: int | None, own: Any, tables: Any
 ) -> Any:
-    """With the tables gathered at the first so many nodes of each element."""
+    """Collect a kernel over the simplices, with the tables gathered at each one's first `nodes` nodes, or at all."""
     rows = sheet.simplices, sheet.weights, own
     return blockwise(
         lambda row, at, _: kernel(row, at),

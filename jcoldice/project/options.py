@@ -12,20 +12,20 @@ PROFILES = ("linear", "rescaled", "constant")
 
 @dataclass(frozen=True)
 class Projection:
-    """How the sheet's mass reaches a grid. These choices are compiled in.
+    """The choices in how the sheet's mass reaches a grid. They are compiled in.
 
     Args:
         method: "orthant" is the faster, with an error of a few ulp of each simplex's mass.
-            "franklin" is the paper's, which holds each voxel to `tolerance` of its own mass.
-        profile: The density within a simplex. "linear" is the paper's, linear between vertex
-            densities, so that only the total mass is exact; "rescaled" has the same slope and keeps
-            each simplex's mass; "constant" is uniform. Left out, it is "rescaled" where `centred` holds,
-            and otherwise "linear".
+            "franklin" is the paper's (section 3), which holds each voxel to `tolerance` of its own mass.
+        profile: The density within a simplex. "linear" is the paper's, linear between the vertex
+            densities of equation (33), so that only the total mass is exact; "rescaled" has the same slope
+            and keeps each simplex's mass; "constant" is uniform. The default is "rescaled" where `centred`
+            holds, and otherwise "linear".
         tolerance: The relative error that "franklin" may leave in a voxel.
-        compensated: Whether "orthant" adds up without rounding; by default only in float32.
+        compensated: Whether "orthant" adds up without rounding. By default it does so only in float32.
             "franklin" always does.
         adaptive: Project onto a tree with cells as fine as the simplices, and spread each cell's
-            mass evenly over its voxels.
+            mass evenly over its voxels, as in section 4.4.
         centred: Move the vertices so that the flat simplices have the curved ones' centres of mass. By default a
             run does so in the accurate scheme, and a measurement does as the sheet's last run did.
     """

@@ -1,4 +1,4 @@
-"""From a source of simplices to voxel masses, by whichever way the options choose."""
+"""The projection of a source of simplices onto voxels, by the method that the options choose."""
 
 import dataclasses
 from functools import partial

@@ -18,6 +18,7 @@ from jcoldice.project.flat import Flat, weights_in
 
 
 def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> None:
+    """Raise unless the grid has the sheet's dimension and, if it is not a window, the sheet's boundaries."""
     if grid.dim != sheet.dim:
         raise InputError(f"a {sheet.dim}D sheet needs a {sheet.dim}D grid, not one of shape {grid.shape}")
     if may_be_window and not grid.periodic:
@@ -28,6 +29,7 @@ def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> N
 
 
 def simplices_of(sheet: Sheet, flat: Flat, grid: Grid) -> Source:
+    """Return the flat simplices in the grid's voxels, with the weights that the profile gives their vertices."""
     require_suitable(sheet, grid)
     lattice, profile = sheet.lattice, flat.profile
 
@@ -41,13 +43,13 @@ def simplices_of(sheet: Sheet, flat: Flat, grid: Grid) -> Source:
 
 
 def vertex_weights(sheet: Sheet, flat: Flat) -> Float[Array, "simplices vertices"]:
-    """The density at each vertex times the simplex's volume; for a particle, its mass."""
+    """Return the density at each vertex, equation (33), times the simplex's volume. A particle keeps its mass."""
     weights = jnp.stack(simplices_of(sheet, flat, sheet.lattice).into(IntoRows()).weights, 1)
     return jnp.where(sheet.level[:, None] < 0, sheet.weights[:, :1], weights)
 
 
 def _points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple[Points, None]:
-    """The vertices in voxel units."""
+    """Return the vertices in voxel units."""
     points = [
         [
             onto_planes((a + b - low) * (n / side), max(grid.shape)) - image * n
@@ -59,7 +61,7 @@ def _points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple
 
 
 def _local_points(lattice: Grid, grid: Grid, q: Points, displacement: Points) -> tuple[Points, Frame]:
-    """The same from a voxel near each simplex, since float32 cannot afford the sum q + displacement."""
+    """Return the vertices relative to a voxel near each simplex, since q + displacement loses too much in float32."""
     by_axis, origin, seam = [], [], images(lattice, q)
     for axis, (low, n, side) in enumerate(zip(grid.origin, grid.shape, grid.box, strict=True)):
         parts = [((a[axis] - low) * (n / side), b[axis] * (n / side)) for a, b in zip(q, displacement, strict=True)]
@@ -75,7 +77,7 @@ def _local_points(lattice: Grid, grid: Grid, q: Points, displacement: Points) ->
 
 
 def onto_planes(x: Lanes, reach: Number) -> Lanes:
-    """A coordinate moved onto a grid plane if a shift by `reach` voxels could round it there.
+    """Move a coordinate onto a grid plane if a shift by `reach` voxels could round it there.
 
     Otherwise a vertex could fall on one side of a plane in one simplex and on the other side in its
     neighbour, and the derivative would miss the flux between them.

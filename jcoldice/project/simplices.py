@@ -34,22 +34,22 @@ def project_simplices(
     return_outside: bool = False,
     return_error: bool = False,
 ) -> Any:
-    """The mass in each voxel of a grid, exact to rounding, from triangles or tetrahedra.
+    """Return the mass that triangles or tetrahedra put in each voxel of a grid, exact to rounding (section 3).
 
-    Simplices may overlap, and be flat or inverted. It works under `jit`, `vmap`, `grad` and `jvp`.
+    Simplices may overlap, and be flat or inverted. The function works under `jit`, `vmap`, `grad` and `jvp`.
     There it cannot raise on the values, so a simplex that it would refuse puts NaN in the result.
 
     Args:
-        points: The vertices; unwrapped, so a simplex may reach out of a periodic box.
-        masses: One for each simplex; or, for a linear density, one for each vertex, with the
-            simplex's mass as their mean.
-        shape: Voxels on every axis, or on each.
+        points: The vertices. They are unwrapped, so a simplex may reach out of a periodic box.
+        masses: One mass for each simplex, as in equation (8). A linear density, as in equation (9), takes one
+            value for each vertex, with the simplex's mass as their mean.
+        shape: The number of voxels, for all axes or for each.
         box: The side length of the grid, or one for each axis.
         periodic: Whether the grid wraps around. If not, mass outside it is left out.
         origin: The lowest corner of the grid.
-        method: "orthant" or "franklin"; with `tolerance`, `compensated` and `adaptive`, as in `Projection`.
-        return_outside: Also return the mass outside the grid.
-        return_error: Also return, last, the estimated rounding error in each voxel. It needs "franklin".
+        method: "orthant" or "franklin". `Projection` describes it, and `tolerance`, `compensated` and `adaptive`.
+        return_outside: Whether to return the mass outside the grid as well.
+        return_error: Whether to return, last, the estimated rounding error in each voxel. It needs "franklin".
     """
     options = Projection(method, tolerance=tolerance, compensated=compensated, adaptive=adaptive)
     if return_error and method != "franklin":
@@ -96,6 +96,8 @@ def _project(points: Array, masses: Array, grid: Grid, options: Projection) -> P
 
 
 def source_of(points: Array, masses: Array, grid: Grid, count: Array) -> Source:
+    """Return the simplices in the live rows of these arrays, in the grid's voxels."""
+
     def columns(rows: tuple[Array, Array], *_: None) -> Simplices:
         x, weights = grid.in_voxels(rows[0]), rows[1]
         vertices = range(grid.dim + 1)

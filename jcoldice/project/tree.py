@@ -1,4 +1,4 @@
-"""The adaptive grid: a quadtree or octree whose cells are no larger than the simplices in them.
+"""The adaptive grid of section 4.4: a quadtree or octree whose cells are no larger than the simplices in them.
 
 Tier k of the tree has cells of 2^k voxels a side. From tier 1 up, it is a full array, which holds for each cell the
 tier of the smallest leaf in it; so a cell is split where that is less than k.
@@ -20,7 +20,7 @@ from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.common.tasks import Boxes, Chunk, fold_tasks
 from jcoldice.project.common.voxels import Voxels
 
-#: The largest cells on several devices, whose windows must be aligned with them.
+#: On several devices a cell has at most this many voxels a side, and the devices' windows are aligned with the cells.
 WINDOW_STEP = 8
 
 Tree = list[Int[Array, "*cells"]]
@@ -28,14 +28,14 @@ Tiers = Int[Array, " block"]
 
 
 def top_tier(shape: tuple[int, ...]) -> int:
-    """Cells must tile the grid. Beyond 64 voxels a side, they save nothing more."""
+    """Return the highest tier whose cells tile the grid. Cells of more than 64 voxels a side save nothing more."""
     if (top := (math.gcd(64, *shape)).bit_length() - 1) == 0:
         raise InputError(f"an adaptive grid needs an even number of voxels on each axis, not {shape}")
     return top
 
 
 def grow_tree(source: Source, voxels: Voxels) -> tuple[Tree, Source]:
-    """The tree, and each simplex in the frame of the smallest leaf that its bounding box meets."""
+    """Build the tree of section 4.4, and put each simplex in the frame of the smallest leaf that its box meets."""
     grid, top = voxels.grid, top_tier((*voxels.grid.shape, WINDOW_STEP) if voxels.window else voxels.inner)
     shapes = [tuple(n >> tier for n in voxels.inner) for tier in range(1, top + 1)]
     starts = list(accumulate(map(math.prod, shapes), initial=0))
@@ -82,11 +82,11 @@ def grow_tree(source: Source, voxels: Voxels) -> tuple[Tree, Source]:
 
 
 def donor_cell(mass: Float[Array, "*shape"], tree: Tree) -> Float[Array, "*shape"]:
-    """All that each leaf holds, spread evenly over its voxels."""
+    """Spread all that each leaf holds evenly over its voxels. This is the donor cell procedure of section 4.4."""
     sums = list(accumulate(tree, lambda finer, _: _pooled(finer, jnp.add), initial=mass))
     spread = sums[-1]
     for tier in range(len(tree), 0, -1):
-        # Fenced, or XLA would descend the whole tree anew for each voxel.
+        # Without the fence, XLA would descend the whole tree anew for each voxel.
         spread = fenced(_handed_down, tree[-1].min() >= 0, spread, tree[tier - 1] < tier, sums[tier - 1])
     return spread
 
@@ -98,7 +98,7 @@ def _handed_down(mass: Array, split: Array, children: Array) -> Array:
 
 
 def _own_tiers(simplices: Simplices, top: int) -> Tiers:
-    """The highest tier whose cells are no larger than the simplex's smallest height."""
+    """Return the highest tier whose cells are no larger than the simplex's smallest height (section 4.4)."""
     corners = from_first(simplices.points)
 
     def normal(facet: tuple) -> list[Array]:
@@ -115,6 +115,7 @@ def _own_tiers(simplices: Simplices, top: int) -> Tiers:
 
 
 def _coarsened(simplices: Simplices, tiers: Tiers) -> Simplices:
+    """Express each simplex in the cells of its tier."""
     stride = (1 << tiers.astype(jnp.int32)).astype(simplices.weights[0].dtype)
     origin = simplices.frame.origin if simplices.frame else [jnp.zeros_like(stride) for _ in simplices.points[0]]
     frame = Frame([jnp.floor(first / stride) for first in origin], stride)

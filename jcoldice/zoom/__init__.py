@@ -1,1 +1,1 @@
-"""Nested gravity: patches of ever finer voxels around the densest peaks."""
+"""Nested gravity: patches of ever finer voxels around the densest peaks. It is not in the paper."""

@@ -1,4 +1,4 @@
-"""What patches add to the force, in the form of Villumsen (1989).
+"""The correction that patches add to the force, in the form of Villumsen (1989).
 
 A patch solves for its own mass twice: at its resolution, and at that of the level above. Far mass and images cancel
 in the difference, so it needs no boundary values. All patches pass through one loop, which skips the closed ones.
@@ -35,27 +35,33 @@ from jcoldice.zoom.search import Peaks, peaks_on_grid, peaks_on_patch, placed, t
 
 
 class Gain(NamedTuple):
+    """What patches add to the acceleration of each node and to the potential energy."""
+
     acceleration: Vectors
     energy: Scalar
 
 
 class Gravity(eqx.Module):
-    """All that the patches' force is differentiated with respect to, and how it is found."""
+    """The arrays that the patches' force is differentiated with respect to, and the choices in how it is found."""
 
     sheet: Sheet
     flat: Flat
-    coupling: Scalar  # the Laplacian of the potential, for each unit of mass in a voxel of the grid
+    coupling: Scalar  # A unit of mass in a voxel of the grid gives the potential this Laplacian.
     green: tuple[Array | None, Array | None]
     options: Projection = eqx.field(static=True)
     sharp: bool = eqx.field(static=True)
 
 
 def green_functions(zoom: Zoom, grid: Grid, dtype: DTypeLike, kind: Kind) -> tuple[Array | None, ...]:
+    """Return the Green's functions that all patches share, at their own resolution and at half of it."""
     return tuple(green_function(own, dtype, kind) for own in _grids(grid, zoom.shape_in(grid)))
 
 
 def correction(gravity: Gravity, mass: Float[Array, "*slab"], grid: Grid, zoom: Zoom) -> tuple[Gain, Scalar, Patches]:
-    """From the masses on the grid: also the most mass for a voxel of the grid that a patch finds, and the patches."""
+    """Place the patches on the peaks of the grid's masses, and solve for their gravity.
+
+    The results are what the patches add, the highest density in them as a mass per voxel of the grid, and the patches.
+    """
     sheet, search = gravity.sheet, None
     patches = sheet.patches if zoom.held else zoom.first_patches(grid, mass.dtype)
     assert patches is not None
@@ -115,9 +121,10 @@ def _pull(inputs: tuple, found: tuple[Gain, Scalar, Patches], cotangents: tuple,
 
 
 def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -> tuple[Gain, tuple[Array, Array]]:
-    """Also the masses in the patch's voxels: all, and the patch's share of them.
+    """Return what one patch adds, with all the mass in its voxels and the share of that mass which it counts.
 
-    It solves as if its voxels were the grid's, so that all levels share their Green's functions, and scales the result.
+    The patch solves Poisson's equation (2) as if its voxels were the grid's, and scales the result. In that way all
+    levels share their Green's functions.
     """
     sheet, grids, dim = gravity.sheet, _grids(level.grid, level.shape), level.grid.dim
     masses = deposit(sheet, OnPatch(level, slot, extents), gravity.options, flat=gravity.flat)
@@ -136,6 +143,7 @@ def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -
 
 
 def _at_nodes(pull: list[Array], sheet: Sheet, level: Level, slot: Count) -> Vectors:
+    """Interpolate a patch's force to the nodes inside it by TSC, as section 4.4 does on the grid."""
     centre = level.centre[slot]
     parts = zip(level.offset(columns(level.grid.in_voxels(sheet.x)), centre), centre, level.origin(slot), strict=True)
     x = jnp.stack([offset * level.scale + (middle * level.scale - first) for offset, middle, first in parts], 1)
@@ -150,7 +158,7 @@ def _at_nodes(pull: list[Array], sheet: Sheet, level: Level, slot: Count) -> Vec
 
 
 def _doubled(coarse: Float[Array, "*coarse"]) -> Float[Array, "*fine"]:
-    """Values on voxels twice as fine, from which TSC interpolates the very same field. Both have a rim of one."""
+    """Return values on voxels twice as fine, from which TSC interpolates the same field. Both have a rim of one."""
     for axis, n in enumerate(coarse.shape):
         low, high = (jax.lax.slice_in_dim(coarse, i, i + n - 1, axis=axis) for i in (0, 1))
         pairs = jnp.stack([0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high], axis + 1)
@@ -159,7 +167,10 @@ def _doubled(coarse: Float[Array, "*coarse"]) -> Float[Array, "*fine"]:
 
 
 def _grids(grid: Grid, shape: tuple[int, ...]) -> tuple[Grid, Grid]:
-    """Periodic or free like the grid, so that the second has its very force at short range."""
+    """Return a patch's fine and coarse grids.
+
+    They have the boundaries of the gravity grid, so that the coarse one has exactly that grid's force at short range.
+    """
     box = np.multiply(shape, grid.spacing).tolist()
     return Grid(shape, box, periodic=grid.periodic), Grid([n // 2 for n in shape], box, periodic=grid.periodic)
 

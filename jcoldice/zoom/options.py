@@ -27,11 +27,11 @@ class Zoom(eqx.Module):
     """Nested patches, each level with voxels twice as fine, which add the short-range force that the grid lacks.
 
     Args:
-        levels: How many, up to 8.
+        levels: The number of levels, up to 8.
         centre: A point to keep one patch of every level on. Without it, patches open on peaks and follow them.
         grid: A patch's voxels a side, or on each axis: even, and from 16 up to the gravity grid's, the default.
-        patches: The most on one level, without a centre. Closed ones cost nothing.
-        contrast: Without a centre, the first level begins to open on a peak of so many times the grid's mean density,
+        patches: The most patches on one level, if there is no centre. Closed ones cost nothing.
+        contrast: Without a centre, the first level begins to open on a peak of this many times the grid's mean density,
             and is open at twice that. Each further level asks for twice as much.
     """
 
@@ -40,7 +40,7 @@ class Zoom(eqx.Module):
     grid: tuple[int, ...] | None = eqx.field(static=True)
     patches: int = eqx.field(static=True)
     contrast: Scalar
-    held: bool = eqx.field(static=True, repr=False)  # a replay takes the sheet's patches as they are
+    held: bool = eqx.field(static=True, repr=False)  # A replay takes the sheet's patches as they are.
 
     @public
     def __init__(
@@ -63,6 +63,7 @@ class Zoom(eqx.Module):
             require_finite("a zoom's centre", self.centre)
 
     def shape_in(self, grid: Grid) -> tuple[int, ...]:
+        """Return a patch's voxels on each axis, or raise if they do not suit this gravity grid."""
         largest = tuple(n + n % 2 for n in grid.shape)
         if min(largest) < FEWEST_VOXELS:
             raise InputError(f"a zoom needs a gravity grid of {FEWEST_VOXELS} voxels a side or more, not {grid.shape}")
@@ -72,7 +73,7 @@ class Zoom(eqx.Module):
         return shape
 
     def first_patches(self, grid: Grid, dtype: DTypeLike) -> Patches:
-        """Closed, or open on the centre."""
+        """Return patches that are all closed or, if the zoom has a centre, open on it."""
         shape, no = self.shape_in(grid), jnp.bool_(False)
         if self.centre is None:
             closed = jnp.zeros((self.levels, self.patches), dtype)

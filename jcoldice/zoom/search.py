@@ -1,4 +1,4 @@
-"""Where the patches of a level go, from the density on the level above.
+"""The search for the places of a level's patches, in the density on the level above.
 
 The places depend on the present density alone, and smoothly. So a resumed run needs no memory of them, a fast halo
 cannot outrun them, and the force does not jump when one opens or moves.
@@ -23,18 +23,24 @@ from jcoldice.mesh_arrays.window import slab_margin, slab_shape
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.parallel.slabs import own_planes
 
-#: The density is summed up in so many tiles along a patch. A peak stands above those so many tiles away.
+#: The density is summed in `_TILES` tiles along a patch. A peak stands above the tiles that are `_REACH` away.
 _TILES, _REACH = 16, 3
-#: A patch serves a peak that lies so many buffers from its edge. Nearer to it, the peak's own force would fade.
+#: A patch serves a peak that lies this many buffers from its edge. Any nearer, the peak's own force would fade.
 _WELL_INSIDE = 3
 
 
 class Peaks(NamedTuple):
-    """One entry for each tile. Heights are over the density at which the next level begins to open."""
+    """The candidates for peaks, one for each tile.
 
-    x: Float[Array, "tiles dim"]  # in the grid's voxels
+    Attributes:
+        x: The place of the tile's densest part, in the grid's voxels.
+        weight: How much the tile counts when a patch is centred.
+        height: The density over that at which the next level begins to open, or zero if the tile is no peak.
+    """
+
+    x: Float[Array, "tiles dim"]
     weight: Float[Array, " tiles"]
-    height: Float[Array, " tiles"]  # zero where it is no peak
+    height: Float[Array, " tiles"]
 
 
 def tile_count(shape: Sequence[int], patches: Patches) -> int:
@@ -57,13 +63,13 @@ def peaks_on_patch(height: Float[Array, "*shape"], patches: Patches, level: Leve
 
 
 def placed(patches: Patches, index: Count, peaks: Peaks) -> Patches:
-    """Level `index` takes the highest peak that is not yet covered, again and again."""
+    """Place the patches of level `index` one after another, each on the highest peak that is not yet covered."""
     level, x, grid = patches.level(index), columns(peaks.x), patches.grid
 
     def add(loop: tuple[Count, Array, Array, Lanes]) -> tuple[Count, Array, Array, Lanes]:
         slot, centres, strengths, free = loop
         height = peaks.height * free
-        # Of peaks that differ only by rounding, as in a symmetric run, always the first.
+        # If peaks differ only by rounding, as in a symmetric run, the first is always taken.
         centre = peaks.x[jnp.argmax(height >= (1 - float(jnp.finfo(height.dtype).eps) ** 0.5) * height.max())]
         centre = jax.lax.fori_loop(0, 12, lambda _, centre: _centred(level, x, peaks.weight * free, centre), centre)
         strengths = strengths.at[slot].set(ramp(height.max() - 1))
@@ -84,7 +90,7 @@ def placed(patches: Patches, index: Count, peaks: Peaks) -> Patches:
 
 
 def _centred(level: Level, x: Columns, weight: Lanes, centre: Float[Array, " dim"]) -> Float[Array, " dim"]:
-    """On what a patch here would cover."""
+    """Move the centre to the weighted mean of the tiles that a patch there would cover."""
     weight *= level.faded(x, centre, _WELL_INSIDE)
     return centre + (jnp.stack(level.offset(x, centre)) * weight[None]).sum(1) / _or_one(weight.sum())
 
@@ -101,7 +107,7 @@ def _peaks(
     wraps: bool,
     devices: DeviceGroup,
 ) -> Peaks:
-    """Each voxel counts as the cube of its height, so that a tile stands for its densest part."""
+    """Sum voxels into tiles. Each counts as the cube of its height, so that a tile stands for its densest part."""
     members = [
         ((index // side)[:, None] == np.arange(-(-n // side), dtype=np.int32)[None]) & (index < n)[:, None]
         for index, side, n in zip(voxels, sides, shape, strict=True)
@@ -122,7 +128,10 @@ def _peaks(
 
 
 def _prominence(top: Float[Array, "*tiles"], wraps: bool) -> Float[Array, " tiles"]:
-    """1 for a peak. 0 beside a higher tile, and on a wall or a filament, which is as high on two opposite sides."""
+    """Rate each tile from 0 to 1 as a peak.
+
+    A tile gets 0 beside a higher one. So does a tile on a wall or a filament, which is as high on two opposite sides.
+    """
     wide = jnp.pad(top, _REACH, "wrap" if wraps else "constant")
     near = wide[(slice(_REACH - 1, 1 - _REACH),) * top.ndim]
     for axis, n in enumerate(top.shape):

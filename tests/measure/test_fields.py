@@ -32,7 +32,7 @@ def roots(x):
 
 
 def binned(voxels):
-    """Mass, streams, mean and dispersion in each voxel, by the midpoint rule in q."""
+    """Return the mass, streams, mean and dispersion in each voxel, by the midpoint rule in q."""
     q = (np.arange(4_000_000) + 0.5) / 4_000_000
     voxel = ((q + 2 * np.sin(K * q) / K) * voxels).astype(int)
     mass, streams = np.bincount(voxel), np.bincount(voxel, abs(1 + 2 * np.cos(K * q)))

@@ -13,7 +13,7 @@ from jcoldice.project.orthant.bands import bands_of
 
 
 def slivers(rng, dim, count, length, long_axes=1):
-    """In voxels: needles, or with two long axes pancakes, in any direction."""
+    """Return needles, or pancakes if two axes are long, in random directions and in voxel units."""
     extent = np.where(np.arange(dim) < long_axes, length, 10 ** rng.uniform(-6, 0, (count, 1, dim)))
     shapes = rng.random((count, dim + 1, dim))
     shapes[:, :2, 0] = 0, 1
@@ -29,7 +29,7 @@ def tasks(points):
 
 
 def mixed(rng, dim):
-    """Some reach beyond a free grid of 32, and one runs through grid nodes."""
+    """Some of the simplices reach beyond a free grid of 32, and one runs through grid nodes."""
     diagonal = np.array([[0, 0, 0], [30, 30, 30], [30, 30, 29], [1, 0, 0]], float)[None, : dim + 1, :dim]
     points = np.concatenate([slivers(rng, dim, 12, 30), slivers(rng, dim, 3, 45, dim - 1), diagonal])
     assert np.mean(np.less(*tasks(points))) > 0.6

@@ -73,7 +73,7 @@ def test_second_derivatives_are_refused_in_plain_words():
 )
 @pytest.mark.optimised
 def test_xla_makes_one_loop_of_each_kernel(kernel, entries, factors):
-    """Split into several, a kernel is ten times slower, and whether it is depends on the version of XLA."""
+    """A kernel is ten times slower if XLA splits it into several loops, and that depends on the version of XLA."""
     lanes = jax.ShapeDtypeStruct((1024,), float)
     arguments = [[(lanes,) * entries] * 4] + [[lanes] * factors] * bool(factors)
     assert jax.jit(kernel).lower(*arguments).compile().as_text().count(" fusion(") == 1

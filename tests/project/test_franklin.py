@@ -17,7 +17,7 @@ COUNT = 400
 
 
 def franklin(points, weights, shape, periodic=True, tolerance=1e-9):
-    """Padded with copies of no mass, so that few shapes are compiled. Voxel units."""
+    """Project simplices given in voxel units, padded with massless copies so that few shapes are compiled."""
     rows = np.arange(COUNT) % len(points)
     weights = np.where(np.arange(COUNT)[:, None] < len(points), weights[rows], 0)
     options = {"method": "franklin", "tolerance": tolerance, "return_outside": True, "return_error": True}
@@ -45,7 +45,7 @@ def test_each_voxel_is_within_the_tolerance_of_rational_arithmetic_and_within_it
 
 
 def contrast(dim, rng):
-    """Heavy simplices that graze voxels in which over 1e12 times lighter ones lie."""
+    """Return heavy simplices that graze voxels, and simplices over 1e12 times lighter that lie in those voxels."""
     points = np.concatenate([rng.uniform(0.1, 0.9, (5, dim + 1, dim)), rng.uniform(0, 2, (5, dim + 1, dim))])
     points[:5, 1] = 1 + 1e-7 * rng.random((5, dim))
     return points, np.c_[[3e12] * 5 + [1.0] * 5] * rng.uniform(0.5, 1.5, (10, dim + 1))

@@ -10,7 +10,7 @@ import jcoldice as jc
 
 
 def leaf_means(mass, points, periodic):
-    """The exact masses averaged over the leaves of a tree that is split cell by cell. Voxel units."""
+    """Average the exact masses over the leaves of a tree that is split cell by cell. Lengths are in voxels."""
     dim, n = mass.ndim, len(mass)
     heights = 1 / np.linalg.norm(np.linalg.inv(np.concatenate([points, points[..., :1] ** 0], 2))[:, :dim], axis=1).max(
         1

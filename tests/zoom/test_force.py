@@ -15,7 +15,7 @@ def zoomed(dim=2, periodic=True, levels=3, scheme="accurate", **options):
 
 
 def misses(centres, solver, rng, width=WIDTH):
-    """Around the first blob, from its width outward: over the sum of the sizes of all the blobs' pulls."""
+    """Return the force's errors around the first blob, over the sum of the sizes of all the blobs' pulls."""
     centres, periodic = np.array(centres), solver.grid.periodic
     x = centres[0] + probes_around(rng, centres.shape[1], np.geomspace(width, 0.4, 600))
     found = forces(blobs(centres, width, x, periodic, 20 if centres.shape[1] == 3 else 40), solver)

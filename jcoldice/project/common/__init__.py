@@ -1,1 +1,1 @@
-"""What the projectors share: simplices in, tasks, and sums in voxels."""
+"""What the projectors share: their input, its division into tasks, and the sums in voxels."""

@@ -1,4 +1,4 @@
-"""Simplices as the projectors take them: made block by block, in voxel units."""
+"""The projectors' input, which is simplices in voxel units, made block by block."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ Weighted = Float[Array, "block *weights"]
 
 
 class Frame(NamedTuple):
-    """Coordinates of each simplex's own: cell i of them begins at voxel (origin + i) * stride. All are whole."""
+    """A simplex's own coordinates, in which cell i begins at voxel (origin + i) * stride. Both are whole numbers."""
 
     origin: Columns
     stride: Float[Array, " block"]
@@ -82,10 +82,12 @@ class Source(eqx.Module):
         return jax.tree.leaves(eqx.filter(self.rows, eqx.is_inexact_array))[0].dtype
 
     def into(self, sink: Sink) -> PyTree:
-        """Differentiable."""
+        """Add every block of simplices to the sink. The result has forward and reverse derivatives."""
         return blockwise(self.kernel, sink, self.count, self.rows, self.tables, self.address, self.shared, BLOCK)
 
     def fold(self, body: Callable[[Carry, Simplices, Block], Carry], carry: Carry) -> Carry:
+        """Pass `carry` through `body` for each block of simplices, which are held fixed in any derivative."""
+
         def visit(carry: Carry, rows: PyTree, nodes: PyTree, block: Block) -> Carry:
             return body(carry, self.kernel(rows, nodes, shared), block)
 
@@ -106,7 +108,7 @@ class Source(eqx.Module):
         return self.fold(note, Extents(zeros, zeros))
 
     def changed(self, change: Callable[[Simplices, PyTree], Simplices], column: PyTree) -> "Source":
-        """Each simplex after a change that depends on its entry in `column`."""
+        """Return a source that applies `change` to each simplex and its entry in `column`."""
         kernel, address = self.kernel, self.address
         return dataclasses.replace(
             self,

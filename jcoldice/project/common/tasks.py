@@ -1,4 +1,4 @@
-"""Cutting a block of simplices into tasks of equal cost, and visiting these in chunks.
+"""The division of a block of simplices into tasks of equal cost, and the loop that visits them in chunks.
 
 A task is a simplex and a grid node inside its bounding box; it moves mass between the 2^d voxels
 around that node.
@@ -24,28 +24,37 @@ from jcoldice.project.common.source import Frame, Simplices
 
 CHUNK, _WIDE_CHUNK, _MANY_CHUNKS = 1024, 2**24, 24
 _PADDING, _CUT, _UNCUT, _OUTSIDE, _REFUSED = np.arange(5, dtype=np.int32)
-#: A task, as a simplex of the queue and how many of its tasks come before.
+#: A task is located by its simplex's place in the queue, and by how many of that simplex's tasks come before it.
 _Place = tuple[Int[Array, "*chunk"], Int[Array, "*chunk"]]
 
 
 def largest_bounding_box(grid: Grid) -> int:
-    """The most voxels that a simplex may span: more is a blown-up mesh, and would take hours."""
+    """Return the most voxels that a simplex may span. A larger one means a broken mesh, and would take hours."""
     return min(max(2**24, 64 * math.prod(n + 2 for n in grid.shape)), 2**31 - 1)
 
 
 class Boxes(NamedTuple):
-    """The bounding boxes of a block of simplices."""
+    """The bounding boxes of a block of simplices.
 
-    top: Sequence[Int[Array, " block"]]  # the highest voxel on each axis, whose lowest corner is a node
-    planes: Sequence[Int[Array, " block"]]  # how many grid planes it crosses, from there down
-    inside: Bool[Array, " block"]  # live, and not wholly outside the grid
-    cut: Bool[Array, " block"]  # that, and met by a grid plane
-    whole: Bool[Array, " block"]  # live, and inside one voxel or outside the grid
-    refused: Bool[Array, " block"]  # live, but not finite or too large
+    Attributes:
+        top: The highest voxel on each axis. Its lowest corner is a grid node.
+        planes: The number of grid planes that the box crosses on each axis, from that node down.
+        inside: Whether the simplex is live and not wholly outside the grid.
+        cut: Whether it is inside and a grid plane meets it.
+        whole: Whether it is live and lies in one voxel or outside the grid.
+        refused: Whether it is live, but is not finite or is too large.
+    """
+
+    top: Sequence[Int[Array, " block"]]
+    planes: Sequence[Int[Array, " block"]]
+    inside: Bool[Array, " block"]
+    cut: Bool[Array, " block"]
+    whole: Bool[Array, " block"]
+    refused: Bool[Array, " block"]
 
     @classmethod
     def around(cls, simplices: Simplices, live: Bool[Array, " block"], grid: Grid) -> "Boxes":
-        # Behind fences, or XLA would work all this out again for each of its users.
+        # Without the fences, XLA would work the boxes out again for each of their users.
         points, frame = jax.lax.stop_gradient((simplices.points, simplices.frame))
         top, planes = apart(partial(_extents, grid), points, frame)
         top, planes, kind = apart(partial(_classified, grid), top, planes, frame, live)
@@ -53,7 +62,7 @@ class Boxes(NamedTuple):
         return cls(top, planes, cut | (kind == _UNCUT), cut, (kind == _UNCUT) | (kind == _OUTSIDE), kind == _REFUSED)
 
     def up_to(self, limit: Sequence[Int[Array, " block"]]) -> "Boxes":
-        """Without the grid planes above these voxels."""
+        """Return the boxes without the grid planes above these voxels."""
         top = [jnp.minimum(*pair) for pair in zip(self.top, limit, strict=True)]
         planes = [jnp.maximum(count - old + new, 0) for count, old, new in zip(self.planes, self.top, top, strict=True)]
         cut = self.cut & (sum(planes) > 0)
@@ -61,13 +70,13 @@ class Boxes(NamedTuple):
 
 
 def _limits(grid: Grid, frame: Frame | None, axis: int) -> tuple[Any, Any]:
-    """The voxels next to a free grid, on either side."""
+    """Return the indices of the voxels just outside a free grid, on either side."""
     first, n = (-frame.origin[axis], grid.shape[axis] / frame.stride) if frame else (0, grid.shape[axis])
     return first - 1, first + n
 
 
 def _extents(grid: Grid, points: Points, frame: Frame | None) -> tuple[Columns, Columns]:
-    """The top voxel and the planes crossed, on each axis. Those are infinite where a vertex is out of range."""
+    """Return the top voxel and the count of planes crossed on each axis. A vertex out of range makes it infinite."""
     top, planes = [], []
     for axis, values in enumerate(zip(*points, strict=True)):
         low, high, sound = values[0], values[0], jnp.ones_like(values[0], bool)
@@ -95,12 +104,19 @@ def _classified(
 
 
 class Chunk(NamedTuple):
-    """Tasks that run side by side."""
+    """Tasks that run side by side.
 
-    owner: Int[Array, " chunk"]  # the simplex, as a row of the block
+    Attributes:
+        owner: Each task's simplex, as a row of the block.
+        node: Each task's grid node.
+        tops: A bit for each axis on which the node is the simplex's highest. The padding has -1.
+        any_tops: The bits that a task of this chunk may have.
+    """
+
+    owner: Int[Array, " chunk"]
     node: Sequence[Int[Array, " chunk"]]
-    tops: Int[Array, " chunk"]  # a bit for each axis on which the node is the simplex's highest; -1 in the padding
-    any_tops: Int[Array, ""]  # the bits that a task may have
+    tops: Int[Array, " chunk"]
+    any_tops: Int[Array, ""]
 
     @property
     def live(self) -> Bool[Array, " chunk"]:
@@ -116,11 +132,12 @@ def fold_tasks(
     precision: DTypeLike,
     sorted_by_tops: bool = False,
 ) -> Carry:
-    """Pass `carry` through `body` for each chunk of tasks: so many nodes, or one, from the top of each axis down.
+    """Pass `carry` through `body` for each chunk of the wanted simplices' tasks.
 
     Args:
-        sorted_by_tops: Where there are many, keep those that are highest on either of the first two axes to chunks of
-            their own.
+        nodes: The number of grid nodes to visit on each axis, from `top` down. At least one is visited.
+        sorted_by_tops: Whether tasks that are highest on either of the first two axes get chunks of their own, if the
+            block has many tasks. The other chunks can then skip the terms that only those tasks have.
     """
     counts, every = [jnp.where(count > 1, count, 1) for count in nodes], jnp.int32(2 ** len(top) - 1)
     if not sorted_by_tops or on_accelerator():
@@ -148,7 +165,7 @@ def _fold_boxes(
     block, dim = wanted.size, len(top)
     size = min(4 * block + 64, _WIDE_CHUNK) if on_accelerator() else min(64 * block + 64, CHUNK)
     rows = jnp.arange(block, dtype=jnp.int32)
-    # Without the others, one chunk of tasks has at most one chunk of consecutive owners.
+    # The queue holds only wanted simplices, so a chunk of tasks has at most a chunk of consecutive owners in it.
     ranks = running_count(wanted)
     queue = jnp.zeros(block + size, jnp.int32).at[jnp.where(wanted, ranks - 1, block + size)].set(rows, mode="drop")
     queued, boxes = ranks[-1], jnp.stack([*top, *(jnp.maximum(count, 1) for count in counts[1:])], 1)
@@ -174,7 +191,7 @@ def _fold_boxes(
 
 
 def _one_by_one(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Place]:
-    """The place after a chunk that begins at `first`, and those in it."""
+    """Return the place that follows a chunk which begins at `first`, and the places of the chunk's tasks."""
 
     def count(place: _Place, _: None) -> tuple[_Place, _Place]:
         head, done = place
@@ -185,7 +202,10 @@ def _one_by_one(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[
 
 
 def _all_at_once(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Place]:
-    """The same. Counts are clipped to a chunk, so that no sum can overflow before it has passed the chunk's end."""
+    """Return what `_one_by_one` does, without a sequential loop.
+
+    Counts are clipped to a chunk, so that no sum can overflow before it has passed the chunk's end.
+    """
     (head, done), lanes = first, jnp.arange(size, dtype=jnp.int32)
     left = jax.lax.dynamic_slice_in_dim(tasks, head, size) - jnp.where(lanes == 0, done, 0)
     ends = running_count(jnp.minimum(left, size + 1))

@@ -1,4 +1,4 @@
-"""Where each voxel is kept while mass is deposited: in one flat array, with a rim."""
+"""The addresses of the voxels while mass is deposited. They lie in one flat array that has a rim."""
 
 import math
 from collections.abc import Sequence
@@ -22,9 +22,10 @@ Rimmed = Float[Array, "voxels *weights"]
 
 
 class Voxels(eqx.Module):
-    """Voxel -1 on each axis stands for the last one if periodic. If not, -1 and n are all outside.
+    """The layout of a grid's voxels and of the rim around them.
 
-    With a window, only that is kept, and voxels count from its origin.
+    On a periodic grid, voxel -1 of each axis stands for the last one. On a free grid, voxels -1 and n stand for all
+    that lies outside. If there is a window, only its voxels are kept, and they count from its origin.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -44,7 +45,7 @@ class Voxels(eqx.Module):
         return math.prod(self.shape)
 
     def wrapped(self, voxel: Index, frame: Frame | None) -> list[Int[Array, " lanes"]]:
-        """The first voxel of a frame's cell: from 0 if periodic, and else from -1 to n."""
+        """Return the first voxel of a frame's cell. It counts from 0 on a periodic grid, and else from -1 to n."""
         if frame is not None:
             origin, stride = jax.tree.map(lambda column: column.astype(jnp.int32), frame)
             voxel = [(index + first) * stride for index, first in zip(voxel, origin, strict=True)]
@@ -64,11 +65,11 @@ class Voxels(eqx.Module):
         return flat
 
     def around(self, node: Index, frame: Frame | None, needed: Flag) -> list[Int[Array, " lanes"]]:
-        """The voxels that touch each node: entry i is one down on the axes of the bits of i."""
+        """Return the addresses of the voxels that touch each node. Entry i is one down on the axes of the bits of i."""
         own = fenced(Voxels.address, needed, self, node, frame)
         steps: list[Any] = [math.prod(self.shape[axis + 1 :]) for axis in range(self.grid.dim)]
         if frame is not None:
-            # One cell down from the first is the rim.
+            # The rim lies one cell below the first cell.
             pairs = zip(steps, fenced(Voxels.wrapped, needed, self, node, frame), strict=True)
             steps = [step * jnp.where(index > 0, frame.stride.astype(jnp.int32), index + 1) for step, index in pairs]
         return [own - sum(compress(steps, down)) for down in product((0, 1), repeat=self.grid.dim)]

@@ -1,4 +1,4 @@
-"""Numbers of twice the precision, as the unevaluated sum of two floats.
+"""Numbers of twice the precision, as the unevaluated sum of two floats. Section 3.4 calls them double-double.
 
 A compiler may fuse a product into the sum that follows, which would spoil the usual error-free
 product. Here every product whose rounding matters is of halves, and exact, so fusing changes nothing.
@@ -13,7 +13,7 @@ from jcoldice.aliases import Lanes
 
 
 def two_sum(a: Lanes, b: Lanes) -> "Wide":
-    """Knuth's: the rounded sum, and what it lost. Neither term may be a constant, which XLA would regroup."""
+    """Return the rounded sum and its error (Knuth). Neither term may be a constant, which XLA would regroup."""
     total = a + b
     from_b = total - a
     return Wide(total, (a - (total - from_b)) + (b - from_b))
@@ -38,7 +38,7 @@ def _halves(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def power_of_two_below(x: Lanes) -> Lanes:
-    """The largest that is at most |x|; zero for zero."""
+    """Return the largest power of two that is at most |x|, or zero if x is zero."""
     info, integer = jnp.finfo(x.dtype), jnp.dtype(f"int{8 * x.dtype.itemsize}")
     return lax.bitcast_convert_type(
         lax.bitcast_convert_type(x, integer) & ((1 << info.nexp) - 1) << info.nmant, x.dtype

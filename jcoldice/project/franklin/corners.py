@@ -1,13 +1,14 @@
-"""The corners of the pieces that a grid cuts a simplex into, and Franklin's term for each.
+"""The corners of the pieces that a grid cuts a simplex into, and Franklin's term for each (sections 3.1 and 3.2).
 
 A corner is where a k-face of the simplex meets grid planes on k axes: k = 0 is a mesh vertex, 1 an
 edge through a voxel's face, 2 a facet through a voxel's edge, and k = dim a voxel's corner inside.
-It has one wall for each axis: that axis's grid plane, or else a facet of the simplex.
+These are the types B, C, D and A of section 3.2. A corner has one wall for each axis: that axis's
+grid plane, or else a facet of the simplex.
 
 Franklin's formula is applied where the simplex is the unit one, with vertex 0 at the origin. There
 every term is of the size of the simplex's mass, and nothing is divided by its volume: a flat simplex
 has walls that never meet, and so just lacks some corners. Ties are broken as if grid plane `axis`
-lay lower by epsilon^(axis + 2).
+lay lower by epsilon^(axis + 2), which is equation (16).
 """
 
 from collections.abc import Sequence
@@ -20,17 +21,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Int
+from jaxtyping import Array, Bool, Int
 
 from jcoldice.aliases import Columns, Flag, Lanes, Points
 from jcoldice.loops.blocks import fenced
-from jcoldice.project.common.pairs import packed, unpacked
+from jcoldice.project.common.pairs import Pair, packed, unpacked
 from jcoldice.project.common.wide import Wide, two_sum
 from jcoldice.project.franklin import digits
 
-#: In units of eps: a bound on the rounding in the determinants here, whose entries are at most 1.
+#: This many eps bound the rounding in the determinants here, whose entries are at most 1. Compare equation (E.3).
 FILTER = 256
-#: The estimated error of a term, over the largest weight: in eps / |determinant|, and in eps^2.
+#: A term's estimated error over the largest weight is FAST_ERROR eps / |determinant|, or WIDE_ERROR eps^2.
 FAST_ERROR, WIDE_ERROR = 8, 256
 
 Components = Sequence[Any]
@@ -38,7 +39,7 @@ Components = Sequence[Any]
 
 @cache
 def kinds(dim: int) -> Int[np.ndarray, "kinds dim"]:
-    """For each axis, -1 if the wall is its grid plane, or else the vertex opposite the facet."""
+    """List the kinds of corner by their walls: -1 for a grid plane, or else the vertex opposite the facet."""
     found = []
     for facets in range(dim, -1, -1):
         for axes in combinations(range(dim), facets):
@@ -48,19 +49,33 @@ def kinds(dim: int) -> Int[np.ndarray, "kinds dim"]:
 
 
 class Candidates(NamedTuple):
-    """Places where there may be a corner of one kind."""
+    """Places where there may be a corner of one kind.
+
+    Attributes:
+        scale: A power of two on each axis that brings the simplex's extent to at most 1.
+        node: The grid plane on each axis or, where the wall is a facet, the highest voxel that the face reaches.
+        planes: The number of grid planes that the face crosses.
+    """
 
     kind: Int[Array, " dim"]
     points: Points
-    scale: Columns  # a power of two on each axis that brings the simplex's extent to at most 1
-    node: Columns  # the grid plane; or where the wall is a facet, the highest voxel that the face reaches
-    planes: Columns  # how many grid planes the face crosses
+    scale: Columns
+    node: Columns
+    planes: Columns
     weights: Columns
 
 
 class Corners(NamedTuple):
-    voxel: Columns  # the one above the corner's grid planes
-    term: Complex[Array, " lanes"]  # for that voxel, in two parts; across each plane it changes sign
+    """The contributions of corners to equation (10).
+
+    Attributes:
+        voxel: The voxel above the corner's grid planes.
+        term: That voxel's term, as a leading part and a correction. It changes sign across each plane.
+        error: The estimated rounding error of the term.
+    """
+
+    voxel: Columns
+    term: Pair
     error: Lanes
 
 
@@ -99,7 +114,7 @@ class _Estimate:
         return [jnp.where(wanted, share / self.determinant, 0) for wanted, share in pairs]
 
     def voxel(self, r: int) -> Lanes:
-        """NaN if rounding could have changed it."""
+        """Return the index of the corner's voxel on axis r, or NaN if rounding could have changed it."""
         c, along = self.c, _dot(self.edges[r], self.shares[1:])
         plane = _nearest_plane(c, r, along / self.determinant)
         height = (c.points[0][r] - plane) * c.scale[r] * self.determinant + along
@@ -109,12 +124,13 @@ class _Estimate:
 
 
 def may_exist(c: Candidates) -> Bool[Array, " lanes"]:
+    """Rule out the candidates that certainly lie outside their face (appendices E.1 and E.2)."""
     guess = _Estimate(c)
     return ~(guess.any_share(1, guess.margin) & guess.any_share(-1, guess.margin))
 
 
 def fast_corners(c: Candidates) -> Corners:
-    """In plain floats. Where those cannot settle a predicate, a voxel or the error is NaN."""
+    """Find the corners in plain floats. Where those cannot settle a predicate, a voxel or the error is NaN."""
     guess = _Estimate(c)
     dim, size, position = len(c.node), jnp.abs(guess.determinant), guess.position()
     slope = [weight - c.weights[0] for weight in c.weights[1:]]
@@ -133,7 +149,10 @@ def fast_corners(c: Candidates) -> Corners:
 
 
 def careful_corners(c: Candidates, needed: Flag) -> Corners:
-    """With exact predicates, and terms of twice the precision. A corner that does not exist has none."""
+    """Find the corners with exact predicates (section 3.3), and their terms in twice the precision (section 3.4).
+
+    A corner that does not exist has a term of zero.
+    """
     dim, plane = len(c.node), (c.kind < 0)[:, None]
     x, scale, node = jnp.array(c.points), jnp.array(c.scale), jnp.array(c.node)
     opposite = (c.kind[None] == np.arange(dim + 1, dtype=np.int32)[:, None])[..., None].astype(x.dtype)
@@ -160,7 +179,10 @@ def careful_corners(c: Candidates, needed: Flag) -> Corners:
     orientation = digits.sign(determinant)
 
     def perturbed(value: Array, by_wall: Array) -> Array:
-        """The sign of value + the sum over grid planes r of epsilon^(r + 2) by_wall[:, r], over the determinant."""
+        """Return the sign of a quantity under the perturbation of equation (16).
+
+        The quantity is value + the sum over grid planes r of epsilon^(r + 2) by_wall[:, r], over the determinant.
+        """
         return digits.sign(jnp.concatenate([digits.sign(value)[:, None], by_wall], 1)) * orientation[None]
 
     barycentric = jnp.concatenate([digits.carried(determinant - shares.sum(0))[None], shares])
@@ -184,7 +206,7 @@ def careful_corners(c: Candidates, needed: Flag) -> Corners:
 
 
 def _wide_term(position: Wide, normals: Wide, lines: Wide, weights: Columns, needed: Flag) -> Array:
-    """The sum over the flags, which lie along a first axis so that the formula is compiled once."""
+    """Sum equation (11) over a corner's flags. They lie along a first axis, so that the formula is compiled once."""
     wall, line, parity = np.transpose(_flags(len(weights) - 1))
     components = range(len(weights) - 1)
 
@@ -211,7 +233,10 @@ def _wide_term(position: Wide, normals: Wide, lines: Wide, weights: Columns, nee
 
 @cache
 def _flags(dim: int) -> list[tuple[int, int, int]]:
-    """Each wall with each of its lines through the corner, and their handedness."""
+    """List a corner's flags: each wall with each of its lines through the corner, and their handedness.
+
+    A flag is one of the triplets (P, T, N) or quadruplets (P, T, N, B) of section 3.1.
+    """
     orders = permutations(range(dim))
     return [(order[0], order[-1], round(np.linalg.det(np.eye(dim)[list(order)]))) for order in orders]
 
@@ -219,7 +244,10 @@ def _flags(dim: int) -> list[tuple[int, int, int]]:
 def _flag_term(
     p: Components, normal: Components, line: Components, foot: Any, run: Any, weight: Any, slope: Components
 ) -> Any:
-    """Franklin's E0 (weight + E1 . slope) times dim!, free of square roots; for floats or `Wide` numbers."""
+    """Return equation (11), E0 (weight + E1 . slope), times dim!, for floats or for `Wide` numbers.
+
+    E0 and E1 are those of equations (12) to (15), written so that they need no square root.
+    """
     at_corner, at_foot = _dot(slope, p), foot * _dot(slope, normal)
     if len(p) == 2:
         volume, rise = normal[0] * line[1] - normal[1] * line[0], at_corner + at_foot
@@ -229,7 +257,7 @@ def _flag_term(
 
 
 def _along(p: Components, vector: Components) -> Any:
-    """The multiple of the vector that is nearest the point."""
+    """Return the multiple of the vector that is nearest the point."""
     a, b = _dot(p, vector), _dot(vector, vector)
     return a / b if isinstance(a, Wide) else lax.select(b > 0, a / b, jnp.zeros_like(a))
 
@@ -243,7 +271,7 @@ def _reciprocal(denominator: int, like: Any) -> Any:
 
 
 def _nearest_plane(c: Candidates, r: int, scaled_offset: Lanes) -> Lanes:
-    """Of those that the face crosses, to the point at this offset from vertex 0."""
+    """Return the grid plane, of those that the face crosses, nearest to the point at this offset from vertex 0."""
     plane, lowest = jnp.floor(c.points[0][r] + scaled_offset / c.scale[r] + 0.5), c.node[r] - c.planes[r] + 1
     return jnp.where(plane > c.node[r], c.node[r], jnp.where(plane > lowest, plane, lowest))
 

@@ -1,4 +1,4 @@
-"""Exact integers of fixed length, for the predicates that floats cannot decide.
+"""Exact integers of fixed length, for the predicates that floats cannot decide (section 3.3 and appendix E).
 
 An integer is an array (..., digits, lanes) of whole floats, most significant first, each within
 about half the base of zero. Digits are short enough that sums of their products do not round.
@@ -16,12 +16,12 @@ Digits = Float[Array, "*batch digits lanes"]
 
 
 def _format(dtype: DTypeLike) -> tuple[float, int]:
-    """The base, and the digits in a coordinate."""
+    """Return the base, and the number of digits in a coordinate."""
     return (2.0**24, 4) if jnp.dtype(dtype) == np.float64 else (2.0**10, 5)
 
 
 def quantum(dtype: DTypeLike) -> float:
-    """`from_wide` is exact for the multiples of this from -1 to 1: 2^-95, or in float32 2^-49."""
+    """Return 2^-95, or 2^-49 in float32. `from_wide` is exact for the multiples of that number from -1 to 1."""
     base, length = _format(dtype)
     return 2 / base**length
 
@@ -42,7 +42,7 @@ def carried(x: Digits) -> Digits:
 
 
 def dot(a: Digits, b: Digits) -> Digits:
-    """The sum of products along the first axis, which is at most four long. `a` should be the shorter number."""
+    """Sum the products along the first axis, which is at most four long. `a` should be the shorter number."""
     short, long = a.shape[-2], b.shape[-2]
     shifted = jnp.stack([_padded(b, i + 1, short - 1 - i) for i in range(short)], -3)
     products = (a[..., None, :] * shifted).sum((0, -3))
@@ -51,13 +51,13 @@ def dot(a: Digits, b: Digits) -> Digits:
 
 
 def sign(x: Digits) -> Lanes:
-    """That of the first digit which is not zero."""
+    """Return the integer's sign, which is that of its first digit other than zero."""
     halvings = (0.5 ** np.arange(x.shape[-2])).astype(x.dtype).reshape((1,) * (x.ndim - 2) + (-1, 1))
     return jnp.sign((jnp.sign(x) * halvings).sum(-2))
 
 
 def direction(vector: Digits) -> Wide:
-    """The components, which are on the first axis, over one power of the base that brings the largest near 1."""
+    """Divide the components, which lie on the first axis, by a power of the base that brings the largest near 1."""
     base, length = _format(vector.dtype)
     first = jnp.argmax((vector != 0).any(0, keepdims=True), -2, keepdims=True).astype(jnp.int32)
     window = first + np.arange(length + 2, dtype=np.int32).reshape((1,) * (vector.ndim - 2) + (-1, 1))

@@ -1,4 +1,4 @@
-"""The paper's projector: Franklin's sums over all corners, with its accuracy control."""
+"""The paper's projector: Franklin's sums over all corners, with the control of accuracy of section 3.4."""
 
 from functools import cache, reduce
 from itertools import product
@@ -22,9 +22,9 @@ from jcoldice.project.franklin.digits import quantum
 def franklin_sums(
     source: Source, voxels: Voxels, tolerance: float
 ) -> tuple[Float[Array, " voxels"], Float[Array, " voxels"]]:
-    """The mass in each voxel and its estimated error.
+    """Return the mass in each voxel, equations (9) and (10), and its estimated error.
 
-    If any voxel misses the tolerance, a second round takes all its corners in twice the precision.
+    If a voxel misses the tolerance, a second round takes all its corners in twice the precision, as in section 3.4.
     """
     nothing = CompensatedSums.empty(voxels.size, source.dtype)
 
@@ -44,7 +44,7 @@ def franklin_sums(
 
 
 class _Block:
-    """Visits the corners of a block of simplices, one kind after another."""
+    """A block of simplices, whose corners `add_to` visits one kind after another (section 3.2)."""
 
     def __init__(self, voxels: Voxels, simplices: Simplices, block: Block, lacking: Mask, redo: Array) -> None:
         self.voxels, self.lacking, self.redo, self.dim = voxels, lacking, redo, voxels.grid.dim
@@ -140,19 +140,19 @@ def _scale(values: Columns) -> Float[Array, " block"]:
 
 
 def _snapped(x: Float[Array, " block"], scale: Float[Array, " block"]) -> Float[Array, " block"]:
-    """A multiple of the exact arithmetic's quantum. Only coordinates very near zero are not that already."""
+    """Round to a multiple of the exact arithmetic's quantum. This changes only coordinates very near zero."""
     step = quantum(x.dtype)
     return jnp.where(jnp.abs(x) * scale < 1, jnp.round(x * scale / step) * step / scale, x)
 
 
 @cache
 def _faces(dim: int) -> Int[np.ndarray, "kinds vertices"]:
-    """The vertices of each kind's face, repeated to one length."""
+    """List the vertices of each kind's face, repeated to one length."""
     return np.array([np.resize(np.setdiff1d(range(dim + 1), kind), dim + 1) for kind in kinds(dim)], np.int32)
 
 
 @cache
 def _sides(dim: int) -> Int[np.ndarray, "kinds sides dim"]:
-    """The voxels around each kind of corner, as steps down from the highest."""
+    """List the voxels around each kind of corner, as steps down from the highest."""
     steps = [list(product(*([0, 1] if wall < 0 else [0] for wall in kind))) for kind in kinds(dim)]
     return np.array([np.resize(step, (2**dim, dim)) for step in steps], np.int32)

@@ -1,1 +1,1 @@
-"""The default projector: signed sums of the mass below each grid node."""
+"""The default projector, which finds the masses of equation (9) from the mass below each grid node."""

@@ -1,4 +1,4 @@
-"""Leaving out the empty parts of a long simplex's bounding box.
+"""Bands, which leave out the empty parts of a long simplex's bounding box.
 
 Count voxels down from the top of the box, as t. Given t on the earlier axes, the simplex lies in a band on
 each later one: t[k] - sum(slope[a] t[a]) is between two bounds. Only the nodes around the band's voxels
@@ -26,21 +26,21 @@ _BITS = 10
 _ONE = 1 << _BITS
 #: A band is some four nodes wide at least, so boxes that cross fewer planes than this gain nothing.
 _LONG = 12
-#: In voxels: how far a band may climb, and a margin that covers float32's rounding over that distance.
+#: A band may climb by `_REACH` voxels, and `_MARGIN` voxels cover float32's rounding over that distance.
 _REACH, _MARGIN = 2**16, 1 / 16
 
 
 class Band(NamedTuple):
-    """On one axis. The slopes and the bounds, which are those of its voxels, are in units of 1 / _ONE."""
+    """A band on one axis. Its slopes, and the bounds on its voxels, are in units of 1 / _ONE."""
 
     slopes: Sequence[Whole]
     low: Whole
     high: Whole
-    saved: Whole  # how many nodes narrower than the box it is; with none, the band is not used
+    saved: Whole  # The band is this many nodes narrower than the box. If that is zero, the band is not used.
 
 
 def bands_of(points: Points, boxes: Boxes) -> tuple[list[Band], list[Whole]]:
-    """The bands on all axes but the first, and the nodes that each simplex needs along every axis."""
+    """Return the bands on all axes but the first, and the nodes that each simplex needs along every axis."""
     long = boxes.cut & (reduce(jnp.maximum, boxes.planes) >= _LONG)
     bands = fenced(_fit, long.any(), jax.lax.stop_gradient(points), boxes.top, boxes.planes, long)
     return bands, [boxes.planes[0], *(n - band.saved for n, band in zip(boxes.planes[1:], bands, strict=True))]
@@ -54,7 +54,7 @@ def fold_bands(
     precision: DTypeLike,
     sorted_by_tops: bool = False,
 ) -> Carry:
-    """As `fold_tasks` over the cut simplices. Bit i of the body's last argument says to leave voxel i alone."""
+    """Run `fold_tasks` over the cut simplices' bands. Bit i of the body's last argument says to skip voxel i."""
     bands, nodes = bands_of(points, boxes)
     used = jnp.any(sum(band.saved for band in bands) > 0)
 
@@ -68,7 +68,7 @@ def fold_bands(
 
 
 def _fit(points: Points, top: Sequence[Whole], planes: Sequence[Whole], wanted: Array) -> list[Band]:
-    """Any slopes give a valid band. Those of least squares, damped where the simplex is thin, give a narrow one."""
+    """Fit narrow bands by least squares, damped where the simplex is thin. Any slopes would give valid bands."""
     t = [1 - (jnp.stack(x) - first.astype(x[0].dtype)[None]) for *x, first in zip(*points, top, strict=True)]
     for depth, count in zip(t, planes, strict=True):
         # The voxels beyond a free grid reach to infinity, which a band cannot follow.
@@ -95,12 +95,12 @@ def _fit(points: Points, top: Sequence[Whole], planes: Sequence[Whole], wanted: 
 
 
 def _descent(slopes: Sequence[Whole]) -> Whole:
-    """The least of the slopes' sum over the corners of one voxel."""
+    """Return the least value of the slopes' sum over the corners of one voxel."""
     return jnp.asarray(sum(jnp.minimum(slope, 0) for slope in slopes))
 
 
 def _place(bands: list[Band], top: Sequence[Whole], owner: Whole, node: Sequence[Whole]) -> tuple[list[Whole], Whole]:
-    """How far down each task moves to lie in its bands, and which voxels around it are outside them."""
+    """Return how far down each task moves to lie in its bands, and which voxels around it are outside them."""
     bands, top = jax.tree.map(lambda column: take(column, owner), (bands, top))
     t, shifts, dropped = [top[0] - node[0]], [], jnp.zeros_like(owner)
     for axis, (slopes, low, high, saved) in enumerate(bands, 1):

@@ -1,4 +1,4 @@
-"""From orthant masses to voxel masses, and the derivatives of that.
+"""The masses in voxels as signed sums of the masses in orthants, and the derivatives of those sums.
 
 Along one axis, a simplex's whole mass goes to its top voxel, and each grid plane through it moves
 the mass below that plane one voxel down. The product of this rule over the axes has a term for
@@ -39,7 +39,7 @@ Axes = tuple[int, ...]
 
 
 class IntoGrid(Sink):
-    """Adds blocks of simplices to the flat array of `voxels`."""
+    """A sink that adds blocks of simplices to the flat array of `voxels`."""
 
     voxels: Voxels
     sequential: ClassVar[bool] = True
@@ -188,6 +188,7 @@ def _where_whole(boxes: Boxes, values: Weighted) -> Weighted:
 
 
 def _plane_sets(dim: int) -> list[Axes]:
+    """List the sets of grid planes through a node, each as the axes that its planes are normal to."""
     return [tuple(axis for axis in range(dim) if chosen[axis]) for chosen in product((0, 1), repeat=dim)]
 
 
@@ -199,7 +200,7 @@ def _table(points: Points, *functions: Sequence[Float[Array, "block ..."]]) -> T
 
 
 def _vertices(own: Own, node: Sequence[Whole], entries: Sequence[int]) -> list[Vertex]:
-    """These entries, with the coordinates as heights above the node."""
+    """Pick these entries for each vertex, and turn the coordinates into heights above the node."""
     lanes, dim = columns(own), len(node)
     return [
         tuple(lanes[first + i] - node[i].astype(own.dtype) if i < dim else lanes[first + i] for i in entries)
@@ -209,12 +210,15 @@ def _vertices(own: Own, node: Sequence[Whole], entries: Sequence[int]) -> list[V
 
 @cache
 def _on(kernel: Callable[..., Pair], *entries: int) -> Callable[..., Pair]:
-    """The entries are picked behind the fence, where that copies nothing."""
+    """Wrap a kernel so that it picks its entries behind the fence, where picking copies nothing."""
     return lambda own, node: kernel(_vertices(own, node, entries))
 
 
 def _with_hats(vertices: Sequence[Vertex], entries: Sequence[int], pair: Array) -> list[Vertex]:
-    """These entries, and the hat functions of a pair of vertices. So long a kernel is faster with its lanes apart."""
+    """Pick these entries for each vertex, and append the hat functions of a pair of vertices.
+
+    The entries are picked in front of the fence, because the long kernels are faster with separate arrays.
+    """
     return [
         (*(x[i] for i in entries), *(jnp.full_like(x[0], 2 * pair + i == v) for i in (0, 1)))
         for v, x in enumerate(vertices)
@@ -222,7 +226,7 @@ def _with_hats(vertices: Sequence[Vertex], entries: Sequence[int], pair: Array) 
 
 
 def _lacking(planes: Axes, dim: int) -> int:
-    """The bits of the other axes, on which a task must be at the top to have this term."""
+    """Return the bits of the axes without a plane. Only a task at the top of all those axes has this term."""
     return sum(1 << axis for axis in range(dim) if axis not in planes)
 
 
@@ -232,7 +236,7 @@ def _evaluated(kernel: Callable[..., Pair], own: Own, chunk: Chunk, planes: Axes
 
 
 def _orthants(kernel: Callable[..., Pair], own: Own, chunk: Chunk, *functions: int) -> list[Pair]:
-    """For each set of planes without the last, and with it."""
+    """Evaluate the kernel for every set of planes. Each pair holds a set without the last axis, and with it."""
     return [_evaluated(kernel, own, chunk, planes, *functions) for planes in _plane_sets(len(chunk.node))[1::2]]
 
 
@@ -241,7 +245,7 @@ def _parts(pairs: Sequence[Pair]) -> list[Lanes]:
 
 
 def _fluxes(own: Own, chunk: Chunk, axis: int, weights: int, motion: int) -> Iterator[tuple[int, Lanes]]:
-    """The mass that leaves each orthant through its plane on `axis`, as the vertices move along that axis."""
+    """Yield the mass that leaves each orthant through its plane on `axis`, as the vertices move along that axis."""
     with_axis = [(i, planes) for i, planes in enumerate(_plane_sets(len(chunk.node))) if axis in planes]
     for (first, _), (second, planes) in zip(with_axis[::2], with_axis[1::2], strict=True):
         order = (axis, *(other for other in planes if other != axis))
@@ -250,7 +254,7 @@ def _fluxes(own: Own, chunk: Chunk, axis: int, weights: int, motion: int) -> Ite
 
 
 def _voxel_masses(orthants: Sequence[Lanes], tops: Whole, dropped: Whole) -> list[Lanes]:
-    """Inclusion and exclusion. Entry i is the voxel one down on the axes of plane set i."""
+    """Combine orthants by inclusion and exclusion. Entry i is the voxel one down on the axes of plane set i."""
     dim = len(orthants).bit_length() - 1
     owned = [(tops >= 0) & (_lacking(planes, dim) & ~tops == 0) for planes in _plane_sets(dim)]
     terms = [jnp.where(mask, term, 0) for mask, term in zip(owned, orthants, strict=True)]
@@ -260,7 +264,7 @@ def _voxel_masses(orthants: Sequence[Lanes], tops: Whole, dropped: Whole) -> lis
 
 
 def _orthant_factors(voxels: list[Lanes], tops: Whole, dropped: Whole) -> list[Lanes]:
-    """The transpose of `_voxel_masses`."""
+    """Apply the transpose of `_voxel_masses`."""
     return jax.linear_transpose(lambda orthants: _voxel_masses(orthants, tops, dropped), voxels)(voxels)[0]
 
 

@@ -4,7 +4,7 @@ Everything happens in barycentric space, so nothing is divided by the simplex's 
 or inverted simplices need no care. A vertex is a tuple of lanes: its height above each plane that
 is still to be cut, then the linear functions to integrate. A height of zero counts as above.
 Each kernel is one branch-free formula, which XLA turns into one vector loop if it has one output.
-So two results that share their cuts travel as one complex number.
+So two results that share their cuts travel as one `Pair`.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,28 +29,31 @@ _SORTING_NETWORK = {
 
 
 def masses_below(simplex: Simplex) -> Pair:
-    """The mean weight, cut to zero above all planes but the last, and above all. Vertices are (heights..., weight)."""
+    """Return the mass below all planes but the last, and the mass below all. Vertices are (heights..., weight)."""
     return _below(simplex, len(simplex[0]) - 2, _means)
 
 
 def products_below(simplex: Simplex) -> Pair:
-    """The same two means of w * f. Vertices are (heights..., w, f)."""
+    """Return the two results of `masses_below` for the product w * f. Vertices are (heights..., w, f)."""
     return _below(simplex, len(simplex[0]) - 3, _products)
 
 
 def fluxes_below(simplex: Simplex) -> Pair:
-    """How fast the same two means of w * f grow as the first plane rises. Vertices are (heights..., w, f)."""
+    """Return how fast `products_below` grows as the first plane rises. Vertices are (heights..., w, f)."""
     planes = len(simplex[0]) - 4
     return _over(_Cut(simplex).section(), lambda facet: _below(facet, planes, _products))
 
 
 def mixed_masses(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
-    """The sum over all sets of planes of a factor times the mean below them. Vertices are (heights..., f, g)."""
+    """Sum a factor times `masses_below` over all sets of planes, for f and g. Vertices are (heights..., f, g)."""
     return _mixed(simplex, factors, _means)
 
 
 def mixed_fluxes(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
-    """The same for the growth of w * f and w * g, over sets of later planes. Vertices are (heights..., w, f, g)."""
+    """Sum a factor times `fluxes_below` over all sets of the later planes, for w * f and for w * g.
+
+    Vertices are (heights..., w, f, g).
+    """
     return _over(_Cut(simplex).section(), lambda facet: _mixed(facet, factors, _products))
 
 
@@ -74,13 +77,13 @@ class _Cut:
         heights = [vertex[0] for vertex in ordered]
         self.vertices = [vertex[1:] for vertex in ordered]
         self.below = [height < 0 for height in heights]
-        # `select`, not `maximum`, whose NaN handling is slow. And XLA ends a fusion at a division
-        # that has several users, so each has just one.
+        # `select` is quicker than `maximum`, which must handle NaN. XLA ends a fusion at a division
+        # that has several users, so each division has just one.
         zero = jnp.zeros_like(heights[0])
         rise = [lax.select(b, zero, h) for b, h in zip(self.below, heights, strict=True)]
         edges = list(combinations(range(len(ordered)), 2))
         self.drop = {(i, j): heights[i] - rise[j] for i, j in edges}
-        #: The share of each edge that lies below the plane, and the point where that share ends.
+        #: `share` is the part of each edge that lies below the plane, and `point` is where that part ends.
         self.share = {(i, j): lax.select(self.below[i], heights[i] / self.drop[i, j], zero) for i, j in edges}
         self.point = {
             (i, j): tuple(a + t * (b - a) for a, b in zip(self.vertices[i], self.vertices[j], strict=True))
@@ -88,13 +91,13 @@ class _Cut:
         }
 
     def pieces(self) -> list[tuple[Lanes, Simplex]]:
-        """Simplices that tile the part below the plane, each with its share of the volume."""
+        """Return simplices that tile the part below the plane, each with its share of the volume."""
         v, t, p = self.vertices, self.share, self.point
         if len(v) == 2:
             return [(t[0, 1], (v[0], p[0, 1]))]
         if len(v) == 3:
             return [(t[0, 1] * t[0, 2], (v[0], p[0, 1], p[0, 2])), ((1 - t[0, 2]) * t[1, 2], (p[0, 2], v[1], p[1, 2]))]
-        # With two or three vertices below, the part is a prism; only its last third differs.
+        # The part is a prism if two or three vertices are below, and the two cases differ only in its last third.
         wedge = (1 - t[0, 2]) * t[1, 2] * t[1, 3]
         stump = (1 - t[0, 3]) * (1 - t[1, 3]) * t[2, 3]
         last = _choose(self.below[2], p[0, 3], v[1]), _choose(self.below[2], p[2, 3], p[1, 2])
@@ -105,7 +108,7 @@ class _Cut:
         ]
 
     def section(self) -> list[tuple[Lanes, Simplex]]:
-        """Facets that tile the cross-section, each with the volume share it sweeps per unit height."""
+        """Return facets that tile the cross-section, each with the volume share it sweeps per unit height."""
         t, p, below = self.share, self.point, self.below
         crossed = below[0] & ~below[-1]
 
@@ -130,7 +133,7 @@ def _below(simplex: Simplex, planes: int, last_plane: Integrand) -> Pair:
 
 
 def _mixed(simplex: Simplex, factors: Sequence[Lanes], last_plane: Integrand) -> Pair:
-    """The first half of the factors is for the sets without the first plane."""
+    """Sum over the sets of planes. The first half of the factors is for the sets without the first plane."""
     half = len(factors) // 2
     if half == 1:
         f, g, f_below, g_below = last_plane(simplex)
@@ -140,15 +143,15 @@ def _mixed(simplex: Simplex, factors: Sequence[Lanes], last_plane: Integrand) ->
 
 
 def _over(parts: Sequence[tuple[Lanes, Simplex]], integrand: Callable[[Simplex], Pair]) -> Pair:
-    # Summed part by part: with the real parts all summed first, XLA sees too many live values to fuse.
+    # Whole pairs are summed. If all the first halves were summed first, XLA would see too many live values to fuse.
     pairs = [(share, integrand(part)) for share, part in parts]
     return _total([packed(*(share * half for half in unpacked(pair))) for share, pair in pairs])
 
 
 def _means(simplex: Simplex) -> list[Lanes]:
-    """Of each function over the whole simplex, then of each below the plane.
+    """Return the mean of each function over the whole simplex, and then the part of each mean below the plane.
 
-    The latter is de Boor's recurrence: cutting the edge from lowest to highest leaves two smaller problems.
+    The latter follow de Boor's recurrence: cutting the edge from lowest to highest leaves two smaller problems.
     """
     cut, n = _Cut(simplex), len(simplex)
     whole, below = [], []
@@ -166,7 +169,7 @@ def _means(simplex: Simplex) -> list[Lanes]:
 
 
 def _products(simplex: Simplex) -> list[Lanes]:
-    """The means of the first function times each other one: over the whole simplex, then below the plane."""
+    """Return the means of the first function times each other one, and then the parts of them below the plane."""
 
     def means(simplex: Simplex) -> list[Lanes]:
         (w, *others), n = zip(*simplex, strict=True), len(simplex)
