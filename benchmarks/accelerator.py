@@ -15,9 +15,10 @@ from speed import bent_sheet
 from timing import set_up
 
 import jcoldice as jc
-from jcoldice.dynamics.advance import advance
+from jcoldice.dynamics.start import dynamics_of
 from jcoldice.dynamics.state import State, as_state
-from jcoldice.host.halves import OPTIONS
+from jcoldice.dynamics.step import adapt, move
+from jcoldice.host.programs import OPTIONS
 from jcoldice.loops import blocks
 from jcoldice.loops.forms import form
 from jcoldice.project.common import tasks
@@ -61,7 +62,9 @@ def main() -> None:
 
     def step(state: State, threshold: jax.Array) -> State:
         solver = jc.Solver(2 * CELLS, jc.Cosmology(), jc.Refinement(threshold), jc.TimeStep(expansion=1e-4))
-        return advance(state, solver, None, np.float64(1))[0]
+        dynamics = dynamics_of(solver, state)
+        state, _, pending = move(state, dynamics, np.float64(1))
+        return adapt(state, dynamics, pending)[0]
 
     with form(accelerator=True), patch("jax.lax.while_loop", while_loop), patch("jax.lax.fori_loop", fori_loop):
         traced = jax.jit(step, compiler_options=OPTIONS).trace(state, 1.0)

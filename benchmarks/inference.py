@@ -16,8 +16,7 @@ from runs import FIGURES, ROOT, main, slope
 from timing import best_seconds, set_up
 
 import jcoldice as jc
-from jcoldice.dynamics.growth import GrowthTable
-from jcoldice.dynamics.integrators import bullfrog
+from jcoldice.dynamics.integrators import BullFrog
 
 
 def transients(_: Path) -> None:
@@ -86,7 +85,7 @@ def reconstruction(_: Path) -> None:
     k, found = case["correlation"](case["found"])
     print("k", k.round(2), f"\nsheet: loss {case['result'].loss:.0f}", found.round(3), flush=True)
     times = jnp.geomspace(0.1, case["until"], 11)
-    steps = jax.vmap(partial(bullfrog, GrowthTable.of(case["cosmology"])))(times[:-1], times[1:], jnp.diff(times))
+    steps = jax.vmap(BullFrog(case["cosmology"], None, None).coefficients)(times[:-1], times[1:])
     for finer in 1, 2:
 
         def loss(noise: jax.Array, finer: int = finer) -> jax.Array:

@@ -16,7 +16,6 @@ from speed import bent_sheet
 from timing import best_seconds, set_up
 
 import jcoldice as jc
-from jcoldice.dynamics.forces import forces_on, prepare_gravity
 from jcoldice.dynamics.state import as_state
 from jcoldice.host.stepper import Stepper
 
@@ -74,7 +73,7 @@ def force(_: Path) -> None:
     def wave(cells: int) -> tuple:
         return (sheet := jc.sine_waves([0.4, 0], cells)), 4 * cells, sheet.displacement, slice(None)
 
-    pull = jax.jit(lambda sheet, solver: forces_on(sheet, solver, prepare_gravity(sheet, solver)).acceleration)
+    pull = jc.acceleration
     for case in wave, blob:
         for sheet, grid, exact, where in map(case, (16, 32, 64)):
             solvers = (jc.Solver(grid, gravitational_constant=1 / (4 * np.pi), scheme=scheme) for scheme in SCHEMES)

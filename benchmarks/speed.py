@@ -12,7 +12,7 @@ from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.halves import move, split
+from jcoldice.host.programs import compiled_adapt, compiled_move
 from jcoldice.host.stepper import Stepper
 
 #: By dimension: the cells and voxels a side of a smooth lattice, and of one about ten times as large.
@@ -45,10 +45,10 @@ def step_seconds(*steppers: Stepper) -> list[float]:
 
 def compiled_halves(stepper: Stepper) -> list[jax.stages.Compiled]:
     """It takes a step, to learn what the second half is given."""
-    rest = stepper.solver, None, np.float64(1)
-    first = move.lower(stepper.state, *rest).compile()
-    stepper.state, (*_, asked) = first(stepper.state, *rest)
-    return [first, split.lower(stepper.state, stepper.solver, asked).compile()]
+    rest = stepper.dynamics, np.float64(1)
+    first = compiled_move.lower(None, stepper.state, *rest).compile()
+    stepper.state, (_, pending) = first(stepper.state, *rest)
+    return [first, compiled_adapt.lower(None, stepper.state, stepper.dynamics, pending).compile()]
 
 
 def step_bytes(halves: list[jax.stages.Compiled]) -> int:

@@ -6,8 +6,9 @@ These names, with the members that the manual gives, are the public API. Whateve
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.evolve import evolve, record
 from jcoldice.dynamics.schedule import Schedule
-from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.errors import AccuracyWarning, InputError, RunError
 from jcoldice.fft_poisson.external import ChaoticPotential
 from jcoldice.host.balance import distribute
@@ -25,7 +26,14 @@ from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
 from jcoldice.io.vtk import export_vtk
 from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
-from jcoldice.measure.energy import kinetic_energy, phase_space_surface, potential_energy, total_mass
+from jcoldice.measure.energy import (
+    acceleration,
+    kinetic_energy,
+    phase_space_surface,
+    potential,
+    potential_energy,
+    total_mass,
+)
 from jcoldice.measure.flow import velocity_divergence, vorticity
 from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
 from jcoldice.measure.profile import radial_profile
@@ -63,6 +71,7 @@ __all__ = [
     "Status",
     "TimeStep",
     "Zoom",
+    "acceleration",
     "animate",
     "caustics",
     "combine",
@@ -83,6 +92,7 @@ __all__ = [
     "phase_space_surface",
     "plot_history",
     "plot_sheet",
+    "potential",
     "potential_energy",
     "power_spectrum",
     "project_simplices",

@@ -25,12 +25,12 @@ Vectors = Float[Array, "nodes dim"]
 
 
 def as_float(value: Number) -> Scalar:
-    """A traceable parameter, of one type however it was written, so that nothing compiles twice."""
+    """Give a parameter one type, however it was written, so that nothing compiles twice."""
     return jnp.asarray(value, jnp.result_type(float))
 
 
 class LeftOut(eqx.Module):
-    """Marks an option that the user left out, and that the solver's scheme therefore chooses.
+    """Marks an option that the user left out, and whose value depends on the scheme or on the other options.
 
     It is a pytree without leaves, so it passes through `jit`. JAX copies it, so test for it with `isinstance`.
     """
@@ -47,12 +47,8 @@ def given_or(option: Any, default: Any) -> Any:
     return default if isinstance(option, LeftOut) else option
 
 
-class Default(float):
-    """An argument that was left out. It has the paper's value, and gives way to that of another scheme."""
-
-
 def with_values(module: Any, **values: Any) -> Any:
-    """A copy of a frozen object, with static fields among those changed."""
+    """Copy a frozen object with some fields changed, without calling its constructor."""
     module = copy.copy(module)
     for name, value in values.items():
         object.__setattr__(module, name, value)

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.special import gammainc
 
 import jcoldice as jc
-from jcoldice.dynamics.forces import forces_on, prepare_gravity
+from jcoldice.dynamics.forces import total_force
+from jcoldice.dynamics.start import terms_of
 
 
 @jax.jit
 def forces(sheet, solver):
-    return forces_on(sheet, solver, prepare_gravity(sheet, solver))
+    return total_force(sheet, terms_of(solver, sheet))._replace(source=None)
 
 
 def blobs(centres, width, probes, periodic, cells=20):

@@ -58,7 +58,11 @@ def interface(members=lambda owner, member: True):
 
 
 def arguments(thing):
-    if not (inspect.isfunction(thing) or hasattr(thing, "__wrapped__") or dataclasses.is_dataclass(thing)):
+    if not (
+        inspect.isfunction(thing)
+        or hasattr(thing, "__wrapped__")
+        or (inspect.isclass(thing) and dataclasses.is_dataclass(thing))
+    ):
         return []
     return [
         "*" * (p.kind == p.KEYWORD_ONLY) + p.name + ("" if p.default is p.empty else f"={default_of(thing, p)!r}")
@@ -67,11 +71,13 @@ def arguments(thing):
 
 
 def default_of(thing, parameter):
-    """An option that is left to the scheme counts as the value that a default solver gives it."""
+    """An option that is left out counts as the value that it then gets, as from a default solver."""
     if repr(parameter.default) != "LEFT_OUT":
         return parameter.default
     if parameter.name == "centred":  # the releases wrote None for it, which must go on meaning the same
         return None if thing(centred=None) == thing() else parameter.default
+    if parameter.name == "sigma8":
+        return round(float(thing(jc.Cosmology(0.3)).sigma8()), 9)
     solver = jc.Solver(refinement=jc.Refinement())
     filled = {jc.TimeStep: solver.time_step, jc.Refinement: solver.refinement, jc.Projection: solver.projection}
     return np.asarray(getattr(filled[thing], parameter.name)).item()

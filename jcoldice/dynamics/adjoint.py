@@ -1,41 +1,47 @@
-"""Derivatives of a whole run, with its steps, splits and patches held fixed.
+"""The derivatives of a whole run, with its steps, splits and patches held fixed.
 
-Forward mode replays the run. Reverse mode runs it backward: the step is reversible and
-refinement only appends, so nothing is stored per step but its time and a count.
+Forward mode differentiates a replay. Reverse mode runs backward: a step can be undone and refinement only appends, so
+nothing is stored for a step but its time and a count. A name such as `of_u` is the cotangent of u.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_max
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from jcoldice.aliases import Count, Scalar, Vectors
 from jcoldice.dynamics.checkpoints import drift_between
-from jcoldice.dynamics.forces import forces_on, prepare_gravity
-from jcoldice.dynamics.integrators import Coefficients, coefficients
-from jcoldice.dynamics.loop import Run
-from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import Status
-from jcoldice.dynamics.step import step, step_back
-from jcoldice.loops.derivatives import only_varied, varying
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.dynamics.forces import total_force
+from jcoldice.dynamics.integrators import Coefficients, Kick
+from jcoldice.dynamics.loop import Options, Segment, row_of, run_segments
+from jcoldice.dynamics.own_functions import observe
+from jcoldice.dynamics.schedule import Schedule
+from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.step import Dynamics, drift, kick
+from jcoldice.loops.blocks import choose
+from jcoldice.loops.derivatives import call_with_derivatives, only_varied, varying
+from jcoldice.loops.forms import by_platform
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.refine.pruning import prune
 from jcoldice.refine.replay import Cotangent, undo_passes
 
-#: How far, in lattice cells, the way back may miss the way forward.
+#: The way back may miss the way forward by so many lattice cells.
 LARGEST_DRIFT = {"float64": 1e-6, "float32": 1e-2}
+_LOST = "the run could not be retraced backward, as in a chaotic system; give evolve more `checkpoints`"
 
 
 class Motion(NamedTuple):
-    """The fields of a sheet that have derivatives."""
+    """The fields of a sheet that have derivatives. In a cotangent, the weights are None unless they vary."""
 
-    displacement: Vectors
-    u: Vectors
-    weights: Float[Array, "simplices weights"]
-    time: Scalar
+    displacement: Any
+    u: Any
+    weights: Any
+    time: Any
 
     @classmethod
     def of(cls, sheet: Sheet) -> "Motion":
@@ -45,95 +51,183 @@ class Motion(NamedTuple):
         return sheet.replace(**self._asdict())
 
 
-class Causes(NamedTuple):
-    """All that a run is differentiated with respect to."""
+class Inputs(NamedTuple):
+    """The arguments of a run. It is differentiated with respect to all but the last two."""
 
     motion: Motion
-    solver: Solver
-    until: Scalar
+    observed: PyTree
+    dynamics: Dynamics
+    until: Any
+    state: State
+    replay: Schedule | None
+
+    def run(self, options: Options, again: tuple[Segment, Count] | None = None) -> tuple[State, Segment, Count]:
+        state = self.state.replace(sheet=self.motion.onto(self.state.sheet), observed=self.observed)
+        return run_segments(state, self.dynamics, self.until, self.replay, options, again)
 
 
-def push_forward(causes: Causes, first: Sheet, run: Run, tangents: Causes) -> Motion:
-    schedule, green = run.schedule, prepare_gravity(first, causes.solver)
-    assert schedule is not None
+@on_each_device
+def differentiable_run(
+    state: State, dynamics: Dynamics, until: Scalar, replay: Schedule | None, options: Options
+) -> tuple[State, Schedule | None]:
+    """Run to `until`, and return the last state and any schedule. Derivatives leave by its `sheet` and `observed`."""
+    # A CPU takes the members of a vmap in turn, since it is faster with one of them in its cache at a time.
+    members = partial(by_platform, in_turn=state.sheet.devices.size == 1)
+    run, pull_back = members(Inputs.run), members(_pull_back)
 
-    def replay(causes: Causes) -> Motion:
-        def advance(steps: Count, sheet: Sheet) -> Sheet:
-            end = schedule.time_after(steps + 1, causes.motion.time, causes.until)
-            moved = step(
-                schedule.with_patches(sheet, steps + 1), solver, green, coefficients(solver, sheet.time, end)
-            ).sheet
-            return schedule.redo(moved, steps, steps + 1)
+    def outputs(run: tuple[State, Segment, Count]) -> tuple[tuple, tuple]:
+        return (Motion.of(run[0].sheet), run[0].observed), (run[0], run[1].schedule if options.recording else None)
 
-        solver = causes.solver.replaying()
-        sheet = schedule.redo(causes.motion.onto(first).replace(reference=None), -1, 0)
-        return Motion.of(jax.lax.fori_loop(jnp.int32(0), unvmap_max(schedule.steps), advance, sheet))
+    @by_platform
+    def push_forward(inputs: Inputs, record: tuple[State, Segment, Count], tangents: Inputs) -> tuple:
+        whole = options.recording or inputs.replay is not None or not options.prunes(inputs.dynamics)
+        inputs = inputs._replace(replay=record[1].schedule if whole else None)
+        replayed = options._replace(recording=False, replay_each=not whole)
+        tangents = tangents._replace(replay=None)
+        function, moving = varying(lambda inputs: outputs(inputs.run(replayed))[0], inputs, tangents)
+        pushed = _spoiled(jax.jvp(function, (moving,), (tangents,))[1], record[0].status != Status.OK.value)
+        return pushed, jax.tree.map(jnp.zeros_like, eqx.filter(outputs(record)[1], eqx.is_inexact_array))
 
-    function, moving = varying(replay, causes, tangents)
-    return _spoiled(jax.jvp(function, (moving,), (tangents,))[1], run.state.status != Status.OK.value)
+    reversible = options._replace(reversible=True)
+    (motion, observed), rest = call_with_derivatives(
+        lambda inputs: outputs(run(inputs, options)),
+        push_forward,
+        lambda inputs, record, cotangents, varied: pull_back(inputs, record, *cotangents[0], varied, reversible),
+        Inputs(Motion.of(state.sheet), state.observed, dynamics, until, *jax.lax.stop_gradient((state, replay))),
+        recorded=lambda inputs: (outputs(record := run(inputs, reversible)), record),
+        effects=state.sheet.devices.effects,
+    )
+    state, schedule = jax.lax.stop_gradient(rest)
+    return state.replace(sheet=motion.onto(state.sheet), observed=observed), schedule
 
 
-def pull_back(causes: Causes, run: Run, cotangent: Motion, varied: Causes, throw: bool) -> Causes:
-    schedule, green = run.schedule, prepare_gravity(run.state.sheet, causes.solver)
-    assert schedule is not None
-    # The start time, the solver and the end time act in every step; the rest, through the sheet.
-    constants = causes.motion.time, causes.solver, causes.until
-    wanted = varied.motion.time, varied.solver, varied.until
+class _WayBack(NamedTuple):
+    """The sheet on its way back, the cotangents so far, and the largest miss of the way forward."""
 
-    def one_back(sheet: Sheet, bar: Cotangent, steps: Count) -> tuple[Sheet, Cotangent, PyTree]:
-        def timing(constants: PyTree) -> Coefficients:
-            start, solver, until = constants
-            return coefficients(solver, *(schedule.time_after(n, start, until) for n in (steps - 1, steps)))
+    sheet: Sheet
+    of_motion: Motion
+    of_constants: PyTree  # The constants are the segment's start, the dynamics and the end time.
+    drift: Scalar
 
-        def forces_at(sheet: Sheet) -> tuple[Vectors, Callable]:
-            def acceleration(inputs: PyTree) -> Vectors:
-                displacement, time, weights, solver = inputs
-                moved = sheet.replace(displacement=displacement, time=time, weights=weights)
-                return forces_on(schedule.with_patches(moved, steps), solver.replaying(), green).acceleration
 
-            place = sheet.displacement, sheet.time
-            return jax.vjp(
-                *varying(acceleration, (*place, sheet.weights, causes.solver), (*place, bar.weights, varied.solver))
-            )
+def _pull_back(
+    inputs: Inputs, record: tuple, of_motion: Motion, of_observed: PyTree, varied: Inputs, options: Options
+) -> Inputs:
+    """Go back through the segments, the last one first."""
+    (ended, kept, count), wanted = record, (varied.motion.time, varied.dynamics, varied.until)
+    back_through = partial(_segment_back, inputs, wanted, inputs.dynamics.observer and of_observed)
+    of_motion = of_motion._replace(weights=None if varied.motion.weights is None else of_motion.weights)
+    nothing = jax.tree.map(jnp.zeros_like, (wanted, ended.sheet.time))
+    way = _WayBack(ended.sheet.replace(reference=None), of_motion, *nothing)
 
-        by, pull_timing = jax.vjp(*varying(timing, constants, wanted))
-        sheet, earlier, by_bar, solver_bar = step_back(sheet, bar, forces_at, by)
-        ((start_bar, by_timing, until_bar),) = pull_timing(by_bar)
-        return sheet, earlier, (start_bar, _sum(solver_bar, by_timing), until_bar)
+    def through_ring(loop: tuple[Count, Segment, _WayBack]) -> tuple[Count, Segment, _WayBack]:
+        (count, ring, way), slots = loop, len(kept.start)
+        latest = jnp.minimum(count, slots)
+        way = jax.lax.fori_loop(
+            jnp.int32(0), latest, lambda i, w: back_through(row_of(ring, (count - 1 - i) % slots), w), way
+        )
+        # The ring has lost the earlier segments of a long run, so the run is made again as far as the last of those.
+        complete = options.recording or inputs.replay is not None
+        return count - latest, ring if complete else inputs.run(options, (ring, count - latest))[1], way
 
-    def unrefine(sheet: Sheet, bar: Cotangent, steps: Count | int) -> tuple[Sheet, Cotangent]:
-        return undo_passes(sheet, bar, schedule.lineage, schedule.passes_after(steps), schedule.passes_after(steps - 1))
-
-    def retreat(index: Count, loop: tuple) -> tuple:
-        sheet, bar, totals, drift = loop
-        if run.checkpoints is not None:
-            sheet, drift = run.checkpoints.correct(sheet, most - index, drift)
-        sheet, bar, gained = one_back(*unrefine(sheet, bar, most - index), most - index)
-        return sheet, bar, _sum(totals, gained), drift
-
-    most, last = unvmap_max(schedule.steps), run.state.sheet.replace(reference=None)
-    bar = Cotangent(cotangent.displacement, cotangent.u, None if varied.motion.weights is None else cotangent.weights)
-    loop = last, bar, jax.tree.map(jnp.zeros_like, wanted), jnp.zeros_like(last.time)
-    sheet, bar, (start_bar, solver_bar, until_bar), drift = jax.lax.fori_loop(jnp.int32(0), most, retreat, loop)
-    sheet, bar = unrefine(sheet, bar, 0)
-    drift = jnp.maximum(drift, drift_between(sheet, causes.motion.displacement))
-    drifted = sheet.devices.any(~(drift < LARGEST_DRIFT[causes.solver.precision]))
-    if until_bar is not None:
-        until_bar += jnp.where(schedule.early, 0, cotangent.time)
-    if start_bar is not None:
-        start_bar += jnp.where(schedule.early & (schedule.steps == 0), cotangent.time, 0)
-    pulled = Causes(Motion(*bar, start_bar), solver_bar, until_bar)  # type: ignore[arg-type]
+    if options.prunes(inputs.dynamics):
+        way = jax.lax.while_loop(lambda loop: loop[0] > 0, through_ring, (count, kept, way))[2]
+    else:
+        way = back_through(kept, way)
+    drift = jnp.maximum(way.drift, drift_between(way.sheet, inputs.motion.displacement))
+    drifted, ok = way.sheet.devices.any(~(drift < LARGEST_DRIFT[drift.dtype.name])), ended.status == Status.OK.value
+    _, of_dynamics, of_until = way.of_constants
+    pulled = varied._replace(motion=way.of_motion, observed=of_observed, dynamics=of_dynamics, until=of_until)
     pulled = only_varied(pulled, varied)
-    if throw:
-        message = "the run could not be retraced backward, as in a chaotic system; give evolve more `checkpoints`"
-        pulled = eqx.error_if(pulled, drifted & (run.state.status == Status.OK.value), message)
-    return _spoiled(pulled, drifted | (run.state.status != Status.OK.value))
+    return _spoiled(eqx.error_if(pulled, drifted & ok, _LOST) if options.throw else pulled, drifted | ~ok)
 
 
-def _sum(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, a, b)
+def _segment_back(inputs: Inputs, wanted: PyTree, of_observed: PyTree, segment: Segment, way: _WayBack) -> _WayBack:
+    """Undo the pruning that ended a segment, and then its steps."""
+    schedule, last, rule = segment.schedule, segment.last, inputs.dynamics.refinement
+    assert schedule is not None
+    if last is not None and rule is not None:
+
+        def after_pruning(motion: Motion) -> Motion:
+            sheet = prune(motion.onto(last), rule, segment.paused, schedule.pruning)[0]
+            return only_varied(Motion.of(sheet), way.of_motion)
+
+        after, pull = jax.vjp(*varying(after_pruning, Motion.of(last), way.of_motion))
+        drift = jnp.maximum(way.drift, drift_between(way.sheet, after.displacement))
+        way = _WayBack(last, pull(way.of_motion)[0], way.of_constants, drift)
+
+    def unrefined(way: _WayBack, step: Count | int) -> _WayBack:
+        passes = schedule.passes_after(step), schedule.passes_after(step - 1)
+        sheet, cotangent = undo_passes(way.sheet, Cotangent(*way.of_motion[:3]), schedule.lineage, *passes)
+        return way._replace(sheet=sheet, of_motion=Motion(*cotangent, way.of_motion.time))
+
+    def retreat(index: Count, way: _WayBack) -> _WayBack:
+        step, (sheet, _, _, drift) = most - index, way
+        if segment.checkpoints is not None:
+            sheet, drift = segment.checkpoints.correct(sheet, step, drift)
+        way = unrefined(way._replace(sheet=sheet, drift=drift), step)
+        constants = segment.start, inputs.dynamics, inputs.until
+        return _step_back(way, schedule, step, partial(_transposed, constants, wanted), of_observed)
+
+    most = unvmap_max(schedule.steps)
+    way = unrefined(jax.lax.fori_loop(jnp.int32(0), most, retreat, way), 0)
+    of_start, *rest = way.of_constants
+    if of_start is None:
+        return way
+    of_motion = way.of_motion._replace(time=way.of_motion.time + of_start)
+    return way._replace(of_motion=of_motion, of_constants=(jnp.zeros_like(of_start), *rest))
 
 
-def _spoiled(derivatives: PyTree, failed: Array) -> PyTree:
+def _transposed(constants: PyTree, wanted: PyTree, function: Callable, values: PyTree, like: PyTree) -> tuple:
+    """Evaluate `function(values, *constants)`. Return also its transpose in whatever `like` and `wanted` hold."""
+    result, pull = jax.vjp(*varying(lambda both: function(both[0], *both[1]), (values, constants), (like, wanted)))
+    return result, lambda cotangent: pull(cotangent)[0]
+
+
+def _step_back(way: _WayBack, schedule: Schedule, step: Count, transposed: Callable, of_observed: PyTree) -> _WayBack:
+    """Undo the drift, the kick and the drift of one step, and carry the cotangents through them."""
+    after, of_after, of_constants, _ = way
+
+    def timing(_: None, start: Scalar, dynamics: Dynamics, until: Scalar) -> Coefficients:
+        return dynamics.integrator.coefficients(*(schedule.time_after(n, start, until) for n in (step - 1, step)))
+
+    def acceleration_of(motion: Motion, _: Scalar, dynamics: Dynamics, __: Scalar) -> Vectors:
+        return total_force(schedule.with_patches(motion.onto(after), step), dynamics.replaying().terms).acceleration
+
+    def observation(motions: tuple[Motion, Motion], _: Scalar, dynamics: Dynamics, __: Scalar) -> PyTree:
+        return observe(dynamics.observer, *(motion.onto(after) for motion in motions))
+
+    by, pull_timing = transposed(timing, None, None)
+    middle = drift(after, -by.second_drift).replace(time=by.middle)
+    acceleration, pull_force = transposed(acceleration_of, Motion.of(middle), of_after)
+    before = kick(middle, acceleration, Kick(1 / by.kick.kept, -by.kick.pull / by.kick.kept))
+    before = drift(before, -by.first_drift).replace(time=by.start)
+
+    seen_before = jax.tree.map(jnp.zeros_like, of_after)
+    if of_observed is not None:
+        ends = Motion.of(before), Motion.of(after.replace(time=by.end))
+        seen = transposed(observation, ends, (of_after, of_after))[1](of_observed)
+        (seen_before, seen_after), by_observer = choose(by.end > by.start, seen, jax.tree.map(jnp.zeros_like, seen))
+        of_after, of_constants = _sum(of_after, seen_after), _sum(of_constants, by_observer)
+    of_u = of_after.u + by.second_drift * of_after.displacement
+    of_middle, by_force = pull_force(by.kick.pull * of_u)
+    of_x, _, of_weights, _ = _sum(of_after, of_middle)
+    of_by = jax.tree.map(jnp.zeros_like, by)._replace(
+        middle=of_middle.time,
+        end=of_after.time,
+        first_drift=jnp.sum(of_x * before.u),
+        kick=Kick(jnp.sum(of_u * before.u), jnp.sum(of_u * acceleration)),
+        second_drift=jnp.sum(of_after.displacement * after.u),
+    )
+    of_before = Motion(of_x, by.kick.kept * of_u + by.first_drift * of_x, of_weights, jnp.zeros_like(by.start))
+    of_constants = _sum(of_constants, by_force, pull_timing(of_by)[1])
+    return _WayBack(before, _sum(of_before, seen_before), of_constants, way.drift)
+
+
+def _sum(*trees: PyTree) -> PyTree:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
+
+
+def _spoiled(derivatives: PyTree, failed: Any) -> PyTree:
     """A derivative has no status of its own to say that it is wrong, so it says so with NaN."""
-    return jax.tree.map(lambda d: jnp.where(failed, jnp.nan, d), derivatives)
+    return jax.tree.map(lambda derivative: jnp.where(failed, jnp.nan, derivative), derivatives)

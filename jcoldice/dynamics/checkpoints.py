@@ -21,6 +21,7 @@ class Checkpoints(Replaceable):
         return cls(jnp.full(slots, -1, jnp.int32), empty, empty)
 
     def noting(self, sheet: Sheet, steps: Count, share: Scalar) -> "Checkpoints":
+        """Keep a copy of the nodes, if the slot for this share of the run's time is still empty."""
         slots = len(self.steps)
         slot = jnp.floor(share * (slots + 1)).astype(jnp.int32) - 1
         due = (slot >= 0) & (slot < slots) & (self.steps[slot] < 0)
@@ -33,7 +34,7 @@ class Checkpoints(Replaceable):
         return when(due, write, self)
 
     def correct(self, sheet: Sheet, steps: Count, drift: Scalar) -> tuple[Sheet, Scalar]:
-        """The sheet as it truly was after so many steps, if that was kept, and the largest drift so far."""
+        """Reset the sheet to its copy after so many steps, if there is one, and update the largest drift so far."""
         kept, slot = (self.steps == steps).any(), jnp.argmax(self.steps == steps)
 
         def read(both: tuple[Sheet, Scalar]) -> tuple[Sheet, Scalar]:
@@ -46,6 +47,6 @@ class Checkpoints(Replaceable):
 
 
 def drift_between(sheet: Sheet, displacement: Vectors) -> Scalar:
-    """The largest miss of a live node, in lattice cells."""
+    """Return the largest distance of a live node from these displacements, in lattice cells."""
     miss = jnp.where(sheet.node_mask[:, None], jnp.abs(sheet.displacement - displacement), 0)
     return miss.max() / min(sheet.lattice.spacing)

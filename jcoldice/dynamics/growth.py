@@ -1,4 +1,4 @@
-"""The growing modes in a table, made once for a run. Its entries do not depend on where the run starts or ends."""
+"""The growing modes in a table, made once for a run. The entries do not depend on where the run starts or ends."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jcoldice.aliases import Flag, Scalar
 from jcoldice.cosmology import Cosmology, early_modes, growth_rates, runge_kutta
 
-#: In ln a. Before the first entry, there is only matter and radiation.
+#: These are in ln a. Before the first entry, there is only matter and radiation.
 _FIRST, _LAST, _STEP = -13, 3, 1 / 16
 #: As a closed universe nears its halt, matter's share of H^2 grows without bound. The table stops at this much,
 #: and where dark energy's drag is too strong for its steps.
@@ -19,8 +19,10 @@ _MOST_MATTER, _MOST_DRAG = 20, 32
 
 
 class Modes(NamedTuple):
-    first: Array  # D
-    second: Array  # E
+    """The growing modes of equations F.9 and F.10."""
+
+    first: Array  # D, the first growing mode
+    second: Array  # E, the second
     first_speed: Array  # dD / d(tau)
     second_slope: Array  # dE / dD
 
@@ -46,6 +48,7 @@ class GrowthTable(eqx.Module):
         return GrowthTable(cosmology, *jax.lax.scan(advance, early_modes(cosmology, jnp.exp(log_a[0]), 2), log_a)[1])
 
     def covers(self, a: Scalar) -> Flag:
+        """Say whether the table can be trusted at this scale factor."""
         early = (a < np.exp(_FIRST + 1).item()) & (self.cosmology.omega_r > 0)
         return ~early & (a < np.exp(_LAST).item()) & _is_mild(self.cosmology, a, 4)
 
@@ -56,7 +59,7 @@ class GrowthTable(eqx.Module):
         return Modes(scale * first, scale**2 * second, speed, scale * second_slope / first_slope)
 
     def time_of(self, growth: Scalar) -> Scalar:
-        """The scale factor at which the first mode is so large: a linear guess, and one step of Newton's."""
+        """Find the scale factor at which the first mode is so large, by a linear guess and one Newton step."""
         log_a, values = _entries(growth.dtype), jax.lax.stop_gradient(self.values)
         known = jax.lax.stop_gradient(self.cosmology)._early_growth(jnp.exp(log_a)) * values[:, 0]
         a = jnp.exp(jnp.interp(jax.lax.stop_gradient(jnp.log(growth)), jnp.log(known), log_a))
@@ -64,7 +67,7 @@ class GrowthTable(eqx.Module):
         return a * (growth / (self.cosmology._early_growth(a) * first)) ** (first / first_slope)
 
     def _scaled(self, a: Float[Array, "*a"]) -> Float[Array, "4 *a"]:
-        """Hermite's cubic between the two nearest entries."""
+        """Interpolate by Hermite's cubic between the two nearest entries."""
         place = jnp.clip((jnp.log(a) - _FIRST) / _STEP, 0, len(self.values) - 1)
         index = jnp.minimum(place.astype(jnp.int32), len(self.values) - 2)
         t = (place - index.astype(a.dtype))[..., None]

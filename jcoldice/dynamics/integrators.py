@@ -1,25 +1,33 @@
-"""An integrator is a function from two times to the coefficients of one step."""
+"""An integrator says how long a step may be, and gives the coefficients of its drifts and its kick.
+
+Time is the scale factor with expansion, and t without.
+"""
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
-from jcoldice.aliases import Scalar
+from jcoldice.aliases import Number, Scalar
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.growth import GrowthTable
-from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.state import Energy, State
+from jcoldice.dynamics.time_step import TimeStep, velocity_range
 from jcoldice.loops.blocks import choose
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet
 
 
 class Kick(NamedTuple):
-    """u becomes `kept` u + `pull` acceleration."""
+    """A kick turns the velocity u into `kept` u + `pull` acceleration."""
 
     kept: Scalar
     pull: Scalar
 
 
 class Coefficients(NamedTuple):
-    """Times are the scale factor with expansion, and `dt` is supercomoving. A drift adds so many times u to x."""
+    """The numbers of one step. `dt` is supercomoving with expansion, and a drift adds so many times u to x."""
 
     start: Scalar
     middle: Scalar
@@ -28,54 +36,139 @@ class Coefficients(NamedTuple):
     first_drift: Scalar
     kick: Kick
     second_drift: Scalar
-    half_kick: Kick  # gives the velocity at `middle`, for the energy
+    half_kick: Kick  # This one gives the velocity at `middle`, for the kinetic energy.
 
     def turned_back(self) -> "Coefficients":
-        """With a second half that only undoes the first."""
+        """Return the step whose second half only undoes the first."""
         no_kick = Kick(jnp.ones_like(self.dt), jnp.zeros_like(self.dt))
         return self._replace(end=self.start, kick=no_kick, second_drift=-self.first_drift)
 
 
-def coefficients(solver: Solver, start: Scalar, end: Scalar) -> Coefficients:
-    plain = leapfrog(solver.cosmology, start, end)
-    if solver.growth is None:
-        return plain
-    return choose(solver.growth.covers(end) & (end > start), bullfrog(solver.growth, start, end, plain.dt), plain)
+class Leapfrog(eqx.Module):
+    """The paper's integrator. Without `limits`, a step goes the whole way to the time that it is given."""
+
+    cosmology: Cosmology | None
+    limits: TimeStep | None
+    grid: Grid | None = eqx.field(static=True)
+
+    def coefficients(self, start: Scalar, end: Scalar) -> Coefficients:
+        """Return the coefficients of equations 21 to 23."""
+        dt = end - start if self.cosmology is None else self.cosmology.interval(start, end)
+        middle, one = self._after(start, dt / 2), jnp.ones_like(start)
+        return Coefficients(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2))
+
+    def next_time(self, state: State, until: Scalar) -> Scalar:
+        """Return the end of the longest step allowed, or exactly `until` if that comes first."""
+        if (limits := self.limits) is None:
+            return until
+        now = state.sheet.time
+        if limits.fixed is not None:
+            end = self._after(now, limits.fixed)
+        else:
+            end = self._within_expansion(state, limits, self._longest_step(state.sheet, limits, state.stiffness), until)
+        # The slack keeps the rounding in a sum of fixed steps from leaving a last sliver of a step.
+        return jnp.where(end + 1e-6 * (end - now) >= until, until, end)
+
+    def after_drift(self, now: Scalar, by: Scalar) -> Scalar:
+        """Return the time at which nodes that only drift will have moved by so many times their present u."""
+        return self._after(now, by)
+
+    def unresolved(self, stiffness: Scalar, time: Scalar) -> Scalar:
+        """Return the part of the forces' stiffness that the steps must be short enough for."""
+        return stiffness
+
+    def expansion_work(self, before: Energy, after: Energy) -> Number:
+        """Integrate the sheet's own potential energy over ln a, from one mid-step to the next (equation F.20)."""
+        if self.cosmology is None:
+            return 0.0
+        # This mean is exact to third order for the power laws of linear growth.
+        old, new, span = before.self_gravity, after.self_gravity, jnp.log(after.time / before.time)
+        return span * ((old + new) / 6 + 2 / 3 * jnp.sign(new) * jnp.sqrt(jnp.abs(old * new)))
+
+    def _after(self, now: Scalar, dt: Scalar) -> Scalar:
+        return now + dt if self.cosmology is None else self.cosmology.after(now, dt)
+
+    def _longest_step(self, sheet: Sheet, limits: TimeStep, stiffness: Scalar) -> Scalar:
+        """Apply the dynamical limit and the CFL condition (equations 31, 32 and F.15)."""
+        dt = jnp.minimum(limits.dynamical / jnp.sqrt(stiffness), jnp.inf if limits.longest is None else limits.longest)
+        if self.grid is None or limits.cfl is None:
+            return dt
+        speed = jnp.maximum(*map(jnp.abs, velocity_range(sheet)))
+        return jnp.minimum(dt, limits.cfl / (speed / np.array(self.grid.spacing, dt.dtype)).max())
+
+    def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
+        """Return the end of a step of `dt`, or of a shorter one if the universe expands too much (equation F.16)."""
+        now = state.sheet.time
+        if self.cosmology is not None:
+            dt = jnp.minimum(dt, limits.expansion / (now**2 * self.cosmology.hubble(now)))
+        return self._after(now, dt)
 
 
-def leapfrog(cosmology: Cosmology | None, start: Scalar, end: Scalar) -> Coefficients:
-    """The paper's."""
-    dt, middle, one = end - start, (start + end) / 2, jnp.ones_like(start)
-    if cosmology is not None:
-        dt = cosmology.interval(start, end)
-        middle = cosmology.after(start, dt / 2)
-    return Coefficients(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2))
+class StrainLimitedLeapfrog(Leapfrog):
+    """A leapfrog that needs no CFL condition, since it counts the sheet's rate of strain as a dynamical rate."""
+
+    def _longest_step(self, sheet: Sheet, limits: TimeStep, stiffness: Scalar) -> Scalar:
+        assert self.grid is not None
+        # However weak gravity is, it changes as the sheet deforms. A sine wave would deform at this rate.
+        low, high = velocity_range(sheet)
+        strain = ((high - low) * (np.pi / np.array(self.grid.box)).astype(low.dtype)).max()
+        return super()._longest_step(sheet, limits, stiffness + strain**2)
 
 
-def bullfrog(growth: GrowthTable, start: Scalar, end: Scalar, dt: Scalar) -> Coefficients:
-    """Rampf, List and Hahn's (2024): a leapfrog in the growth factor D, each step of which agrees with second-order
-    perturbation theory. The velocity v = dx / dD becomes alpha v + (1 - alpha) A / D, with div A = -delta.
+class BullFrog(Leapfrog):
+    """The integrator of Rampf, List and Hahn (2024), which is a leapfrog in the growth factor D.
+
+    Each step agrees with second-order perturbation theory. Where the table of growth ends, the paper's steps take over.
     """
-    old, new = growth.at(start), growth.at(end)
-    half = (new.first - old.first) / 2
-    factor = old.first + half
-    lag = (old.second + half * old.second_slope) / factor - factor
-    forgotten = (old.second_slope - new.second_slope) / (old.second_slope - lag)  # 1 - alpha
-    middle = growth.time_of(factor)
-    per_acceleration = 1 / (1.5 * growth.cosmology.omega_m * middle * factor)
 
-    def kick(share: Scalar, speed: Scalar) -> Kick:
-        return Kick((1 - share) * speed / old.first_speed, share * speed * per_acceleration)
+    cosmology: Cosmology
+    growth: GrowthTable
 
-    whole, halfway = kick(forgotten, new.first_speed), kick(forgotten / 2, growth.at(middle).first_speed)
-    return Coefficients(start, middle, end, dt, half / old.first_speed, whole, half / new.first_speed, halfway)
+    def __init__(self, cosmology: Cosmology, limits: TimeStep | None, grid: Grid | None) -> None:
+        self.cosmology, self.limits, self.grid, self.growth = cosmology, limits, grid, GrowthTable.of(cosmology)
 
+    def coefficients(self, start: Scalar, end: Scalar) -> Coefficients:
+        """The velocity v = dx / dD becomes alpha v + (1 - alpha) A / D, where div A = -delta."""
+        plain, old, new = super().coefficients(start, end), self.growth.at(start), self.growth.at(end)
+        half = (new.first - old.first) / 2
+        factor = old.first + half
+        lag = (old.second + half * old.second_slope) / factor - factor
+        forgotten = (old.second_slope - new.second_slope) / (old.second_slope - lag)  # This is 1 - alpha.
+        middle = self.growth.time_of(factor)
+        per_acceleration = 1 / (1.5 * self.cosmology.omega_m * middle * factor)
 
-def after_drift(solver: Solver, now: Scalar, by: Scalar) -> Scalar:
-    """The time at which nodes that only drift will have moved by so many times their present u."""
-    plain = now + by if solver.cosmology is None else solver.cosmology.after(now, by)
-    if solver.growth is None:
-        return plain
-    modes = solver.growth.at(now)
-    later = solver.growth.time_of(modes.first + by * modes.first_speed)
-    return jnp.where(solver.growth.covers(now) & (by > 0), later, plain)
+        def kick(share: Scalar, speed: Scalar) -> Kick:
+            return Kick((1 - share) * speed / old.first_speed, share * speed * per_acceleration)
+
+        whole, halfway = kick(forgotten, new.first_speed), kick(forgotten / 2, self.growth.at(middle).first_speed)
+        own = Coefficients(start, middle, end, plain.dt, half / old.first_speed, whole, half / new.first_speed, halfway)
+        return choose(self.growth.covers(end) & (end > start), own, plain)
+
+    def after_drift(self, now: Scalar, by: Scalar) -> Scalar:
+        modes = self.growth.at(now)
+        later = self.growth.time_of(modes.first + by * modes.first_speed)
+        return jnp.where(self.growth.covers(now) & (by > 0), later, self._after(now, by))
+
+    def unresolved(self, stiffness: Scalar, time: Scalar) -> Scalar:
+        """The steps are exact for the growth that the mean density drives, so only the contrast counts."""
+        return jnp.maximum(stiffness - 1.5 * self.cosmology.omega_m * time, 0)
+
+    def expansion_work(self, before: Energy, after: Energy) -> Scalar:
+        """Steps are long where the energy follows linear theory's a D^2, so only the rest is taken as linear in a."""
+        span = jnp.log(after.time / before.time)
+        roots, weights = (x.astype(span.dtype) for x in np.polynomial.legendre.leggauss(4))
+        logs = span * ((1 + np.append([-1, 1], roots)) / 2).astype(span.dtype)
+        a = before.time * jnp.exp(logs)
+        shape = a * self.growth.at(a).first ** 2
+        share = jnp.expm1(logs[2:]) / jnp.where(span == 0, 1, jnp.expm1(span))
+        rest = (1 - share) * before.self_gravity / shape[0] + share * after.self_gravity / shape[1]
+        return span / 2 * jnp.sum(weights * shape[2:] * rest)
+
+    def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
+        """The error goes as the contrast times the square of the growth. Past a contrast of 1, the grid's is larger."""
+        now = state.sheet.time
+        contrast = jnp.minimum(state.stiffness / (1.5 * self.cosmology.omega_m * state.energy.time), 1)
+        # A step that takes D to 3.2 times itself forgets the velocity, and cannot be undone.
+        growth = jnp.minimum(jnp.minimum(limits.expansion, 1), limits.dynamical / (6 * contrast))
+        last = jnp.minimum(now * (1 + growth), until)
+        return jnp.where(dt < self.cosmology.interval(now, last), self._after(now, dt), last)

@@ -1,57 +1,112 @@
 """What a run settles before its first step."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jcoldice.aliases import Scalar, with_values
-from jcoldice.dynamics.growth import GrowthTable
-from jcoldice.dynamics.pruned import prunable
+from jcoldice.aliases import Scalar, as_float, with_values
+from jcoldice.dynamics.forces import ExternalPotential, OwnForce, Term, total_force
+from jcoldice.dynamics.gravity import gravity_terms
+from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import State
-from jcoldice.fft_poisson.external import strongest_tide
+from jcoldice.dynamics.state import State, as_state
+from jcoldice.dynamics.step import Dynamics
+from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.loops.forms import by_platform
 from jcoldice.mesh_arrays.integrals import kinetic_energy, mean_square_strain, total_mass
-from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.refine.options import Automatic
+from jcoldice.refine.pruning import prunable
 
-#: The automatic threshold, over the phase-space area of a cell by a voxel as the sheet first folds.
-_SHARE = {2: 0.5, 3: 0.5}
+
+def runnable(start: Sheet | State, solver: Solver, until: Any, listed: bool = False) -> tuple[State, Solver, Any]:
+    """Check the arguments of a run, and return them settled. If `listed`, `until` is a list of times."""
+    state, until = solver.rounded((as_state(start), as_float(until)))
+    require_finite("until", until)
+    now = state.sheet.time
+    if until.ndim != listed:
+        raise InputError("until must be one time; for several, give evolve a function of the state to `save`")
+    if listed and is_concrete(until) and (np.diff(np.asarray(until)) < 0).any():
+        raise InputError(f"the times must rise, but are {until}; sort them, and give scale factors, not redshifts")
+    if is_concrete((now, until)) and (first := float(np.min(np.asarray(until)))) < float(now):
+        raise InputError(f"the run cannot end at {first:g}, before the sheet's time, {float(now):g}")
+    if solver.cosmology is not None:
+        solver.cosmology.require_expansion(until)
+        if is_concrete(now) and float(now) <= 0:
+            raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
+    state, solver = settled(state, solver)
+    if isinstance(start, State) and solver.time_step.fixed is None:
+        state = _with_stiffness_renewed(state, solver)
+    return state, solver, until
 
 
 def settled(state: State, solver: Solver) -> tuple[State, Solver]:
-    """Both in the solver's precision, and with all that a step needs. Settling them again changes nothing."""
+    """Round both to the solver's precision, and give the state all that a step needs. A second call changes nothing."""
     state, solver = solver.rounded((state, solver))
-    sheet = state.sheet.replace(centred=solver.centres, patches=_patches(state.sheet, solver))
-    state = prunable(state.replace(sheet=sheet), solver)
-    if solver.scheme == "accurate" and solver.self_gravity and solver.cosmology is not None:
-        solver = with_values(solver, growth=GrowthTable.of(solver.cosmology))
-    if solver.refinement is not None and solver.refinement.automatic:
-        if state.threshold is None:
-            state = state.replace(threshold=automatic_threshold(state.sheet, solver))
-        solver = with_values(solver, refinement=with_values(solver.refinement, threshold=state.threshold))
+    sheet, rule, grid = state.sheet, solver.refinement, solver.grid_over(state.sheet)
+    patches = solver.zoom.first_patches(grid, sheet.q.dtype) if solver.zoom and grid else None
+    if patches and sheet.patches and sheet.patches.layout == patches.layout:
+        patches = sheet.patches
+    sheet = sheet.replace(centred=solver.projection.centred, patches=patches)
+    state = state.replace(sheet=prunable(sheet, rule) if rule else sheet)
+    if rule is not None and isinstance(rule.threshold, Automatic) and state.threshold is None:
+        state = state.replace(threshold=_measured(_automatic_threshold, state.sheet, solver))
+    if solver.observer is not None:
+        shapes = with_closures(solver, state.sheet).observer.results  # type: ignore[union-attr]
+        zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, solver.precision), shapes)
+        if state.observed is not None and jax.tree.map(jnp.shape, state.observed) != jax.tree.map(jnp.shape, zeros):
+            raise InputError("the state holds the sum of another observer; start anew with replace(observed=None)")
+        state = state.replace(observed=zeros if state.observed is None else state.observed)
     return state, solver
 
 
-def _patches(sheet: Sheet, solver: Solver) -> Patches | None:
-    """The sheet's own, if they are of this solver's kind."""
-    if solver.zoom is None or (grid := solver.grid_over(sheet)) is None:
-        return None
-    own, first = sheet.patches, solver.zoom.first_patches(grid, sheet.q.dtype)
-    return own if own is not None and own.layout == first.layout else first
+def dynamics_of(solver: Solver, state: State) -> Dynamics:
+    """Make the parts that the solver has chosen, for a settled state."""
+    rule, sheet = solver.refinement, state.sheet
+    if rule is not None and isinstance(rule.threshold, Automatic):
+        rule = with_values(rule, threshold=state.threshold)
+    integrator = solver.parts.integrator(solver.cosmology, solver.time_step, solver.grid_over(sheet))
+    return Dynamics(terms_of(solver, sheet), integrator, rule, solver.observer)
+
+
+def terms_of(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
+    external = [] if solver.external is None else [ExternalPotential(solver.external)]
+    return *gravity_terms(solver, sheet), *external, *map(OwnForce, solver.forces)
+
+
+def _with_stiffness_renewed(state: State, solver: Solver) -> State:
+    """Keep a run that goes on with a new force from taking one giant step, by the limit of the forces that it had.
+
+    A stiffness that is over half of the present one stays, so that stopping and going on changes no step.
+    """
+    if not (is_concrete(state.stiffness) and state.stiffness == 0):  # Otherwise, there has been no gravity so far.
+        solver = with_values(solver, self_gravity=False, zoom=None)
+    if not (solver.self_gravity or solver.external or solver.forces):
+        return state
+    now = _measured(_stiffness, state.sheet, solver)
+    return state.replace(stiffness=state.stiffness + jnp.where(state.stiffness < now / 2, now, 0))
 
 
 @eqx.filter_jit
-def automatic_threshold(sheet: Sheet, solver: Solver) -> Scalar:
-    arrays, rest = eqx.partition((sheet, solver.for_sheet(sheet)), eqx.is_array)
-    return by_platform(_threshold)(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
+def _measured(measure: Any, sheet: Sheet, solver: Solver) -> Scalar:
+    """Evaluate `measure(sheet, solver)` on the sheet's devices, with no derivative."""
+    arrays, rest = eqx.partition((sheet, with_closures(solver, sheet)), eqx.is_array)
+    return by_platform(on_each_device(measure))(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
 
-@on_each_device
-def _threshold(sheet: Sheet, solver: Solver) -> Scalar:
-    """A cell's side, times the difference of velocity across a voxel. Each cause of strain adds its rate squared."""
+def _stiffness(sheet: Sheet, solver: Solver) -> Scalar:
+    return total_force(sheet, terms_of(solver, sheet)).stiffness
+
+
+def _automatic_threshold(sheet: Sheet, solver: Solver) -> Scalar:
+    """Return half of a cell's side times the difference of velocity across a voxel, as the sheet first folds.
+
+    It stands for the right side of equation 38. Each source of strain adds the square of its rate.
+    """
     lattice, grid, mass = sheet.lattice, solver.grid_over(sheet) or sheet.lattice, total_mass(sheet)
     squared = mean_square_strain(sheet, sheet.u) + 2 * kinetic_energy(sheet) / (mass * max(grid.box) ** 2)
     if solver.cosmology is not None:
@@ -59,10 +114,9 @@ def _threshold(sheet: Sheet, solver: Solver) -> Scalar:
         squared += solver.cosmology.omega_m * jnp.maximum(sheet.time, jnp.minimum(folding, 1))
     elif solver.self_gravity:
         squared += 4 * math.pi * solver.gravitational_constant * mass / math.prod(lattice.box)
-    if solver.external is not None:
-        squared += sheet.devices.max(strongest_tide(solver.external, sheet.x, sheet.node_count))
+    squared += _stiffness(sheet, with_values(solver, self_gravity=False, zoom=None))
     area = (lattice.voxel_volume * grid.voxel_volume) ** (1 / sheet.dim)
-    threshold = _SHARE[sheet.dim] * area * jnp.sqrt(jnp.where(squared > 0, squared, 1))
-    # To two digits, so that it does not depend on the order of sums, nor therefore on the devices.
+    threshold = area / 2 * jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    # Only two digits are kept, so that it does not depend on the order of sums, nor therefore on the devices.
     unit = 10 ** jnp.ceil(1 - jnp.log10(threshold))
     return jnp.round(threshold * unit) / unit

@@ -1,87 +1,155 @@
-"""One step: drift, kick, drift, refine. Each has its reverse beside it, which also carries a cotangent back."""
+"""One step (section 4) is `move` and then `adapt`. The traced loop and the host's loop both call these two."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
-from jcoldice.aliases import Count, Flag, Scalar, Vectors
-from jcoldice.dynamics.forces import Forces, Green, forces_on
-from jcoldice.dynamics.integrators import Coefficients, Kick
-from jcoldice.dynamics.solver import Solver
+from jcoldice.aliases import Count, Flag, Rows, Scalar, Vectors, with_values
+from jcoldice.dynamics.forces import Force, Term, total_force
+from jcoldice.dynamics.gravity import PatchGravity
+from jcoldice.dynamics.integrators import Coefficients, Kick, Leapfrog
+from jcoldice.dynamics.own_functions import observe
+from jcoldice.dynamics.state import Energy, State, Status
 from jcoldice.loops.blocks import choose, update_rows
 from jcoldice.mesh_arrays.integrals import kinetic_energy
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, on_each_device
+from jcoldice.parallel.devices import Divided
+from jcoldice.refine.election import Selection
 from jcoldice.refine.lineage import Lineage
-from jcoldice.refine.passes import refine
-from jcoldice.refine.replay import Cotangent
+from jcoldice.refine.options import Refinement
+from jcoldice.refine.passes import Demand, demand_of, refine
+from jcoldice.refine.pruning import Pruning, prune, pruning_is_due
 
 
-class Step(NamedTuple):
-    sheet: Sheet
-    needed_capacity: Count
-    lineage: Lineage | None
-    forces: Forces  # in the middle of the step
-    kinetic: Scalar  # there too
-    finite: Flag
+class Dynamics(Replaceable):
+    """The parts of a solver as a step uses them, made ready for one sheet by `start.dynamics_of`."""
+
+    terms: tuple[Term, ...]
+    integrator: Leapfrog
+    refinement: Refinement | None
+    observer: Callable | None
+
+    def replaying(self) -> "Dynamics":
+        """Return the dynamics that leave the lengths of the steps, the splits and the patches to a schedule."""
+        terms = (
+            t.replace(zoom=with_values(t.zoom, held=True)) if isinstance(t, PatchGravity) else t for t in self.terms
+        )
+        return Dynamics(tuple(terms), with_values(self.integrator, limits=None), None, self.observer)
 
 
-def step(sheet: Sheet, solver: Solver, green: Green, by: Coefficients, lineage: Lineage | None = None) -> Step:
-    """A step whose forces cannot be trusted goes back to where it began. Its splits are added to any `lineage`."""
-    sheet = drift(sheet, by.first_drift).replace(time=by.middle)
-    forces = forces_on(sheet, solver, green)
-    kinetic, finite = _inspect(sheet, forces, by.half_kick)
-    by = choose(finite & forces.within_reach, by, by.turned_back())
-    sheet = kick(sheet, forces.acceleration, by.kick)
-    sheet = drift(sheet, by.second_drift).replace(time=by.end)
-    sheet, needed, lineage = refine(sheet, solver.refinement, lineage)
-    return Step(sheet, needed, lineage, forces, kinetic, finite)
+class Pending(Divided):
+    """What `move` leaves for `adapt`: the first `count` of `rows` are simplices that must split."""
+
+    rows: Rows
+    count: Count
+    splits: Flag  # This says whether any device has such simplices.
+    idle: Flag  # A step of no length is idle if it has no earlier refinement to finish.
+
+    common: ClassVar[tuple[str, ...]] = ("splits", "idle")
 
 
-def step_back(
-    sheet: Sheet, bar: Cotangent, forces_at: Callable[[Sheet], tuple[Vectors, Callable]], by: Coefficients
-) -> tuple[Sheet, Cotangent, Coefficients, PyTree]:
-    """From the end of a step whose splits are undone to its start; and the cotangents of `by` and of the solver.
+def move(state: State, dynamics: Dynamics, until: Scalar) -> tuple[State, Force, Pending | None]:
+    """Move the sheet by one step toward `until`, keep the energy account, and find the simplices that must split.
 
-    `forces_at` gives the acceleration, and its transpose in the displacement, the time, the weights and the solver.
+    The step has no length in three cases: when it opens a run, when it is to finish a refinement that lacked room,
+    and when the sheet is at `until` already. One compiled program therefore serves all of these.
     """
-    sheet, bar, second_drift = drift_back(sheet, bar, by.second_drift)
-    acceleration, transpose = forces_at(sheet.replace(time=by.middle))
-    ((displacement, middle, weights, solver),) = transpose(by.kick.pull * bar.u)
-    bar = jax.tree.map(jnp.add, bar, Cotangent(displacement, jnp.zeros_like(bar.u), weights))
-    sheet, bar, of_kick = kick_back(sheet, bar, acceleration, by.kick)
-    sheet, bar, first_drift = drift_back(sheet, bar, by.first_drift)
-    of_by = {"middle": middle, "first_drift": first_drift, "kick": of_kick, "second_drift": second_drift}
-    return sheet, bar, jax.tree.map(jnp.zeros_like, by)._replace(**of_by), solver
+    before, integrator = state.sheet, dynamics.integrator
+    overflowed = state.status == Status.OUT_OF_CAPACITY.value
+    stands = state.started & (overflowed | (before.time == until))
+    end = integrator.next_time(state, until)
+    moves = state.started & ~stands & (end > before.time)
+    by = integrator.coefficients(before.time, jnp.where(moves, end, before.time))
+    sheet, force, kinetic, status = drift_kick_drift(before, dynamics.terms, by)
+    status = jnp.where(state.started & ~stands & ~moves, Status.BAD_TIME.value, status)
+
+    energy = Energy.opened(by.middle, kinetic, force.self_energy, force.external_energy)
+    expansion = state.energy.expansion - integrator.expansion_work(state.energy, energy)
+    moved = state.replace(
+        sheet=sheet.replace(patches=force.patches),
+        steps=state.steps + moves.astype(jnp.int32),
+        dt=by.dt,
+        energy=choose(state.started, energy.replace(expansion=expansion, initial=state.energy.initial), energy),
+        mass_outside=force.mass_outside,
+        stiffness=integrator.unresolved(force.stiffness, by.middle),
+    )
+    if dynamics.observer is not None:
+        observed = jax.tree.map(jnp.add, state.observed, observe(dynamics.observer, before, sheet))
+        moved = moved.replace(observed=choose(moves, observed, state.observed))
+    state = choose((status == Status.OK.value) & ~stands, moved, state.replace(sheet=sheet)).replace(status=status)
+    if dynamics.refinement is None:
+        return _concluded(state, state.needed_capacity * 0, jnp.bool_(True)), force, None
+    demand, idle = demand_of(sheet, dynamics.refinement), stands & ~overflowed
+    # Splits that a budget has put off wait for the next step that has a length.
+    splits = demand.anywhere & ~(idle & (dynamics.refinement.budget is not None))
+    return _concluded(state, demand.needed, ~splits), force, Pending(*demand.flagged, splits, idle)
+
+
+def adapt(
+    state: State, dynamics: Dynamics, pending: Pending | None, lineage: Lineage | None = None
+) -> tuple[State, Lineage | None, Flag]:
+    """Refine the mesh (section 4.5), add the splits to any `lineage`, and say whether `pruned` is due."""
+    if pending is None or (rule := dynamics.refinement) is None:
+        return state, lineage, jnp.bool_(False)
+    demand = Demand(Selection(pending.rows, pending.count), pending.splits, state.needed_capacity)
+    sheet, needed, lineage = refine(state.sheet, rule, lineage, demand)
+    unchanged = ~sheet.devices.any(sheet.simplex_count != state.sheet.simplex_count)
+    state = _concluded(state.replace(sheet=sheet), needed, unchanged)
+    due = pruning_is_due(sheet, rule, jnp.where(pending.idle, 0, state.steps))
+    return state, lineage, due & (state.status == Status.OK.value)
+
+
+@on_each_device
+def pruned(state: State, rule: Refinement, due: Flag, replay: Pruning | None = None) -> tuple[State, Pruning]:
+    """Coarsen the mesh (section 2.3) and release cells as particles, if that is due. Return the choices too."""
+    sheet, needed, choices = prune(state.sheet, rule, due, replay)
+    return _concluded(state.replace(sheet=sheet), jnp.where(due, needed, 0), jnp.bool_(False)), choices
+
+
+def _concluded(state: State, needed: Count, unchanged: Flag) -> State:
+    """Note the capacity that the mesh needs, if it is not zero, and whether the run has now started.
+
+    The energy at the start is that of the refined sheet, so the opening step is repeated until the mesh is unchanged.
+    """
+    overflows = (state.status == Status.OK.value) & (needed > state.sheet.capacity)
+    status = jnp.where(overflows, Status.OUT_OF_CAPACITY.value, state.status)
+    started = state.started | unchanged & (status == Status.OK.value)
+    return state.replace(
+        status=status, started=started, needed_capacity=jnp.where(needed > 0, needed, state.needed_capacity)
+    )
+
+
+def drift_kick_drift(sheet: Sheet, terms: tuple[Term, ...], by: Coefficients) -> tuple[Sheet, Force, Scalar, Count]:
+    """Apply equations 21 to 23. Return the sheet, the force and the kinetic energy at mid-step, and a status.
+
+    A step whose force cannot be trusted goes back to where it began.
+    """
+    sheet = drift(sheet, by.first_drift).replace(time=by.middle)
+    force = total_force(sheet, terms)
+    midway = sheet.replace(u=by.half_kick.kept * sheet.u + by.half_kick.pull * force.acceleration)
+    kinetic = kinetic_energy(jax.lax.stop_gradient(midway))
+    # Every node enters the kinetic energy, so a NaN at any of them shows there.
+    finite = jnp.isfinite(kinetic + force.self_energy + force.external_energy + force.stiffness)
+    failures = [Status.NOT_FINITE.value, Status.OUT_OF_REACH.value]
+    status = jnp.select([~finite, force.out_of_reach], failures, Status.OK.value).astype(jnp.int32)
+    by = choose(status == Status.OK.value, by, by.turned_back())
+    sheet = kick(sheet, force.acceleration, by.kick)
+    return drift(sheet, by.second_drift).replace(time=by.end), force, kinetic, status
 
 
 def drift(sheet: Sheet, by: Scalar) -> Sheet:
+    """Move the nodes at their present velocities (equations 21 and 23)."""
     moving = jnp.where(by != 0, sheet.node_count, 0)
     return sheet.replace(displacement=update_rows(lambda x, u: x + by * u, moving, sheet.displacement, sheet.u))
 
 
-def drift_back(sheet: Sheet, bar: Cotangent, by: Scalar) -> tuple[Sheet, Cotangent, Scalar]:
-    return drift(sheet, -by), bar._replace(u=bar.u + by * bar.displacement), jnp.sum(bar.displacement * sheet.u)
-
-
 def kick(sheet: Sheet, acceleration: Vectors, by: Kick) -> Sheet:
+    """Change the velocities (equation 22). The initial Poincaré invariants are scaled as the present ones are."""
     moving = jnp.where(by.pull != 0, sheet.node_count, 0)
-    if sheet.reference is not None:  # every Poincaré invariant is scaled as u is
+    if sheet.reference is not None:
         displacement, u = sheet.reference
         scaled = update_rows(lambda u: by.kept * u, jnp.where(by.kept != 1, moving, 0), u)
         sheet = sheet.replace(reference=(displacement, scaled))
     return sheet.replace(u=update_rows(lambda u, g: by.kept * u + by.pull * g, moving, sheet.u, acceleration))
-
-
-def kick_back(sheet: Sheet, bar: Cotangent, acceleration: Vectors, by: Kick) -> tuple[Sheet, Cotangent, Kick]:
-    sheet = kick(sheet, acceleration, Kick(1 / by.kept, -by.pull / by.kept))
-    return sheet, bar._replace(u=by.kept * bar.u), Kick(jnp.sum(bar.u * sheet.u), jnp.sum(bar.u * acceleration))
-
-
-def _inspect(sheet: Sheet, forces: Forces, half: Kick) -> tuple[Scalar, Flag]:
-    """The kinetic energy, and whether all is finite. Every node enters the one, so a NaN shows in the other."""
-    sheet, forces, half = jax.lax.stop_gradient((sheet, forces, half))
-    kinetic = kinetic_energy(sheet.replace(u=half.kept * sheet.u + half.pull * forces.acceleration))
-    return kinetic, jnp.isfinite(kinetic + forces.self_energy + forces.external_energy + forces.stiffness)

@@ -1,4 +1,4 @@
-"""Spreading a sheet over devices so that each has the same work, and keeping it so."""
+"""The sheet is cut so that each device has the same work, and is cut again as it grows (section 6.2)."""
 
 import math
 from typing import TypeVar
@@ -31,14 +31,14 @@ from jcoldice.project.sheet import simplices_of
 
 Start = TypeVar("Start", Sheet, State)
 
-#: What a step spends on a simplex apart from its projection, in tasks of the projection.
+#: Apart from its projection, a simplex costs a step as much as so many tasks of the projection.
 _TASKS_PER_SIMPLEX = {2: 5.0, 3: 2.0}
 _STEPS_BETWEEN_BALANCING, _GROWTH_BETWEEN_BALANCING = 8, 1.03
 
 
 @public
 def distribute(start: Start, devices: Devices) -> Start:
-    """A sheet or a state, spread over other devices. With `devices=1`, every process gets the whole of it.
+    """Spread a sheet or a state over other devices. With `devices=1`, every process gets the whole of it.
 
     It works on the host, so not under `jit` or `grad`; there, give `devices` to the function that makes the sheet.
 
@@ -71,7 +71,7 @@ def _distributed(start: Sheet, devices: Devices) -> Sheet:
 @eqx.filter_jit
 @on_each_device
 def costs(sheet: Sheet, grid: Grid | None) -> tuple[Each, Float[Array, " devices"]]:
-    """What each simplex costs a step, and the total on each device. Without a grid, all cost the same."""
+    """Return what each simplex costs a step, and the total on each device. Without a grid, all cost the same."""
 
     def add(cost: Array, simplices: Simplices, block: Block) -> Array:
         assert grid is not None
@@ -86,21 +86,21 @@ def costs(sheet: Sheet, grid: Grid | None) -> tuple[Each, Float[Array, " devices
 
 
 def imbalance(totals: Array | np.ndarray) -> float:
-    """By what share the busiest device has more than the mean."""
+    """Return the share by which the busiest device has more work than the mean."""
     totals = np.asarray(totals)
     return float(totals.max() / totals.mean() - 1)
 
 
 def balanced(state: State, solver: Solver, rows: tuple[int, int], allowed: float) -> Sheet:
-    """Cut anew if the imbalance is over what is allowed, and that helps. `rows` are those before and after the step."""
-    # By the step and the count alone, so that a resumed run is cut where the whole one was.
+    """Cut the sheet anew if that mends too large an imbalance. The `rows` are those before and after the step."""
+    # The choice goes by the step and the count alone, so that a resumed run is cut where the whole one was.
     grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in rows}) > 1
     due = state.sheet.partition is not None and (grown or int(state.steps) % _STEPS_BETWEEN_BALANCING == 1)
     return recut(state.sheet, solver, allowed=allowed) if due else state.sheet
 
 
 def recut(sheet: Sheet, solver: Solver, capacity: int = 0, allowed: float = 0.0) -> Sheet:
-    """With cuts of equal work. Unless a capacity is asked for, only if they are better."""
+    """Make cuts of equal work. Unless a capacity is asked for, the old cuts stay if the new ones are no better."""
     assert sheet.partition is not None
     devices, (cost, totals) = sheet.devices, costs(sheet, solver.grid_over(sheet) if solver.self_gravity else None)
     if imbalance(totals) <= allowed and not capacity:

@@ -3,30 +3,32 @@
 import ctypes
 import math
 import platform
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import State
+from jcoldice.dynamics.state import State, Status
 from jcoldice.errors import RunError
 from jcoldice.host import memory
-from jcoldice.host.balance import distribute, recut
+from jcoldice.host.balance import distribute
 from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet
-from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.parallel.devices import DeviceGroup, Result
 from jcoldice.refine.budget import OVERSHOOT
 from jcoldice.refine.options import Refinement
 
-#: In simplices and voxels.
+#: These count simplices and voxels.
 _WORK_FOR_A_CORE, LARGE = 2**17, 2**20
-#: By dimension, the simplices and voxels that one core steps while a run would move to several and compile for them.
+#: In the time that a 2D or 3D run takes to compile for several cores, one core steps so many simplices and voxels.
 _WORK_OF_MOVING = {2: 2**26, 3: 2**24}
 
 
 class Bounds(NamedTuple):
-    """The bytes that a run may use; and on each device, the most simplices that these hold, and that a budget needs."""
+    """The bytes that a run may use, the largest capacity that these hold, and the largest that a budget needs."""
 
     memory: float
     largest: int
@@ -42,21 +44,27 @@ class Bounds(NamedTuple):
         return cls(allowed, largest, ceiling(sheet.lattice, solver.refinement, devices.size))
 
 
-def grown(state: State, solver: Solver, bounds: Bounds) -> State:
-    """With the room that its last refinement lacked."""
-    sheet, needed = state.sheet, int(state.needed_capacity)
-    if needed <= sheet.capacity:
-        return state
-    if needed > bounds.largest:
-        raise RunError(
-            f"refinement needs {needed:,} simplices, and the memory limit of "
-            f"{bounds.memory / memory.GIGABYTE:.3g} GB holds {bounds.largest:,}; allow more with memory_gb, or "
-            "start again with a looser threshold or a budget",
-            # A new cut mends a seam that has overflowed.
-            state.replace(sheet=recut(sheet, solver, sheet.capacity)) if sheet.partition else state,
-        )
-    capacity = next_capacity(sheet.capacity, needed, bounds)
-    return state.replace(sheet=recut(sheet, solver, capacity) if sheet.partition else moved_into(sheet, capacity))
+def with_enough_capacity(
+    attempt: Callable[[int], tuple[State, Result]], capacity: int, bounds: Bounds
+) -> tuple[State, Result]:
+    """Call `attempt(capacity)`. While the state that it returns has overflowed, grow the capacity and call it again.
+
+    The state may be a batch. Members that the memory cannot hold are left behind, and raise once the others fit.
+    """
+    while True:
+        state, result = attempt(capacity)
+        needs = np.asarray(state.needed_capacity)[np.asarray(state.status) == Status.OUT_OF_CAPACITY.value]
+        if not needs.size:
+            return state, result
+        if needs.min() > bounds.largest:
+            raise RunError(
+                f"refinement needs {needs.min():,} simplices, and the memory limit of "
+                f"{bounds.memory / memory.GIGABYTE:.3g} GB holds {bounds.largest:,}; raise any memory_gb, or start "
+                "again with a looser threshold or a budget",
+                state,
+            )
+        capacity = next_capacity(state.sheet.capacity, int(needs[needs <= bounds.largest].max()), bounds)
+        del state, result  # Their arrays may be needed for the larger ones.
 
 
 def next_capacity(capacity: int, needed: int, bounds: Bounds) -> int:
@@ -64,7 +72,7 @@ def next_capacity(capacity: int, needed: int, bounds: Bounds) -> int:
 
 
 def on_cores(state: State, refinement: Refinement | None, cores: DeviceGroup) -> State:
-    """A run from one core, shared out with room to grow."""
+    """Share a run from one core among several, with room to grow."""
     rows, state = int(state.sheet.simplex_count), distribute(state, cores)
     if refinement is None:
         return state
@@ -82,20 +90,20 @@ def grown_capacity(capacity: int, needed: int) -> int:
 
 
 def worth_sharing(lattice: Grid, grid: Grid | None, simplices: int, devices: int) -> bool:
-    """Whether a step is long enough to repay compiling it for so many cores, and their copies have ample memory."""
+    """Say whether a step is long enough to repay compiling it for so many cores, and their copies have ample memory."""
     if devices == 1 or simplices + (math.prod(grid.shape) if grid else 0) < _WORK_FOR_A_CORE * devices:
         return False
     return 2 * memory.step_bytes(lattice, grid, simplices) < memory.available_bytes()
 
 
 def repays_moving(lattice: Grid, grid: Grid | None, steps: int, simplices: int, devices: int) -> bool:
-    """Whether so many cores would have saved their cost on the steps so far, which had so many simplices in all."""
+    """Say whether more cores would have saved their cost on the steps so far, which had so many simplices in all."""
     work = simplices + steps * (math.prod(grid.shape) if grid else 0)
     return work * (1 - 1 / devices) >= _WORK_OF_MOVING[lattice.dim]
 
 
 def moved_into(sheet: Sheet, capacity: int) -> Sheet:
-    """As `with_capacity`, for a sheet that nothing else uses. A large one's arrays are freed one by one."""
+    """Enlarge a sheet that nothing else uses. If it is large, each old array is freed as soon as it is copied."""
 
     def move(array: Array, rows: int) -> Array:
         if rows == len(array):
@@ -118,7 +126,7 @@ def _hand_back_freed_memory() -> None:
 
 
 def ceiling(lattice: Grid, refinement: Refinement | None, devices: int = 1) -> int:
-    """The capacity that a run with a budget is not expected to pass."""
+    """Return the capacity that a run with a budget is not expected to pass."""
     if refinement is None or refinement.budget is None:
         return LARGEST_CAPACITY
     rows = OVERSHOOT * float(refinement.budget) + _particle_rows(lattice, refinement)
@@ -126,7 +134,7 @@ def ceiling(lattice: Grid, refinement: Refinement | None, devices: int = 1) -> i
 
 
 def budget_in_simplices(lattice: Grid, grid: Grid, refinement: Refinement, allowed: float) -> int:
-    """The largest budget whose ceiling fits in so many bytes."""
+    """Return the largest budget whose ceiling fits in so many bytes."""
     return math.floor(
         (memory.largest_capacity(lattice, grid, allowed) - _particle_rows(lattice, refinement)) / OVERSHOOT
     )

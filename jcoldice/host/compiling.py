@@ -1,8 +1,9 @@
-"""Waiting less for compiled programs: their traces are kept between processes, and they are compiled ahead."""
+"""A run waits less for its programs if their traces are kept between processes, and they are compiled ahead."""
 
 import hashlib
 import os
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -21,20 +22,22 @@ from jcoldice.loops.forms import form, on_accelerator
 
 _WORKER = ThreadPoolExecutor(1, "jcoldice compiling")
 _UNFINISHED: set[Future] = set()
+#: The folder of traces holds at most so many bytes. Those that were used longest ago go first.
+MOST_BYTES = 2**27
 
 
 def trace_folder() -> Path | None:
-    """In the cache of compiled programs, if that is on a disk."""
+    """Return the folder for traces, which lies in the cache of compiled programs if that is on a disk."""
     folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     usable = folder and "://" not in folder and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
     return Path(folder, "traces") if usable else None
 
 
 def traced_once(function: Callable[..., tuple[PyTree, tuple]], folder: Path | None, *args: PyTree) -> tuple:
-    """`function(*args)` within `jit`, from its trace in the folder if an earlier process left one.
+    """Call `function(*args)` within `jit`, from its trace in the folder if an earlier process left one.
 
-    It returns a tree like its first argument, and plain tuples. A trace is known by the package's source and by the
-    arguments' structure, so these may hold no code from elsewhere.
+    The function returns a tree like its first argument, and plain tuples. A trace is known by the package's source and
+    by the arguments' structure, so these may hold no code from elsewhere.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -52,9 +55,11 @@ def traced_once(function: Callable[..., tuple[PyTree, tuple]], folder: Path | No
 
 
 def _exported(function: Callable, leaves: list, path: Path) -> jax.export.Exported:
-    """A file that is missing, damaged or cannot be written only costs the time to trace."""
+    """Read a trace, or make and store it. A file that is missing, damaged or unwritable only costs that time."""
     with suppress(OSError):
         if (stored := path.read_bytes())[:32] == _digest(stored[32:]):
+            with suppress(OSError):  # Many file systems do not note a read by themselves.
+                os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
             return jax.export.deserialize(bytearray(stored[32:]))
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type) for leaf in leaves)
     stored = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
@@ -62,7 +67,15 @@ def _exported(function: Callable, leaves: list, path: Path) -> jax.export.Export
         path.parent.mkdir(parents=True, exist_ok=True)
         with written_atomically(path) as file:
             file.write(_digest(stored) + stored)
+        _evict(path.parent)
     return jax.export.deserialize(bytearray(stored))
+
+
+def _evict(folder: Path) -> None:
+    room = MOST_BYTES
+    for file in sorted(folder.glob("[0-9a-f]" * 64), key=lambda file: -file.stat().st_atime_ns):
+        if (room := room - file.stat().st_size) < 0:
+            file.unlink()
 
 
 def _digest(data: bytes) -> bytes:
@@ -77,18 +90,21 @@ def _source_digest() -> bytes:
 
 
 def own_cores() -> int:
-    """Those that this process may run on."""
+    """Count the cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_ahead(lower: Callable[[], jax.stages.Lowered]) -> Future:
-    """On another thread."""
-    precise = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+def start_compiling(lower: Callable[[], jax.stages.Lowered], ahead: bool) -> Future:
+    """Compile a program: on another thread if it is wanted only `ahead`, and otherwise at once."""
+    precise, future = jax.config.jax_enable_x64, Future[jax.stages.Compiled]()  # type: ignore[attr-defined]
 
     def work() -> jax.stages.Compiled:
         with jax.enable_x64(precise):
             return lower().compile()
 
+    if not ahead:
+        future.set_result(work())
+        return future
     _UNFINISHED.add(future := _WORKER.submit(work))
     future.add_done_callback(_UNFINISHED.discard)
     return future
@@ -99,8 +115,7 @@ def still_compiling() -> list[Future]:
 
 
 def shapes_like(tree: PyTree, placed: PyTree) -> PyTree:
-    """Stand-ins with the shapes of the first tree's arrays, on the devices of the second's."""
-
+    """Make stand-ins with the shapes of the first tree's arrays, on the devices of the second's."""
     shared = any(len(leaf.sharding.device_set) > 1 for leaf in jax.tree.leaves(placed) if hasattr(leaf, "sharding"))
 
     def stand_in(shaped: jax.Array, array: jax.Array) -> jax.ShapeDtypeStruct:

@@ -23,25 +23,27 @@ GRADIENT_FACTOR = 3
 
 
 class Footprint(Enum):
-    """A node's bytes for each axis and besides; a simplex's for each of its nodes and besides."""
+    """The bytes of a node for each axis and besides, and those of a simplex for each of its nodes and besides."""
 
-    LEAN = 40, 16, 4, 24  # only the plain arrays, never held twice
-    COPIED = 64, 16, 8, 40  # with further arrays, or room for a second copy
-    HEAVY = 80, 32, 8, 100  # pruned, zoomed, swept or differentiated. It defines a budget in bytes
+    LEAN = 40, 16, 4, 24  # The run has only the plain arrays, and never holds them twice.
+    COPIED = 64, 16, 8, 40  # It has further arrays, or needs room for a second copy.
+    HEAVY = 80, 32, 8, 100  # It is pruned, zoomed, swept or differentiated. This defines a budget in bytes.
 
     @classmethod
     def of(cls, solver: Solver, sheet: Sheet | None = None) -> "Footprint":
-        """Without a sheet, for a plain one."""
+        """Choose the footprint of a run. If no sheet is given, a plain one is assumed."""
         if solver.zoom is not None or (solver.refinement is not None and solver.refinement.prunes):
             return cls.HEAVY
         extras = sheet and (sheet.partition, sheet.reference, sheet.node_fields, sheet.simplex_fields, sheet.ancestry)
         plain = not jax.tree.leaves(extras) and (sheet is None or sheet.weights.shape[-1] == 1)
-        plain &= solver.external is None and solver.projection == Projection()._filled(centred=False)
+        plain &= not (
+            solver.external or solver.forces or solver.observer
+        ) and solver.projection == Projection()._filled(centred=False)
         return cls.LEAN if plain else cls.COPIED
 
 
 def step_bytes(lattice: Grid, grid: Grid | None, capacity: int, footprint: Footprint = Footprint.HEAVY) -> int:
-    """An upper estimate of a step's arrays."""
+    """Estimate the bytes of a step's arrays from above."""
     per_axis, per_node, per_corner, per_simplex = footprint.value
     nodes = Room.of(lattice).nodes(capacity) * (per_axis * lattice.dim + per_node)
     simplices = capacity * (per_corner * math.comb(lattice.dim + 2, 2) + per_simplex)
@@ -52,7 +54,7 @@ def step_bytes(lattice: Grid, grid: Grid | None, capacity: int, footprint: Footp
 
 
 def available_bytes() -> int:
-    """What the device has free: on a CPU, within any limit that a batch queue or a container has set."""
+    """Return what the device has free. On a CPU, that is within any limit of a batch queue or a container."""
     if statistics := jax.local_devices()[0].memory_stats():
         return statistics["bytes_limit"] - statistics["bytes_in_use"]
     used = psutil.Process().memory_info()
@@ -83,7 +85,7 @@ def require_memory(
     devices: DeviceGroup = ALONE,
     footprint: Footprint = Footprint.HEAVY,
 ) -> float:
-    """The bytes that may be used, which must hold so many runs of so many simplices; by default, the lattice's."""
+    """Return the bytes that may be used. Refuse if so many runs of so many simplices, or of the lattice, do not fit."""
     allowed = min(available_bytes(), math.inf if memory_gb is None else memory_gb * GIGABYTE)
     if devices.size > 1:
         # The devices of one host share its memory; accelerators each have their own.
@@ -105,7 +107,7 @@ def require_memory(
 def largest_capacity(
     lattice: Grid, grid: Grid | None, memory: float, devices: int = 1, footprint: Footprint = Footprint.HEAVY
 ) -> int:
-    """The most simplices on each device that fit in so many bytes in all."""
+    """Return the most simplices on each device that fit in so many bytes in all."""
     first, stride = lattice_counts(lattice)[1], 2**20
     base = step_bytes(lattice, grid, first, footprint)
     per_stride = step_bytes(lattice, grid, first + stride, footprint) - base

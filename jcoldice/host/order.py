@@ -1,4 +1,4 @@
-"""Keeping neighbours on the sheet together in memory. Refinement appends its rows, which leaves them far apart."""
+"""Refinement appends its rows, which parts neighbours on the sheet in memory. Sorting brings them together again."""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ _FAR_IN_CELLS, _LARGEST_SHARE, _SAMPLES = 3, 0.08, 4096
 
 
 def tidied(state: State, solver: Solver, allowed: float) -> Sheet:
-    """Sorted, if it is time to look, the sheet is scattered, and so many bytes hold a copy."""
+    """Sort the sheet if it is time to look, its rows are scattered, and the `allowed` bytes hold a copy."""
     sheet = state.sheet
     if solver.refinement is None or int(state.steps) % STEPS_BETWEEN_SORTS[sheet.dim]:
         return sheet
@@ -29,7 +29,7 @@ def tidied(state: State, solver: Solver, allowed: float) -> Sheet:
 
 
 def is_scattered(sheet: Sheet) -> bool:
-    """Whether many rows lie far from the next in Lagrangian space. It depends on the sheet alone, as a resume needs."""
+    """Say whether many rows lie far from the next in q. The answer depends on the sheet alone, as a resume needs."""
 
     def share(piece: Sheet) -> float:
         if (count := len(piece.level)) < _FEWEST_SIMPLICES:
@@ -43,8 +43,8 @@ def is_scattered(sheet: Sheet) -> bool:
 
 
 def in_curve_order(sheet: Sheet) -> Sheet:
-    """For a sheet on one device."""
+    """Sort a sheet that is on one device along the Peano-Hilbert curve."""
     piece = merged(pieces_of(sheet))
-    if piece.node_count != sheet.node_count:  # some nodes are too close for their keys to tell apart
+    if piece.node_count != sheet.node_count:  # Some nodes are too close for their keys to tell apart.
         return sheet
     return jax.tree.map(jnp.asarray, piece.padded(len(sheet.q), sheet.capacity))

@@ -13,7 +13,7 @@ from jcoldice.arguments import public
 from jcoldice.dynamics.evolve import checked, evolve, record
 from jcoldice.dynamics.state import Status
 from jcoldice.errors import InputError
-from jcoldice.host.fitting import Capacity, Loss, Model
+from jcoldice.host.model import Loss, Model, Sizes
 from jcoldice.mesh_arrays.integrals import mean_square_strain
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
@@ -25,26 +25,24 @@ _WILDEST = 10
 def log_density(
     model: Model, loss: Loss, parameters: PyTree, until: Number, **options: Any
 ) -> Callable[[PyTree], Scalar]:
-    """Minus the loss of `fit`, as a function of the parameters that BlackJAX and NumPyro can sample.
+    """Return minus the loss of `fit`, as a function of the parameters that BlackJAX and NumPyro can sample.
 
     Every proposal replays the steps, splits and patches of one run, so the function is continuous and nothing can
     overflow. It never raises: a proposal that fails, gives NaN, or starts with ten times the strain of that run has
     minus infinity and a gradient of zero. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        parameters: Those of that one run. Take them near the posterior's peak, as from `fit`.
+        parameters: The parameters of that one run. Take them near the posterior's peak, as from `fit`.
         options: `max_steps`, `checkpoints` and `max_prunings`, as in `evolve`.
     """
     parameters = jax.tree.map(as_float, parameters)
     if unknown := set(options) - {"max_steps", "checkpoints", "max_prunings"}:
         raise InputError(f"log_density takes max_steps, checkpoints and max_prunings, not {min(unknown)}")
-    capacity = Capacity.for_model(made := model(parameters))
+    sizes = Sizes(made := model(parameters), options)
     sheet, solver = made
-    while True:
-        state, schedule = record(sheet.with_capacity(capacity.rows), solver, until, throw=False, **options)
-        if state.status != Status.OUT_OF_CAPACITY.value:
-            break
-        capacity.grow(int(state.needed_capacity))
+    state, schedule = sizes.recorded(
+        lambda rows: record(sheet.with_capacity(rows), solver, until, throw=False, **options)
+    )
     checked(state)
     span = solver.cosmology.interval(sheet.time, state.sheet.time) if solver.cosmology else until - sheet.time
     wildest = _WILDEST**2 * jnp.maximum(_strain(sheet, span), _WILDEST**-2)
@@ -53,7 +51,7 @@ def log_density(
         sheet, solver = model(proposal)
         sound = _strain(jax.lax.stop_gradient(sheet), span) <= wildest
         tame = {name: jnp.where(sound, getattr(sheet, name), 0) for name in ("displacement", "u")}
-        sheet = sheet.replace(**tame).with_capacity(capacity.rows)
+        sheet = sheet.replace(**tame).with_capacity(sizes.capacity)
         state = evolve(sheet, solver, until, replay=schedule, throw=False, **options)
         return jnp.where(sound & (state.status == Status.OK.value), -loss(state, proposal), jnp.nan)
 
@@ -75,5 +73,5 @@ def log_density(
 @eqx.filter_jit
 @on_each_device
 def _strain(sheet: Sheet, span: Scalar) -> Scalar:
-    """Its square, now and after drifting for so long."""
+    """Return the mean square strain that the sheet has, plus that which a drift of this span would give it."""
     return mean_square_strain(sheet, sheet.displacement) + span**2 * mean_square_strain(sheet, sheet.u)

@@ -1,81 +1,91 @@
-"""A run's compiled programs, of which it compiles ahead its passes of refinement and those of its next capacity."""
+"""The compiled halves of a step, one pair for each capacity. Compiling ahead saves time and changes no result.
+
+`move` and `adapt` compile apart, so that the first step need not wait for the passes of refinement to compile.
+"""
 
 import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 
 import equinox as eqx
 import jax
-import numpy as np
 
-from jcoldice.dynamics.forces import Green
-from jcoldice.dynamics.solver import Solver
+from jcoldice.aliases import Scalar
 from jcoldice.dynamics.state import State
-from jcoldice.host import halves
+from jcoldice.dynamics.step import Dynamics, Pending, adapt, move
 from jcoldice.host.capacity import Bounds, next_capacity
-from jcoldice.host.compiling import compile_ahead, own_cores, shapes_like
-from jcoldice.mesh_arrays.sheet import resized
-from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.host.compiling import own_cores, shapes_like, start_compiling, traced_once
+from jcoldice.mesh_arrays.sheet import on_each_device, resized
+from jcoldice.parallel.devices import DeviceGroup, Each
 
-#: Beyond this, compiling takes as long as a few steps, and the memory is better kept for them.
+#: Left to itself, XLA allocates all of a step's temporaries at once, and uses half of AVX-512's lanes.
+OPTIONS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_prefer_vector_width": 512}
+#: The older emitters, while there are any, compile short kernels in two thirds of the time.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+#: Beyond this capacity, compiling takes as long as a few steps, and the memory is better kept for them.
 _LARGEST_CAPACITY = 2**22
 
 
+def _move(state: State, dynamics: Dynamics, until: Scalar) -> tuple[State, tuple]:
+    """Return the state, the voxel masses at mid-step, and the fields of `Pending`. Stored traces need plain tuples."""
+
+    def on_one(*args: object) -> tuple:
+        state, force, pending = move(*args)  # type: ignore[arg-type]
+        return state, Each(force.voxel_masses), pending
+
+    state, masses, pending = on_each_device(on_one)(state, dynamics, until)
+    return state, (masses.value, tuple(jax.tree.leaves(pending)))
+
+
+def _adapt(state: State, dynamics: Dynamics, pending: tuple) -> tuple[State, tuple]:
+    """Return the state, the rows that each device now has, and whether pruning is due."""
+    state, _, due = on_each_device(adapt)(state, dynamics, Pending(*pending))
+    return state, (on_each_device(lambda sheet: sheet.devices.gather(sheet.simplex_count))(state.sheet), due)
+
+
+_program = partial(jax.jit, donate_argnums=1, static_argnums=0)
+compiled_move = _program(partial(traced_once, _move), compiler_options=OPTIONS)
+compiled_adapt = _program(partial(traced_once, _adapt), compiler_options=OPTIONS | _QUICK)
+
+
 class Programs:
-    """Foresight changes when a program is compiled, and never what a run computes."""
+    """The programs of one run. They use up the state that they are given, and reuse its arrays."""
 
-    def __init__(self, solver: Solver, green: Green, devices: DeviceGroup, traces: Path | None) -> None:
-        alone = len(devices.ranks) == devices.size and not devices.effects  # as a process, and without MPI
+    def __init__(self, dynamics: Dynamics, devices: DeviceGroup, traces: Path | None) -> None:
+        alone = len(devices.ranks) == devices.size and not devices.effects  # One process has all, and without MPI.
         idle = own_cores() > (devices.size if jax.default_backend() == "cpu" else 1)
-        self._solver, self._green, self._traces = solver, green, traces if alone else None
-        self._foresees = alone and idle and solver.refinement is not None
-        self._known: dict[Hashable, jax.stages.Compiled | Future] = {}
+        self._dynamics, self._traces = dynamics, traces if alone else None
+        self._foresees = alone and idle and dynamics.refinement is not None
+        self._known: dict[tuple, Future] = {}
 
-    def step(self, state: State, until: float) -> tuple[State, jax.Array, tuple]:
-        """It uses up the state. Also the masses in mid-step; and each device's rows, with whether to prune."""
-        rest = self._solver, self._green, np.array(until, self._solver.precision)
-        state, (masses, tally, unfinished, self._asked) = self._compiled(state, None)(state, *rest)
-        if unfinished:
-            state, tally = self._compiled(state, self._asked)(state, self._solver, self._asked)
-        return state, masses, tally
+    def call(self, program: Callable, state: State, argument: object) -> tuple[State, tuple]:
+        """Run `compiled_move` or `compiled_adapt`, and forget the programs of any smaller capacity."""
+        if state.sheet.devices.effects:  # Only `jit` itself passes the tokens that order MPI's calls.
+            return program(self._traces, state, self._dynamics, argument)
+        self._known = {key: known for key, known in self._known.items() if key[0] >= state.sheet.capacity}
+        return self._compile(program, state, argument, ahead=False).result()(state, self._dynamics, argument)
 
-    def foresee(self, state: State, bounds: Bounds, rows: tuple[int, int], steps_left: float) -> None:
-        """After a step, from the fullest device's rows before it and now."""
+    def foresee(self, state: State, arguments: tuple, bounds: Bounds, rows: tuple[int, int], steps_left: float) -> None:
+        """Begin to compile what the run will need, given the fullest device's rows before the last step and now."""
         capacity, larger = state.sheet.capacity, next_capacity(state.sheet.capacity, 0, bounds)
-        if not self._foresees or capacity > _LARGEST_CAPACITY:
+        if not self._foresees or capacity > _LARGEST_CAPACITY or steps_left <= 0:
             return
-        if steps_left > 0:
-            self._begin(state, self._asked)
+        until, (flagged, *rest) = arguments
+        self._compile(compiled_adapt, state, (flagged, *rest), ahead=True)
         grows = rows[1] > max(rows[0], capacity / 4) and larger > capacity
         if grows and steps_left * math.log(rows[1] / rows[0]) > math.log(capacity / rows[1]):
-            future = shapes_like(state.replace(sheet=eqx.filter_eval_shape(resized, state.sheet, larger)), state)
-            self._begin(future, None)
-            self._begin(future, self._asked)
+            state = shapes_like(state.replace(sheet=eqx.filter_eval_shape(resized, state.sheet, larger)), state)
+            self._compile(compiled_move, state, until, ahead=True)
+            flagged = shapes_like(flagged, flagged).update(shape=state.sheet.level.shape)
+            self._compile(compiled_adapt, state, (flagged, *rest), ahead=True)
 
-    def _begin(self, state: State, asked: tuple | None) -> None:
-        if (key := _key(state, asked)) not in self._known:
-            shapes = shapes_like((state, asked), (state, asked))
-            self._known[key] = compile_ahead(lambda: self._lower(*shapes))
-
-    def _compiled(self, state: State, asked: tuple | None) -> Callable:
-        if state.sheet.devices.effects:  # only `jit` itself passes the tokens that order MPI's calls
-            return halves.move if asked is None else halves.split
-        if (known := self._known.get(key := _key(state, asked))) is None:
-            known = self._known[key] = self._lower(*shapes_like((state, asked), (state, asked))).compile()
-        return known.result() if isinstance(known, Future) else known
-
-    def _lower(self, state: State, asked: tuple | None) -> jax.stages.Lowered:
-        """The first half; or the second, given what the first has asked for at any capacity."""
-        if asked is None:
-            return halves.move.lower(
-                state, self._solver, self._green, np.zeros((), self._solver.precision), self._traces
-            )
-        (rows, length), *rest = asked
-        asked = (rows.update(shape=state.sheet.level.shape), length), *rest
-        return halves.split.lower(state, self._solver, asked, self._traces)
-
-
-def _key(state: State, asked: tuple | None) -> Hashable:
-    leaves, structure = jax.tree.flatten(state)
-    return asked is None, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+    def _compile(self, program: Callable, state: State, argument: object, ahead: bool) -> Future:
+        leaves, structure = jax.tree.flatten(state)
+        key: tuple[Hashable, ...] = state.sheet.capacity, program, structure, *((x.shape, x.dtype) for x in leaves)
+        if key not in self._known:
+            state, argument = shapes_like((state, argument), (state, argument))
+            lower = partial(program.lower, self._traces, state, self._dynamics, argument)  # type: ignore[attr-defined]
+            self._known[key] = start_compiling(lower, ahead)
+        return self._known[key]

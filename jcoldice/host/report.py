@@ -14,11 +14,12 @@ from jcoldice.mesh_arrays.integrals import released, total_mass
 from jcoldice.mesh_arrays.pieces import simplex_counts
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.refine.criterion import sampled_violation
+from jcoldice.refine.options import Automatic
 from jcoldice.zoom.options import SHORTAGE
 
 
 class Report:
-    """Attributes: `rows` on each device, and the columns for any `released` mass."""
+    """A report keeps count of the `rows` on each device and of any `released` mass, and warns once of each trouble."""
 
     def __init__(self, state: State, solver: Solver) -> None:
         self._solver, self._name = solver, time_name(solver.cosmology is not None)
@@ -28,7 +29,7 @@ class Report:
         watched = (
             not state.steps
             and solver.refinement is not None
-            and not (solver.refinement.criterion or solver.refinement.automatic)
+            and not (solver.refinement.criterion or isinstance(solver.refinement.threshold, Automatic))
         )
         self._first = (float(sampled_violation(state.sheet)), int(self.rows.sum())) if watched else None
 
@@ -62,7 +63,7 @@ class Report:
             )
 
     def row(self, state: State, seconds: float) -> Row:
-        """The last step, for history.csv."""
+        """Describe the last step, as a row of history.csv."""
         name, now, self._first = self._name, float(state.sheet.time), None
         state, patches = jax.tree.map(np.asarray, (state.replace(sheet=None), state.sheet.patches))
         if patches is not None and patches.short and not self._warned_of_patches:

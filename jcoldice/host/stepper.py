@@ -1,37 +1,33 @@
-"""Stepping from the host, where the capacity can grow."""
+"""The loop on the host, where the capacity can grow between steps."""
 
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jcoldice.aliases import Number
 from jcoldice.arguments import public
-from jcoldice.dynamics.evolve import runnable
-from jcoldice.dynamics.forces import prepare_gravity
-from jcoldice.dynamics.pruned import pruned
+from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.start import settled
+from jcoldice.dynamics.start import dynamics_of, runnable, settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status
+from jcoldice.dynamics.step import Pending, pruned
 from jcoldice.errors import InputError, RunError, is_concrete
 from jcoldice.host import capacity
-from jcoldice.host.balance import balanced
+from jcoldice.host.balance import balanced, recut
 from jcoldice.host.memory import Footprint
 from jcoldice.host.order import tidied
-from jcoldice.host.programs import Programs
+from jcoldice.host.programs import Programs, compiled_adapt, compiled_move
 from jcoldice.host.report import Report
 from jcoldice.io.history import Row
 from jcoldice.measure.density import density_from_masses, density_parts
-from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import within_reach
-from jcoldice.parallel.devices import DeviceGroup, Each
+from jcoldice.parallel.devices import Each, Result
 
 
 @public
@@ -67,26 +63,15 @@ def simulate(
     return stepper.state
 
 
-@jax.jit
-def _copied(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.copy, tree)
-
-
-@partial(jax.jit, donate_argnames="state")
-def _prune(state: State, solver: Solver) -> State:
-    return pruned(state, solver.for_sheet(state.sheet), jnp.bool_(True), None)[0]
-
-
-@eqx.filter_jit
-def _as_density(masses: Each, grid: Grid, devices: DeviceGroup) -> Each:
-    return devices.run(lambda masses: Each(density_from_masses(masses.value, grid, devices)), masses)
+_copied = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
+_pruned = jax.jit(lambda state, rule: pruned(state, rule, jnp.bool_(True))[0], donate_argnums=0)
 
 
 class Stepper:
-    """Takes one step at a time. It owns `state`, whose arrays each step reuses: a copy, unless it may `consume`.
+    """Takes one step at a time. Each step reuses the arrays of `state`, which is a copy unless it may `consume`.
 
     Args:
-        traces: A folder to keep its traces in, if the solver holds no code of the user's.
+        traces: A folder to keep the traced programs in, if the solver holds no code of the user's.
     """
 
     def __init__(
@@ -99,8 +84,9 @@ class Stepper:
         traces: Path | None = None,
     ) -> None:
         state, solver = settled(state, solver)
+        with_closures(solver, state.sheet)  # This only checks the user's functions, since nothing here is traced.
         sheet, self.solver, self.devices, self._imbalance = state.sheet, solver, state.sheet.devices, imbalance
-        self.report, self._green = Report(state, solver), prepare_gravity(sheet, solver)
+        self.report, self.dynamics = Report(state, solver), dynamics_of(solver, state)
         count, least = int(self.report.rows.sum()), sheet.least_capacity()
         self._bounds = bounds = capacity.Bounds.of(sheet, solver, count, memory_gb)
         if not (consume and Footprint.of(solver, sheet) == Footprint.LEAN and count > capacity.LARGE):
@@ -111,7 +97,7 @@ class Stepper:
         if sheet.partition is not None and not state.started:
             sheet = within_reach(sheet, anew=True)
         self.state: State = self.devices.replicated(_copied(state.replace(sheet=None)).replace(sheet=sheet))
-        self._programs = Programs(solver, self._green, self.devices, traces)
+        self._programs = Programs(self.dynamics, self.devices, traces)
 
     @property
     def time(self) -> float:
@@ -123,52 +109,80 @@ class Stepper:
 
     def begin(self) -> None:
         """Refine the initial sheet and take its energy, or finish a refinement that lacked room."""
-        if self.status == Status.OUT_OF_CAPACITY:
-            self.state = capacity.grown(self.state, self.solver, self._bounds)
         while not self.state.started or self.status != Status.OK:
             self._step(self.time)
 
     def advance(self, until: float, end: float | None = None) -> Row:
-        """One step toward `until`. It prepares for the growth that it foresees by then, or by the `end`."""
+        """Take one step toward `until`, and prepare for the growth that is to be expected by then, or by the `end`."""
         began, before, start = time.perf_counter(), self.report.rows, self.time
         self._step(until)
         steps_left = ((until if end is None else end) - self.time) / (self.time - start or 1)
-        self._programs.foresee(self.state, self._bounds, (before.max(), self.report.rows.max()), steps_left)
-        rows = before.sum(), self.report.rows.sum()
-        self.state = self.state.replace(sheet=balanced(self.state, self.solver, rows, self._imbalance))
-        self.state = self.state.replace(sheet=tidied(self.state, self.solver, self._bounds.memory))
+        rows = self.report.rows
+        self._programs.foresee(self.state, self._arguments, self._bounds, (before.max(), rows.max()), steps_left)
+        self._replace_sheet(balanced(self.state, self.solver, (before.sum(), rows.sum()), self._imbalance))
+        self._replace_sheet(tidied(self.state, self.solver, self._bounds.memory))
         return self.report.row(self.state, time.perf_counter() - began)
 
     def density(self) -> Float[np.ndarray, "*shape"] | Each:
-        """On the solver's grid, now; on several devices, in slabs. A step of no length gives it without compiling."""
-        grid = self.solver.grid_over(self.state.sheet)
+        """Return the density on the solver's grid; on several devices, in slabs."""
+        sheet, grid, devices = self.state.sheet, self.solver.grid_over(self.state.sheet), self.devices
         assert grid is not None
-        # In patches, the particles' clouds are smaller than those that the step deposits on the grid.
-        smaller_clouds = self.solver.zoom is not None and self.state.sheet.particle_count is not None
-        if self.solver.self_gravity and self.status == Status.OK and not smaller_clouds:
-            masses = self._step(self.time)
-            if self.devices.size > 1:
-                return _as_density(masses, grid, self.devices)
-            return np.asarray(density_from_masses(np.asarray(masses.value), grid, self.devices))  # type: ignore[arg-type]
-        sheet = self.state.sheet if self.devices.size == 1 else within_reach(self.state.sheet)
-        parts = density_parts(sheet, grid, self.solver.projection)
-        return np.asarray(parts.value) if self.devices.size == 1 else parts
+        # A step of no length gives the masses without compiling. But in patches, a map draws particles smaller.
+        smaller_clouds = self.solver.zoom is not None and sheet.particle_count is not None
+        if not self.solver.self_gravity or self.status != Status.OK or smaller_clouds:
+            parts = density_parts(sheet if devices.size == 1 else within_reach(sheet), grid, self.solver.projection)
+            return np.asarray(parts.value) if devices.size == 1 else parts
+        masses = self._step(self.time)
+        if devices.size == 1:
+            return np.asarray(density_from_masses(np.asarray(masses), grid, devices))  # type: ignore[arg-type]
+        return devices.run(lambda own: Each(density_from_masses(own.value, grid, devices)), Each(masses))
 
-    def _step(self, until: float) -> Each:
-        """Again and again, until it has the room that it needs."""
-        while True:
-            self.state, masses, (rows, due) = self._programs.step(self.state, until)
-            self.report.rows = np.asarray(rows, np.int64)
+    def _step(self, until: float) -> jax.Array:
+        """Move, adapt, and prune if that is due. Return the voxel masses in the middle of the step."""
+        rule = self.dynamics.refinement
+
+        def move_and_adapt() -> tuple[jax.Array, bool]:
+            end, due = np.array(until, self.solver.precision), False
+            self.state, (masses, pending) = self._programs.call(compiled_move, self.state, end)
+            self._arguments = end, pending
+            if self.status == Status.OUT_OF_REACH:
+                self._replace_sheet(within_reach(self.state.sheet, at_least=1.3))
+                return move_and_adapt()
+            if rule is not None and (rule.prunes or Pending(*pending).splits):
+                self.state, (rows, due) = self._programs.call(compiled_adapt, self.state, pending)
+                self.report.rows = np.asarray(rows, np.int64)
             self.report.check_threshold(self.state)
-            if due and self.status == Status.OK:
-                self.state = _prune(self.state, self.solver)
-                self.report.count(self.state.sheet)
-            match self.status:
-                case Status.OK:
-                    return Each(masses)
-                case Status.OUT_OF_CAPACITY:
-                    self.state = capacity.grown(self.state, self.solver, self._bounds)
-                case Status.OUT_OF_REACH:
-                    self.state = self.state.replace(sheet=within_reach(self.state.sheet, at_least=1.3))
-                case _:
-                    raise RunError(EXPLANATIONS[self.status], self.state)
+            return masses, due
+
+        def prune() -> None:
+            self.state = _pruned(self.state.replace(status=self.state.status * 0), rule)
+            self.report.count(self.state.sheet)
+
+        masses, due = self._with_room(move_and_adapt)
+        if due:
+            self._with_room(prune)
+        return masses
+
+    def _with_room(self, action: Callable[[], Result]) -> Result:
+        """Do something to the state. If the mesh overflows, enlarge its arrays and do it again."""
+
+        def attempt(rows: int) -> tuple[State, Result]:
+            if rows > (sheet := self.state.sheet).capacity:
+                self._replace_sheet(
+                    recut(sheet, self.solver, rows) if sheet.partition else capacity.moved_into(sheet, rows)
+                )
+            result = action()
+            return self.state, result
+
+        try:
+            result = capacity.with_enough_capacity(attempt, self.state.sheet.capacity, self._bounds)[1]
+        except RunError as error:
+            if (sheet := self.state.sheet).partition:  # A new cut mends a seam that has overflowed.
+                error.state = self.state.replace(sheet=recut(sheet, self.solver, sheet.capacity))
+            raise
+        if self.status != Status.OK:
+            raise RunError(EXPLANATIONS[self.status], self.state)
+        return result
+
+    def _replace_sheet(self, sheet: Sheet) -> None:
+        self.state = self.state.replace(sheet=sheet)

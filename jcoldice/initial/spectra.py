@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import Default, Number, Scalar, as_float
+from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, as_float, given_or
 from jcoldice.arguments import native, public, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete
@@ -94,7 +94,7 @@ class Interpolated(eqx.Module):
 def eisenstein_hu(
     cosmology: Cosmology,
     *,
-    sigma8: Number = Default(0.811),
+    sigma8: Number | LeftOut = LEFT_OUT,
     n_s: Number = 0.96,
     omega_b: Number = 0.045,
     h: Number = 0.703,
@@ -104,11 +104,12 @@ def eisenstein_hu(
     """The spectrum of Eisenstein and Hu (1998), differentiable in every argument. The defaults are the paper's.
 
     Args:
+        sigma8: The amplitude at a = 1. It is 0.811 unless it or `A_s` is given.
         wdm_mass_kev: The mass of a thermal warm dark matter particle, for the cut-off of Bode,
             Ostriker and Turok (2001). `sigma8` is that of the spectrum with its cut-off.
         A_s: The primordial amplitude at k = 0.05 / Mpc, in place of `sigma8`.
     """
-    if A_s is not None and not isinstance(sigma8, Default):
+    if A_s is not None and not isinstance(sigma8, LeftOut):
         raise InputError("sigma8 and A_s both set the amplitude; give one")
     for name, value in ("h", h), ("omega_b", omega_b), ("n_s", n_s):
         require_usual(name, value)
@@ -120,7 +121,7 @@ def eisenstein_hu(
     shape = _EisensteinHu(cosmology.omega_m, as_float(omega_b), as_float(h), as_float(n_s))
     spectrum = Spectrum(shape, as_float(1), cutoff_length(cosmology, h, wdm_mass_kev))
     if A_s is None:
-        return spectrum.normalised(sigma8)
+        return spectrum.normalised(given_or(sigma8, 0.811))
     require_usual("A_s", A_s)
     # The contrast of a long wave, for each unit of primordial curvature and of k^2.
     contrast = 0.4 * _HUBBLE_LENGTH**2 * cosmology.growth(1.0).first / cosmology.omega_m

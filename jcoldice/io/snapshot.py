@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jcoldice.arguments import public
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
-from jcoldice.io.files import open_input, written_atomically
+from jcoldice.io.files import is_stored, open_input, written_atomically
 from jcoldice.io.history import Row, time_name
 from jcoldice.io.sheet_groups import (
     one_by_one,
@@ -94,6 +94,10 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
     if state.threshold is not None:
         file["state"].attrs["threshold"] = np.asarray(state.threshold)
+    if state.observed is not None:
+        named = state.observed if isinstance(state.observed, dict) else {"": state.observed}
+        for name, total in named.items():
+            file[f"observed/{name}".rstrip("/")] = np.asarray(total)
     file.create_group("state/energy").attrs.update(
         {f.name: float(getattr(state.energy, f.name)) for f in fields(Energy)}
     )
@@ -162,6 +166,7 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
             energy=Energy(**{name: scalar(value) for name, value in file["state/energy"].attrs.items()}),
             **{name: scalar(file["state"].attrs[name]) for name in _STATE},
             threshold=jax.tree.map(scalar, file["state"].attrs.get("threshold")),
+            observed=_read_observed(file["observed"]) if "observed" in file else None,
         )
         return Snapshot(
             state=state,
@@ -175,6 +180,15 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
         ), read_pieces(file, float(file.attrs[time_name(expanding)]), devices)
 
 
+def _read_observed(item: h5py.Dataset | h5py.Group) -> Any:
+    """Read an observer's sum, which is one array or a dict of them."""
+    if isinstance(item, h5py.Group):
+        return {name: _read_observed(member) for name, member in item.items()}
+    if not is_stored(item):
+        raise ValueError(f"{item.name} claims more than the file holds")
+    return np.asarray(item[()])
+
+
 def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], float]:
     """The density, in 3D averaged to one layer along z, and the time. With `checked`, all checksums are read too."""
 
@@ -183,7 +197,7 @@ def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], 
         return (read_rows(dataset, slice(first, first + rows)) for first in range(0, len(dataset), rows))
 
     def verify(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and name != "density":
+        if isinstance(item, h5py.Dataset) and name != "density" and item.ndim:
             deque(in_parts(item), maxlen=0)
 
     with open_snapshot(path) as file:

@@ -10,12 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Flag, Number, Scalar
 from jcoldice.arguments import public
-from jcoldice.dynamics.clock import next_time
-from jcoldice.dynamics.evolve import checked, runnable
-from jcoldice.dynamics.integrators import after_drift
-from jcoldice.dynamics.leg import Options, run_leg
+from jcoldice.dynamics.adjoint import differentiable_run
+from jcoldice.dynamics.evolve import checked
+from jcoldice.dynamics.loop import Options
+from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import State
+from jcoldice.dynamics.start import dynamics_of, runnable
+from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.step import Dynamics
 from jcoldice.loops.blocks import Block, columns, fold_blocks, gather
 from jcoldice.mesh_arrays.elements import determinant, shape_slopes
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
@@ -39,23 +41,26 @@ def first_shell_crossing(start: Sheet | State, solver: Solver, until: Number, *,
 
 @eqx.filter_jit
 def _crossing(state: State, solver: Solver, *rest: Any) -> tuple[State, Crossing]:
-    return _crossing_part(state, solver.for_sheet(state.sheet), *rest)
+    return _crossing_part(state, dynamics_of(with_closures(solver, state.sheet), state), *rest)
+
+
+def _is_near(state: State, dynamics: Dynamics) -> Flag:
+    """Say whether the next step would go most of the way to the fold."""
+    soon = dynamics.integrator.after_drift(state.sheet.time, 0.7 * _time_left(state.sheet)[0])
+    return state.started & (soon < dynamics.integrator.next_time(state, jnp.full_like(soon, jnp.inf)))
 
 
 @on_each_device
-def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) -> tuple[State, Crossing]:
-    def is_near(state: State, solver: Solver, _: Array) -> Flag:
-        soon = after_drift(solver, state.sheet.time, 0.7 * _time_left(state.sheet)[0])
-        return state.started & (soon < next_time(state, solver, jnp.full_like(soon, jnp.inf)))
+def _crossing_part(state: State, dynamics: Dynamics, until: Scalar, max_steps: int) -> tuple[State, Crossing]:
+    options, after_drift = Options(max_steps, 3, 0, True, stop=_is_near), dynamics.integrator.after_drift
 
     def approach(loop: tuple[State, Scalar], _: None) -> tuple[tuple[State, Scalar], tuple[Crossing, Array]]:
-        """The first leg ends a step short of the fold. The second goes most of the rest, so that little is guessed."""
-        run = run_leg(loop[0], solver, loop[1], None, Options(False, max_steps, 3, 0, True), is_near)
-        sheet = run.state.sheet
-        left, q, x = _time_left(sheet)
-        left = jnp.where(run.paused, left, 0)
-        crossing = Crossing(after_drift(solver, sheet.time, left), q, x)
-        return (run.state, after_drift(solver, sheet.time, 0.6 * left)), (crossing, jnp.asarray(run.paused))
+        """The first run ends a step short of the fold. The second goes most of the rest, so that little is guessed."""
+        state = differentiable_run(loop[0], dynamics, loop[1], None, options)[0]
+        near = (state.status == Status.OK.value) & _is_near(*jax.lax.stop_gradient((state, dynamics)))
+        (left, q, x), now = _time_left(state.sheet), state.sheet.time
+        left = jnp.where(near, left, 0)
+        return (state, after_drift(now, 0.6 * left)), (Crossing(after_drift(now, left), q, x), near)
 
     (state, _), (crossings, near) = jax.lax.scan(approach, (state, until), None, 2)
     time, q, x = (values[near[1].astype(jnp.int32)] for values in crossings)
@@ -64,7 +69,7 @@ def _crossing_part(state: State, solver: Solver, until: Scalar, max_steps: int) 
 
 
 def _time_left(sheet: Sheet) -> tuple[Scalar, Array, Array]:
-    """Until the first fold, if the nodes kept their velocities; and its q and x."""
+    """Return the time until the first fold if the nodes kept their velocities, and the q and x of that fold."""
     fixed, devices = jax.lax.stop_gradient(sheet), sheet.devices
 
     def visit(worst: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
@@ -84,7 +89,7 @@ def _time_left(sheet: Sheet) -> tuple[Scalar, Array, Array]:
 
 
 def _squeezing(sheet: Sheet, elements: Int[Array, "block nodes"]) -> Float[Array, "block vertices"]:
-    """Minus the lowest eigenvalue of du/dx. The Jacobian itself keeps its sign where two axes collapse at once."""
+    """Return minus the lowest eigenvalue of du/dx. The Jacobian keeps its sign where two axes collapse at once."""
     dim, nodes = sheet.dim, columns(elements)
     x = eulerian_edges(sheet.lattice, gather(sheet.q, nodes[: dim + 1]), gather(sheet.displacement, nodes))
     # At a vertex, a quadratic overstates the steepest slope of a wave; further in, it misses the peak along the other

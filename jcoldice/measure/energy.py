@@ -1,29 +1,41 @@
-"""The mass, the energies and the surface of a sheet at one time."""
+"""The mass, the energies, the forces and the surface of a sheet at one time."""
+
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
-from jcoldice.dynamics.forces import forces_on, prepare_gravity
+from jcoldice.dynamics.forces import Term, total_force
+from jcoldice.dynamics.gravity import strength_of
+from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.start import terms_of
 from jcoldice.dynamics.state import State
-from jcoldice.measure.children import of_sheet_or_state
+from jcoldice.errors import InputError
+from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
+from jcoldice.measure.children import density_unit, of_sheet_or_state
+from jcoldice.measure.density import density
 from jcoldice.mesh_arrays import integrals
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.parallel.devices import Each
+from jcoldice.project.sheet import require_suitable
 
 
 def total_mass(sheet: Sheet | State) -> Scalar:
-    """The mass of the sheet, with any released particles."""
+    """Return the mass of the sheet, with any released particles."""
     return of_sheet_or_state(integrals.total_mass)(sheet)
 
 
 def kinetic_energy(sheet: Sheet | State, order: int = 2) -> Scalar:
-    """The integral over mass of u^2 / 2, exact for elements of the given order."""
+    """Integrate u^2 / 2 over the mass (equation F.18). This is exact for elements of the given order."""
     return of_sheet_or_state(integrals.kinetic_energy)(sheet, order)
 
 
 def phase_space_surface(sheet: Sheet | State, order: int = 2) -> Scalar:
-    """The area (3D: volume) of the sheet in the space of (x, u), in code units.
+    """Return the area (3D: volume) of the sheet in the space of (x, u), in code units.
 
     Where the two orders begin to differ, the mesh no longer resolves the sheet.
     """
@@ -31,14 +43,51 @@ def phase_space_surface(sheet: Sheet | State, order: int = 2) -> Scalar:
 
 
 @of_sheet_or_state
-@eqx.filter_jit
 def potential_energy(source: Sheet, solver: Solver) -> Scalar:
-    """The sheet's energy in its own gravity on the solver's grid, plus that in the external potential."""
+    """Return the sheet's energy in its own gravity (equation F.19), plus that in the solver's other forces."""
+    return _force(source, solver, "energy")
+
+
+@of_sheet_or_state
+def acceleration(source: Sheet, solver: Solver) -> Float[Array, "*devices nodes dim"]:
+    """Return the acceleration that a step would give each node (section 4.4), from all of the solver's forces.
+
+    It has the rows of the sheet's `u`, and is zero in the padding. With expansion it is du / d(tau).
+    """
+    return _force(source, solver, "acceleration").value
+
+
+@of_sheet_or_state
+def potential(source: Sheet, solver: Solver) -> Float[Array, "*shape"]:
+    """Return the potential of the sheet's own mass in each voxel of the solver's grid (equations 2 and F.8).
+
+    A periodic potential has a mean of zero. Patches and external potentials are not included.
+    """
+    if (grid := solver.grid_over(source)) is None:
+        raise InputError("the potential is found on the solver's grid, and this solver has none; give it one")
+    require_suitable(source, grid)
     sheet, solver = solver.rounded((source, solver))
-    return _energy(sheet, solver.for_sheet(sheet))
+    field = strength_of(solver) * density(sheet, grid, solver.projection)
+    field *= density_unit(sheet) if solver.cosmology is None else sheet.time
+    return _solved(field, grid)
 
 
-@on_each_device
-def _energy(sheet: Sheet, solver: Solver) -> Scalar:
-    forces = forces_on(sheet, solver, prepare_gravity(sheet, solver))
-    return jnp.where(forces.within_reach, forces.self_energy + forces.external_energy, jnp.nan)
+@eqx.filter_jit
+def _solved(source: Array, grid: Grid) -> Array:
+    return without_margin(solve_poisson(source, grid, green_function(grid, source.dtype)))
+
+
+@eqx.filter_jit
+def _force(sheet: Sheet, solver: Solver, wanted: str) -> Any:
+    @on_each_device
+    def on_one(sheet: Sheet, terms: tuple[Term, ...]) -> Scalar | Each:
+        force = total_force(sheet, terms)
+        spoil = jnp.where(force.out_of_reach, jnp.nan, 0).astype(sheet.u.dtype)
+        return (
+            force.self_energy + force.external_energy + spoil
+            if wanted == "energy"
+            else Each(force.acceleration + spoil)
+        )
+
+    sheet, solver = solver.rounded((sheet, solver))
+    return on_one(sheet, terms_of(with_closures(solver, sheet), sheet))

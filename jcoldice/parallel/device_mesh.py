@@ -30,6 +30,10 @@ class DeviceMesh(DeviceGroup):
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.members), (AXIS,))
 
+    @property
+    def axes(self) -> list[tuple[str, int]]:
+        return [(AXIS, self.size)]
+
     def rank(self) -> Int[Array, ""]:
         return jax.lax.axis_index(AXIS)
 

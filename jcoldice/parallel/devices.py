@@ -54,6 +54,16 @@ class DeviceGroup:
         """What JAX must know of a function that calls the collectives."""
         return frozenset()
 
+    @property
+    def axes(self) -> list[tuple[str, int]]:
+        """The names and sizes of the axes that JAX's collectives run over."""
+        return []
+
+    def first_part(self, tree: PyTree) -> PyTree:
+        """Return what the first device sees of a tree within `run`."""
+        own, common = own_and_common(tree)
+        return tree if self.size == 1 else eqx.combine(jax.tree.map(lambda x: x[0], own), common)
+
     def rank(self) -> Int[Array, ""]:
         return jnp.int32(0)
 

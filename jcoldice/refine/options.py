@@ -1,15 +1,15 @@
 """The choices in how the mesh adapts, and the user's own rules."""
 
 from collections.abc import Callable
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jcoldice.aliases import Default, Flag, Number, Rows, Scalar, Vectors, as_float
+from jcoldice.aliases import LEFT_OUT, Flag, LeftOut, Number, Rows, Scalar, Vectors, as_float, with_values
 from jcoldice.arguments import public
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_positive
 from jcoldice.loops.blocks import take
@@ -34,6 +34,17 @@ class Element(NamedTuple):
 
 
 Rule = Callable[[Element], Any]
+PAPERS_THRESHOLD = 1e-6
+
+
+@jax.tree_util.register_static
+class Automatic(str):
+    """The threshold "auto", as a pytree without leaves, so that it passes through `jit`."""
+
+
+@jax.tree_util.register_static
+class NamedEdge(str):
+    """The name of a built-in choice of edge, as a pytree without leaves."""
 
 
 class Refinement(eqx.Module):
@@ -41,8 +52,9 @@ class Refinement(eqx.Module):
 
     Args:
         threshold: The largest change in a Poincaré invariant that a simplex may hide: the paper's
-            epsilon_I L_x L_u, where both scales are 1 in supercomoving units. "auto", the default of the
-            accurate scheme, suits it to the lattice, the grid and the initial state; see `State.threshold`.
+            epsilon_I L_x L_u (equation 38), where both scales are 1 in supercomoving units. It is 1e-6 by default.
+            "auto", the default of the accurate scheme, suits it to the lattice, the grid and the initial state; see
+            `State.threshold`.
         edge: "invariant" splits the edge that lowers the invariant most, and falls back on the
             longest Lagrangian edge where one split is not enough. "longest" always takes that. A
             JAX function of an `Element` returns the edge's place in 01, 12, 02, 03, 13, 23.
@@ -57,8 +69,7 @@ class Refinement(eqx.Module):
     """
 
     threshold: Scalar
-    edge: str = eqx.field(static=True)
-    edge_rule: Rule | None
+    edge: NamedEdge | Rule
     criterion: Rule | None
     region: Rule | None
     max_level: Int[Array, ""] | None
@@ -67,12 +78,11 @@ class Refinement(eqx.Module):
     budget: Scalar | None
     release: bool = eqx.field(static=True)
     particles: int | None = eqx.field(static=True)
-    automatic: bool | None = eqx.field(static=True)  # None leaves it to the scheme
 
     @public
     def __init__(
         self,
-        threshold: Number | str = Default(1e-6),
+        threshold: Number | str | LeftOut = LEFT_OUT,
         edge: str | Rule = "invariant",
         *,
         criterion: Rule | None = None,
@@ -84,29 +94,25 @@ class Refinement(eqx.Module):
         release: bool = False,
         particles: int | None = None,
     ) -> None:
-        self.automatic = None if isinstance(threshold, Default) and criterion is None else isinstance(threshold, str)
-        if isinstance(threshold, str):
-            if threshold != "auto" or criterion is not None:
-                raise InputError(f'threshold must be a number or, without a criterion, "auto"; not {threshold!r}')
-            threshold = 1.0
+        if isinstance(threshold, str) and (threshold != "auto" or criterion is not None):
+            raise InputError(f'threshold must be a number or, without a criterion, "auto"; not {threshold!r}')
         if isinstance(budget, str):
             raise InputError(f"in Python the budget is a number of simplices, not {budget!r}; bytes are for run files")
+        if isinstance(threshold, LeftOut) and criterion is not None:
+            threshold = PAPERS_THRESHOLD
         for name, number in ("threshold", threshold), ("coarsen", coarsen), ("budget", budget):
-            if number is not None:
+            if not isinstance(number, str | LeftOut | None):
                 require_positive(name, number)
-            setattr(self, name, None if number is None else as_float(number))
-        for name, rule in ("criterion", criterion), ("region", region):
-            if rule is not None and not callable(rule):
-                raise InputError(f"{name} must be a function of one jcoldice.Element, not {rule!r}")
-            setattr(self, name, as_pytree(rule))
-        if callable(edge):
-            self.edge, self.edge_rule = "own", as_pytree(edge)
-        else:
+                number = as_float(number)
+            setattr(self, name, Automatic(number) if isinstance(number, str) else number)
+        if not callable(edge):
             require_choice("edge", edge, ["invariant", "longest"])
-            self.edge, self.edge_rule = edge, None
+        self.edge = as_pytree(edge, "edge", "one jcoldice.Element") if callable(edge) else NamedEdge(edge)
+        self.criterion = as_pytree(criterion, "criterion", "one jcoldice.Element")
+        self.region = as_pytree(region, "region", "one jcoldice.Element")
         if coarsen is not None and is_concrete(coarsen) and not float(coarsen) < 1:
             raise InputError(f"coarsen is a share of the threshold, and must be below 1, not {coarsen}; try 0.25")
-        if max_level is not None and is_concrete(max_level) and max_level not in range(1001):
+        if max_level is not None and is_concrete(max_level) and np.asarray(max_level).tolist() not in range(1001):
             raise InputError(f"max_level must be a whole number from 0 to 1000, not {max_level!r}")
         if release and budget is None and max_level is None:
             raise InputError("release needs a limit for simplices to pass; give max_level or a budget")
@@ -125,24 +131,21 @@ class Refinement(eqx.Module):
         return self.particles or {2: 8, 3: 4}[dim]
 
     def for_sheet(self, sheet: Sheet) -> "Refinement":
-        """With whatever the rules close over made into leaves."""
-        closed = self
-        for name, kinds in ("criterion", "f"), ("region", "b"), ("edge_rule", "iu"):
-            if (rule := getattr(self, name)) is None:
+        """Check what the user's rules return, and make leaves of the arrays that they close over."""
+        closed = {}
+        for name, kinds in ("criterion", "f"), ("region", "b"), ("edge", "iu"):
+            if not callable(rule := getattr(self, name)):
                 continue
-            example = _blank_element(sheet)
-            result = jax.eval_shape(lambda element, rule=rule: jnp.asarray(rule(element)), example)
-            if result.shape != () or result.dtype.kind not in kinds:
+            closed[name] = Closure(lambda element, rule=rule: jnp.asarray(rule(element)), _blank_element(sheet))
+            if (result := closed[name].results).shape != () or result.dtype.kind not in kinds:
                 wanted = {"f": "float", "b": "boolean", "iu": "integer"}[kinds]
                 raise InputError(
-                    f"{name.removesuffix('_rule')}(element) must return one {wanted}, not {result.dtype} of shape "
-                    f"{result.shape}"
+                    f"{name}(element) must return one {wanted}, not {result.dtype} of shape {result.shape}"
                 )
-            closed = eqx.tree_at(attrgetter(name), closed, Closure(rule, example))
-        return closed
+        return with_values(self, **closed)
 
     def wants_split(self, sheet: Sheet, elements: Elements, rows: Rows, share: Number = 1) -> Bool[Array, " block"]:
-        """Whether these elements, with the levels and fields of these rows, are over a share of the threshold."""
+        """Say which elements, with the levels and fields of these rows, pass a share of the threshold (equation 38)."""
         if self.criterion is None:
             wanted = violates(sheet, elements, share * self.threshold)
         else:
@@ -150,13 +153,14 @@ class Refinement(eqx.Module):
         return wanted if self.region is None else wanted & _applied(self.region, sheet, elements, rows)
 
     def edge_to_split(self, sheet: Sheet, elements: Elements, rows: Rows) -> Rows:
-        if self.edge_rule is not None:
-            return _applied(self.edge_rule, sheet, elements, rows).astype(jnp.int32) % len(EDGES[sheet.dim])
+        """Choose an edge of each element (section 4.5.2)."""
+        if callable(self.edge):
+            return _applied(self.edge, sheet, elements, rows).astype(jnp.int32) % len(EDGES[sheet.dim])
         return choose_edge(sheet, elements, self.threshold, self.edge if self.criterion is None else "longest")[0]
 
 
 class Ball(eqx.Module):
-    """A region: the simplices with a node this near to a point in Lagrangian space."""
+    """This region holds the simplices that have a node within `radius` of a point in Lagrangian space."""
 
     centre: Float[Array, " dim"]
     radius: Scalar

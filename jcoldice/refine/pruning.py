@@ -1,16 +1,17 @@
 """Making the mesh smaller: coarsening, release to particles, and freeing the slots of both."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jcoldice.aliases import Flag
+from jcoldice.aliases import Count, Flag
 from jcoldice.loops.blocks import choose
 from jcoldice.mesh_arrays.compaction import compacted
 from jcoldice.mesh_arrays.fields import appended
-from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.parallel.devices import Divided
-from jcoldice.refine.coarsening import coarsen
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.parallel.devices import Divided, Each
+from jcoldice.refine.coarsening import ANCESTRY_WORDS, coarsen
 from jcoldice.refine.options import Refinement
 from jcoldice.refine.release import Cells, particles_from, worst_cells
 
@@ -20,6 +21,11 @@ class Pruning(Divided):
 
     removed: Bool[Array, " nodes"] | None
     released: Bool[Array, " simplices"] | None
+
+    @classmethod
+    def blank(cls, sheet: Sheet, refinement: Refinement) -> "Pruning":
+        removed = None if refinement.coarsen is None else jnp.zeros(len(sheet.q), bool)
+        return cls(removed, jnp.zeros(sheet.capacity, bool) if refinement.release else None)
 
 
 def prune(
@@ -43,3 +49,31 @@ def prune(
     needed = sheet.devices.max(sheet.room.capacity_for(pruned.node_count + unlisted, pruned.simplex_count + unlisted))
     fits = due & (needed <= sheet.capacity)
     return choose(fits, pruned, sheet), needed, Pruning(removed, released)
+
+
+def pruning_is_due(sheet: Sheet, refinement: Refinement, step: Count) -> Flag:
+    """Say whether the sheet is to be pruned after this step. Step 0 stands for none, and brings no coarsening."""
+    due = jnp.bool_(False)
+    if refinement.coarsen is not None:
+        due |= (step > 0) & (step % refinement.coarsen_every == 0)
+    if refinement.budget is not None and sheet.particle_count is not None:
+        due |= sheet.devices.sum((sheet.simplex_count - sheet.particle_count).astype(sheet.q.dtype)) > refinement.budget
+    if refinement.release and refinement.max_level is not None:
+        due |= sheet.devices.any(sheet.level.max() > refinement.max_level)
+    return due
+
+
+def prunable(sheet: Sheet, refinement: Refinement) -> Sheet:
+    """Give the sheet any arrays that it lacks for coarsening and for release."""
+    wanted = (
+        refinement.coarsen is not None and sheet.ancestry is None,
+        refinement.release and sheet.particle_count is None,
+    )
+    return sheet.replace(**_blank_arrays(sheet, *wanted).value) if any(wanted) else sheet
+
+
+@eqx.filter_jit
+@on_each_device
+def _blank_arrays(sheet: Sheet, ancestry: bool, particles: bool) -> Each:
+    arrays = {"ancestry": jnp.zeros((sheet.capacity, ANCESTRY_WORDS), jnp.uint32)} if ancestry else {}
+    return Each(arrays | ({"particle_count": jnp.int32(0)} if particles else {}))

@@ -59,13 +59,14 @@ def _merged(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: Count) 
         weights, pulled = 2 * jnp.where(lost, second[1], first[1]), None
         if cotangent.weights is not None:
             split = jax.linear_transpose(lambda w: [child_weights(w, edge, side) for side in (0, 1)], weights)
-            (pulled,) = split([first[2], second[2]])
-        fields = block.put(fields, (element, weights, pulled), parent)
+            (pulled,) = split([first[3], second[3]])
+        fields = block.put(fields, (element, weights, first[2] - 1, pulled), parent)
         return block.put(fields, jax.tree.map(jnp.zeros_like, second))
 
-    fields = sheet.simplices, sheet.weights, cotangent.weights
-    simplices, weights, pulled = fold_blocks(merge, fields, sheet.simplex_count, sheet.capacity, 256, count)
-    return sheet.replace(simplices=simplices, weights=weights, simplex_count=count), cotangent._replace(weights=pulled)
+    fields = sheet.simplices, sheet.weights, sheet.level, cotangent.weights
+    simplices, weights, level, pulled = fold_blocks(merge, fields, sheet.simplex_count, sheet.capacity, 256, count)
+    sheet = sheet.replace(simplices=simplices, weights=weights, level=level, simplex_count=count)
+    return sheet, cotangent._replace(weights=pulled)
 
 
 def _without_nodes(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: Count) -> tuple[Sheet, Cotangent]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jcoldice.dynamics.solver import STEP_LIMITS
+from jcoldice.dynamics.schemes import SCHEMES
 from jcoldice.project.options import Projection
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.sections import GravitySection
@@ -34,7 +34,13 @@ def in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
 def with_solver_defaults(settings: Settings) -> Settings:
     accurate, centred = settings.scheme == "accurate", settings.projection.centred
     defaults: dict[str, dict[str, Any]] = {
-        "time_step": STEP_LIMITS[settings.scheme][settings.cosmology is not None],
+        "time_step": dict(
+            zip(
+                ("cfl", "dynamical", "expansion"),
+                SCHEMES[settings.scheme](settings.cosmology is not None, True, False).limits,
+                strict=True,
+            )
+        ),
         "refinement": {"threshold": "auto"} if accurate else {},
         "projection": {"profile": Projection(centred=centred)._filled(accurate).profile},
     }

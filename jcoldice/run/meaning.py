@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jcoldice.cosmology import PARAMETERS, Cosmology
-from jcoldice.dynamics.solver import Solver, TimeStep
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.fft_poisson.external import ChaoticPotential
 from jcoldice.host.capacity import budget_in_simplices
 from jcoldice.host.memory import GIGABYTE

@@ -40,7 +40,7 @@ class Zoom(eqx.Module):
     grid: tuple[int, ...] | None = eqx.field(static=True)
     patches: int = eqx.field(static=True)
     contrast: Scalar
-    held: bool = eqx.field(static=True, repr=False)  # A replay takes the sheet's patches as they are.
+    held: bool = eqx.field(static=True, init=False, repr=False)  # A replay takes the sheet's patches as they are.
 
     @public
     def __init__(

@@ -7,15 +7,13 @@ import pytest
 from scipy.special import hyp2f1
 
 import jcoldice as jc
-from jcoldice.aliases import with_values
 from jcoldice.dynamics.growth import GrowthTable
-from jcoldice.dynamics.integrators import coefficients, leapfrog
+from jcoldice.dynamics.integrators import BullFrog, Leapfrog
 
 
 @jax.jit
 def bullfrog(cosmology, start, end):
-    solver = with_values(jc.Solver(8, cosmology, scheme="accurate"), growth=GrowthTable.of(cosmology))
-    return coefficients(solver, start, end)
+    return BullFrog(cosmology, None, None).coefficients(start, end)
 
 
 @pytest.mark.parametrize(("start", "end"), [(1e-7, 2e-7), (0.01, 0.0101), (0.5, 0.9)])
@@ -37,7 +35,10 @@ def test_the_table_has_the_closed_form_growth_with_a_cosmological_constant(rng):
 @pytest.mark.parametrize(("omegas", "start", "end"), [((3.0, 0.0), 1.3, 1.4), ((0.3, 0.7), 30.0, 40.0)])
 def test_near_a_halt_and_past_the_table_the_leapfrog_takes_over_with_finite_derivatives(omegas, start, end):
     cosmology = jc.Cosmology(*omegas)
-    found, expected = bullfrog(cosmology, start, end), leapfrog(cosmology, jnp.array(start), jnp.array(end))
+    found, expected = (
+        bullfrog(cosmology, start, end),
+        Leapfrog(cosmology, None, None).coefficients(jnp.array(start), jnp.array(end)),
+    )
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-12)
     assert np.isfinite(jax.tree.leaves(jax.grad(lambda c: sum(bullfrog(c, start, end).kick))(cosmology))).all()
 

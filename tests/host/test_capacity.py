@@ -2,12 +2,17 @@ import equinox as eqx
 import pytest
 
 import jcoldice as jc
+from jcoldice.dynamics.start import dynamics_of
 from jcoldice.dynamics.state import as_state
 from jcoldice.host import capacity as growth
 from jcoldice.host import memory
-from jcoldice.host.halves import move, split
+from jcoldice.host.programs import compiled_adapt, compiled_move
 from jcoldice.host.stepper import Stepper
 from jcoldice.run.describe import describe
+
+
+def lowered_move(sheet, solver):
+    return compiled_move.lower(None, state := as_state(sheet), dynamics_of(solver, state), sheet.time)
 
 
 @pytest.mark.parametrize(
@@ -16,9 +21,12 @@ from jcoldice.run.describe import describe
 def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_sheet(dim, capacity, voxels):
     sheet, cosmology = jc.sine_waves([0.1] * dim, 4).with_capacity(capacity), jc.Cosmology()
     solver = jc.Solver(voxels, cosmology, jc.Refinement())
-    first = move.lower(as_state(sheet), solver, None, sheet.time)
+    first = lowered_move(sheet, solver)
     total = 0
-    for half in split.lower(as_state(sheet), solver, first.out_info[1][3]), first:
+    for half in (
+        compiled_adapt.lower(None, state := as_state(sheet), dynamics_of(solver, state), first.out_info[1][1]),
+        first,
+    ):
         used = half.compile().memory_analysis()
         fresh = used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
         total = max(total, used.argument_size_in_bytes + fresh)
@@ -29,7 +37,7 @@ def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_s
 
 def test_a_step_on_a_fine_grid_holds_only_the_potential_and_its_gradient_beside_the_masses():
     sheet, solver = jc.sine_waves([0.1, 0.1], 4), jc.Solver(1024, jc.Cosmology())
-    used = move.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
+    used = lowered_move(sheet, solver).compile().memory_analysis()
     assert used.temp_size_in_bytes / (8 * 1024**2) < 3.5
 
 
@@ -37,7 +45,7 @@ def test_info_gives_the_memory_that_the_run_will_compile_for(tmp_path):
     (path := tmp_path / "run.toml").write_text('[initial]\nkind = "sine_waves"\ncells = 512\n[output]\nat = 0.1')
     sheet = jc.sine_waves([0.1] * 2, 4).with_capacity(growth.starting_capacity(2 * 512**2))
     solver = jc.Solver(1024, None, jc.Refinement())
-    used = move.lower(as_state(sheet), solver, None, sheet.time).compile().memory_analysis()
+    used = lowered_move(sheet, solver).compile().memory_analysis()
     total = used.argument_size_in_bytes + used.temp_size_in_bytes
     assert total < 1e9 * describe(path, [])["memory_gb"] < 1.7 * total
 

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -44,3 +46,19 @@ def test_a_loss_that_turns_nan_stops_the_fit_with_the_best_so_far():
     with pytest.raises(jc.RunError, match="NaN") as failure:
         jc.fit(falling, lambda state, _: jnp.sqrt(state.sheet.x[4, 1] + 3), {"g": 1}, 2.0, optimizer=optax.sgd(0.2))
     assert 1 < failure.value.state.parameters["g"] < 1.5
+
+
+def test_a_fit_says_whether_it_converged_and_replays_with_its_own_limit_on_the_steps():
+    def slowly(parameters):
+        sheet, solver = falling(parameters)
+        return sheet, dataclasses.replace(solver, time_step=jc.TimeStep(fixed=2 / 10_500))
+
+    def loss(state, _):
+        return (state.sheet.x[4, 1] + 3) ** 2
+
+    result = jc.fit(slowly, loss, {"g": 1}, 2.0, max_steps=11_000)
+    assert result.converged and result.parameters["g"] == pytest.approx(1.5, rel=1e-8) and len(result) == 3
+    assert not jc.fit(falling, loss, {"g": 1}, 2.0, optimizer="adam", steps=3).converged
+    with pytest.warns(jc.AccuracyWarning, match="no lower loss than at its start"):
+        stuck = jc.fit(falling, loss, {"g": 1}, 2.0, optimizer=optax.sgd(1.0), steps=3)
+    assert not stuck.converged and stuck.parameters["g"] == 1

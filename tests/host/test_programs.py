@@ -40,12 +40,32 @@ def test_a_trace_is_made_once_for_each_structure_and_again_if_its_file_is_damage
     assert call(2.0) == 1
 
 
-def test_the_next_capacity_compiles_on_another_thread_and_changes_nothing(monkeypatch):
-    lowered, plain = [], programs.Programs._lower
+def test_the_traces_that_were_used_longest_ago_make_way_for_new_ones(tmp_path, monkeypatch):
+    def call(size):
+        before = set(tmp_path.iterdir())
+        jax.jit(lambda x: compiling.traced_once(lambda x: (2 * x, ()), tmp_path, x))(np.ones(size))
+        return set(tmp_path.iterdir()) - before
 
-    def noting(self, state, asked):
-        lowered.append((state.sheet.capacity, threading.current_thread() is threading.main_thread()))
-        return plain(self, state, asked)
+    (first,), (second,) = call(2), call(3)
+    monkeypatch.setattr(compiling, "MOST_BYTES", 2.5 * first.stat().st_size)
+    os.utime(second, (0, 0))
+    os.utime(first, (-1, -1))
+    assert call(2) == set()
+    (third,) = call(4)
+    assert set(tmp_path.iterdir()) == {first, third}
+
+
+def test_the_next_capacity_compiles_on_another_thread_and_changes_nothing(monkeypatch):
+    lowered, plain = [], programs.start_compiling
+
+    def noting(lower, ahead):
+        def noted():
+            lowered.append(
+                (lower.args[1].sheet.simplices.shape[0], threading.current_thread() is threading.main_thread())
+            )
+            return lower()
+
+        return plain(noted, ahead)
 
     def run(cores):
         monkeypatch.setattr(programs, "own_cores", lambda: cores)
@@ -57,7 +77,7 @@ def test_the_next_capacity_compiles_on_another_thread_and_changes_nothing(monkey
         return stepper.state
 
     plainly = run(1)
-    monkeypatch.setattr(programs.Programs, "_lower", noting)
+    monkeypatch.setattr(programs, "start_compiling", noting)
     assert eqx.tree_equal(run(2), plainly) and plainly.sheet.capacity == 1600
     assert [on_main for capacity, on_main in lowered if capacity == 1600] == [False, False]
 

@@ -8,10 +8,8 @@ from meshes import LATTICES, crumpled
 from oracles import assert_conforming, evaluate, live, mesh_signature, volumes, worst_invariant
 
 import jcoldice as jc
-from jcoldice.dynamics.pruned import prunable
-from jcoldice.dynamics.state import as_state
 from jcoldice.refine.passes import refine
-from jcoldice.refine.pruning import prune
+from jcoldice.refine.pruning import prunable, prune
 
 ROOM = 8000
 prune = jax.jit(prune)
@@ -20,7 +18,7 @@ prune = jax.jit(prune)
 def refined(lattice, seed, **options):
     sheet, threshold = crumpled(lattice, seed)
     rule = jc.Refinement(threshold, **options)
-    roomy = prunable(as_state(sheet.with_capacity(ROOM)), jc.Solver(refinement=rule)).sheet
+    roomy = prunable(sheet.with_capacity(ROOM), rule)
     fine, needed, _ = refine(roomy, rule)
     assert 3 * sheet.capacity < fine.simplex_count <= needed <= ROOM
     return sheet, fine, threshold

@@ -1,0 +1,36 @@
+"""A scheme is a choice of parts. The solver's constructor makes it here, and no other code asks for its name."""
+
+from dataclasses import dataclass
+
+from jcoldice.dynamics.integrators import BullFrog, Leapfrog, StrainLimitedLeapfrog
+from jcoldice.fft_poisson.potential import Kind
+from jcoldice.refine.options import PAPERS_THRESHOLD
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The integrator and the Green's function of a scheme, and its defaults for the options that are left out."""
+
+    integrator: type[Leapfrog]
+    green: Kind
+    centred: bool
+    threshold: float | str
+    limits: tuple[float | None, float, float]  # These are `cfl`, `dynamical` and `expansion`.
+    voxels_a_cell: tuple[int, int]  # A run file's default grid is so much finer than the lattice, in 2D and in 3D.
+
+    @property
+    def deconvolves(self) -> bool:
+        return self.green != "plain"
+
+
+def _paper(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
+    return Parts(Leapfrog, "plain", False, PAPERS_THRESHOLD, (0.25, 0.1, 0.1), (2, 2))
+
+
+def _accurate(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
+    integrator = Leapfrog if not self_gravity else BullFrog if expanding else StrainLimitedLeapfrog
+    limits = None, 0.3 if expanding else 0.1, 0.5
+    return Parts(integrator, "nested" if zoomed else "sharp", True, "auto", limits, (4, 3))
+
+
+SCHEMES = {"paper": _paper, "accurate": _accurate}
