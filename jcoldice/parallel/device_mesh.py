@@ -1,6 +1,7 @@
 """A group of JAX devices, on one host or, after `jax.distributed.initialize`, on several."""
 
 import pickle
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src import distributed
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
@@ -16,6 +16,7 @@ from jcoldice.parallel.devices import DeviceGroup, Result
 
 AXIS = "devices"
 _OWN, _COMMON = PartitionSpec(AXIS), PartitionSpec()
+_BARRIER_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,23 @@ class DeviceMesh(DeviceGroup):
         return tree if len(self._hosts) == 1 else jax.tree.map(whole, tree)
 
     def meet_after_failure(self) -> None:
-        # Through the coordinator: the devices' own channel may be in the middle of an exchange.
-        client: Any = distributed.global_state.client
-        client.wait_at_barrier("jcoldice failure", 3_600_000)
+        """Wait at a barrier of JAX's coordinator, since the devices' own channel may be in the middle of an exchange.
+
+        The coordinator has only a private name. If a version of JAX lacks it, this waits as if the others never came,
+        so that the command reports the failure after its own time limit and ends the job.
+        """
+        try:
+            from jax._src import distributed
+
+            state: Any = distributed.global_state
+            wait_at_barrier = state.client.wait_at_barrier
+        except (ImportError, AttributeError):
+            time.sleep(_BARRIER_SECONDS)
+        else:
+            wait_at_barrier("jcoldice failure", 1000 * _BARRIER_SECONDS)
 
     def _sent(self, row: np.ndarray, shift: int | None) -> np.ndarray:
-        """The row of the process so many before this one; or for None, those of all."""
+        """Send a row, and return that of the process `shift` before this one, or the rows of all if `shift` is None."""
         devices = DeviceMesh(tuple(self.members[self.processes.index(host)] for host in range(len(self._hosts))))
         return devices._rows(_pass_on(devices._stacked([row]), devices, shift))[0]
 
@@ -132,5 +144,5 @@ def _pass_on(rows: Array, devices: DeviceMesh, shift: int | None) -> Array:
 
 
 def _padded(data: bytes, longest: int) -> np.ndarray:
-    """To a power of two, so that few lengths are compiled. A pickle knows where it ends."""
+    """Pad the bytes to a power of two, so that few lengths are compiled. A pickle knows where it ends."""
     return np.frombuffer(data.ljust(1 << max(10, int(longest - 1).bit_length()), b"\0"), np.uint8)
