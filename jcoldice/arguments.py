@@ -1,4 +1,4 @@
-"""Users' arguments as the package wants them: plain, of the right class, and in the right unit."""
+"""Convert and check users' arguments, so that they are plain, of the right class, and in the right unit."""
 
 import inspect
 import math
@@ -20,7 +20,7 @@ _NOT_TRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.Concretizatio
 
 
 def native(value: Any) -> Any:
-    """NumPy's scalars as Python's, and its arrays in this machine's byte order; inside lists and dicts too."""
+    """Turn NumPy's scalars into Python's, and its arrays into this machine's byte order, inside lists and dicts too."""
     if type(value) in (list, tuple):
         return type(value)(map(native, value))
     if type(value) is dict:
@@ -35,7 +35,10 @@ def native(value: Any) -> Any:
 
 
 def public(function: Function) -> Function:
-    """For each public function and constructor. An annotation that names only this package's classes is checked."""
+    """Decorate a public function or constructor, so that its arguments are made `native` and checked.
+
+    An argument's class is checked if its annotation names only this package's classes.
+    """
     signature = inspect.signature(function)
     options = {
         name: get_args(p.annotation) if isinstance(p.annotation, UnionType) else (p.annotation,)
@@ -71,7 +74,7 @@ def public(function: Function) -> Function:
 
 
 def seed_words(seed: Any) -> UInt32[Array, " 2"]:
-    """Of a whole number or a JAX key. A seed gives one field whether or not 64-bit types are on."""
+    """The two 32-bit words of a whole number or a JAX key. They are the same whether or not 64-bit types are on."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.ndim == 0:
         return jax.random.key_data(seed)[-2:]
     if np.shape(seed) == (2,) and getattr(seed, "dtype", None) == np.uint32:
@@ -87,7 +90,7 @@ def seed_words(seed: Any) -> UInt32[Array, " 2"]:
 
 
 class Slip(NamedTuple):
-    """Sizes from `low` to `high` are likelier to be in another unit than to be meant."""
+    """A range of sizes, from `low` to `high`, that are likelier to be in another unit than to be meant."""
 
     low: float
     high: float
@@ -120,6 +123,7 @@ SLIPS = {
 
 
 def slip_in(name: str, value: Any) -> str | None:
+    """A warning's text if the value looks like one of `SLIPS`, and otherwise None."""
     if name not in SLIPS or value is None or not is_concrete(value):
         return None
     low, high, hint = SLIPS[name]

@@ -1,6 +1,6 @@
 """Expansion and growth in a universe of matter, radiation, curvature and dark energy.
 
-Time is supercomoving, d(tau) = H0 dt / a^2, and rates are in units of H0.
+Time is supercomoving, d(tau) = H0 dt / a^2 (equation F.1), and rates are in units of H0.
 """
 
 import math
@@ -22,7 +22,7 @@ PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
 
 
 class Growth(NamedTuple):
-    """Growing modes of first and second order, and their logarithmic slopes f = d ln D / d ln a.
+    """The growing modes D1 and D2 of equation (F.9), and their slopes f = d ln D / d ln a of equation (F.14).
 
     While matter dominates, `first` tends to a + 2/3 omega_r / omega_m, and `second` to -3/7 of its square.
     """
@@ -34,10 +34,11 @@ class Growth(NamedTuple):
 
 
 class Cosmology(eqx.Module):
-    """The density parameters at a = 1. What they lack of 1 is curvature; `omega_lambda` defaults to flat.
+    """A universe, given by its density parameters at a = 1. What they lack of 1 is curvature.
 
     Args:
-        omega_lambda: Dark energy, whose pressure over its density is w = `w0` + `wa` (1 - a).
+        omega_lambda: Dark energy, whose pressure over its density is w = `w0` + `wa` (1 - a). The default makes the
+            universe flat.
         omega_r: Radiation, with massless neutrinos: about 4.2e-5 / h^2. Like dark energy it stays smooth, and acts on
             the growth only through the expansion.
     """
@@ -69,11 +70,11 @@ class Cosmology(eqx.Module):
 
     @public
     def hubble(self, a: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
-        """H / H0."""
+        """The Hubble rate H / H0 of equation (F.5), with radiation and evolving dark energy added."""
         return jnp.sqrt(self._cubic(a) / a**3)
 
     def interval(self, start: Number, end: Number) -> Scalar:
-        """The supercomoving time between two scale factors no further apart than a long step."""
+        """The supercomoving time (equation F.1) between two scale factors no further apart than a long step."""
         # In y = a^(-1/2) the integrand is constant while matter dominates, and smooth later.
         roots, weights = np.polynomial.legendre.leggauss(8)
         first, last = jnp.sqrt(start), jnp.sqrt(end)
@@ -82,14 +83,17 @@ class Cosmology(eqx.Module):
         return length * jnp.sum(weights.astype(first.dtype) / jnp.sqrt(self._cubic(y**-2)))
 
     def after(self, a: Number, interval: Number) -> Scalar:
-        """The scale factor a short supercomoving time later; infinite if there is not that much left."""
+        """The scale factor a short supercomoving time later. It is infinite if not that much time is left."""
         y = 1 / jnp.sqrt(a)
         y_end = runge_kutta(lambda y, _: -interval * jnp.sqrt(self._cubic(y**-2)) / 2, y)
         return jnp.where(y_end > 0, a * (y / y_end) ** 2, jnp.inf)
 
     @public
     def growth(self, a: Float[ArrayLike, "*a"] | int) -> Growth:
-        """The growing modes at any scale factors, from their differential equations."""
+        """The growing modes at any scale factors.
+
+        They come from their differential equations, and not from the paper's approximations (F.12) and (F.14).
+        """
         require_positive("the scale factor", a)
         self.require_expansion(a)
         return Growth(*_growth(self, jnp.asarray(a, self.omega_m.dtype), 2))
@@ -112,16 +116,16 @@ class Cosmology(eqx.Module):
             )
 
     def _cubic(self, a: Any) -> Any:
-        """a^3 (H / H0)^2."""
+        """The product a^3 (H / H0)^2, which is constant while matter dominates."""
         return self.omega_r / a + self.omega_m + self._curvature * a + self._dark(a)
 
     def _drag(self, a: Float[Array, "*a"]) -> Float[Array, "*a"]:
-        """2 + d ln H / d ln a."""
+        """The friction 2 + d ln H / d ln a in the equation of growth."""
         slope = self._curvature * a - self.omega_r / a - 3 * (self.w0 + self.wa * (1 - a)) * self._dark(a)
         return (1 + slope / self._cubic(a)) / 2
 
     def _dark(self, a: Any) -> Any:
-        """Dark energy's part of `_cubic`, capped short of overflow in float32. NumPy or JAX."""
+        """Dark energy's part of `_cubic`, in NumPy or JAX. It is capped short of overflow in float32."""
         xp = np if isinstance(self.w0, np.ndarray) and not isinstance(a, jax.Array) else jnp
         return self.omega_lambda * xp.exp(xp.minimum(-3 * ((self.w0 + self.wa) * xp.log(a) + self.wa * (1 - a)), 60))
 
@@ -148,13 +152,13 @@ def _require_matter_era(known: Cosmology) -> None:
         )
 
 
-#: The order of each growing mode, and its ratio to that power of the first while matter dominates. The last is
-#: transverse, and its slope follows from the others.
+#: Each entry holds the order of a growing mode, and its ratio to that power of the first mode while matter dominates.
+#: The last mode is transverse, and its slope follows from the others.
 _MODES = [(1, 1), (2, -3 / 7), (3, -1 / 3), (3, 10 / 21), (3, -1 / 7)]
 
 
 def early_modes(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> Float[Array, "modes *a"]:
-    """Each of `_MODES`, and its a d/da on the same scale."""
+    """The early value D and slope a dD/da of each of `_MODES`, both divided by the early growth to the mode's order."""
     share, values = a / cosmology._early_growth(a), []
     for (power, value), source in zip(_MODES, (0, -1, -2, 20 / 7, 0), strict=True):
         # Deep in the radiation era, a mode's slope is what the pull of matter has given it so far.
@@ -186,9 +190,10 @@ def third_order(cosmology: Cosmology, a: Scalar) -> tuple[Float[Array, " 3"], Fl
 
 
 def runge_kutta(change: Callable[[Array, Any], Array], y: Array, as_loop: bool = False) -> Array:
-    """One step, given the change over all of it at the rate that holds for a value, at a share of the way.
+    """Take one Runge-Kutta step of fourth order from `y`.
 
-    As a loop it compiles in half the time, but the change must have the type of `y`.
+    `change(value, share)` is the change over the whole step, at the rate that holds for that value at that share of the
+    way. With `as_loop` the step compiles in half the time, but the change must have the type of `y`.
     """
 
     def stage(known: tuple[Any, Any], at: Any) -> tuple[Array, Array]:
@@ -204,7 +209,7 @@ def runge_kutta(change: Callable[[Array, Any], Array], y: Array, as_loop: bool =
 
 @partial(jax.jit, static_argnames="order")
 def _growth(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> list[Float[Array, "*a"]]:
-    """By Runge-Kutta over 28 e-folds of a: the fields of `Growth`, then any modes of third order and their slopes."""
+    """The fields of `Growth`, then any modes of third order and their slopes, integrated over 28 e-folds of a."""
 
     def slope(modes: Array, to_go: Array) -> Array:
         # ln a is 28 to_go^3 short of its end, which shortens the steps as matter loses its hold.

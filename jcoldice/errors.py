@@ -46,7 +46,7 @@ def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def require_axis(axis: Any, dim: int) -> int:
-    """As a number from zero; it may count from the end."""
+    """Check an axis, which may count from the end, and return its number counted from zero."""
     if not is_concrete(axis) or np.asarray(axis).dtype.kind not in "iu" or np.ndim(axis) or not -dim <= axis < dim:
         raise InputError(f"axis must be a plain whole number from 0 to {dim - 1}, not {axis!r}")
     return int(axis) % dim
@@ -66,7 +66,7 @@ def require_complex128() -> None:
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
-    """The nearest of the choices as a question, or else all of them."""
+    """A question that proposes the nearest of the choices or, if none is near, a list of them all."""
     choices = list(choices)
     nearest = get_close_matches(wrong.lower(), choices, n=1)
     return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(choices)}"

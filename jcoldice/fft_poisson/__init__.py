@@ -1,1 +1,1 @@
-"""Gravity: Poisson's equation on the grid, forces at the nodes, and external potentials."""
+"""Gravity (section 4.4): Poisson's equation on the grid, forces at the nodes, and external potentials."""

@@ -1,4 +1,4 @@
-"""External potentials: any JAX function of one position."""
+"""External potentials, which may be any JAX function of one position."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,7 @@ Potential = Callable[[Float[Array, " dim"]], Scalar]
 
 
 class ChaoticPotential(eqx.Module):
-    """Binney's potential, ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D.
+    """Binney's potential of equation (39), ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D.
 
     The defaults are the paper's. A larger `chaos_radius` Re makes the orbits more regular.
     """
@@ -55,12 +55,12 @@ def external_field(
 
 
 def strongest_tide(potential: Potential, x: Float[Array, "points dim"], count: ArrayLike) -> Scalar:
-    """The largest norm of the Hessian, which stands to the dynamical time as 4 pi G rho does."""
+    """The largest norm of the potential's Hessian at the points. It takes the place of 4 pi G rho in equation (32)."""
     return jnp.sqrt(_at_points(lambda f, x: (jax.hessian(f)(x) ** 2).sum().astype(x.dtype), potential, x, count).max())
 
 
 def _at_points(function: Callable[..., PyTree], potential: Potential, x: Array, count: ArrayLike) -> PyTree:
-    # Padding sits at the origin, where many potentials are singular: put it on a live point instead.
+    # Padding sits at the origin, where many potentials are singular, so it is moved to a live point.
     x = jnp.where((jnp.arange(len(x)) < count)[:, None], x, x[:1])
     return blockwise(
         lambda x, _, potential: jax.vmap(lambda x: function(potential, x))(x), IntoRows(), count, x, shared=potential

@@ -1,4 +1,4 @@
-"""Accelerations at points: the 4-point gradient of the potential, interpolated by TSC."""
+"""Accelerations at points, from the 4-point gradient of the potential and TSC interpolation (section 4.4)."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +11,17 @@ from jcoldice.mesh_arrays.grid import MARGIN, Grid, along_last_axis
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 
-#: Positions in parts, such as q and the displacement, to be added block by block.
+#: Positions come in parts, such as q and the displacement, which are added block by block.
 Parts = tuple[Vectors, ...]
 
 
 def acceleration_at(
     potential: Float[Array, "*with_margin"], grid: Grid, x: Parts, count: ArrayLike, window: Window | None = None
 ) -> Vectors:
-    """Minus the gradient at the first `count` points. Outside a free grid, that at the nearest point inside."""
+    """Minus the gradient of the potential at the first `count` points.
+
+    A point outside a free grid gets the acceleration of the nearest point inside.
+    """
     return interpolated(pull_of(potential, grid), grid, x, count, window)
 
 
@@ -30,6 +33,7 @@ def pull_of(potential: Float[Array, "*with_margin"], grid: Grid) -> list[Float[A
 def interpolated(
     pull: list[Float[Array, "*with_rim"]], grid: Grid, x: Parts, count: ArrayLike | Chosen, window: Window | None = None
 ) -> Vectors:
+    """Interpolate the components of `pull_of` to the points, with the weights of a triangular-shaped cloud (TSC)."""
     sides = tuple(n + 2 for n in (window or grid).shape)
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
     stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
@@ -68,6 +72,8 @@ def interpolated(
 
 
 def _derivative(potential: Array, axis: int, spacing: float) -> Array:
+    """The 4-point central difference along one axis, on the grid and one voxel around it."""
+
     def shifted(by: int) -> Array:
         starts = [MARGIN - 1 + (by if other == axis else 0) for other in range(potential.ndim)]
         return potential[
@@ -85,7 +91,10 @@ def with_far_field(
     window: Window | None = None,
     devices: DeviceGroup = ALONE,
 ) -> Vectors:
-    """Beyond the edge of a free grid: the pull of a point mass, plus the rest fading as a quadrupole's."""
+    """The accelerations, corrected for the points beyond the edge of a free grid.
+
+    These feel the whole mass as one point, plus the rest of the pull at the edge, which fades as a quadrupole's does.
+    """
     total, first = devices.sum(source.sum()), (0,) * grid.dim if window is None else window.origin
     moments = [
         source.sum([other for other in range(grid.dim) if other != axis])

@@ -1,4 +1,4 @@
-"""Poisson's equation by FFT, periodic or free (Hockney's method), with values at voxel centres."""
+"""Poisson's equation by FFT (section 4.4), periodic or free by Hockney's method, with values at voxel centres."""
 
 import math
 from collections.abc import Sequence
@@ -13,27 +13,27 @@ from jaxtyping import Array, Float, Int
 
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 
-#: Out to this many of the widest voxel side, a voxel attracts as a block; beyond, as a point.
+#: A voxel attracts as a block out to this many times its widest side, and as a point beyond that.
 _NEAR = 8
 
-#: "plain" is the paper's, and "sharp" has the grid's windows divided out. That leaves a kink at the shortest wave, so
-#: an unresolved core rings far along the axes, beyond any patch. "nested" has none: it takes k^2 as a series in
-#: sin^2(k h / 2), of so many terms.
+#: There are three kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
+#: That leaves a kink at the shortest wave, so an unresolved core rings far along the axes, beyond any patch. "nested"
+#: has no kink, because it takes k^2 as a series of `_TERMS` terms in sin^2(k h / 2).
 Kind = Literal["plain", "sharp", "nested"]
 _TERMS = 6
 
 
 def transform_shape(grid: Grid) -> tuple[int, ...]:
-    """A free grid is doubled, so that no image of the mass reaches it or its margin."""
+    """The shape of the FFT. A free grid is doubled, so that no image of the mass reaches it or its margin."""
     if grid.periodic:
         return grid.shape
-    from scipy.fft import next_fast_len  # which takes a quarter of a second to import
+    from scipy.fft import next_fast_len  # This import takes a quarter of a second.
 
     return tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
 
 
 def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[Array, "*modes"] | None:
-    """The spectrum of the potential of one voxel. A plain one on a periodic grid need not be stored."""
+    """The spectrum of the potential of one voxel, or None for a plain one on a periodic grid, which is not stored."""
     sizes = transform_shape(grid)
     index = jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*sizes[:-1], sizes[-1] // 2 + 1)))
     if grid.periodic:
@@ -44,14 +44,15 @@ def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[
 
 
 def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -> Float[Array, "*modes"]:
-    """What divides the grid's windows out of the force, for these indices in the FFT. If periodic, times -1 / k^2.
+    """The factor that divides the grid's windows out of the force, for the modes with these indices in the FFT.
 
-    They are sinc for the mean over a voxel, sinc^3 for TSC, and on a free grid sinc for the voxel that attracts as a
-    block. The 4-point gradient lacks (k h)^4 / 30, which is made up along each mode's own direction.
+    On a periodic grid the factor includes -1 / k^2. The windows are sinc for the mean over a voxel, sinc^3 for TSC, and
+    on a free grid sinc for the voxel that attracts as a block. The 4-point gradient lacks (k h)^4 / 30, which is made
+    up along each mode's own direction.
     """
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, transform_shape(grid), strict=True)]
-    chords = [(2 * jnp.sin(np.pi * wave)) ** 2 for wave in waves]  # (k h)^2, but bounded
-    arcs = [jnp.sinc(wave) ** -2 for wave in waves]  # (k h)^2 over that
+    chords = [(2 * jnp.sin(np.pi * wave)) ** 2 for wave in waves]  # A chord is a bounded stand-in for (k h)^2.
+    arcs = [jnp.sinc(wave) ** -2 for wave in waves]  # An arc is (k h)^2 over the chord.
     if kind == "nested":
         series = np.array([2 / (n**2 * math.comb(2 * n, n)) for n in range(_TERMS, 0, -1)], dtype)
         arcs = [jnp.polyval(series, chord) for chord in chords]
@@ -75,7 +76,7 @@ def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " n"]], dtype: DTypeL
 
 
 def periodic_green(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
-    """-1 / k^2 for the modes with these indices in the FFT."""
+    """The periodic Green's function -1 / k^2, for the modes with these indices in the FFT."""
     sides = zip(index, grid.shape, grid.box, strict=True)
     squared = jnp.asarray(sum((2 * np.pi / side * jnp.minimum(i, n - i).astype(dtype)) ** 2 for i, n, side in sides))
     return jnp.where(squared > 0, -1 / squared, 0)
@@ -84,7 +85,10 @@ def periodic_green(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[
 def solve_poisson(
     source: Float[Array, "*shape"], grid: Grid, green: Float[Array, "*modes"] | None
 ) -> Float[Array, "*with_margin"]:
-    """The potential whose Laplacian is `source` (less its mean, if periodic), on the grid and its margin."""
+    """Solve equation (2) or (F.8) on the grid and its margin.
+
+    The result is the potential whose Laplacian is `source`, less the source's mean if the grid is periodic.
+    """
     sizes = transform_shape(grid)
     spectrum = jnp.fft.rfftn(source, sizes)
     if green is None:
@@ -93,7 +97,7 @@ def solve_poisson(
     *others, last = (
         np.arange(-MARGIN, n + MARGIN, dtype=np.int32) % size for n, size in zip(grid.shape, sizes, strict=True)
     )
-    # A gather is slow along the last axis; but a concatenation at the end would double the temporaries of a step.
+    # A gather is slow along the last axis, but a concatenation at the end would double the temporaries of a step.
     low, high = (jnp.take(potential, index, -1, mode="clip") for index in (last[:MARGIN], last[-MARGIN:]))
     potential = jnp.concatenate([low, potential[..., : grid.shape[-1]], high], -1)
     for axis, index in enumerate(others):

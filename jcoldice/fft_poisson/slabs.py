@@ -1,4 +1,4 @@
-"""Poisson's equation on a grid whose planes are dealt out over a group of devices."""
+"""Poisson's equation on a grid whose planes are dealt out over a group of devices (section 4.4)."""
 
 from typing import Any
 
@@ -28,6 +28,7 @@ def green_columns(
 
 
 def _own_modes(grid: Grid, devices: DeviceGroup) -> list[Any]:
+    """The indices in the FFT, on each axis, of the modes that this device holds."""
     first, *middle, last = transform_shape(grid)
     return [
         np.arange(first, dtype=np.int32)[:, None],
@@ -38,7 +39,7 @@ def _own_modes(grid: Grid, devices: DeviceGroup) -> list[Any]:
 def potential_in_window(
     source: Slab, grid: Grid, green: Float[Array, "length columns"] | None, window: Window, devices: DeviceGroup
 ) -> Float[Array, "*box"]:
-    """What `solve_poisson` gives, on this device's window and a margin around it."""
+    """The potential of `solve_poisson`, on this device's window and a margin around it."""
     sizes, shape = transform_shape(grid), slab_shape(grid)
     modes = *sizes[1:-1], sizes[-1] // 2 + 1
     if green is None:

@@ -1,1 +1,1 @@
-"""Initial sheets."""
+"""Initial sheets (section 4.1 and appendix F.2)."""

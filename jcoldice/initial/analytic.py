@@ -38,10 +38,10 @@ def sine_waves(
     *,
     devices: Devices = 1,
 ) -> Sheet:
-    """One wave on each axis of the periodic unit box: x = q + A / (2 pi) sin(2 pi q), with unit mass.
+    """The sine waves of section 5.2 and equation (45), one on each axis of the periodic unit box.
 
-    With a cosmology they are at `a_start`, on the growing mode; without, at rest at t = 0.
-    `devices` is as in `distribute`.
+    The sheet has unit mass, and x = q + A / (2 pi) sin(2 pi q). If there is a cosmology, the waves are on the growing
+    mode at `a_start`. Otherwise they are at rest at t = 0. `devices` is as in `distribute`.
     """
     amplitudes = _vector("amplitudes", amplitudes)
     sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))), group_of(devices))
@@ -54,6 +54,7 @@ def sine_waves(
 
 @jax.jit
 def _supercomoving(rate: Array, cosmology: Cosmology, a: Array) -> Array:
+    """Turn a rate per unit of ln a into one per unit of supercomoving time (equation F.1)."""
     return rate * a**2 * cosmology.hubble(a)
 
 
@@ -79,7 +80,7 @@ def patch(
     *,
     devices: Devices = 1,
 ) -> Sheet:
-    """A uniform square or cube with free boundaries, moving as one at t = 0. q counts from its centre."""
+    """A uniform square or cube with free boundaries, moving as one at t = 0 (section 5.1). q counts from its centre."""
     centre, velocity = _vector("centre", centre), _vector("velocity", velocity)
     if velocity.shape != centre.shape:
         raise InputError(f"centre has {len(centre)} numbers and velocity {len(velocity)}; give both 2, or both 3")
@@ -109,11 +110,11 @@ def sheet_from_function(
     The flow may rotate: refinement follows the change of each Poincaré invariant from its value here.
 
     Args:
-        function: If the lattice is periodic, x - q and u must be too.
+        function: The map from q to (x, u). If the lattice is periodic, x - q and u must be too.
         lattice: The cells in Lagrangian space, and whether they are periodic.
-        density: Mass per Lagrangian volume; a number, or a JAX function of q.
+        density: The mass per Lagrangian volume, as a number or as a JAX function of q.
         time: The scale factor, or t without expansion.
-        devices: As in `distribute`.
+        devices: The devices that share the sheet, as in `distribute`.
     """
     sheet = flat_sheet(lattice, group_of(devices))
 
@@ -129,7 +130,8 @@ def sheet_from_function(
         require_positive("density", density)
     functions: list[Any] = [phase_space, density if callable(density) else as_float(density)]
     if sheet.partition is not None:
-        # What they close over must reach the devices as arguments, for its derivative to be summed over them.
+        # The arrays that the functions close over must reach the devices as arguments, so that their derivatives are
+        # summed over the devices.
         point = jnp.zeros(lattice.dim, sheet.q.dtype)
         functions = [Closure(f, point) if callable(f) else f for f in functions]
     sheet = _mapped(sheet, functions[0], functions[1], as_float(time))
@@ -143,7 +145,7 @@ def sheet_from_function(
 @on_each_device
 def _mapped(sheet: Sheet, phase_space: Callable[[Array], tuple[Array, Array]], density: Any, time: Array) -> Sheet:
     live = sheet.node_mask[:, None]
-    # Padding sits at the origin, where a function may be singular: put it on a live point instead.
+    # Padding sits at the origin, where a function may be singular, so it is moved to a live point.
     q, sheet = sheet.q, sheet.replace(q=jnp.where(live, sheet.q, sheet.q[:1]))
     displacement, u = (jnp.where(live, field, 0) for field in jax.vmap(phase_space)(sheet.q))
     if callable(density):

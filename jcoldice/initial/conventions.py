@@ -1,4 +1,4 @@
-"""The unit of a particle file's lengths and the convention of its velocities: as stated, or as gravity betrays them."""
+"""Find a particle file's unit of length and its convention for velocities, as stated or as gravity implies them."""
 
 import math
 import warnings
@@ -9,15 +9,15 @@ from jcoldice.errors import AccuracyWarning, InputError, require_choice
 from jcoldice.io.gadget_binary import Header
 
 LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
-#: The power of a by which each stored velocity becomes the peculiar one.
+#: A stored velocity times this power of a is the peculiar velocity.
 VELOCITIES = {"gadget": 0.5, "peculiar": 0.0, "comoving": 1.0, "momentum": -1.0}
 
 
 class Reading(NamedTuple):
     unit: str
-    box: float  # in Mpc/h
+    box: float  # The box is in Mpc/h.
     velocities: str
-    reason: str = ""  # for the unit, if nothing stated it
+    reason: str = ""  # This says how the unit was found, if nothing stated it.
 
 
 def possible_boxes(path: Path, header: Header, side: float, h: float | None, unit: str | None) -> dict[str, float]:
@@ -49,7 +49,11 @@ def choose_reading(
     implied: dict[str, float],
     by_mass: float,
 ) -> Reading:
-    """The growing mode `implied` a box in Mpc/h for each convention, and the mean density implies one too."""
+    """Choose the unit of length and the convention for velocities that fit the file, and warn or refuse if none does.
+
+    `implied` holds, for each convention, the box in Mpc/h that puts the particles on the growing mode. `by_mass` is the
+    box that the particle mass and the mean density imply.
+    """
     own = velocities or header.velocities or "gadget"
     clues = {"velocities": implied[own], "particle mass": by_mass}
     found = (

@@ -1,15 +1,18 @@
-"""The transfer function of Eisenstein and Hu (1998), with baryon oscillations. Numbers name their equations."""
+"""The transfer function of Eisenstein and Hu (1998), with baryon oscillations.
+
+The numbers in the comments are those of their equations.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
 
-_THETA = 2.7255 / 2.7  # the temperature of the microwave background over 2.7 K
+_THETA = 2.7255 / 2.7  # This is the temperature of the microwave background over 2.7 K.
 
 
 def transfer(k: Float[Array, "*k"], omega_m: Scalar, omega_b: Scalar, h: Scalar) -> Float[Array, "*k"]:
-    """For k in h/Mpc; 1 on large scales."""
+    """The transfer function at k in h/Mpc. It tends to 1 on large scales."""
     k, matter, baryons = k * h, omega_m * h**2, omega_b * h**2
     share = omega_b / omega_m
     z_equality, k_equality = 2.5e4 * matter / _THETA**4, 7.46e-2 * matter / _THETA**2  # 2, 3

@@ -1,4 +1,4 @@
-"""The Fourier modes of fields on the nodes of a periodic lattice: on one device, or as its share of them."""
+"""The Fourier modes of fields on the nodes of a periodic lattice. On several devices, each holds a share of them."""
 
 from collections.abc import Sequence
 
@@ -17,19 +17,22 @@ Modes = Complex[Array, "length columns"]
 
 
 def wave_numbers(n: int) -> Int[np.ndarray, " n"]:
-    """Waves per box, in the order of the FFT."""
+    """The number of waves per box of each mode, in the order of the FFT."""
     return ((np.arange(n) + n // 2) % n - n // 2).astype(np.int32)
 
 
 class Fourier:
-    """For real fields of n values a side. Fields of another size keep the modes below both Nyquist frequencies."""
+    """Transforms of real fields of n values a side.
+
+    A field of another size keeps the modes that are below both Nyquist frequencies.
+    """
 
     def __init__(self, n: int, dim: int, devices: DeviceGroup) -> None:
         self.n, self.dim, self.devices = n, dim, devices
         self.rest = *(n,) * (dim - 2), n // 2 + 1
 
     def waves(self) -> Sequence[Int[Array, "length columns"]]:
-        """On each axis, shaped to broadcast."""
+        """The waves per box of this device's modes on each axis, shaped to broadcast."""
         numbers = jnp.asarray(wave_numbers(self.n))
         return [numbers[:, None], *(numbers[index][None] for index in own_columns(self.rest, self.devices))]
 
@@ -41,14 +44,17 @@ class Fourier:
         return _resampled(lines, size, self.n, 0, wave_numbers(self.n))
 
     def field(self, modes: Modes, size: int, whole: bool = False) -> Slab:
-        """With `whole`, at the same size and with the Nyquist modes too. Planes of padding are zero."""
+        """The real field of these modes, on `size` points a side. Planes of padding are zero.
+
+        `whole` keeps the Nyquist modes too, and needs the size to be n.
+        """
         lines = modes if whole else _resampled(modes, self.n, size, 0, wave_numbers(size))
         planes = to_planes(jnp.fft.ifft(lines, axis=0, norm="forward"), self.rest, self.devices)
         planes = planes if whole else self._resampled(planes, self.n, size, 1)
         return jnp.fft.irfftn(planes, (size,) * (self.dim - 1), range(1, self.dim), norm="forward")
 
     def at_nodes(self, modes: Modes, sheet: Sheet) -> Float[Array, " nodes"]:
-        """For an unrefined sheet that has not moved."""
+        """The field of these modes at the nodes of a sheet, which must be unrefined and not yet displaced."""
         field, sites = self.field(modes, self.n), Grid((self.n,) * self.dim)
         if (window := window_on(sheet, sites)) is None:
             return field.ravel()
@@ -57,7 +63,7 @@ class Fourier:
         return jnp.where(sheet.node_mask, box.at[*columns(index)].get(mode="clip"), 0)
 
     def own(self, field: Float[Array, "*shape"]) -> Slab:
-        """This device's planes of a field that all have."""
+        """This device's planes of a field that every device holds whole."""
         return field.at[own_planes(len(field), self.devices)].get(mode="clip")
 
     def _resampled(self, planes: Array, old: int, new: int, first: int) -> Array:

@@ -1,4 +1,4 @@
-"""Initial sheets from a power spectrum, by Lagrangian perturbation theory."""
+"""Initial sheets from a power spectrum, by Lagrangian perturbation theory (appendix F.2)."""
 
 import math
 import warnings
@@ -50,20 +50,23 @@ def gaussian_sheet(
     paired: bool = False,
     devices: Devices = 1,
 ) -> Sheet:
-    """A Gaussian random field on its growing mode, at vertices and tracers alike. Its box is the unit of length.
+    """A sheet whose vertices and tracers follow the growing mode of a Gaussian random field.
+
+    The positions and velocities are those of equations (F.9) and (F.10). The box is the unit of length.
 
     Args:
         noise: White noise of unit variance on a square or cubic grid, such as `white_noise` gives.
             Entry (i, j, k) of n a side is at q = (i, j, k) / n. Positive values are overdense.
-        spectrum: The linear power at a = 1, as a function of k in h/Mpc, in (Mpc/h)^dim. Or a 3D one: the
-            result of `eisenstein_hu` or `read_spectrum`, or a pair of arrays (k, P), of which P may be traced. In 2D,
-            those are turned into k P / pi, which has the same variance at each k.
-        box: Its side in Mpc/h.
-        cells: A side; by default half as many as the noise has. Finer noise is cut in Fourier space.
-        order: 1 for Zel'dovich's approximation, 2 or 3.
+        spectrum: The linear power at a = 1, as a function of k in h/Mpc, in (Mpc/h)^dim. It may also be a 3D spectrum:
+            the result of `eisenstein_hu` or `read_spectrum`, or a pair of arrays (k, P), of which P may be traced. In
+            2D, those are turned into k P / pi, which has the same variance at each k.
+        box: The side of the box in Mpc/h.
+        cells: The number of cells a side, by default half as many as the noise has values. Finer noise is cut in
+            Fourier space.
+        order: The order of perturbation theory, from 1 (Zel'dovich's approximation) to 3.
         fixed: Keep only the phases of the noise, so that every mode has exactly its mean power.
         paired: Reverse the sign of the field.
-        devices: As in `distribute`.
+        devices: The devices that share the sheet, as in `distribute`.
     """
     group = group_of(devices)
     shape = noise.value.shape[-1:] * (noise.value.ndim - 1) if isinstance(noise, Each) else np.shape(noise)
@@ -120,7 +123,10 @@ def _displaced(
     order: int,
     fixed: bool,
 ) -> Sheet:
-    """`amplitudes` is the rms of the contrast's Fourier coefficients, by the square of their waves per box."""
+    """Move a flat sheet by equations (F.9) and (F.10), where `growth` holds each D and `speeds` each dD/dtau.
+
+    `amplitudes` is the rms of the contrast's Fourier coefficients, indexed by the square of their waves per box.
+    """
     fourier = Fourier(2 * sheet.lattice.shape[0], sheet.dim, sheet.devices)
     planes = noise.value if isinstance(noise, Each) else fourier.own(noise)
     modes = fourier.modes(planes) * math.sqrt(planes.shape[1] ** sheet.dim)
@@ -134,15 +140,16 @@ def _displaced(
 
 
 def wave_numbers_in_box(box: float, cells: int, dim: int) -> Float[np.ndarray, " k"]:
-    """Those of 1, sqrt(2), sqrt(3), ... waves per box, up to the shortest that the nodes can hold."""
+    """The wave numbers of 1, sqrt(2), sqrt(3), ... waves per box, up to the shortest wave that the nodes can hold."""
     return 2 * np.pi / box * np.sqrt(np.arange(1, dim * (cells - 1) ** 2 + 1))
 
 
 def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Float[Array, " k"]:
+    """The power at `wave_numbers_in_box`. In 2D, a 3D spectrum is turned into k P / pi."""
     k = wave_numbers_in_box(box, cells, dim)
     if isinstance(spectrum, Spectrum):
         spectrum.require_range(k[0], k[-1], f"a box of {box:g} Mpc/h with {cells} cells")
-    with jax.ensure_compile_time_eval():  # so that a NumPy interpolator can take them
+    with jax.ensure_compile_time_eval():  # The wave numbers stay concrete, so that a NumPy interpolator can take them.
         known = jnp.asarray(k)
     power = jnp.broadcast_to(native(spectrum(known)), k.shape) * (
         k / np.pi if dim == 2 and isinstance(spectrum, Spectrum) else 1

@@ -30,7 +30,7 @@ def white_noise(seed: Int[ArrayLike, ""], shape: Sequence[int]) -> Float[Array, 
 
 
 def white_noise_planes(seed: int, n: int, dim: int, devices: DeviceGroup) -> Each:
-    """The same field on n points a side, dealt out over a group of devices."""
+    """The field of `white_noise` on n points a side, dealt out in planes over a group of devices."""
 
     def planes(words: Array) -> Each:
         fourier = Fourier(n, dim, devices)
@@ -43,7 +43,11 @@ def white_noise_planes(seed: int, n: int, dim: int, devices: DeviceGroup) -> Eac
 
 
 def warn_unless_unit_variance(noise: Any) -> None:
-    """But not for a field whose long waves are the stronger, as a fit's are where the data say nothing of the rest."""
+    """Warn if the variance of the noise is far from 1.
+
+    A field whose long waves are the stronger is let pass, since a fit gives such a field where the data say nothing of
+    the short waves.
+    """
     field = np.asarray(noise[: max(4, 2**24 * len(noise) // np.size(noise))], float)
     variance, tiles = field.var(), field[tuple(slice(n - n % 4) for n in field.shape)]
     means = tiles.reshape([x for n in tiles.shape for x in (4, n // 4)]).mean(tuple(range(1, 2 * field.ndim, 2)))
@@ -65,6 +69,8 @@ def _white_noise(words: UInt32[Array, " 2"], shape: tuple[int, ...]) -> Float[Ar
 
 
 def _drawn(words: UInt32[Array, " 2"], waves: Sequence[Int[Array, "*modes"]]) -> Complex[Array, "*modes"]:
+    """A complex normal value for each mode, drawn from the seed and the mode's wave vector alone."""
+
     def draw(*wave: Array) -> Array:
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         for number in wave:

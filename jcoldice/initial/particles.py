@@ -1,4 +1,4 @@
-"""Initial sheets from particle files: n^3 particles become the nodes of (n/2)^3 quadratic cells."""
+"""Initial sheets from particle files. As in section 5.3, n^3 particles become the nodes of (n/2)^3 quadratic cells."""
 
 import math
 import warnings
@@ -23,20 +23,20 @@ from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.backends import Devices, group_of
 
-#: In 1e10 solar masses / h per (Mpc/h)^3, the unit of mass that all these codes use.
+#: The critical density is in 1e10 solar masses / h per (Mpc/h)^3, since all these codes use that unit of mass.
 _CRITICAL_DENSITY = 27.7537
 
 
 @dataclass(frozen=True)
 class ParticleLattice:
-    """What was understood from a particle file.
+    """The lattice of particles that a file holds, and what was understood of its units and its cosmology.
 
     Attributes:
         a: The scale factor.
         box: The side of the box in Mpc/h, which is the sheet's unit of length.
         length_unit: The file's own unit, and how it was found.
-        velocities: Their convention.
-        rms_displacement: From the lattice, in Mpc/h.
+        velocities: The convention of the file's velocities.
+        rms_displacement: The rms distance of the particles from their lattice sites, in Mpc/h.
         velocity_ratio: The velocities over those that linear growth gives to these displacements.
     """
 
@@ -68,12 +68,12 @@ class ParticleLattice:
 
     @public
     def sheet(self, cells: int | None = None, *, devices: Devices = 1) -> Sheet:
-        """The sheet, in supercomoving units.
+        """The sheet whose nodes are these particles, in supercomoving units (appendix F.1).
 
         Args:
-            cells: A side; by default, half the particles. Any other number resamples the displacement and the
-                velocity in Fourier space, and so drops the waves that fewer nodes cannot hold.
-            devices: As in `distribute`.
+            cells: The number of cells a side, by default half that of the particles. Any other number resamples the
+                displacement and the velocity in Fourier space, and so drops the waves that fewer nodes cannot hold.
+            devices: The devices that share the sheet, as in `distribute`.
         """
         lattice = (
             self.lattice if cells is None else Grid(counts_per_axis("cells", cells, 1) * 3, origin=self.lattice.origin)
@@ -95,7 +95,7 @@ class ParticleLattice:
 def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:
     if n == len(field):
         return field
-    from scipy.signal import resample  # which takes half a second to import
+    from scipy.signal import resample  # This import takes half a second.
 
     for axis in range(3):
         field = resample(field, n, axis=axis)
@@ -119,10 +119,10 @@ def read_gadget(
 ) -> ParticleLattice:
     """Read initial conditions in Gadget format 1 or 2, or in Gadget, AREPO or SWIFT HDF5.
 
-    The keywords fill gaps in the header, and may not contradict it. `box` is in Mpc/h. `length_unit`
-    is "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it. `velocities`
-    says what it stores of the peculiar velocity v: "gadget" (v / sqrt(a)), "peculiar", "comoving" (v / a) or
-    "momentum" (a v). By default that is its format's.
+    The keywords fill gaps in the header, and may not contradict it. `box` is in Mpc/h. `length_unit` is "Mpc/h",
+    "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it. `velocities` says what the file
+    stores of the peculiar velocity v: "gadget" (v / sqrt(a)), "peculiar", "comoving" (v / a) or "momentum" (a v). The
+    default is the convention of the file's format.
     """
     for name, value in ("h", h), ("a_start", a_start):
         require_usual(name, value)
@@ -146,7 +146,7 @@ def read_gadget(
     cosmology = Cosmology(omega_m, omega_lambda, **{key: value for key, value in stated.items() if value is not None})
     side = header.box or _side_in_file(path, particles, float(needed["box"]))
     x = particles.positions.astype(float) / side
-    # Supercomoving velocities if these were peculiar ones, but for a division by the box in Mpc/h.
+    # If the file's velocities are peculiar ones, u over the box in Mpc/h is the velocity of equation (F.3).
     u = np.asarray(particles.velocities, float) * header.velocity_factor * a / 100
     factors = {name: a**power for name, power in VELOCITIES.items()}
     rate = float(cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a))
@@ -181,6 +181,7 @@ def read_gadget(
 
 
 def _side(path: Path, particles: Particles) -> int:
+    """The number of particles a side. A file whose particles cannot be the nodes of a sheet is refused."""
     count = len(particles.positions)
     if (n := round(count ** (1 / 3))) ** 3 != count:
         raise InputError(
@@ -199,6 +200,7 @@ def _side(path: Path, particles: Particles) -> int:
 
 
 def _agreed(path: Path, key: str, in_header: float | None, wanted: float | None) -> float | None:
+    """The header's value, or the user's if the header has none. The two may not differ."""
     if in_header is not None and not math.isfinite(in_header):
         raise InputError(f"{path}: its header gives {key} = {in_header}; the file is damaged, so write it again")
     if in_header is not None and wanted is not None and not math.isclose(in_header, wanted, rel_tol=1e-3, abs_tol=1e-9):

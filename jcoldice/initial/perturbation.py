@@ -1,4 +1,4 @@
-"""The fields of Lagrangian perturbation theory, each of which one growing mode multiplies."""
+"""The fields P of Lagrangian perturbation theory, each of which one growing mode multiplies in equation (F.9)."""
 
 from itertools import combinations
 from typing import Any
@@ -16,9 +16,10 @@ Tensor = list[list[Array]]
 
 
 def displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -> list[Vectors]:
-    """One field for each of the first two orders, and three for the third. The first has the divergence -`contrast`.
+    """The fields P1 and P2 of equation (F.11), and three more for the third order, as far as `order` asks.
 
-    Products are formed where they do not alias: on a grid 3/2 as fine for pairs, and twice as fine for triples.
+    The first has the divergence -`contrast`. Products are formed where they do not alias: on a grid 3/2 as fine for
+    pairs, and twice as fine for triples.
     """
     (k, inverse), axes = _waves(fourier, contrast), range(sheet.dim)
 
@@ -52,19 +53,23 @@ def displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -
 
 
 def _waves(fourier: Fourier, like: Modes) -> tuple[list[Array], Array]:
-    """k on each axis, and 1 / k^2."""
+    """The components of the wave vector k, and 1 / k^2."""
     k = [2 * np.pi * wave.astype(like.real.dtype) for wave in fourier.waves()]
     squared = jnp.asarray(sum(component**2 for component in k))
     return k, jnp.where(squared > 0, 1 / squared, 0)
 
 
 def _gradient(divergence: Modes, fourier: Fourier, size: int) -> Tensor:
-    """Of the field that has this divergence and no curl, on so many points a side."""
+    """The gradient of the vector field that has this divergence and no curl, on `size` points a side."""
     (k, inverse), axes = _waves(fourier, divergence), range(fourier.dim)
     upper = {(i, j): fourier.field(k[i] * k[j] * inverse * divergence, size) for j in axes for i in range(j + 1)}
     return [[upper[min(i, j), max(i, j)] for j in axes] for i in axes]
 
 
 def _minors(a: Tensor, b: Tensor) -> Array:
+    """The sum of the principal 2 x 2 minors, as a bilinear form of two symmetric tensors.
+
+    Taken of the gradient of P1 with itself, it is the divergence of P2 in equation (F.11).
+    """
     pairs = combinations(range(len(a)), 2)
     return jnp.asarray(sum((a[i][i] * b[j][j] + a[j][j] * b[i][i]) / 2 - a[i][j] * b[i][j] for i, j in pairs))

@@ -1,4 +1,4 @@
-"""Finding the lattice that a set of displaced particles came from. Lengths are in units of the box."""
+"""Find the lattice that a set of displaced particles came from. Lengths are in units of the box."""
 
 from collections.abc import Iterator, Sequence
 from itertools import permutations
@@ -12,13 +12,13 @@ Order = Int[np.ndarray, " particles"]
 
 
 class Sites(NamedTuple):
-    """Site (i, j, k) is at ((i, j, k) + offset) / n, and is the home of particle order[(i n + j) n + k]."""
+    """A lattice whose site (i, j, k) is at ((i, j, k) + offset) / n, and holds particle order[(i n + j) n + k]."""
 
     order: Order
     offset: Float[np.ndarray, " 3"]
     displacement: Float[np.ndarray, "n n n 3"]
     found_from: str
-    inverted: float  # the share of cells turned inside out
+    inverted: float  # This share of the cells is turned inside out.
 
 
 def find_sites(
@@ -40,6 +40,7 @@ def find_sites(
 def _orders(
     x: PerParticle, ids: np.ndarray | None, guesses: Sequence[PerParticle], n: int
 ) -> Iterator[tuple[Order, str]]:
+    """Yield the likely orders of the particles on the lattice, each with a name for how it was found."""
     if ids is not None:
         rank = (ids - ids.min()).astype(np.int64)
         order = _inverse(rank) if rank.max() == len(x) - 1 else np.argsort(ids, kind="stable")
@@ -61,19 +62,20 @@ def _inverse(permutation: Order) -> Order | None:
 
 
 def _along_axes(x: PerParticle, order: Order, n: int, name: str) -> tuple[Order, str]:
-    """Of the six ways to count through a cube, the one in which positions follow the count."""
+    """Of the six ways to count through a cube, choose the one in which the positions follow the count."""
     cube = order.reshape(n, n, n)
     axes = max(permutations(range(3)), key=lambda axes: abs(_phase(x, cube.transpose(axes))).sum())
     return cube.transpose(axes).ravel(), f"{name}, {'xyz'[axes.index(2)]} fastest"
 
 
 def _phase(x: PerParticle, cube: Int[np.ndarray, "n n n"]) -> np.ndarray:
-    """The circular mean of position minus site: of length 1 for a lattice, and near 0 for a wrong one."""
+    """The circular mean of position minus site. It has length 1 for the right lattice, and nearly 0 for a wrong one."""
     site = np.random.default_rng(0).integers(len(cube), size=(20_000, 3))
     return np.exp(2j * np.pi * (x[cube[tuple(site.T)]] - site / len(cube))).mean(0)
 
 
 def _fit(x: PerParticle, order: Order, n: int, name: str) -> Sites | None:
+    """The lattice that puts the particles in this order, or None if their positions do not follow it."""
     phase = _phase(x, order.reshape(n, n, n))
     if abs(phase).min() < 0.7:
         return None

@@ -1,4 +1,4 @@
-"""Linear power spectra at a = 1: P in (Mpc/h)^3, of k in h/Mpc."""
+"""Linear power spectra at a = 1, with P in (Mpc/h)^3 and k in h/Mpc."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,22 +19,24 @@ from jcoldice.mesh_arrays.sheet import Replaceable
 PowerFunction = Callable[[Float[Array, "*k"]], Float[Array, "*k"]]
 Tabulated = tuple[Float[ArrayLike, " rows"], Float[ArrayLike, " rows"]]
 
-#: The wavenumbers that a table must span for its sigma8 to be right to about 1e-3.
+#: A table must span these wavenumbers for its sigma8 to be right to about 1e-3.
 _SIGMA8_NEEDS = (0.01, 1.5)
-PIVOT = 0.05  # 1/Mpc, of A_s
-_HUBBLE_LENGTH = 2997.92458  # Mpc/h
+PIVOT = 0.05  # A_s is the amplitude at this k, in 1/Mpc.
+_HUBBLE_LENGTH = 2997.92458  # This is c / H0 in Mpc/h.
 
 
 class Spectrum(Replaceable):
-    """A three-dimensional spectrum. Call it with wavenumbers; it is zero at k = 0, and else NaN outside `k_range`."""
+    """A three-dimensional spectrum, to be called with wavenumbers. It is zero at k = 0, and NaN beyond `k_range`."""
 
     shape: PowerFunction
     amplitude: Scalar
     cutoff_length: Scalar | None = None
     k_range: tuple[float, float] = eqx.field(static=True, default=(0.0, np.inf))
     name: str = eqx.field(static=True, default="the spectrum")
-    assumed: tuple[str, ...] = eqx.field(static=True, default=())  # what its table left open
-    gain: Scalar | None = None  # of the field. Kept apart, it has a derivative where it is zero
+    # This lists what was assumed because the table left it open.
+    assumed: tuple[str, ...] = eqx.field(static=True, default=())
+    # The gain multiplies the field. It is kept apart from the amplitude, so that it has a derivative at zero.
+    gain: Scalar | None = None
 
     def __call__(self, k: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
         k = jnp.asarray(native(k), self.amplitude.dtype)
@@ -101,7 +103,7 @@ def eisenstein_hu(
     wdm_mass_kev: Number | None = None,
     A_s: Number | None = None,
 ) -> Spectrum:
-    """The spectrum of Eisenstein and Hu (1998), differentiable in every argument. The defaults are the paper's.
+    """The spectrum of Eisenstein and Hu (1998), differentiable in every argument. The defaults are section 5.3's.
 
     Args:
         sigma8: The amplitude at a = 1. It is 0.811 unless it or `A_s` is given.
@@ -123,13 +125,13 @@ def eisenstein_hu(
     if A_s is None:
         return spectrum.normalised(given_or(sigma8, 0.811))
     require_usual("A_s", A_s)
-    # The contrast of a long wave, for each unit of primordial curvature and of k^2.
+    # This is the contrast of a long wave, for each unit of primordial curvature and of k^2.
     contrast = 0.4 * _HUBBLE_LENGTH**2 * cosmology.growth(1.0).first / cosmology.omega_m
     return spectrum.replace(amplitude=2 * np.pi**2 * A_s * (shape.h / PIVOT) ** (shape.n_s - 1) * contrast**2)
 
 
 def array_spectrum(pair: Any) -> Spectrum:
-    """From (k, P), as CAMB, CLASS and emulators give them."""
+    """The spectrum that interpolates a pair of arrays (k, P), as CAMB, CLASS and emulators give them."""
     if not isinstance(pair, Sequence | np.ndarray | jax.Array) or isinstance(pair, str) or len(pair) != 2:
         raise InputError(
             "a spectrum is a function of k, or a pair of arrays (k, P) in h/Mpc and (Mpc/h)^3; read a file with "
@@ -153,7 +155,7 @@ def array_spectrum(pair: Any) -> Spectrum:
 
 
 def cutoff_length(cosmology: Cosmology, h: Number, mass: Number | None) -> Scalar | None:
-    """Alpha of Bode et al., equation A9, in Mpc/h; the transfer function gains (1 + (alpha k)^2)^-5."""
+    """The length alpha in Mpc/h of equation A9 of Bode et al. The transfer function gains (1 + (alpha k)^2)^-5."""
     if mass is None:
         return None
     require_usual("wdm_mass_kev", mass)

@@ -1,4 +1,4 @@
-"""Spectra from tables: with the settings that they need, none that they ignore, and a shape that suits the universe."""
+"""Spectra from tables. A table must get the settings that it needs and no others, and its shape is checked."""
 
 import warnings
 from os import PathLike
@@ -34,17 +34,18 @@ def read_spectrum(
 ) -> Spectrum:
     """The spectrum in a table of CAMB, CLASS, N-GenIC or MP-GenIC, interpolated in log P and log k.
 
-    Its `assumed` lists what neither the file nor the arguments stated.
+    The result's `assumed` lists what neither the file nor the arguments stated.
 
     Args:
-        path: The file; or a pair of arrays (k, P) in h/Mpc and (Mpc/h)^3, of which P may be traced.
-        cosmology: Needed to grow a table to a = 1 from its `redshift`, and for `wdm_mass_kev`.
-        sigma8: At a = 1. Without it, the table keeps its own amplitude.
-        redshift: Of the table; by default its header's, or else 0.
-        format: With `column`, which counts from 1: what the table holds, if that cannot be told.
-        n_s: For a transfer table, which also needs `sigma8`, or `A_s` (at k = 0.05 / Mpc) and `h`.
-        wdm_mass_kev: Adds a warm dark matter cut-off, as in `eisenstein_hu`; needs `h`.
-        k_unit: "h/Mpc", "1/Mpc", "h/kpc" or "1/kpc"; by default the header's, or else the first. P is in its volume.
+        path: The file, or a pair of arrays (k, P) in h/Mpc and (Mpc/h)^3, of which P may be traced.
+        cosmology: The universe, which is needed to grow a table to a = 1 from its `redshift`, and for `wdm_mass_kev`.
+        sigma8: The amplitude at a = 1. Without it, the table keeps its own.
+        redshift: The table's redshift. The default is its header's, or else 0.
+        format: The kind of table, if that cannot be told. `column`, which counts from 1, names the matter's column.
+        n_s: The primordial slope for a transfer table, which also needs `sigma8`, or `A_s` (at k = 0.05 / Mpc) and `h`.
+        wdm_mass_kev: The particle mass for a warm dark matter cut-off, as in `eisenstein_hu`. It needs `h`.
+        k_unit: One of "h/Mpc", "1/Mpc", "h/kpc" and "1/kpc". The default is the header's, or else the first. P is in
+            the matching unit of volume.
     """
     for name, value in ("h", h), ("n_s", n_s), ("A_s", A_s), ("redshift", redshift):
         require_usual(name, value)
@@ -105,7 +106,7 @@ def table_spectrum(table: Table, n_s: Number = 1, A_s: Number = 1, h: Number = 1
 
 
 def check_turnover(spectrum: Spectrum, table: Table, cosmology: Cosmology | None, h: Number | None) -> None:
-    """A wrong unit or logarithm moves the peak of P(k) from where the equality of matter and radiation puts it."""
+    """Check that P(k) peaks where the equality of matter and radiation puts it. A wrong unit or logarithm moves it."""
     if not is_concrete((spectrum, cosmology, h)) or not is_concrete(
         power := spectrum(k := np.geomspace(spectrum.k_range[0], spectrum.k_range[1], 2048))
     ):
@@ -168,7 +169,10 @@ def _require_suitable(
 
 
 def _turnover(k: np.ndarray, power: np.ndarray) -> float:
-    """For k that are even in their logarithm. A mean over the whole peak is not misled by its wiggles."""
+    """The k at which the power peaks, given k evenly spaced in its logarithm.
+
+    This is a mean over the whole peak, so the baryons' wiggles do not mislead it.
+    """
     return float(np.exp(np.average(np.log(k), weights=(power / power.max()) ** 8)))
 
 

@@ -1,4 +1,4 @@
-"""Opening what users give, and writing what must never be left half done."""
+"""Open the files that users give, and write files that are never left half done."""
 
 import codecs
 import io
@@ -86,7 +86,7 @@ def is_stored(dataset: h5py.Dataset) -> bool:
 
 
 class _PatientFile(io.FileIO):
-    """Keeps a failed write to itself until the end: HDF5 cannot close a file that has refused one."""
+    """A file that only records a failed write, because HDF5 cannot close a file that has refused one."""
 
     failure: OSError | None = None
 

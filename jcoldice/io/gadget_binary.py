@@ -1,4 +1,4 @@
-"""One file of Gadget format 1 or 2, in either byte order and precision."""
+"""Read one file of Gadget format 1 or 2, in either byte order and precision."""
 
 import os
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ _HEADER = [
     ("omega_lambda", "f8"),
     ("h", "f8"),
 ]
-#: By size. GADGET-4's own header has as many types as it was compiled for, and no cosmology.
+#: A header is known by its size. GADGET-4's own has as many types as it was compiled for, and no cosmology.
 _HEADERS: dict[int, Any] = {256: _HEADER} | {
     24 * n + 48: [
         ("count", "u8", n),
@@ -42,7 +42,7 @@ _HEADERS: dict[int, Any] = {256: _HEADER} | {
 
 @dataclass(frozen=True)
 class Header:
-    """What a particle file says of itself, in its own units. None stands for what it leaves out."""
+    """The facts that a particle file states of itself, in its own units. None stands for what it leaves out."""
 
     format: str
     a: float | None
@@ -51,18 +51,19 @@ class Header:
     omega_lambda: float | None
     h: float | None
     files: int
-    total: int | None  # of type 1, in all files
+    total: int | None  # This counts the particles of type 1 in all the files.
     particle_mass: float | None = None
     length_unit: str | None = None
-    length_factor: float = 1.0  # from the file's lengths to `length_unit`
-    velocity_factor: float = 1.0  # from the file's velocities to km/s
-    velocities: str | None = "gadget"  # their convention, if the format fixes it
-    background: dict[str, float] = field(default_factory=dict)  # those of w0, wa and omega_r that it states
+    length_factor: float = 1.0  # This converts the file's lengths to `length_unit`.
+    velocity_factor: float = 1.0  # This converts the file's velocities to km/s.
+    velocities: str | None = "gadget"  # This is the velocities' convention, if the format fixes it.
+    # This holds those of w0, wa and omega_r that the file states.
+    background: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Particles:
-    """The dark matter, which is type 1, and how many there are of each type."""
+    """The dark matter particles, which are type 1, and the number of particles of each type."""
 
     header: Header
     counts: list[int]
@@ -77,7 +78,7 @@ class _Record(NamedTuple):
 
 
 def given(value: float | None) -> float | None:
-    """Headers hold zero for what their writer did not know."""
+    """The value if it is positive and finite, or else None. Headers hold zero for what their writer did not know."""
     return float(value) if value is not None and np.isfinite(value) and value > 0 else None
 
 
@@ -139,6 +140,7 @@ def read_binary(path: Path) -> Particles:
 
 
 def _blocks(path: Path, file: BinaryIO, order: str, version: int) -> dict[str, _Record]:
+    """The file's blocks by name. Format 1 has them in a fixed order, and format 2 puts a label before each."""
     records, wanted = _records(path, file, order), ("HEAD", "POS", "VEL", "ID")
     if version == 1:
         return dict(zip(wanted, records, strict=False))
@@ -155,7 +157,7 @@ def _blocks(path: Path, file: BinaryIO, order: str, version: int) -> dict[str, _
 
 
 def _records(path: Path, file: BinaryIO, order: str) -> Iterator[_Record]:
-    """Fortran records, each checked against the size of the file before anything is read from it."""
+    """Yield the Fortran records, each checked against the size of the file before anything is read from it."""
     position, end = 0, os.fstat(file.fileno()).st_size
     while position < end:
         file.seek(position)

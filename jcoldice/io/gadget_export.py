@@ -1,4 +1,4 @@
-"""Particles from the sheet as a Gadget HDF5 file, for yt, pynbody and halo finders."""
+"""Write particles from the sheet as a Gadget HDF5 file, for yt, pynbody and halo finders."""
 
 from os import PathLike
 from pathlib import Path
@@ -15,7 +15,7 @@ from jcoldice.io.snapshot import Snapshot
 from jcoldice.measure.sampling import sample_particles
 from jcoldice.mesh_arrays.integrals import total_mass
 
-#: In 1e10 h^2 solar masses in a cubic Mpc.
+#: The critical density is in 1e10 h^2 solar masses per cubic Mpc.
 _CRITICAL_DENSITY = 27.7536627
 _UNITS = {"UnitLength_in_cm": 3.085678e21, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
 
@@ -33,13 +33,13 @@ def export_gadget(
 ) -> None:
     """Write `count` particles from `sample_particles`, as Gadget's type 1. A 2D sheet lies in the plane z = 0.
 
-    With expansion the units are Gadget's: kpc/h, 1e10 Msun/h, and km/s over the root of a. Without, they are
+    In an expanding universe the units are Gadget's: kpc/h, 1e10 Msun/h, and km/s over the root of a. Otherwise they are
     the run's own, and a free sheet is moved by the header's `Origin` into a box that holds it.
 
     Args:
-        box: The side in Mpc/h. By default the run's, or 1 if it had none.
-        cosmology: By default the run's.
-        h: By default the run's, or 1 if it had none.
+        box: The side in Mpc/h. The default is the run's, or 1 if it had none.
+        cosmology: The universe. The default is the run's.
+        h: The Hubble constant over 100 km/s/Mpc. The default is the run's, or 1 if it had none.
     """
     sheet, known = as_state(snapshot.state).sheet, snapshot.settings.get("cosmology") or {}
     q, x, u = (np.asarray(part, np.float64) for part in sample_particles(sheet, count, seed))

@@ -1,4 +1,4 @@
-"""One HDF5 particle file, as Gadget, AREPO and SWIFT lay it out."""
+"""Read one HDF5 particle file, as Gadget, AREPO and SWIFT lay it out."""
 
 import math
 from pathlib import Path
@@ -12,7 +12,7 @@ from jcoldice.errors import InputError
 from jcoldice.io.files import is_stored
 from jcoldice.io.gadget_binary import Header, Particles, given, scale_factor
 
-_MEGAPARSEC = 3.0856775814913673e24  # cm
+_MEGAPARSEC = 3.0856775814913673e24  # This is in cm.
 _BACKGROUND = {"w0": ("w_0", "w0"), "wa": ("w_a", "wa"), "omega_r": ("Omega_r", "OmegaRadiation", "Omega_Radiation")}
 
 
@@ -87,7 +87,7 @@ def _header(path: Path, file: h5py.File) -> Header:
         else scale_factor(number("Time"), redshift)
     )
     if length is None and a and (z := given(redshift)) and abs(a * (1 + z) - 1) > 1e-3:
-        a = 1 / (1 + z)  # SWIFT's too, where it states no units
+        a = 1 / (1 + z)  # A Time that contradicts the redshift is SWIFT's too, in a file that states no units.
     total = (number("NumPart_Total", index=1) or 0) + 2**32 * (number("NumPart_Total_HighWord", index=1) or 0)
     h, hubble = given(number("HubbleParam", "h")), None if swift else given(number("Hubble"))
     in_mpc, in_km_s = (None if x is None else _rounded(x / unit) for x, unit in ((length, _MEGAPARSEC), (speed, 1e5)))
@@ -114,6 +114,6 @@ def _header(path: Path, file: h5py.File) -> Header:
 
 
 def _rounded(ratio: float) -> float:
-    """Codes differ in the last digits of the parsec; a ratio that near a power of ten is one."""
+    """Round a ratio of units to a power of ten if it is near one, since codes differ in the parsec's last digits."""
     power = 10.0 ** round(math.log10(ratio))
     return power if abs(ratio / power - 1) < 1e-3 else ratio

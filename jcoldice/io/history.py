@@ -1,4 +1,4 @@
-"""history.csv: one row for each step."""
+"""Write history.csv, which has one row for each step."""
 
 import csv
 import io

@@ -22,11 +22,11 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202
 class Numbers(NamedTuple):
     values: Float[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
-    header: list[str]  # the comments and titles above the first row
+    header: list[str]  # These are the comments and titles above the first row.
 
 
 def read_numbers(path: Path) -> Numbers:
-    """Rows of two or more numbers, parted by spaces, tabs, commas or semicolons, below any titles."""
+    """Read rows of two or more numbers, parted by spaces, tabs, commas or semicolons, below any titles."""
     text = read_text(path, LARGEST_TABLE).translate(_LOOKALIKES)
     lines = text.split("\n")
     contents = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in lines]
@@ -39,8 +39,8 @@ def read_numbers(path: Path) -> Numbers:
         if not fields or (not rows and _is_title(fields)):
             continue
         if wrong := [f for f in fields if not _NUMBER.fullmatch(f)]:
-            cause = f"{wrong[0][:40]!r} is not a finite number" if wrong[0] else "a cell is empty"
-            raise InputError(f"{path}, line {number}: {cause}; correct the row, or start it with # to skip it")
+            fault = f"{wrong[0][:40]!r} is not a finite number" if wrong[0] else "a cell is empty"
+            raise InputError(f"{path}, line {number}: {fault}; correct the row, or start it with # to skip it")
         if rows and len(fields) != len(rows[0]):
             raise InputError(
                 f"{path}, line {number}: has {len(fields)} columns, but line {found[0]} has {len(rows[0])}; "
@@ -73,12 +73,12 @@ def _is_row(fields: list[str]) -> bool:
 
 
 def _merit(rows: list[list[str]]) -> tuple[int, int]:
-    """How well a separator does: the whole rows that it makes, and then the numbers."""
+    """The score of a separator: first the whole rows that it makes, and then the numbers."""
     return sum(map(_is_row, rows)), sum(bool(_NUMBER.fullmatch(field)) for row in rows for field in row)
 
 
 def _is_title(fields: list[str]) -> bool:
-    """A row count alone is a title; a row that starts as data and then goes wrong is not."""
+    """Whether a line is a title. A row count alone is one, but a row that starts as data and then goes wrong is not."""
     return len(fields) == 1 or not _NUMBER.fullmatch(fields[0]) or (fields[0].isdigit() and not _is_row(fields))
 
 

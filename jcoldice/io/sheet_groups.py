@@ -24,7 +24,7 @@ _ROWS_AT_ONCE = 2**20
 
 
 def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
-    """Every process that holds a part of the sheet calls this, and the one that leads has the file."""
+    """Write the sheet's groups. Every process that holds a part calls this, and the one that leads has the file."""
     devices, pieces = sheet.devices, pieces_of(sheet)
     owned: list[Any] = [slice(None)]
     counts = np.array([[len(piece.q), (piece.level >= 0).sum(), (piece.level < 0).sum()] for piece in pieces], np.int64)
@@ -63,7 +63,10 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
 
 
 def one_by_one(devices: DeviceGroup, values: Sequence[Any]) -> Iterator[Any]:
-    """Each device's value in turn, for the process that leads. The others must exhaust it too, and get nothing."""
+    """Yield each device's value in turn to the process that leads.
+
+    The others must exhaust this too, and get nothing.
+    """
     for rank in range(devices.size):
         arrived = devices.deliver(
             [(rank, 0, value) for own, value in zip(devices.ranks, values, strict=True) if own == rank]
@@ -75,14 +78,14 @@ def one_by_one(devices: DeviceGroup, values: Sequence[Any]) -> Iterator[Any]:
 @eqx.filter_jit
 @on_each_device
 def _node_names(sheet: Sheet) -> Each:
-    """For each node, the lowest device that has it, and its place among the nodes that this device owns."""
+    """The owner of each node, which is the lowest device that has it, and its place among that owner's nodes."""
     owner = sheet.over_copies(jnp.full(len(sheet.q), sheet.devices.rank()), "min")
     own = owner == sheet.devices.rank()
     return Each((owner, sheet.over_copies(jnp.where(own, jnp.cumsum(own, dtype=jnp.int32) - 1, -1), "max")))
 
 
 def _datasets(piece: Sheet, owned: Any) -> list[dict[str, Any]]:
-    """Those of the nodes, the simplices and any particles."""
+    """The datasets of a piece by name: one dict for the nodes, one for the simplices, and one for any particles."""
 
     def part(arrays: dict[str, Any], fields: dict[str, Any], rows: Any) -> dict[str, Any]:
         arrays = arrays | {f"fields/{name}": field for name, field in fields.items()}
@@ -101,7 +104,7 @@ def _datasets(piece: Sheet, owned: Any) -> list[dict[str, Any]]:
 def write_rows(
     group: h5py.Group, arrays: dict[str, Any], first: int = 0, total: int | None = None, stride: int = 1
 ) -> None:
-    """Rows of datasets that have `total` in all; by default, just these."""
+    """Write the arrays from row `first` on, into datasets of `total` rows. By default the datasets hold just these."""
     for name, array in arrays.items():
         if name not in group:
             shape = len(array) if total is None else total, *array.shape[1:]
@@ -113,7 +116,7 @@ def write_rows(
 
 
 def read_rows(dataset: h5py.Dataset, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
-    """A slice, or ascending row numbers."""
+    """Read the rows of a dataset that a slice, or an array of ascending row numbers, selects."""
     if not is_stored(dataset):
         raise ValueError(f"{dataset.name} claims more than the file holds")
     if isinstance(rows, slice):
@@ -127,7 +130,10 @@ def read_grid(group: h5py.Group) -> Grid:
 
 
 def read_pieces(file: h5py.File, time: float, devices: DeviceGroup) -> list[Sheet]:
-    """A run of simplices for each device of this process: those it wrote, if as many devices wrote the file."""
+    """Read consecutive simplices for each device of this process.
+
+    If as many devices wrote the file, each gets the simplices that it wrote.
+    """
 
     def rows(group: str, rank: int) -> slice:
         ends = [len(file.get(f"{group}/mass", ())) * device // devices.size for device in range(devices.size + 1)]
@@ -141,6 +147,7 @@ def read_pieces(file: h5py.File, time: float, devices: DeviceGroup) -> list[Shee
 
 
 def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup) -> Sheet:
+    """Put the pieces on their devices, with the file's cuts if they suit these devices, and otherwise with new ones."""
     capacity = -(-int(file["simplices"].attrs["capacity"]) // devices.size)
     if devices.size == 1:
         sheet = jax.tree.map(jnp.asarray, pieces[0])
@@ -162,7 +169,10 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup
 
 
 def was_written_by(file: h5py.File, devices: DeviceGroup) -> bool:
-    """Cuts on the open curve of release 0.1.0 are made anew, like those for another number of devices."""
+    """Whether the file's cuts suit these devices.
+
+    They do not if they are for another number of devices, or lie on the open curve of release 0.1.0.
+    """
     return (
         "partition" in file
         and "closed_curve" in file["partition"].attrs
@@ -209,7 +219,7 @@ def _read_simplices(group: h5py.Group, rows: slice) -> dict[str, Any]:
 
 
 def _read_particles(group: h5py.Group, rows: slice, like: dict[str, Any]) -> dict[str, Any]:
-    """As simplices whose nodes are all the same one."""
+    """Read particles as simplices whose nodes are all the same one."""
     node, mass = (read_rows(group[name], rows)[:, None] for name in ("node", "mass"))
     blank = jax.tree.map(lambda array: np.zeros((len(node), *array.shape[1:]), array.dtype), like)
     return blank | {

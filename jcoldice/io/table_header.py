@@ -1,4 +1,4 @@
-"""What the comments above a table say of its units, its redshift and its columns. Doubt is never settled by a guess."""
+"""Read a table's units, redshift and columns from the comments above it. Doubt is never settled by a guess."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
-    """`megaparsecs`^`length` times h^`h`."""
+    """A unit of the form (`megaparsecs` Mpc)^`length` times h^`h`."""
 
     length: int
     h: int
@@ -15,21 +15,21 @@ class Unit(NamedTuple):
 
 
 class DoubtError(Exception):
-    """The header seems to state something, in these words, and that is not understood."""
+    """The header seems to state something that is not understood. The message holds the header's words."""
 
 
 K_UNITS = {"h/Mpc": Unit(-1, 1), "1/Mpc": Unit(-1, 0), "h/kpc": Unit(-1, 1, 1e-3), "1/kpc": Unit(-1, 0, 1e-3)}
 _LENGTHS = {"pc": 1e-6, "kpc": 1e-3, "mpc": 1.0, "gpc": 1e3}
 _FACTOR = re.compile(r" ?[*.]? ?(/?) ?(?:\(([^()]*pc[^()]*)\)|(h|[kmg]?pc|1(?= ?/))(?![a-z]))(?:\^?\(?([+-]?\d)\)?)?")
 _NUMBER = r"(\d+(?:[.,]\d+|\.)?(?:e[+-]?\d+)?|\.\d+)"
-#: Redshifts that headers give, which are not the table's.
+#: Headers also give these redshifts, which are not the table's.
 _OTHER_TIMES = re.compile(
     r"\b(z ?(reio?n?|eq|drag|d|rec|star|max|min|dec)\w*( pk)?|redshift.space|(?<=ion )redshift)\b"
 )
 
 
 def plain(lines: list[str]) -> list[str]:
-    """In lower case and without TeX. Two spaces part columns."""
+    """The lines in lower case and without TeX. Two spaces part their columns."""
     changes = [
         (r"\\(math|text)?(rm|sf|it)\b|\\text|\\(left|right)|[${}\"']", ""),
         (r"\\[,;! ]|\\cdot|\\times|[_\u00b7\u00d7]", " "),
@@ -48,12 +48,12 @@ def plain(lines: list[str]) -> list[str]:
     lines = [unicodedata.normalize("NFKC", line).replace("\u2212", "-").lower() for line in lines]
     for pattern, replacement in changes:
         lines = [re.sub(pattern, replacement, line) for line in lines]
-    # CLASS explains there how CAMB's files differ from its own.
+    # In that line CLASS explains how CAMB's files differ from its own.
     return [line for line in lines if "divided by -k^2" not in line]
 
 
 def stated_units(lines: list[str]) -> tuple[Unit | None, Unit | None]:
-    """Of k, and of the power."""
+    """The units that the header states for k and for the power. Each is None if it is not stated."""
     found: dict[int, dict[Unit, str]] = {-1: {}, 3: {}}
     odd = []
     for line in lines:
@@ -63,7 +63,7 @@ def stated_units(lines: list[str]) -> tuple[Unit | None, Unit | None]:
             names_k = re.search(r"\b(k|wave ?numbers?)\W*$", before)
             if over_h and unit == K_UNITS["1/Mpc"]:
                 continue
-            if re.search(r"\d\W{0,2}$|km ?/? ?s\W*$", before):  # a value, such as the largest k
+            if re.search(r"\d\W{0,2}$|km ?/? ?s\W*$", before):  # This unit belongs to a value, such as the largest k.
                 odd += [line] * (
                     unit.length == -1 and unit.h != 1 and bool(re.search(r"\bk ?(min|max)?\b ?[=:]", before))
                 )
@@ -100,7 +100,10 @@ def stated_redshift(lines: list[str]) -> float | None:
 
 
 def stated_content(lines: list[str]) -> tuple[str | None, str | None]:
-    """ "power", "delta2" or "transfer"; and "ln" or "log10". The line nearest to the numbers counts."""
+    """The quantity that the header names ("power", "delta2" or "transfer"), and its logarithm ("ln" or "log10").
+
+    Each is None if it is not stated. The line nearest to the numbers counts.
+    """
     kinds = {
         "transfer": r"\bt ?\(k|\bt ?k\b|transfer|\bt$",
         "delta2": r"delta ?\^?2|dimensionless|k\^?3 ?\*? ?p",
@@ -128,7 +131,7 @@ def stated_content(lines: list[str]) -> tuple[str | None, str | None]:
 
 
 def _units_in(line: str) -> Iterator[tuple[Unit, str]]:
-    """Each product of one length and of powers of h, with the text before it."""
+    """Yield each product of one length and of powers of h, with the text before it."""
     position = 0
     while position < len(line):
         inside_word = position and line[position - 1].isalnum() and line[position].isalnum()
@@ -146,6 +149,7 @@ def _units_in(line: str) -> Iterator[tuple[Unit, str]]:
 
 
 def _product(text: str, position: int) -> tuple[Unit | None, int]:
+    """The unit that starts at this position in the text, or None, and the position at which it ends."""
     length, h, size = 0, 0, 1.0
     while match := _FACTOR.match(text, position):
         inner = _product(match[2].removeprefix("in "), 0) if match[2] else (None, 0)

@@ -1,4 +1,4 @@
-"""Recognising the power spectra and transfer tables of CAMB, CLASS, N-GenIC and MP-GenIC."""
+"""Recognise the power spectra and transfer tables of CAMB, CLASS, N-GenIC and MP-GenIC."""
 
 import re
 import warnings
@@ -13,7 +13,7 @@ from jcoldice.io import table_header
 from jcoldice.io.numbers import Numbers, read_numbers
 from jcoldice.io.table_header import K_UNITS, DoubtError, Unit
 
-#: Each form of table, and what its second column, or its `column`, holds.
+#: This says, for each form of table, what its second column or its `column` holds.
 FORMATS = {
     "power": "P(k) in (Mpc/h)^3",
     "delta2": "k^3 P / (2 pi^2)",
@@ -40,12 +40,13 @@ class Table:
     values: Float[np.ndarray, " rows"]
     columns: int
     column: int
-    redshift: float | None  # if the header gives it
-    redshift_doubt: str | None  # or what it seems to say of that
-    k_unit: str | None  # that of the file, if it is known; `k` and `values` are per Mpc and in Mpc^3 in any case
+    redshift: float | None  # This is None unless the header gives it.
+    redshift_doubt: str | None  # These are the header's words, if it seems to state a redshift that is not understood.
+    # This is the file's unit, if it is known. `k` and `values` are per Mpc and in Mpc^3 in any case.
+    k_unit: str | None
     in_h_units: bool
     power_in_h_units: bool
-    total_over_cold: float  # where CLASS's total was taken for the matter
+    total_over_cold: float  # This ratio differs from 1 only where CLASS's total was taken for the matter.
 
     @property
     def is_transfer(self) -> bool:
@@ -104,7 +105,7 @@ def read_table(path: Path, format: str | None = None, column: int | None = None,
 
 
 def _units(path: Path, lines: list[str], k_unit: str | None) -> tuple[Unit | None, Unit | None]:
-    """Of k and of the power, where they are known."""
+    """The units of k and of the power, where they are known. `k_unit` overrules the header."""
     if k_unit is not None:
         require_choice("k_unit", k_unit, K_UNITS)
     try:
@@ -126,7 +127,7 @@ def _units(path: Path, lines: list[str], k_unit: str | None) -> tuple[Unit | Non
 def _with_header(
     path: Path, numbers: Numbers, lines: list[str], names: list[str], column: int | None, unit: Unit
 ) -> str:
-    """The header names the content. Where the numbers reach large scales, their slope must bear that out."""
+    """The table's format, as the header names it. Where the numbers reach large scales, their slope must agree."""
     if numbers.values.shape[1] > 2 or (names and names[-1].startswith(("P", "d_", "-T_"))):
         return _recognise(path, numbers, names, column, unit)
     cure = f"set `format` to one of {', '.join(FORMATS)}"
@@ -156,7 +157,10 @@ def _with_header(
 
 
 def _total_over_cold(numbers: Numbers, names: list[str], column: int) -> float:
-    """On scales that no kind of matter streams across. A fluid of dark energy, or radiation, dilutes the total."""
+    """The ratio of CLASS's total to its cold matter, on scales that no kind of matter streams across.
+
+    A fluid of dark energy, or radiation, dilutes the total.
+    """
     cold = next((names.index(name) for name in ("d_cdm", "-T_cdm/k2") if name in names), None)
     if cold is None or "tot" not in names[column - 1]:
         return 1.0
@@ -167,7 +171,7 @@ def _total_over_cold(numbers: Numbers, names: list[str], column: int) -> float:
 def _by_ascending_k(path: Path, numbers: Numbers) -> Numbers:
     values, lines, header = numbers
     if values.shape[1] > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all():
-        values = values[:, 1:]  # row numbers, as pandas and R save them
+        values = values[:, 1:]  # The first column holds row numbers, as pandas and R save them.
     in_order = [abs(np.sign(np.diff(column)).sum()) == len(column) - 1 for column in values.T[:2]]
     if in_order == [False, True] and len(np.unique(values[:, 0])) == len(values):
         raise InputError(f"{path}: its second column is in order and its first is not; put k in the first column")
@@ -201,6 +205,7 @@ def _recognise(
     transfer: bool = False,
     logs: bool = False,
 ) -> str:
+    """The table's format, from the names of its columns, or else from its slope at the smallest k."""
     k, width = numbers.values[:, 0], numbers.values.shape[1]
     if any(name.startswith("d_") for name in names):
         return "class_transfer"
@@ -211,7 +216,7 @@ def _recognise(
     values = numbers.values[:, min(column or 2, width) - 1]
     logarithmic = logs or k[0] < 0 or (width == 2 and not transfer and (values < 0).mean() > 0.1)
     if not logarithmic and (k[0] == 0 or values[0] == 0):
-        return "power"  # to be refused with the line
+        return "power"  # `read_table` then refuses the zero, and names its line.
     with np.errstate(divide="ignore"):
         x, y = (k, values) if logarithmic else (np.log10(k), np.log10(np.abs(values)))
     far = min(len(x) - 1, int(np.searchsorted(x, x[0] + 0.2)))

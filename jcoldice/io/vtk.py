@@ -1,4 +1,4 @@
-"""VTK's XML files, for ParaView: the sheet as quadratic cells, and a series of them in time."""
+"""Write VTK's XML files for ParaView: the sheet as quadratic cells, and a series of such files in time."""
 
 from collections.abc import Mapping
 from os import PathLike
@@ -22,7 +22,7 @@ _TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 def export_vtk(path: str | PathLike[str], source: Snapshot | State | Sheet) -> None:
     """Write a .vtu file in code units: q and u on the points; mass and level on the cells; and the user's fields.
 
-    Nodes on a periodic seam appear once on each side of it. Released particles are vertex cells.
+    Nodes on a periodic boundary appear once on each side of it. Released particles are vertex cells.
     """
     piece = whole_piece(as_state(source.state if isinstance(source, Snapshot) else source).sheet)
     nodes, shifts, elements = _cut_open(piece)
@@ -64,7 +64,7 @@ def export_vtk(path: str | PathLike[str], source: Snapshot | State | Sheet) -> N
 
 
 def write_series(path: Path, times: Mapping[str, float]) -> None:
-    """A .pvd file that lists .vtu files in its own folder, by name."""
+    """Write a .pvd file that lists, by name, .vtu files in its own folder."""
     entries = "".join(f'<DataSet timestep="{time!r}" file={quoteattr(name)}/>\n' for name, time in times.items())
     with written_atomically(path) as file:
         head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1"><Collection>\n'
@@ -72,7 +72,10 @@ def write_series(path: Path, times: Mapping[str, float]) -> None:
 
 
 def _cut_open(piece: Sheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point its node and its shift by whole boxes, and the elements in terms of the points."""
+    """Cut a periodic sheet open, so that no element crosses the boundary.
+
+    The results are each point's node, each point's shift by whole boxes, and the elements in terms of the points.
+    """
     elements, box = np.asarray(piece.simplices, np.int64), np.array(piece.lattice.box)
     if not piece.lattice.periodic:
         return np.arange(len(piece.q)), np.zeros_like(piece.q), elements
@@ -94,7 +97,7 @@ def _in_space(vectors: np.typing.ArrayLike) -> np.ndarray:
 
 
 def _storable(values: np.ndarray) -> np.ndarray:
-    """A row for each item. A complex number is two components."""
+    """The values with one row for each item, in a type that VTK reads. A complex number becomes two components."""
     values = np.ascontiguousarray(values).reshape(len(values), -1)
     if values.dtype.kind == "c":
         values = values.view(values.real.dtype)

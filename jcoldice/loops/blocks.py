@@ -1,6 +1,7 @@
 """Loops over the live rows of padded arrays, one block at a time.
 
-Their cost follows the live count, and their temporaries the block size, whatever the capacity.
+A loop's cost follows the live count, and its temporaries follow the block size, whatever the capacity. A lane is one
+row of a block.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,19 +21,23 @@ Carry = TypeVar("Carry")
 
 
 def block_size(on_cpu: int, capacity: int) -> int:
-    """A CPU wants blocks that fit its cache, and an accelerator few. Rare or heavy work has the smallest on both."""
+    """The number of rows in a block, given the number that suits a CPU.
+
+    A CPU wants blocks that fit its cache, and an accelerator wants few blocks. Rare or heavy work has the smallest
+    blocks on both.
+    """
     return max(1, min(capacity, min(on_cpu**3 // 16, 2**26) if on_accelerator() else on_cpu))
 
 
 class Chosen(NamedTuple):
-    """A loop takes this in place of a count, and then visits only the first `count` of these rows."""
+    """A list of rows. A loop takes it in place of a count, and then visits only the first `count` of these rows."""
 
     rows: Int[Array, " capacity"]
     count: Int[Array, ""]  # type: ignore[assignment]
 
 
 class Block(NamedTuple):
-    """Consecutive rows from `start`, or those `picked`. Any not `live` are padding or belong to another block."""
+    """Consecutive rows from `start`, or the rows `picked`. Any not `live` are padding or belong to another block."""
 
     start: Int[Array, ""]
     live: Bool[Array, " block"]
@@ -58,7 +63,10 @@ class Block(NamedTuple):
         return jax.tree.map(write_one, arrays, values) if self.picked is None else self.put(arrays, values)
 
     def put(self, arrays: PyTree, values: PyTree, rows: Int[Array, " block"] | None = None) -> PyTree:
-        """Like `write`, to any distinct rows. Values gathered from the same array cost `write` a copy of it."""
+        """Write the live lanes to any distinct rows, by default the block's own.
+
+        Use this for values that were gathered from the same array, for which `write` would copy that array.
+        """
 
         def put_one(array: Array, value: Array) -> Array:
             nowhere = len(array) + jnp.arange(self.live.size, dtype=jnp.int32)
@@ -79,7 +87,10 @@ def fold_blocks(
     size: int,
     start: ArrayLike = 0,
 ) -> Carry:
-    """Pass `carry` through `body` for each block of the rows from `start` to `stop`, which may hold both."""
+    """Pass `carry` through `body` for each block of the rows from `start` to `stop`.
+
+    `stop` may also be a pair (start, stop), or a `Chosen`.
+    """
     if isinstance(stop, Chosen):
         picked = stop.rows
         return fold_blocks(lambda c, b: body(c, b._replace(picked=b.read(picked))), carry, stop.count, capacity, size)
@@ -95,8 +106,8 @@ def fold_blocks(
         return body(carry, Block(first, (rows >= wanted) & (rows < stop)))
 
     if size == capacity and on_accelerator():
-        return visit(jnp.int32(0), carry)  # it would wait for the host to learn that there is one trip
-    # One trip count for all members of a vmap: with one each, every trip would copy the whole carry.
+        return visit(jnp.int32(0), carry)  # A loop would wait for the host to learn that there is one trip.
+    # All members of a vmap share one trip count. If each had its own, every trip would copy the whole carry.
     return jax.lax.fori_loop(jnp.int32(0), unvmap_max(-((start - stop) // size)), visit, carry)
 
 
@@ -106,7 +117,7 @@ def fold_where(
     chosen: Bool[Array, " lanes"],
     size: int,
 ) -> Carry:
-    """Pass `carry` through `body(carry, lanes, live)` for the chosen lanes, so many at a time."""
+    """Pass `carry` through `body(carry, lanes, live)` for the chosen lanes, `size` of them at a time."""
     size, ranks = block_size(size, chosen.size), running_count(chosen)
     queue = jnp.zeros(chosen.size + size, jnp.int32)
     queue = queue.at[jnp.where(chosen, ranks - 1, len(queue))].set(
@@ -118,7 +129,7 @@ def fold_where(
 
 
 def rows_where(test: Callable[[PyTree], Bool[Array, " block"]], arrays: PyTree, count: ArrayLike) -> Chosen:
-    """Those of the live rows whose entries in the arrays pass the test."""
+    """The live rows whose entries in the arrays pass the test."""
     capacity = len(jax.tree.leaves(arrays)[0])
 
     def visit(found: Chosen, block: Block) -> Chosen:
@@ -134,10 +145,10 @@ def rows_where(test: Callable[[PyTree], Bool[Array, " block"]], arrays: PyTree, 
 
 
 def when(condition: Flag, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """`body(carry)` if the condition holds for any member of a vmap; it must be harmless for the others.
+    """Apply `body` if the condition holds for any member of a vmap. The body must be harmless for the others.
 
-    It is a loop of no trips or one, which updates large arrays in place where `cond` would copy them. XLA may lift
-    out of it, and always run, whatever does not depend on the carry.
+    This is a loop of no trips or one, which updates large arrays in place where `cond` would copy them. XLA may lift
+    out of the loop, and always run, whatever does not depend on the carry.
     """
     return jax.lax.fori_loop(jnp.int32(0), unvmap_max(condition.astype(jnp.int32)), lambda _, carry: body(carry), carry)
 
@@ -147,8 +158,8 @@ def choose(condition: Flag, yes: PyTree, no: PyTree) -> PyTree:
 
 
 def update_rows(formula: Callable[..., Array], count: ArrayLike, array: Array, *others: Array) -> Array:
-    """`formula(array, *others)` on the first `count` rows, in place and entry by entry."""
-    flat = [other.ravel() for other in others]  # a short last axis would keep the loop from vectorising
+    """Replace the first `count` rows by `formula(array, *others)`, in place and entry by entry."""
+    flat = [other.ravel() for other in others]  # A short last axis would keep the loop from vectorising.
 
     def visit(array: Array, block: Block) -> Array:
         return block.write(array, formula(*block.read((array, *flat))))
@@ -157,29 +168,29 @@ def update_rows(formula: Callable[..., Array], count: ArrayLike, array: Array, *
 
 
 def padded(array: Any, rows: int) -> Any:
-    """Cut, or filled with zeros, to so many rows. NumPy or JAX."""
+    """The NumPy or JAX array, cut or filled with zeros to this number of rows."""
     return array.__array_namespace__().pad(array[:rows], [(0, max(0, rows - len(array)))] + [(0, 0)] * (array.ndim - 1))
 
 
 def take(table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
-    """`table[index]` for indices known to be in range, which spares XLA the checks."""
+    """Read `table[index]` for indices known to be in range, which spares XLA the checks."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
-    """`table.at[index].add(values)` for indices known to be in range."""
+    """Add the values to `table[index]`, for indices known to be in range."""
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def set_at(table: Array, index: Int[Array, "..."], values: Array, **options: Any) -> Array:
-    """`table.at[index].set(values)`. A GPU would write entries of 128 bits one by one, so it gets their halves."""
+    """Set `table[index]`. A GPU would write entries of 128 bits one by one, so it gets their two halves in turn."""
     if table.dtype == jnp.complex128 and on_accelerator():
         return jax.lax.complex(*(set_at(part(table), index, part(values), **options) for part in (jnp.real, jnp.imag)))
     return table.at[index].set(values, **options)
 
 
 def divide(a: Int[Array, "*lanes"], b: Int[Array, "*lanes"], precision: DTypeLike) -> tuple[Array, Array]:
-    """`divmod`, through float64 in a program of that precision, since integer division does not vectorise."""
+    """The quotient and the remainder. A float64 program divides floats, since integer division does not vectorise."""
     if jnp.dtype(precision) != jnp.float64:
         return jnp.divmod(a, b)
     quotient = jnp.floor((a.astype(precision) + 0.5) / b.astype(precision)).astype(a.dtype)
@@ -205,10 +216,11 @@ Addresses = Iterable[Int[Array, "..."]]
 
 
 def gather(table: Array, addresses: Addresses) -> list[Any]:
-    """The rows at each of the addresses, as [address]; or for a matrix, unless they are a stencil, [address][column].
+    """The table's rows at each of the addresses, as a list indexed by [address].
 
-    One gather of whole rows is quicker than many of single numbers, both to compile and to run. Rows of only two run
-    faster with a gather for each address.
+    The rows of a matrix are indexed by [address][column], unless the addresses are a stencil. One gather of whole rows
+    is quicker than many of single numbers, both to compile and to run. Rows of only two numbers run faster with a
+    gather for each address.
     """
     if isinstance(addresses, Stencil):
         length = len(table) - addresses.offsets[-1]
@@ -244,12 +256,12 @@ def running_count(flags: Shaped[Array, " block"], first: ArrayLike = 0) -> Int[A
 
 
 def fenced(kernel: Callable[..., PyTree], needed: Flag, *args: PyTree) -> PyTree:
-    """`kernel(*args)` if needed, else zeros, compiled apart from what makes its arguments.
+    """The result of `kernel(*args)` if it is needed, or else zeros, compiled apart from what makes its arguments.
 
-    XLA's CPU back end vectorises a long formula only when no gather is fused into it. An accelerator would wait for
-    the host at a `cond`, so it has a barrier.
+    XLA's CPU back end vectorises a long formula only when no gather is fused into it, and a `cond` acts as a fence
+    against fusion. An accelerator would wait for the host at a `cond`, so it gets a barrier instead.
     """
-    kernel = jax.jit(kernel)  # so that it is traced once, however many fences it stands in
+    kernel = jax.jit(kernel)  # The kernel is then traced once, however many fences it stands behind.
     if on_accelerator():
         return jax.lax.optimization_barrier(
             jax.tree.map(lambda x: jnp.where(needed, x, jnp.zeros_like(x)), kernel(*args))
@@ -259,5 +271,8 @@ def fenced(kernel: Callable[..., PyTree], needed: Flag, *args: PyTree) -> PyTree
 
 
 def apart(kernel: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`kernel(*args)` behind a fence that is always open, which XLA cannot foresee. The first array is of floats."""
+    """Call `kernel(*args)` behind a fence that is always open, though XLA cannot know that.
+
+    The first array among the arguments must hold floats.
+    """
     return fenced(kernel, ~(jax.tree.leaves(args)[0].ravel()[0] > jnp.inf), *args)

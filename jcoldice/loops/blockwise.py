@@ -16,12 +16,16 @@ from jcoldice.loops.forms import by_platform
 
 
 class Sink(eqx.Module):
-    """Where the values of each block go. This base serves the sinks that are linear in them."""
+    """A rule for collecting the values of each block.
 
-    #: Whether `add` has loops of its own, so that a CPU best takes the members of a vmap in turn.
+    This base class serves the sinks that are linear in the values.
+    """
+
+    #: This is true if `add` has loops of its own, so that a CPU best takes the members of a vmap in turn.
     sequential: ClassVar[bool] = False
 
     def empty(self, values: PyTree, capacity: int) -> PyTree:
+        """The total before any block is added, given the shapes of a block's values."""
         raise NotImplementedError
 
     def add(self, total: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
@@ -33,11 +37,12 @@ class Sink(eqx.Module):
         return self.add(total, tangents, block, addresses)
 
     def pull_back(self, cotangent: PyTree, values: PyTree, block: Block, addresses: Addresses) -> PyTree:
+        """The cotangent of one block's values, given that of the total."""
         raise NotImplementedError
 
 
 class IntoRows(Sink):
-    """One result for each row; zero in the padding."""
+    """A sink that keeps one result for each row, and zeros in the padding."""
 
     def empty(self, values: PyTree, capacity: int) -> PyTree:
         return jax.tree.map(lambda v: jnp.zeros((capacity, *v.shape[1:]), v.dtype), values)
@@ -50,7 +55,7 @@ class IntoRows(Sink):
 
 
 class IntoSum(Sink):
-    """The sum over the live rows."""
+    """A sink that sums over the live rows."""
 
     def empty(self, values: Array, capacity: int) -> Array:
         return jnp.zeros(values.shape[1:], values.dtype)
@@ -63,7 +68,7 @@ class IntoSum(Sink):
 
 
 class IntoTable(Sink):
-    """Values for each row, each added to its own table at the first so many `places` that the row read."""
+    """A sink that adds each value of a row to a table of its own, at the first `places` addresses that the row read."""
 
     size: int = eqx.field(static=True)
     places: int = eqx.field(static=True)
@@ -92,8 +97,8 @@ def blockwise(
 ) -> PyTree:
     """Collect `kernel(rows of a block, tables gathered at address(rows), shared)` over the first `count` rows.
 
-    It has forward and reverse derivatives in `rows`, `tables` and `shared`, which store nothing
-    per block. Every traced value that the kernel uses must reach it through these three.
+    The result has forward and reverse derivatives in `rows`, `tables` and `shared`, which store nothing per block.
+    Every traced value that the kernel uses must reach it through these three.
     """
     loop = _Loop(kernel, address, jax.tree.leaves(rows)[0].shape[0], size)
     forward, push, pull = (by_platform(rule, sink.sequential) for rule in (loop.forward, loop.push, loop.pull))
@@ -120,6 +125,8 @@ def fold_blockwise(
 
 @dataclass(frozen=True)
 class _Loop:
+    """The loop of `blockwise` and its two derivatives. Their `inputs` are (count, (rows, tables, shared), sink)."""
+
     kernel: Callable[[PyTree, PyTree, PyTree], PyTree]
     address: Callable[[PyTree], Addresses]
     capacity: int
@@ -172,5 +179,6 @@ class _Loop:
 
 
 def _local(arrays: PyTree, block: Block, addresses: Addresses) -> PyTree:
+    """The kernel's arguments for one block."""
     rows, tables, shared = arrays
     return block.read(rows), jax.tree.map(lambda table: gather(table, addresses), tables), shared

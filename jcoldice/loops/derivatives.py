@@ -25,7 +25,7 @@ def call_with_derivatives(
     recorded: Callable[[PyTree], tuple[PyTree, PyTree]] | None = None,
     effects: frozenset = frozenset(),
 ) -> PyTree:
-    """`function(inputs)`, differentiated by the two rules given. None may close over a tracer.
+    """Call `function(inputs)`, with the two given rules as its derivatives. No function may close over a tracer.
 
     `push_forward(inputs, record, tangents)` gives the tangents of the float outputs, and
     `pull_back(inputs, record, cotangents, varied)` the cotangents of the inputs. Tangents, and the
@@ -65,7 +65,7 @@ def call_with_derivatives(
 
 
 def traced_late(function: Callable[[PyTree], PyTree], twin: jax.stages.Traced) -> Callable[[PyTree], PyTree]:
-    """A function with the shapes and effects of its twin, which is traced only if it is ever lowered."""
+    """A function with the shapes and effects of `twin`, which traces `function` only if it is ever lowered."""
 
     def call(arrays: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arrays)
@@ -81,7 +81,7 @@ def traced_late(function: Callable[[PyTree], PyTree], twin: jax.stages.Traced) -
 
 
 def varying(function: Callable[[PyTree], PyTree], inputs: PyTree, varied: PyTree) -> tuple[Any, Any]:
-    """The function of just those inputs that are not None in `varied`, and those inputs."""
+    """Restrict a function to the inputs that are not None in `varied`, and return it with those inputs."""
 
     def with_fixed(moving: PyTree) -> PyTree:
         return function(jax.tree.map(lambda new, old: old if new is None else new, moving, inputs, is_leaf=_is_none))
@@ -90,7 +90,7 @@ def varying(function: Callable[[PyTree], PyTree], inputs: PyTree, varied: PyTree
 
 
 def only_varied(tree: PyTree, varied: PyTree) -> PyTree:
-    """`tree`, with None wherever `varied` has it."""
+    """The tree with None wherever `varied` has None."""
     return jax.tree.map(lambda mark, value: None if mark is None else value, varied, tree, is_leaf=_is_none)
 
 

@@ -1,4 +1,4 @@
-"""One program in two forms: small blocks behind fences for a CPU, and wide ones with few waits for an accelerator."""
+"""The two forms of a program: small fenced blocks for a CPU, and wide blocks with few waits for an accelerator."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,12 +10,13 @@ from jaxtyping import PyTree
 
 from jcoldice.loops.derivatives import traced_late
 
-#: Whether what is being traced is for an accelerator, or None if that is open. It is in the key of JAX's caches.
+#: This says whether the code being traced is for an accelerator, and is None while that is open. It is part of the key
+#: of JAX's caches.
 _WIDE = jax.make_user_context(None)
 
 
 def form(accelerator: bool) -> AbstractContextManager:
-    """Within it, all is traced in that form, wherever it is to run."""
+    """A context in which everything is traced in the given form, wherever it is to run."""
     return _WIDE(accelerator)
 
 
@@ -28,14 +29,15 @@ def on_accelerator() -> bool:
 
 
 def by_platform(function: Callable[..., PyTree], in_turn: bool = False) -> Callable[..., PyTree]:
-    """`function`, in the form for the platform that it is compiled for. It may close over no tracer.
+    """Wrap `function`, so that it takes the form for the platform that it is compiled for.
 
-    The outermost call chooses for all those within it, and nothing can be differentiated through that one.
+    The function may close over no tracer. The outermost call chooses for all those within it, and nothing can be
+    differentiated through that one.
 
     Args:
         in_turn: Whether a CPU takes the members of a vmap one after another. An accelerator takes them together.
     """
-    chosen = _WIDE.value  # rules for derivatives are made now, and traced later
+    chosen = _WIDE.value  # Rules for derivatives are made now and traced later, so the choice is kept.
 
     def call(*args: PyTree) -> PyTree:
         arrays, constants = eqx.partition(args, eqx.is_array)
@@ -49,7 +51,7 @@ def by_platform(function: Callable[..., PyTree], in_turn: bool = False) -> Calla
 
         if chosen is not None or not form_is_open():
             return formed(on_accelerator() if chosen is None else chosen)(arrays)
-        # Tracing both would double every wait, so this machine's own form lends its shapes to the other.
+        # Tracing both forms would double every wait, so this machine's own form lends its shapes to the other.
         own = jax.jit(formed(on_accelerator()))
         other = traced_late(formed(not on_accelerator()), own.trace(arrays))
         cpu, default = (other, own) if on_accelerator() else (own, other)

@@ -1,4 +1,4 @@
-"""Dropping rows from a sheet under `jit`, and with them the nodes that nothing uses any longer."""
+"""Drop rows from a sheet under `jit`, and with them the nodes that nothing uses any longer."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Shaped
@@ -9,7 +9,7 @@ from jcoldice.parallel.seam import Seam
 
 
 def compacted(sheet: Sheet, kept: Bool[Array, " simplices"], nodes: int, capacity: int) -> Sheet:
-    """The rows that are kept, particles first, in arrays of these sizes. The counts may pass them."""
+    """The sheet of the kept rows, particles first, in arrays of the given sizes. Its counts may exceed those sizes."""
     places = jnp.where(kept[:, None], sheet.simplices, len(sheet.q))
     used = jnp.zeros(len(sheet.q), bool).at[places].set(True, mode="drop")
     numbers, particles = running_count(used), running_count(kept & (sheet.level < 0))
@@ -26,7 +26,7 @@ def compacted(sheet: Sheet, kept: Bool[Array, " simplices"], nodes: int, capacit
 
 
 def _sources(places: Int[Array, " old"], kept: Bool[Array, " old"], size: int) -> Int[Array, " new"]:
-    """The old row for each new one, from places that count from 1; out of range for the padding."""
+    """The old row for each new one, given the new places counted from 1. The padding gets a row out of range."""
     old = jnp.arange(len(kept), dtype=jnp.int32)
     return jnp.full(size, len(kept), jnp.int32).at[jnp.where(kept, places - 1, size)].set(old, mode="drop")
 

@@ -1,4 +1,4 @@
-"""Where to cut the curve so that every device has the same work."""
+"""Cut the Peano-Hilbert curve so that every device has the same work, which is step (vi) of section 4."""
 
 from collections.abc import Sequence
 
@@ -18,9 +18,10 @@ Totals = Float[np.ndarray, " devices"]
 def balanced_cuts(
     pieces: Sequence[Sheet], costs: Sequence[np.ndarray], devices: DeviceGroup
 ) -> tuple[Cuts, Totals, Totals]:
-    """Cuts of equal cost, or nearer equal counts where memory demands; and each device's count and cost.
+    """Cuts that give every device the same cost, with each device's resulting count of simplices and cost.
 
-    The pieces may be cut in any way, and stay where they are: the cuts are found by bisection.
+    Where memory demands it, the cuts give more nearly equal counts instead. The pieces may be divided in any way, and
+    stay where they are, since the cuts are found by bisection.
     """
     tables = []
     for piece, cost in zip(pieces, costs, strict=True):
@@ -29,6 +30,7 @@ def balanced_cuts(
         tables.append((keys, np.pad(np.cumsum(sums, 1, float), [(0, 0), (1, 0)])))
 
     def before(cuts: Cuts) -> Float[np.ndarray, "2 cuts"]:
+        """The count and the cost of the simplices that lie before each cut, over all devices."""
         own = np.sum([running[:, np.searchsorted(keys, cuts)] for keys, running in tables], 0)
         return np.sum(devices.from_processes(own), 0)
 

@@ -1,4 +1,4 @@
-"""The quadratic triangle and tetrahedron: constant tables, in NumPy, and formulas for NumPy or JAX.
+"""The quadratic triangle and tetrahedron of section 4.2, as tables in NumPy and formulas for NumPy or JAX.
 
 An element lists its vertices, then one tracer for each edge in the order of `EDGES`, as VTK does.
 """
@@ -17,7 +17,7 @@ EDGES = {2: ((0, 1), (1, 2), (0, 2)), 3: ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3)
 
 @cache
 def node_between(dim: int) -> Int[np.ndarray, "vertices vertices"]:
-    """The node midway between two vertices: their edge's tracer, or on the diagonal the vertex."""
+    """The node midway between each two vertices. It is their edge's tracer, or on the diagonal the vertex itself."""
     table = np.diag(np.arange(dim + 1, dtype=np.int32))
     for edge, (a, b) in enumerate(EDGES[dim]):
         table[a, b] = table[b, a] = dim + 1 + edge
@@ -31,7 +31,10 @@ def nodes_of(vertices: Float[np.ndarray, "*batch vertices space"]) -> Float[np.n
 
 
 def shape_functions(points: Any, order: int) -> Any:
-    """The weight of each node at barycentric points. At first order, only the vertices have one."""
+    """The weight of each node at barycentric points, which is the shape function N_i of equation (27).
+
+    At first order only the vertices have a weight, as in equation (24).
+    """
     if order == 1:
         return points
     a, b = np.transpose(EDGES[points.shape[-1] - 1])
@@ -46,7 +49,7 @@ def mean_bulge(values: Sequence[Any]) -> Any:
 
 
 def determinant(rows: Sequence[Sequence[Any]]) -> Any:
-    """Of two or three rows, each a list of arrays."""
+    """The determinant of two or three rows, each of which is a list of arrays."""
     a, b, *rest = rows
     if not rest:
         return a[0] * b[1] - a[1] * b[0]
@@ -54,7 +57,7 @@ def determinant(rows: Sequence[Sequence[Any]]) -> Any:
 
 
 def barycentric(vertices: Any, points: Any) -> Any:
-    """The coordinates of points [..., dim] in simplices [..., vertices, dim], by Cramer's rule."""
+    """The barycentric coordinates of points [..., dim] in simplices [..., vertices, dim], by Cramer's rule."""
     dim = points.shape[-1]
     rows = [[vertices[..., v, axis] - points[..., axis] for axis in range(dim)] for v in range(dim + 1)]
     volumes = [(-1) ** v * determinant(rows[:v] + rows[v + 1 :]) for v in range(dim + 1)]
@@ -62,7 +65,7 @@ def barycentric(vertices: Any, points: Any) -> Any:
 
 
 def shape_slopes(points: Float[np.ndarray, "points vertices"], order: int) -> Float[np.ndarray, "points dim nodes"]:
-    """Derivatives of the shape functions along the edges from vertex 0; exact for quadratics."""
+    """The derivatives of the shape functions along the edges from vertex 0. Central differences give them exactly."""
     corners = np.eye(points.shape[-1])
     edges = corners[1:] - corners[0]
     return (shape_functions(points[:, None] + edges, order) - shape_functions(points[:, None] - edges, order)) / 2
@@ -97,9 +100,9 @@ def subdivision(dim: int, parts: int) -> Float[np.ndarray, "children vertices ve
 
 @cache
 def halves(dim: int) -> Float[np.ndarray, "edges 2 nodes vertices"]:
-    """Barycentric nodes of the two children of each bisection.
+    """The barycentric coordinates of the nodes of the two children of each bisection.
 
-    Child 0 keeps the edge's first end, and has the midpoint in place of its second; child 1 the reverse.
+    Child 0 keeps the edge's first end, and has the midpoint in place of the second. Child 1 keeps the second end.
     """
     children = np.tile(np.eye(dim + 1), (len(EDGES[dim]), 2, 1, 1))
     for edge, (a, b) in enumerate(EDGES[dim]):

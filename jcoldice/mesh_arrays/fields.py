@@ -1,4 +1,4 @@
-"""More on one mesh: the user's own fields, and several sheets."""
+"""Put the user's own fields on a mesh, and combine several sheets into one mesh."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -24,9 +24,10 @@ def with_fields(sheet: Sheet, *, nodes: Fields | None = None, simplices: Fields 
     """The sheet with fields that refinement, coarsening, release and snapshots carry along. They have no derivatives.
 
     Args:
-        nodes: By name, a JAX function of q, or on one device an array with a row for each node. New
-            nodes get floats from the quadratic element, and integers from the edge that was split.
-        simplices: The same, at the centre of each simplex. Both halves of a simplex get its value.
+        nodes: The fields on nodes, by name. Each is a JAX function of q or, on one device, an array with a row for each
+            node. New nodes get floats from the quadratic element, and integers from the edge that was split.
+        simplices: The fields on simplices, given in the same way. A function is evaluated at the centre of each
+            simplex, and both halves of a split simplex get its value.
     """
     nodes, simplices = dict(nodes or {}), dict(simplices or {})
     for name, field in (*nodes.items(), *simplices.items()):
@@ -58,12 +59,13 @@ def _with_fields(sheet: Sheet, nodes: Fields, simplices: Fields) -> Sheet:
 
 @public
 def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) -> Sheet:
-    """Several sheets as one mesh, which move in one potential. `node_fields["sheet"]` tells them apart, from 0.
+    """Combine several sheets into one mesh, so that they move in one potential.
 
-    They must be on one device, at one time, and have the same lattice and the same fields.
+    `node_fields["sheet"]` numbers the sheets from 0. They must be on one device, at one time, and have the same lattice
+    and the same fields.
 
     Args:
-        masses: The total mass of each; by default, its own.
+        masses: The total mass of each sheet. By default each keeps its own.
     """
     _require_alike(sheets, masses)
     parts, first_node, first_label = [], 0, jnp.int32(0)
@@ -86,7 +88,7 @@ def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) 
 
 
 def appended(*parts: Sheet) -> Sheet:
-    """The arrays of these sheets end to end, padding and all, with the counts of the first."""
+    """A sheet with the arrays of these sheets end to end, padding included, and with the counts of the first."""
     return parts[0].replace(
         **{
             name: jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *(getattr(part, name) for part in parts))

@@ -16,10 +16,10 @@ MARGIN = 3
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """Voxel i of an axis spans `origin + [i, i + 1) * box / shape`.
+    """A uniform grid, in which voxel i of an axis spans `origin + [i, i + 1) * box / shape`.
 
     Args:
-        shape: Voxels on each of 2 or 3 axes.
+        shape: The number of voxels on each of 2 or 3 axes.
         box: The side length, or one for each axis.
         origin: The lowest corner.
         periodic: Whether mass that leaves on one side enters on the other.

@@ -1,4 +1,4 @@
-"""Integrals over the sheet, with its elements taken as linear (order 1) or quadratic (order 2)."""
+"""Integrals over the sheet, with linear (order 1, equation 24) or quadratic elements (order 2, equation 29)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -28,7 +28,7 @@ def total_mass(sheet: Sheet) -> Scalar:
 @eqx.filter_jit
 @on_each_device
 def released(sheet: Sheet) -> tuple[Int[Array, " devices"], Scalar]:
-    """The particles on each device, and the share of the mass that is still sheet."""
+    """The number of particles on each device, and the share of the mass that is still in the sheet."""
     assert sheet.particle_count is not None
     in_sheet = sheet.devices.sum(jnp.where(sheet.level >= 0, sheet.mass, 0).sum())
     return sheet.devices.gather(sheet.particle_count), in_sheet / sheet.devices.sum(sheet.mass.sum())
@@ -47,6 +47,8 @@ def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> S
 @eqx.filter_jit
 @on_each_device
 def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
+    """The kinetic energy of equation (F.18), integrated exactly over the elements."""
+
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))
         moments = moments_of(sheet.dim, order, weights.shape[1])[:, rows, others] * np.where(rows == others, 0.5, 1)
@@ -59,6 +61,7 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
 @eqx.filter_jit
 @on_each_device
 def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
+    """The area of the sheet in phase space, or in 3D its volume (section 4.2)."""
     points, weights = quadrature(sheet.dim)
     if order == 1:
         points, weights = points[:1], np.ones(1)
@@ -96,6 +99,7 @@ def moments_of(dim: int, order: int, weights: int) -> Float[np.ndarray, "weights
 
 
 def _weighted(weights: Array, moments: Float[np.ndarray, "weights values"], values: Sequence[Any]) -> Array:
+    """The sum of weights[w] * moments[w, v] * values[v] over w and v, for each simplex."""
     total = jnp.zeros_like(weights[:, 0])
     for weight, factors in zip(columns(weights), moments.tolist(), strict=True):
         total += weight * sum(f * value for f, value in zip(factors, values, strict=True) if abs(f) > 1e-12)
@@ -105,6 +109,7 @@ def _weighted(weights: Array, moments: Float[np.ndarray, "weights values"], valu
 def _total(
     sheet: Sheet, per_simplex: Callable[[Array, PyTree], Array], at_nodes: PyTree, order: int, size: int = 1024
 ) -> Scalar:
+    """The sum over all simplices of `per_simplex(weights, values)`, where the values are `at_nodes` at its nodes."""
     if order not in (1, 2):
         raise InputError(f"order must be 1 (linear elements) or 2 (quadratic), not {order!r}")
     nodes = sheet.dim + 1 if order == 1 else None

@@ -1,4 +1,4 @@
-"""The unrefined sheet: Kuhn simplices on a regular lattice."""
+"""The unrefined sheet of section 4.1, made of Kuhn simplices on a regular lattice."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from jcoldice.parallel.hilbert import cells_along
 def flat_sheet(lattice: Grid, devices: DeviceGroup = ALONE) -> Sheet:
     """A sheet at rest, of uniform density and unit mass, at time zero.
 
-    Its nodes are the corners of a lattice twice as fine; on one device, in C order.
+    The nodes are the corners of a lattice twice as fine. On one device they are in C order.
     """
     if lattice.periodic and min(lattice.shape) < 3:
         raise InputError(f"a periodic lattice needs at least 3 cells a side, not {min(lattice.shape)}")
@@ -43,7 +43,10 @@ def flat_sheet(lattice: Grid, devices: DeviceGroup = ALONE) -> Sheet:
 
 
 def _stretch(lattice: Grid, devices: DeviceGroup, rank: int, count: int | None = None) -> Int[np.ndarray, "cells dim"]:
-    """The cells of a device, if all have as many; or those of the first so many blocks."""
+    """The cells on one device's stretch of the curve, when all stretches are equal.
+
+    The curve runs through blocks of cells (see `coarsening`). A `count` keeps only the stretch's first so many blocks.
+    """
     shift = coarsening(lattice)
     blocks = [-(-n >> shift) for n in lattice.shape]
     if (total := math.prod(blocks)) < devices.size:
@@ -59,13 +62,16 @@ def _stretch(lattice: Grid, devices: DeviceGroup, rank: int, count: int | None =
 
 
 def even_cuts(lattice: Grid, devices: DeviceGroup) -> Cuts:
+    """The cuts that give every device as many cells."""
     firsts = np.array([_stretch(lattice, devices, rank, 1)[0] for rank in range(devices.size)])
     return np.append(cell_keys(lattice, list(firsts.T)), END)
 
 
 def flat_piece(lattice: Grid, devices: DeviceGroup, rank: int) -> Sheet:
+    """One device's piece of `flat_sheet`, built on the host."""
     cells, dtype = _stretch(lattice, devices, rank), jnp.result_type(float)
-    cells = cells[np.lexsort(cells.T[::-1])]  # in the order of the nodes, or gathers would miss the cache
+    # The cells follow the order of the nodes, or gathers would miss the cache.
+    cells = cells[np.lexsort(cells.T[::-1])]
     sides = tuple(2 * n + (not lattice.periodic) for n in lattice.shape)
     patterns = _cell_patterns(lattice.dim)
     mirror, index = np.ravel_multi_index((cells % 2).T, (2,) * lattice.dim), 0
@@ -113,7 +119,10 @@ def _flat_sheet(lattice: Grid) -> Sheet:
 
 @cache
 def _cell_patterns(dim: int) -> Int[np.ndarray, "mirrors simplices nodes dim"]:
-    """Nodes in half cells, positively oriented. Odd cells are mirrored, to keep symmetric problems so."""
+    """The nodes of a cell's simplices, in units of half a cell.
+
+    The simplices are positively oriented. Odd cells are mirrored, so that symmetric problems stay symmetric.
+    """
     patterns = []
     for mirror, order in product(product((0, 1), repeat=dim), permutations(range(dim))):
         path = np.abs(np.tri(dim + 1, dim, -1)[:, order] - mirror)
@@ -139,7 +148,7 @@ def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Scalar]
     at_nodes = values[sheet.simplices]
     at_vertices = at_nodes[:, : sheet.dim + 1]
     linear = at_vertices.mean(1, keepdims=True)
-    # In 3D the vertices enter that integral negatively, which a sharp edge must not carry through.
+    # In 3D the vertices have negative weights in that integral, so a sharp edge could make a mass negative.
     mean = (at_nodes @ (weights @ shape_functions(points, 2)))[:, None]
     mean = jnp.where(mean > 0, mean, linear)
     profile = jnp.where(linear > 0, at_vertices / jnp.where(linear > 0, linear, 1), 1)

@@ -1,4 +1,4 @@
-"""Nested patches of finer voxels: where they are, and how much each counts at a point."""
+"""The places of the patches, which are nested grids of finer voxels, and how much each counts at a point."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,14 +14,14 @@ from jcoldice.mesh_arrays.grid import Grid
 
 
 class Patches(eqx.Module):
-    """Row l holds the patches whose voxels are 2^(l + 1) times as fine as the grid's, the open ones first.
+    """The patches of all levels. Row l holds those 2^(l + 1) times as fine as the grid, with the open ones first.
 
     Attributes:
-        centre: In the units of x.
-        strength: 0 if closed. It rises to 1 as the patch opens.
+        centre: The centre of each patch, in the units of x.
+        strength: A number that is 0 for a closed patch, and rises to 1 as the patch opens.
         short: Whether a peak has ever gone without a patch, because all were in use.
         grid: The gravity grid.
-        shape: The voxels of each patch.
+        shape: The number of voxels of a patch on each axis.
     """
 
     centre: Float[Array, "levels slots dim"]
@@ -39,7 +39,7 @@ class Patches(eqx.Module):
         return Level(self.grid.in_voxels(self.centre[index]), self.strength[index], scale, self.grid, self.shape)
 
     def depth(self, x: Columns) -> Lanes:
-        """How many levels act at these points, which are in the grid's voxels. It has derivatives."""
+        """The number of levels that act at these points, which are in the grid's voxels. It is differentiable."""
 
         def add(total: Lanes, index: Count) -> tuple[Lanes, None]:
             return total + self.level(index).coverage(x, np.int32(self.strength.shape[1])), None
@@ -50,18 +50,19 @@ class Patches(eqx.Module):
 class Level(NamedTuple):
     """The patches of one level. Points are in the grid's voxels, as columns that broadcast against each other.
 
-    From its edge inward, a patch has a voxel of slack; a buffer in which the mass that it takes fades in; and another
-    in which its force does. These follow the centre smoothly, while its voxels move by whole voxels of the level above.
+    From its edge inward, a patch has a voxel of slack, a buffer in which the mass that it takes fades in, and a second
+    buffer in which its force fades in. The buffers follow the centre smoothly, while the patch's voxels move by whole
+    voxels of the level above.
     """
 
     centre: Float[Array, "slots dim"]
     strength: Float[Array, " slots"]
-    scale: Scalar  # its voxels to one of the grid's
+    scale: Scalar  # So many of the level's voxels span one voxel of the grid.
     grid: Grid
     shape: tuple[int, ...]
 
     def origin(self, slot: Count) -> Columns:
-        """In the level's own voxels."""
+        """The lowest corner of a patch, in the level's own voxels."""
         return [2 * jnp.round((c * self.scale - n / 2) / 2) for c, n in zip(self.centre[slot], self.shape, strict=True)]
 
     def voxel_centres(self, slot: Count, rim: int = 0) -> Columns:
@@ -69,19 +70,19 @@ class Level(NamedTuple):
         return jnp.ix_(*((first + i) / self.scale for first, i in zip(self.origin(slot), along, strict=True)))
 
     def offset(self, x: Columns, centre: Float[Array, " dim"]) -> Columns:
-        """From the nearest image of the centre."""
+        """The offset of the points from the nearest periodic image of the centre."""
         pairs = zip(x, centre, self.grid.shape, strict=True)
         return [a - c - (n * jnp.round((a - c) / n) if self.grid.periodic else 0) for a, c, n in pairs]
 
     def faded(self, x: Columns, centre: Float[Array, " dim"], buffers: int) -> Lanes:
-        """1 inside so many buffers, and 0 outside the last of them."""
+        """A weight that is 1 further in than `buffers` buffers, and falls to 0 across the innermost of them."""
         weight: Any = 1
         for offset, n in zip(self.offset(x, centre), self.shape, strict=True):
             weight *= ramp((n / 2 - 1 - jnp.abs(offset) * self.scale) / min(8, n / 8) - (buffers - 1))
         return weight
 
     def coverage(self, x: Columns, slots: Count | np.int32 | None = None) -> Lanes:
-        """How much of the level's force acts, from all its patches or the first so many."""
+        """The share of the level's force that acts at the points, from all its patches or from the first `slots`."""
 
         def left_by(slot: Count, left: Lanes) -> Lanes:
             return left * (1 - self.strength[slot] * self.faded(x, self.centre[slot], 2))
@@ -90,11 +91,11 @@ class Level(NamedTuple):
         return 1 - jax.lax.fori_loop(np.int32(0), slots, left_by, jnp.ones_like(math.prod(x)))
 
     def share(self, x: Columns, slot: Count) -> Lanes:
-        """How much of it comes from this patch. Where patches overlap, the earlier has precedence."""
+        """The part of the coverage that comes from one patch. Where patches overlap, the earlier has precedence."""
         return self.strength[slot] * self.faded(x, self.centre[slot], 2) * (1 - self.coverage(x, slot))
 
 
 def ramp(t: Lanes) -> Lanes:
-    """From 0 below 0 to 1 above 1, with no kink."""
+    """A smooth step, which is 0 below t = 0 and 1 above t = 1, and has no kink."""
     t = jnp.clip(t, 0, 1)
     return t * t * (3 - 2 * t)

@@ -1,4 +1,4 @@
-"""Pieces of a sheet on the host: cutting, merging, and putting them on their devices.
+"""Cut and merge pieces of a sheet on the host, and put them on their devices.
 
 A piece is a `Sheet` of NumPy arrays with no padding and no partition.
 """
@@ -19,19 +19,19 @@ from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, on_each_de
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.seam import Seam
 
-#: The first key of each device on the curve, and one past the last.
+#: Cuts hold the first key of each device on the curve, and then one past the last key.
 Cuts = Int[np.ndarray, " devices+1"]
 END = 2**30
 
 
 def pieces_of(sheet: Sheet) -> list[Sheet]:
-    """One for each device of this process. The arrays may be views of the devices' own."""
+    """One piece for each device of this process. The arrays may be views of the devices' own."""
     parts = sheet.devices.parts(sheet.replace(partition=None)) if sheet.partition else [jax.tree.map(np.asarray, sheet)]
     return [part.changed(lambda x, n=part.node_count: x[:n], lambda x, n=part.simplex_count: x[:n]) for part in parts]
 
 
 def whole_piece(sheet: Sheet) -> Sheet:
-    """All of the sheet, on every process."""
+    """The whole sheet as one piece, which every process receives."""
     if not is_concrete(sheet) or sheet.time.ndim:
         raise InputError("this works on the host, on one sheet; call it outside jit, grad and vmap")
     return pieces_of(sheet)[0] if sheet.partition is None else merged(sheet.devices.from_devices(pieces_of(sheet)))
@@ -46,13 +46,14 @@ def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
 
 
 def counted(piece: Sheet) -> Sheet:
+    """The piece with its counts set from its arrays."""
     particles = None if piece.particle_count is None else np.int32((piece.level < 0).sum())
     nodes, simplices = np.int32(len(piece.q)), np.int32(len(piece.simplices))
     return piece.replace(node_count=nodes, simplex_count=simplices, particle_count=particles)
 
 
 def subset(piece: Sheet, rows: Int[np.ndarray, " rows"]) -> Sheet:
-    """These simplices, and their nodes."""
+    """The piece that holds only these simplices and their nodes."""
     elements, used = np.asarray(piece.simplices)[rows], np.zeros(len(piece.q), bool)
     used[elements] = True
     numbers = np.cumsum(used, dtype=np.int32) - 1
@@ -60,7 +61,7 @@ def subset(piece: Sheet, rows: Int[np.ndarray, " rows"]) -> Sheet:
 
 
 def merged(pieces: Sequence[Sheet]) -> Sheet:
-    """One piece, with one copy of each node, and both nodes and simplices in the order of the curve."""
+    """Merge pieces into one that has one copy of each node, and its nodes and simplices in the order of the curve."""
     starts = np.cumsum([0, *(len(piece.q) for piece in pieces[:-1])], dtype=np.int32)
     pieces = [piece.replace(simplices=piece.simplices + start) for piece, start in zip(pieces, starts, strict=True)]
     whole = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
@@ -78,7 +79,7 @@ def merged(pieces: Sequence[Sheet]) -> Sheet:
 
 
 def simplex_cells(sheet: Sheet) -> list[Any]:
-    """The lattice cell that each simplex lies in, on each axis. NumPy or JAX."""
+    """The index on each axis of the lattice cell that each simplex lies in, in NumPy or JAX."""
     lattice, xp, cells = sheet.lattice, sheet.q.__array_namespace__(), []
     for axis, (low, spacing, n) in enumerate(zip(lattice.origin, lattice.spacing, lattice.shape, strict=True)):
         place = (sheet.q[:, axis] - low) / spacing
@@ -94,7 +95,7 @@ def simplex_keys(piece: Sheet) -> Int[np.ndarray, " simplices"]:
 
 
 def dealt(pieces: Sequence[tuple[int, Sheet]], cuts: Cuts, devices: DeviceGroup) -> list[Sheet]:
-    """From (rank, piece), cut in any way, to the piece that the cuts give each device of this process."""
+    """The piece that the cuts give each device of this process, from pairs (rank, piece) that are cut in any way."""
     parcels, nothing = [], subset(pieces[0][1], np.zeros(0, int))
     for rank, piece in pieces:
         owners = np.searchsorted(cuts, simplex_keys(piece), "right") - 1
@@ -111,7 +112,7 @@ def placed(
     room: int = 0,
     spare: float = 1.25,
 ) -> Sheet:
-    """The sheet on its devices, with at least this capacity on each, and this room in the seam."""
+    """Put the pieces on their devices as one sheet, with at least this capacity on each and this room in the seam."""
     lattice, parts = pieces[0].lattice, []
     sizes = Room.of(lattice, divided=True)
     needs = [sizes.capacity_for(len(piece.q), len(piece.simplices)) for piece in pieces]
@@ -140,7 +141,7 @@ def _sewn(sheet: Sheet, room: int) -> Any:
 
 
 def first_reach(pieces: Sequence[Sheet], lattice: Grid, devices: DeviceGroup) -> list[float]:
-    """For a sheet that has yet to be displaced: half as much again as a part's size, and a tenth of the box."""
+    """The reach of a sheet that has yet to be displaced: 1.5 times the size of a part, plus a tenth of the box."""
     if not lattice.periodic:
         return [math.inf] * lattice.dim
     spans = [[np.ptp(cell) + 1 if cell.size else 0 for cell in simplex_cells(piece)] for piece in pieces]

@@ -1,4 +1,4 @@
-"""The phase-space sheet as one pytree of fixed-capacity arrays."""
+"""The phase-space sheet (sections 2.2 and 4.2), as one pytree of fixed-capacity arrays."""
 
 import dataclasses
 import math
@@ -40,35 +40,36 @@ class Replaceable(eqx.Module):
 class Sheet(Replaceable, Divided):
     """A conforming mesh of quadratic simplices in phase space, at one time.
 
-    The first `node_count` nodes and `simplex_count` simplices are live. The rest is padding, which
-    holds zeros and leaves room for refinement under `jit`. On several devices, every array but `time` and
-    the `patches` has one more axis in front, which counts the devices. The counts and capacity are each one's.
+    The first `node_count` nodes and `simplex_count` simplices are live. The rest is padding, which holds zeros and
+    leaves room for refinement under `jit`. On several devices, every array but `time` and the `patches` has one more
+    axis in front, which counts the devices. The counts and the capacity are then those of each device.
 
     `replace(**fields)` gives a changed copy.
 
     Attributes:
-        q: The Lagrangian position of each node, vertices and tracers alike; in [0, box) if periodic.
-        displacement: x - q, which is periodic and keeps its precision when small.
-        u: The velocity; supercomoving in an expanding universe.
-        simplices: Node indices: the vertices, then the tracers of edges 01, 12, 02 (03, 13, 23).
+        q: The Lagrangian position of each node, vertices and tracers alike. It lies in [0, box) if periodic.
+        displacement: The difference x - q, which is periodic and keeps its precision when small.
+        u: The velocity, which is supercomoving (equation F.3) in an expanding universe.
+        simplices: The indices of each simplex's vertices, then of the tracers of edges 01, 12, 02 (03, 13, 23).
         weights: Each simplex's mass; or, if the mass varies, one value for each vertex, with the
             mass as their mean.
-        node_count: The live nodes.
-        simplex_count: The live simplices.
-        level: How many bisections made each simplex; -1 for a particle.
+        node_count: The number of live nodes.
+        simplex_count: The number of live simplices.
+        level: The number of bisections that made each simplex, or -1 for a particle.
         time: The scale factor, or t without expansion.
         lattice: The cells that the sheet was first made of.
         reference: The initial (displacement, u) of each node, if the Poincaré invariant began as
             something other than zero.
-        partition: How it is cut, if it is on several devices.
-        node_fields: The user's own, by name; see `with_fields`. `combine` adds "sheet".
-        simplex_fields: The same for simplices.
-        ancestry: For coarsening: the last bisections that made each simplex, four bits each, the latest lowest.
-        particle_count: If mass is released: the first so many of the `simplex_count` rows are particles,
-            each a simplex whose nodes are all the same one.
-        centred: Whether measurements allow for the curvature of its elements; see `Projection`. A run sets this.
-        patches: Where the nested patches of a `Zoom` were in the last step: their `centre` and `strength` by level and
-            slot, and whether they have ever been `short`.
+        partition: The way that the sheet is cut, if it is on several devices.
+        node_fields: The user's own fields on the nodes, by name; see `with_fields`. `combine` adds "sheet".
+        simplex_fields: The user's own fields on the simplices, by name.
+        ancestry: The last bisections that made each simplex, which coarsening needs. Each takes four bits, and the
+            latest takes the lowest.
+        particle_count: The number of released particles, if mass is released. They are the first of the `simplex_count`
+            rows, and each is stored as a simplex whose nodes are all the same one.
+        centred: Whether measurements allow for the curvature of the elements; see `Projection`. A run sets this.
+        patches: The nested patches of a `Zoom` in the last step, with their `centre` and `strength` by level and slot,
+            and whether they have ever been `short`.
     """
 
     q: Float[Array, "nodes dim"]
@@ -111,33 +112,33 @@ class Sheet(Replaceable, Divided):
 
     @property
     def x(self) -> Float[Array, "*batch nodes dim"]:
-        """Positions, unwrapped."""
+        """The position of each node, which is not wrapped into the box."""
         return self.q + self.displacement
 
     @property
     def mass(self) -> Float[Array, "*batch simplices"]:
-        """Of each simplex."""
+        """The mass of each simplex."""
         return self.weights.mean(-1)
 
     @property
     def node_mask(self) -> Bool[Array, "*batch nodes"]:
-        """Which nodes are live."""
+        """Whether each node is live."""
         return _first(self.node_count, self.q.shape[-2])
 
     @property
     def simplex_mask(self) -> Bool[Array, "*batch simplices"]:
-        """Which simplices are live."""
+        """Whether each simplex is live."""
         return _first(self.simplex_count, self.capacity)
 
     @property
     def span(self) -> Int[Array, "*ends"]:
-        """The rows that are true simplices, as a block loop takes them."""
+        """The range of rows that hold simplices and not particles, in the form that a block loop takes."""
         if self.particle_count is None:
             return self.simplex_count
         return jnp.stack([self.particle_count, self.simplex_count])
 
     def changed(self, on_nodes: Callable[[Any], Any], on_simplices: Callable[[Any], Any]) -> "Sheet":
-        """With one function applied to each array that has a row for each node, and one for each simplex."""
+        """A copy with `on_nodes` applied to each array over nodes, and `on_simplices` to each array over simplices."""
         changes = [(NODE_FIELDS, on_nodes), (SIMPLEX_FIELDS, on_simplices)]
         return self.replace(**{name: jax.tree.map(f, getattr(self, name)) for names, f in changes for name in names})
 
@@ -145,7 +146,7 @@ class Sheet(Replaceable, Divided):
         return self.changed(lambda x: pad(x, nodes), lambda x: pad(x, simplices))
 
     def least_capacity(self) -> int:
-        """That which holds the live rows, or if they are not known, the arrays."""
+        """The least capacity that holds the live rows or, if their counts are traced, the whole arrays."""
         if self.partition is not None and is_concrete(self.node_count):
             counts = self.devices.parts(Each((self.node_count, self.simplex_count)))
             return max(self.devices.from_devices([self.room.capacity_for(*map(int, each.value)) for each in counts]))
@@ -154,7 +155,7 @@ class Sheet(Replaceable, Divided):
         return self.room.capacity_for(*map(int, live))
 
     def with_capacity(self, capacity: int) -> "Sheet":
-        """The same sheet, in arrays with room for `capacity` simplices and their nodes on each device."""
+        """A copy of the sheet, in arrays with room for `capacity` simplices and their nodes on each device."""
         (capacity,) = counts_per_axis("capacity", capacity, 1)
         if capacity > LARGEST_CAPACITY:
             raise InputError(f"a capacity of {capacity:,} passes the limit of {LARGEST_CAPACITY:,} simplices a device")
@@ -163,14 +164,17 @@ class Sheet(Replaceable, Divided):
         return resized(self, capacity)
 
     def with_reach(self, reach: float | Sequence[float]) -> "Sheet":
-        """On several devices: the same sheet, with room for each one's part to span this length on each axis."""
+        """A copy of the sheet, with room for each device's part to span this length on each axis.
+
+        This matters only on several devices.
+        """
         if np.shape(reach) not in ((), (self.dim,)) or not np.all(np.greater(reach, 0)):
             raise InputError(f"reach must be one length above zero or {self.dim} of them, not {reach!r}")
         lengths = tuple(np.broadcast_to(np.array(reach, float), self.dim).tolist())
         return self.replace(partition=self.partition and dataclasses.replace(self.partition, reach=lengths))
 
     def with_seam(self, seam: Seam | None = None) -> "Sheet":
-        """With its seam, or the one given, brought up to its nodes."""
+        """A copy whose seam, or the seam given, is extended to all the nodes that the sheet has now."""
         if self.partition is None:
             return self
         partition = self.partition if seam is None else dataclasses.replace(self.partition, seam=seam)
@@ -179,12 +183,15 @@ class Sheet(Replaceable, Divided):
     def over_copies(
         self, values: Shaped[Array, " nodes"], how: Literal["add", "max", "min"]
     ) -> Shaped[Array, " nodes"]:
-        """For nodes on a cut: the sum, largest or least of their values on all sides."""
+        """Give each node on a cut the sum, the largest or the least of the values of all its copies."""
         return values if self.partition is None else self.partition.seam.combined(self.devices, values, how)
 
 
 def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function written for one device's part of a sheet, which is in its first argument."""
+    """Make a function that is written for one device's part of a sheet work on the whole sheet.
+
+    The function's first argument must be the sheet, or hold it as `.sheet`.
+    """
 
     @wraps(function)
     def call(*args: Any, **options: Any) -> Result:
@@ -211,13 +218,16 @@ def resized(sheet: Sheet, capacity: int) -> Sheet:
 
 
 def lattice_counts(lattice: Grid) -> tuple[int, int]:
-    """The nodes and simplices of an unrefined sheet."""
+    """The numbers of nodes and simplices of an unrefined sheet."""
     nodes = math.prod(2 * n + (not lattice.periodic) for n in lattice.shape)
     return nodes, math.factorial(lattice.dim) * math.prod(lattice.shape)
 
 
 class Room(NamedTuple):
-    """How many nodes go with a capacity: so many at first, and so many quarters for each further simplex."""
+    """The rule that sizes the arrays of nodes for a capacity in simplices.
+
+    A capacity of `first_simplices` has `first_nodes` nodes, and each further simplex adds `quarters` / 4 nodes.
+    """
 
     first_nodes: int
     first_simplices: int
@@ -225,7 +235,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, lattice: Grid, divided: bool = False) -> "Room":
-        """What refinement adds, a little generously: an edge among k tetrahedra adds k + 2 nodes."""
+        """The rule for a lattice, which is a little generous. Splitting an edge among k tetrahedra adds k + 2 nodes."""
         quarters = {2: 8, 3: 6}[lattice.dim] + (divided or not lattice.periodic)
         return cls(256, 0, quarters) if divided else cls(*lattice_counts(lattice), quarters)
 
@@ -240,7 +250,10 @@ class Room(NamedTuple):
 
 
 def images(lattice: Grid, q: Points) -> Points:
-    """By how many boxes each node of a simplex is too far from its first node; zero unless periodic."""
+    """The number of boxes by which each node of a simplex is too far from its first node.
+
+    It is zero unless periodic.
+    """
     return [
         [
             jnp.where(a - b > side / 2, 1, jnp.where(a - b < -side / 2, -1, jnp.zeros_like(a)))
@@ -253,7 +266,7 @@ def images(lattice: Grid, q: Points) -> Points:
 
 
 def lagrangian_edges(lattice: Grid, q: Points) -> Points:
-    """From the first node of each simplex to each of its nodes, across the periodic seam."""
+    """The Lagrangian vectors from the first node of each simplex to each of its nodes, across periodic boundaries."""
     return [
         [a - b - image * side for a, b, image, side in zip(node, q[0], boxes, lattice.box, strict=True)]
         for node, boxes in zip(q, images(lattice, q), strict=True)
@@ -261,7 +274,7 @@ def lagrangian_edges(lattice: Grid, q: Points) -> Points:
 
 
 def unwrapped(lattice: Grid, q: Float[Array, "*batch nodes dim"]) -> Float[Array, "*batch nodes dim"]:
-    """The Lagrangian positions of each simplex's nodes, on the side of the periodic seam that its first is on."""
+    """The Lagrangian positions of each simplex's nodes, as the periodic images that are nearest to its first node."""
     box = along_last_axis(lattice.box, q)
     return q - box * ((q - q[..., :1, :]) / box).round() if lattice.periodic else q
 
@@ -271,7 +284,10 @@ def from_first(points: Points) -> Points:
 
 
 def eulerian_edges(lattice: Grid, q: Points, displacement: Points) -> Points:
-    """From the first node of each simplex to each of its nodes. `q` need only list the vertices."""
+    """The vectors in real space from the first node of each simplex to each of its nodes.
+
+    `q` need only list vertices.
+    """
     edges = list(lagrangian_edges(lattice, q[: lattice.dim + 1]))
     edges += [[(a + b) / 2 for a, b in zip(edges[i], edges[j], strict=True)] for i, j in EDGES[lattice.dim]]
     return jax.tree.map(jnp.add, edges[: len(displacement)], from_first(displacement))

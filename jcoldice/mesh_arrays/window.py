@@ -15,15 +15,15 @@ from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
 
 class Window(eqx.Module):
-    """`shape` voxels from `origin`: around the seam of a periodic grid, and inside a free one."""
+    """A box of `shape` voxels from `origin`. It wraps around a periodic grid, and stays inside a free one."""
 
     origin: Int[Array, " dim"]
-    fits: Flag  # whether it holds every device's part
+    fits: Flag  # This is true if the window of every device holds that device's part.
     shape: tuple[int, ...] = eqx.field(static=True)
 
 
 def slab_shape(grid: Grid) -> tuple[int, ...]:
-    """The array that the devices share: a free grid's has its margin."""
+    """The shape of the array that the devices share, which for a free grid includes the margin."""
     return tuple(n + 2 * slab_margin(grid) for n in grid.shape)
 
 
@@ -32,9 +32,9 @@ def slab_margin(grid: Grid) -> int:
 
 
 def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = None) -> Window | None:
-    """Its origin and shape are multiples of `step`, and it holds the nodes at any `moved` displacements too.
+    """The window that holds this device's nodes, both where they are and at any `moved` displacements.
 
-    A sheet on one device has the whole grid, and no window.
+    The origin and the shape are multiples of `step`. A sheet on one device has the whole grid, and no window.
     """
     if sheet.partition is None:
         return None
@@ -46,7 +46,7 @@ def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = N
     if moved is not None:
         others = extent(sheet.replace(displacement=moved))
         ends = jnp.minimum(ends[0], others[0]), jnp.maximum(ends[1], others[1])
-    # Half a voxel more on each side, against rounding.
+    # Half a voxel more on each side guards against rounding.
     low, high = (
         jnp.clip(jnp.floor(grid.in_voxels(x) + slack), *limits).astype(jnp.int32)
         for x, slack in zip(ends, (-0.5, 0.5), strict=True)
@@ -75,13 +75,13 @@ def extent(sheet: Sheet) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
 
     far = jnp.full((block_size(1024, len(q)), sheet.dim), jnp.inf, q.dtype)
     low, high = fold_blocks(visit, (far, -far), sheet.node_count, len(q), 1024)
-    # A part that goes all the way around uses the nodes of the periodic seam at both ends.
+    # A part that goes all the way around uses the nodes on the periodic boundary at both ends.
     around = lattice.periodic & (jnp.diff(sheet.partition.bounds, axis=0)[0] == np.array(lattice.shape, np.int32))
     return low.min(0), jnp.where(around, low.min(0) + 2 * box[0], high.max(0))
 
 
 def within_reach(sheet: Sheet, anew: bool = False, at_least: float = 1.0) -> Sheet:
-    """With a reach that holds each device's part as it lies now, and has some to spare."""
+    """A copy of the sheet whose reach holds each device's part as it lies now, with some to spare."""
     assert sheet.partition is not None
     needed, reach = np.asarray(_longest_extent(sheet), float), np.array(sheet.partition.reach) * at_least
     if np.isfinite(needed).all() and (anew or (reach < 1.05 * needed).any()):

@@ -1,1 +1,1 @@
-"""Devices and ranks: who shares a run, where the curve is cut, and what is exchanged."""
+"""The devices or MPI ranks that share a run, the curve that divides it, and their exchanges (sections 2.2 and 6.2)."""

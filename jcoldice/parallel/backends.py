@@ -1,4 +1,4 @@
-"""From the `devices` that a user names to a group of devices."""
+"""Turn the `devices` that a user names into a group of devices."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from jcoldice.errors import InputError
 from jcoldice.parallel.device_mesh import DeviceMesh
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 
-#: How many of `jax.devices()`, or a list of devices, or "mpi".
+#: A user names a number of `jax.devices()`, a list of devices, or "mpi".
 Devices = int | Sequence[Any] | str | DeviceGroup
 
 

@@ -1,6 +1,7 @@
 """The Peano-Hilbert curve through a box of cells, in Moore's closed form.
 
-That is one mirror image of the open curve in each quadrant or octant, so equal stretches of it lie the same way.
+Moore's curve has one mirror image of the open curve in each quadrant or octant, so equal stretches of it lie the same
+way.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ def levels_for(shape: Sequence[int]) -> int:
 
 
 def hilbert_key(cell: Sequence[Any], levels: int) -> Any:
-    """The place on the curve through a cube of 2^levels cells a side, for NumPy or JAX integers on each axis."""
+    """A cell's place on the curve through a cube of 2^levels cells a side, from NumPy or JAX indices on each axis."""
     xp, dim = cell[0].__array_namespace__(), len(cell)
     table = xp.asarray(_transitions(dim))
     key, state = xp.zeros_like(cell[0]), xp.full_like(cell[0], dim * 4**dim)
@@ -31,10 +32,10 @@ def hilbert_key(cell: Sequence[Any], levels: int) -> Any:
 
 @cache
 def _transitions(dim: int) -> Int[np.ndarray, " entries"]:
-    """From (state, child) to (next state, digit), each pair packed into one number.
+    """The table that maps (state, child) to (next state, digit), with each pair packed into one number.
 
-    A state is the corner where the curve enters a cube, and the axis along which it leaves that corner behind.
-    One more is for the whole box.
+    A state is the corner where the curve enters a cube, and the axis along which it leaves that corner behind. One more
+    state stands for the whole box.
     """
     size = 2**dim
     gray = [digit ^ digit >> 1 for digit in range(size)]
@@ -55,7 +56,10 @@ def _transitions(dim: int) -> Int[np.ndarray, " entries"]:
 
 
 def cells_along(shape: Sequence[int], first: int, stop: int) -> Int[np.ndarray, "cells dim"]:
-    """Those from the first to the stop-th that the curve visits in a box of any shape, at a cost in proportion."""
+    """The cells that the curve visits from place `first` up to `stop`, in a box of any shape.
+
+    The cost is in proportion to their number.
+    """
     levels, dim = levels_for(shape), len(shape)
     corners, before = np.zeros((1, dim), np.int64), 0
     for level in reversed(range(levels)):

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 
 def vmap_over_devices(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`jax.vmap(function)` along the first axis of every argument, with the members dealt out to the local devices.
+    """Map `function` over the first axis of every argument, like `jax.vmap`, but spread over the local devices.
 
     A CPU is one device unless, before JAX computes anything, `jax.config.update("jax_num_cpu_devices", n)`
     makes it n. The members then run on n cores.

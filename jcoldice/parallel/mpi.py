@@ -1,4 +1,4 @@
-"""A group of MPI ranks, each with one device. Importing this starts MPI."""
+"""A group of MPI ranks, each with one device. Importing this module starts MPI."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from mpi4py.util import pkl5
 from jcoldice.loops.derivatives import call_with_derivatives
 from jcoldice.parallel.devices import DeviceGroup, Result
 
-# A communicator each, so that messages from the host never meet those of a program that is still running.
+# Each use has its own communicator, so that messages from the host never meet those of a running program.
 _DEVICES, _FAILURES, _HOSTS = MPI.COMM_WORLD.Clone(), MPI.COMM_WORLD.Clone(), pkl5.Intracomm(MPI.COMM_WORLD.Clone())
 
 
@@ -31,6 +31,7 @@ _EFFECTS = frozenset(jax.make_jaxpr(_summed)(0.0).effects)
 
 
 def _linear(function: Callable[[Array], Array], transpose: Callable[[Array], Array], x: Array) -> Array:
+    """Apply a linear function whose transpose is given, so that both modes of differentiation pass through it."""
     if not eqx.is_inexact_array(x):
         return function(x)
     return call_with_derivatives(
@@ -61,7 +62,7 @@ class Ranks(DeviceGroup):
         return _linear(_exchanged, _exchanged, x)
 
     def _on_each(self, function: Callable[[PyTree, PyTree], tuple], own: PyTree, common: PyTree) -> tuple:
-        # As in `shard_map`: the cotangent of a common result is shared out, and that of a common argument summed.
+        # As in `shard_map`, the cotangent of a common result is shared out, and that of a common argument is summed.
         own, common = function(own, jax.tree.map(lambda x: _linear(jnp.asarray, _summed, x), common))
         return own, jax.tree.map(lambda x: _linear(jnp.asarray, lambda bar: bar / self.size, x), common)
 

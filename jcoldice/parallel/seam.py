@@ -1,8 +1,8 @@
 """Rows that several devices hold a copy of, and sums and maxima over the copies.
 
-A row has a key that all its copies share. They meet on the device that the key's hash names, which
-combines their values and answers. So no device need know its neighbours, the buffers between all
-pairs of devices fill evenly, and the traffic is in proportion to the shared rows.
+A row has a key that all its copies share. The copies meet on the device that the key's hash names, which combines their
+values and answers. So no device need know its neighbours, the buffers between all pairs of devices fill evenly, and the
+traffic is in proportion to the shared rows. This takes the place of the ghost layer of section 2.2.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,12 +21,13 @@ Keys = Sequence[Int[Array, "*rows"]]
 
 
 class Seam(Divided):
-    """
+    """One device's lists of its shared rows.
+
     Attributes:
-        rows: Those whose copies meet on each device.
-        filled: How many there are. More than there is room for is an overflow.
-        leaders: For each entry that arrives here, one entry with the same key, and the same one for all.
-        known: How many rows have been looked at.
+        rows: The shared rows, with one list for each device on which copies meet.
+        filled: The length of each list. A length above the room means that the list has overflowed.
+        leaders: The entry that stands for each entry that arrives here. All entries with one key have the same one.
+        known: The number of rows that have been examined.
     """
 
     rows: Int[Array, "devices room"]
@@ -55,7 +56,7 @@ class Seam(Divided):
         is_shared: Callable[[Rows], Array],
         keys: Callable[[Rows], Keys],
     ) -> "Seam":
-        """With the shared ones among the rows up to `count` that it has not yet seen."""
+        """The seam extended by the shared rows, up to row `count`, that it has not yet examined."""
 
         def look(lists: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
             def append(lists: tuple[Array, Array], lanes: Rows, live: Array) -> tuple[Array, Array]:
@@ -80,7 +81,7 @@ class Seam(Divided):
     def combined(
         self, devices: DeviceGroup, values: Shaped[Array, " rows"], how: Literal["add", "max", "min"]
     ) -> Shaped[Array, " rows"]:
-        """Each shared row's value replaced by the sum, largest or least of its copies."""
+        """The values, with that of each shared row replaced by the sum, the largest or the least over its copies."""
         wire = jnp.int32 if values.dtype.itemsize < 4 else values.dtype
         arrived = devices.all_to_all(take(values, self.rows).astype(wire)).ravel()
         start = jnp.zeros_like(arrived) if how == "add" else arrived
@@ -91,7 +92,7 @@ class Seam(Divided):
 
 
 def leaders_of(keys: Keys, live: Bool[Array, " entries"]) -> Int[Array, " entries"]:
-    """For each entry, one of those with its key.
+    """The leader of each entry, which is one entry that stands for all those with the same key.
 
     Entries write their index where their hash points. Those that find another key there try again.
     """

@@ -1,7 +1,7 @@
 """A periodic array spread over a group of devices, and the exchanges that its Fourier transform and its users need.
 
-Device r of N holds the planes r, r + N, r + 2N, ... along the first axis. Dealt out so, any box of the
-array has an equal share on every device, and the padded buffers of one all-to-all fill evenly.
+Device r of N holds the planes r, r + N, r + 2N, ... along the first axis, which make up its slab. Any box of the array
+then has an equal share on every device, and the padded buffers of one all-to-all fill evenly.
 """
 
 import math
@@ -19,22 +19,23 @@ Lines = Shaped[Array, "length columns"]
 
 
 def share(count: int, devices: DeviceGroup) -> int:
+    """The most items that one device gets when `count` of them are dealt out."""
     return -(-count // devices.size)
 
 
 def own_planes(count: int, devices: DeviceGroup) -> Int[Array, " planes"]:
-    """Any from `count` on are padding."""
+    """The indices of this device's planes. Any from `count` on are padding."""
     return devices.rank() + devices.size * jnp.arange(share(count, devices), dtype=jnp.int32)
 
 
 def own_columns(shape: Sequence[int], devices: DeviceGroup) -> Sequence[Int[Array, " columns"]]:
-    """The index on each later axis of the columns that `to_columns` gives this device; padding repeats the last."""
+    """The index on each later axis of the columns that `to_columns` gives this device. Padding repeats the last."""
     each = share(math.prod(shape), devices)
     return jnp.unravel_index(devices.rank() * each + jnp.arange(each, dtype=jnp.int32), tuple(shape))
 
 
 def to_columns(slab: Slab, length: int, devices: DeviceGroup) -> Lines:
-    """From whole planes to whole lines along the first axis."""
+    """Exchange data, so that each device holds whole lines along the first axis in place of whole planes."""
     flat = slab.reshape(len(slab), -1)
     each = share(flat.shape[1], devices)
     sent = jnp.pad(flat, [(0, 0), (0, devices.size * each - flat.shape[1])]).reshape(len(slab), devices.size, each)
@@ -42,6 +43,7 @@ def to_columns(slab: Slab, length: int, devices: DeviceGroup) -> Lines:
 
 
 def to_planes(columns: Lines, rest: Sequence[int], devices: DeviceGroup) -> Slab:
+    """Undo `to_columns`, for planes of the shape `rest`."""
     planes = share(len(columns), devices)
     sent = jnp.pad(columns, [(0, devices.size * planes - len(columns)), (0, 0)]).reshape(planes, devices.size, -1)
     flat = devices.all_to_all(sent.swapaxes(0, 1)).swapaxes(0, 1).reshape(planes, -1)
@@ -51,7 +53,7 @@ def to_planes(columns: Lines, rest: Sequence[int], devices: DeviceGroup) -> Slab
 def add_boxes(
     box: Shaped[Array, "*box"], origin: Int[Array, " dim"], shape: Sequence[int], devices: DeviceGroup
 ) -> Slab:
-    """The sum of every device's box, each from its own origin in an array of this shape."""
+    """This device's slab of the sum of all devices' boxes, each placed at its own origin in an array of this shape."""
     sent, places = _routes(box.shape, origin, shape, devices)
     arrived = devices.all_to_all(box.at[sent].get(mode="fill", fill_value=0))
     slab_shape = share(shape[0], devices), *shape[1:]
@@ -61,7 +63,7 @@ def add_boxes(
 def fetch_box(
     slab: Slab, box: Sequence[int], origin: Int[Array, " dim"], shape: Sequence[int], devices: DeviceGroup
 ) -> Array:
-    """The box of each device's own choosing; the transpose of `add_boxes`."""
+    """Fetch the box that this device asks for from the slabs of all. This is the transpose of `add_boxes`."""
     sent, places = _routes(box, origin, shape, devices)
     arrived = devices.all_to_all(take(slab.ravel(), places)).reshape(-1, *box[1:])
     order = jnp.zeros(box[0], jnp.int32).at[sent.ravel()].set(jnp.arange(sent.size, dtype=jnp.int32), mode="drop")
@@ -69,7 +71,7 @@ def fetch_box(
 
 
 def _routes(box: Sequence[int], origin: Array, shape: Sequence[int], devices: DeviceGroup) -> tuple[Array, Array]:
-    """Which planes of this device's box each device holds, and where the voxels of theirs lie in its slab."""
+    """The planes of this device's box that each device holds, and where the voxels of their boxes lie in its slab."""
     # Where the planes do not divide evenly, each wrap around the array can bring a device one more.
     most = share(box[0], devices) + (-(-box[0] // shape[0]) if shape[0] % devices.size else 0)
     planes = (origin[0] + jnp.arange(box[0], dtype=jnp.int32)) % shape[0]

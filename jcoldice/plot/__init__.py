@@ -1,1 +1,1 @@
-"""Figures."""
+"""Figures of sheets, snapshots and histories."""

@@ -1,4 +1,4 @@
-"""The picture that a run writes beside each snapshot, from the density that it has already."""
+"""The picture that a run writes beside each snapshot, from the density that the run has already computed."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from jcoldice.plot.view import length_unit
 
 
 def density_range(density: Float[np.ndarray, "*shape"]) -> tuple[float, float]:
-    """For a logarithmic scale: at most five decades."""
+    """The limits of a logarithmic colour scale, which span at most five decades."""
     peak = max(density.max(), np.finfo(density.dtype).tiny * 1e8)
     return min(max(density.min(), peak * 1e-5), peak / 1.001), peak
 
@@ -19,7 +19,7 @@ def density_range(density: Float[np.ndarray, "*shape"]) -> tuple[float, float]:
 def save_density_picture(
     path: Path, density: Float[np.ndarray, "*shape"], grid: Grid, title: str, box_mpc_h: float | None = None
 ) -> None:
-    """A PNG on a logarithmic scale. A 3D density is averaged along z if periodic, and else integrated."""
+    """Write a PNG on a logarithmic scale. A 3D density is averaged along z if periodic, and otherwise integrated."""
     # Importing matplotlib takes a second, which only a run with pictures should pay.
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm

@@ -8,13 +8,13 @@ from jcoldice.errors import InputError
 from jcoldice.measure.sections import Section
 from jcoldice.plot.view import View
 
-#: Cuts lie this share of the box beside their plane, on which a lattice has whole facets.
+#: A cut lies this share of the box beside its plane, because a lattice has whole facets on the plane itself.
 _BESIDE = 1e-7
 _LINES = 32
 
 
 def draw_mesh(figure: Any, view: View) -> None:
-    """In Lagrangian space and in real space. In 3D, one plane of constant q_z."""
+    """Draw the mesh in Lagrangian space and in real space. In 3D, only one plane of constant q_z is drawn."""
     from matplotlib.collections import PolyCollection
 
     section = _plane(view)
@@ -34,7 +34,7 @@ def draw_mesh(figure: Any, view: View) -> None:
 
 
 def draw_phase(figure: Any, view: View) -> None:
-    """(x, u_x) along the line through the centre: that in Lagrangian space, and that in real space."""
+    """Draw (x, u_x) along two lines through the centre, one in Lagrangian space and one in real space."""
     (speed, unit), whole = view.speed, Section.of(view.sheet)
     for axes, space in zip(figure.subplots(1, 2, sharey=True), ("Lagrangian", "real"), strict=True):
         section = whole
@@ -52,7 +52,7 @@ def draw_phase(figure: Any, view: View) -> None:
 
 
 def draw_lines(figure: Any, view: View) -> None:
-    """Where the lines of a Lagrangian grid have gone. In 3D, those of one plane of constant q_z."""
+    """Draw where the lines of a Lagrangian grid have gone. In 3D, they are those of one plane of constant q_z."""
     axes, section, lattice = figure.subplots(), _plane(view), view.sheet.lattice
     q = section.q
     for axis, colour in enumerate(("tab:blue", "tab:orange")):
@@ -65,7 +65,7 @@ def draw_lines(figure: Any, view: View) -> None:
 
 
 def draw_cube(figure: Any, view: View) -> None:
-    """What has become of a Lagrangian cube, or square, around the centre: a quarter of the window wide."""
+    """Draw what has become of a Lagrangian cube or square around the centre, a quarter of the window wide."""
     from matplotlib.colors import TABLEAU_COLORS
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -95,7 +95,7 @@ def draw_cube(figure: Any, view: View) -> None:
 
 
 def _lagrangian_centre(view: View) -> np.ndarray:
-    """A free sheet has moved away from its lattice, so there it is the lattice's."""
+    """The view's centre in Lagrangian space. A free sheet has moved away from its lattice, so it gets the lattice's."""
     lattice = view.sheet.lattice
     return view.centre % lattice.box if lattice.periodic else np.add(lattice.origin, np.divide(lattice.box, 2))
 
@@ -116,7 +116,7 @@ def _segments(axes: Any, segments: Any, colours: Any) -> None:
 
 
 def _particles(axes: Any, view: View, section: Section) -> None:
-    """Those released; in 3D, from the layer of cells that is drawn."""
+    """Draw the released particles. In 3D, only those from the layer of cells that is drawn are shown."""
     piece = section.piece
     nodes = np.asarray(piece.simplices)[piece.level < 0, 0]
     if piece.dim == 3:

@@ -39,19 +39,21 @@ def plot_sheet(
     subdivisions: int = 1,
     limits: tuple[float, float] | None = None,
 ) -> "Figure":
-    """A Matplotlib figure. A snapshot's has physical units, where its run knew them.
+    """Draw a sheet in a Matplotlib figure. A snapshot's figure has physical units, if its run knew them.
 
     Args:
-        kind: A map: "density", "streams", "velocity", "dispersion", "divergence", "vorticity" or "level".
-            Or "power", the spectrum, beside linear theory if a snapshot knows it. Or a drawing: "mesh", "phase" (cuts
-            through phase space), "lines" (a Lagrangian grid) or "cube" (one Lagrangian cube).
-            Or for a run with a `Zoom`: "patches" (their outlines) or "zoom" (a sequence of views into the core).
-        zoom: The whole box over the window.
-        centre: Of the window, in the units of q: the box, if periodic. For "zoom", by default the deepest patch's.
-        depth: In 3D, the thickness of a map's slice; by default, the window's side.
-        pixels: A map's, on its longer side.
-        subdivisions: For maps, as in `density`.
-        limits: Of a map's colours.
+        kind: The kind of picture. The maps are "density", "streams", "velocity", "dispersion", "divergence",
+            "vorticity" and "level". "power" shows the spectrum, beside linear theory if a snapshot knows it. The
+            drawings are "mesh", "phase" (cuts through phase space), "lines" (a Lagrangian grid) and "cube" (one
+            Lagrangian cube). A run with a `Zoom` also has "patches" (their outlines) and "zoom" (a sequence of views
+            into the core).
+        zoom: The side of the whole box over that of the window.
+        centre: The centre of the window, in the units of q, where a periodic box has side 1. The default for "zoom" is
+            the centre of the deepest patch.
+        depth: The thickness of a map's slice in 3D. The default is the window's side.
+        pixels: The number of pixels on a map's longer side.
+        subdivisions: The subdivisions of each element for a map, as in `density`.
+        limits: The lowest and highest value of a map's colours.
     """
     from matplotlib.figure import Figure
 
@@ -79,7 +81,7 @@ def plot_sheet(
 
 
 def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
-    """The simplices, the energy error and the step through a run: from a snapshot, or the rows of `simulate`."""
+    """Draw the simplices, the energy error and the step through a run, from a snapshot or the rows of `simulate`."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator, NullFormatter
 

@@ -15,7 +15,7 @@ MAPS = "density", "streams", "velocity", "dispersion", "divergence", "vorticity"
 
 
 def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int, limits: Limits | None) -> Any:
-    """It gives the axes that it has added."""
+    """Draw one of `MAPS`, and return the axes that were added."""
     window, (speed, unit) = view.window(pixels), view.speed
 
     def measured(function: Any, *names: str) -> np.ndarray:

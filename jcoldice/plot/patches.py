@@ -16,7 +16,7 @@ _MOST_PANELS = 6
 
 
 def open_patches(sheet: Sheet) -> list[tuple[int, Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]]:
-    """The level, centre and sides of each; the deepest level first, and on a level the densest peak."""
+    """The level, centre and sides of each open patch. The deepest level comes first, and in it the densest peak."""
     if (patches := sheet.patches) is None:
         raise InputError("this sheet has no patches; run it with a zoom, or draw its density")
     centres, sides = np.asarray(patches.centre), np.multiply(patches.shape, patches.grid.spacing)
@@ -37,7 +37,7 @@ def draw_patches(figure: Any, view: View, pixels: int, subdivisions: int, limits
 
 
 def draw_zoom(figure: Any, view: View, pixels: int, subdivisions: int) -> None:
-    """From the view itself to the deepest open patch, each on its own colour scale."""
+    """Draw ever closer panels, from the view itself to the deepest open patch, each on its own colour scale."""
     deepest = max([1, *(level for level, _, _ in open_patches(view.sheet))])
     levels = np.linspace(0, deepest, min(deepest + 1, _MOST_PANELS)).round()
     columns = 2 if len(levels) in (2, 4) else 3

@@ -14,7 +14,10 @@ from jcoldice.mesh_arrays.sheet import Sheet
 
 
 def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
-    """k, the power, the modes and any linear power; the first two names end in their units. Linear power may be NaN."""
+    """The columns of k, the power, the number of modes and any linear power, which may be NaN.
+
+    The names of the first two columns end in their units.
+    """
     snapshot = source if isinstance(source, Snapshot) else None
     sheet = sheet_of(snapshot.state if snapshot else source)
     if not sheet.lattice.periodic:

@@ -1,4 +1,4 @@
-"""What a picture looks at: a sheet, a window on it, and the units of its axes."""
+"""The subject of a picture: a sheet, a window on it, and the units of its axes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,12 +48,12 @@ class View:
 
     @property
     def length(self) -> float:
-        """A length of 1 in the unit of the axes."""
+        """The sheet's unit of length, expressed in the unit of the axes."""
         return self.box_mpc_h or 1.0
 
     @property
     def speed(self) -> tuple[float, str]:
-        """The same for u, and that unit."""
+        """The sheet's unit of velocity expressed in the unit of the labels, and the name of that unit."""
         if self.box_mpc_h:
             return 100 * self.box_mpc_h / float(self.sheet.time), " [km/s]"
         return 1.0, " [$H_0 L / a$]" if self.expanding else ""
@@ -70,12 +70,12 @@ class View:
         axes.set_aspect("equal")
 
     def window(self, pixels: int) -> Grid:
-        """With one voxel along z."""
+        """The grid of a map, which in 3D has one voxel along z."""
         shape = [max(1, round(pixels * side / self.sides[:2].max())) for side in self.sides[:2]]
         return Grid([*shape, 1][: self.sheet.dim], self.sides, self.centre - self.sides / 2, periodic=False)  # type: ignore[arg-type]
 
     def nearest(self, x: Float[np.ndarray, "facets corners dim"]) -> Float[np.ndarray, "facets corners dim"]:
-        """Of each facet, the periodic image that is nearest to the centre."""
+        """The periodic image of each facet that is nearest to the centre."""
         lattice = self.sheet.lattice
         return x - np.round((x.mean(1, keepdims=True) - self.centre) / lattice.box) * lattice.box * lattice.periodic
 
@@ -89,7 +89,7 @@ def length_unit(box_mpc_h: float | None, periodic: bool) -> str:
 
 
 def _whole(sheet: Sheet, grid: Grid | None) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest corner and the sides: of the periodic box, or the run's grid, or a cube around the sheet."""
+    """The lowest corner and the sides of the periodic box, or else of the run's grid, or of a cube around the sheet."""
     if (known := sheet.lattice if sheet.lattice.periodic else grid) is not None:
         return np.array(known.origin), np.array(known.box)
     x = np.asarray(whole_piece(sheet).x)

@@ -1,4 +1,4 @@
-"""Carrying out a planned pass of bisections. The quadratic sheet stays exactly what it was."""
+"""Carry out a planned pass of bisections (section 4.5.2). The quadratic sheet stays exactly what it was."""
 
 from functools import cache
 
@@ -15,7 +15,10 @@ from jcoldice.refine.lineage import Lineage
 
 
 def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Count) -> Sheet:
-    """Append the planned nodes and simplices up to these counts."""
+    """Append the planned nodes and simplices, until the sheet has `node_count` and `simplex_count` of them.
+
+    The tracer of a split edge becomes a vertex. The first child takes its parent's row, and the second is appended.
+    """
 
     def add_nodes(fields: tuple, block: Block) -> tuple:
         stencils = lineage.stencils(sheet, block.read(lineage.source))
@@ -49,23 +52,27 @@ def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Cou
 
 
 def with_bisection(ancestry: UInt32[Array, "block words"], edge: Int[Array, " block"], side: int) -> Array:
+    """Push one bisection onto each ancestry, as the four-bit code 1 + 2 edge + side."""
     latest = (1 + 2 * edge + side).astype(jnp.uint32)
     return ancestry << 4 | jnp.concatenate([latest[:, None], ancestry[:, :-1] >> 28], 1)
 
 
 def _at_new_nodes(stencil: Array) -> Array:
-    """Labels are those of the split edge's tracer."""
+    """A field's values at new tracers.
+
+    Floats are interpolated, and integers are copied from the split edge's tracer.
+    """
     return on_quadratic(stencil) if jnp.issubdtype(stencil.dtype, jnp.inexact) else stencil[:, 2]
 
 
 def on_quadratic(stencil: Float[Array, "block 5 dim"]) -> Float[Array, "block dim"]:
-    """The element's value at a new tracer, from the nodes a, b, m, av and bv of `Lineage.stencils`."""
+    """The element's value at a new tracer (equation 30), from the nodes a, b, m, av and bv of `Lineage.stencils`."""
     a, b, midpoint, av, bv = (stencil[:, i] for i in range(5))
     return (av + bv) / 2 + (midpoint - (a + b) / 2) / 4
 
 
 def child_weights(weights: Float[Array, "block weights"], edge: Int[Array, " block"], side: int) -> Array:
-    """Half the volume, under the parent's linear density."""
+    """The weights of one child, which has half of its parent's Lagrangian volume and the same linear density."""
     if weights.shape[1] == 1:
         return weights / 2
     vertices = jnp.asarray(halves(weights.shape[1] - 1)[:, side, : weights.shape[1]], weights.dtype)

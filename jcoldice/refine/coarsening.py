@@ -1,6 +1,7 @@
-"""Undoing bisections. A vertex can go when it is the newest in every simplex around it.
+"""Coarsening (section 2.3), which undoes bisections.
 
-No two such vertices share a simplex, so all that the criterion allows go in one pass.
+A vertex can go when it is the newest in every simplex around it. No two such vertices share a simplex, so all that the
+criterion allows go in one pass.
 """
 
 from functools import cache
@@ -17,7 +18,7 @@ from jcoldice.mesh_arrays.elements import EDGES, node_between
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.refine.options import Refinement
 
-#: With eight bisections in each word, the last 32 of a simplex can be undone.
+#: Each word records eight bisections, so the last 32 bisections of a simplex can be undone.
 ANCESTRY_WORDS = 4
 
 
@@ -25,14 +26,18 @@ class _Passes(NamedTuple):
     simplices: Int[Array, "simplices element"]
     level: Int[Array, " simplices"]
     ancestry: UInt32[Array, "simplices words"]
-    scaling: Float[Array, "simplices weights weights"]  # from a row's first weights to its present ones
+    scaling: Float[Array, "simplices weights weights"]  # This matrix maps a row's first weights to its present ones.
     kept: Mask
     removed: Mask
     going: Flag
 
 
 def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Mask | None) -> tuple[Sheet, Mask, Mask]:
-    """The sheet with each first child turned into its parent, the rows that remain, and the vertices that went."""
+    """The sheet with each first child turned into its parent, the rows that remain, and the vertices that went.
+
+    Nothing changes unless `due` is set. If `replay` is given, it names the vertices to remove, in place of the
+    criterion.
+    """
     assert sheet.ancestry is not None and refinement.coarsen is not None
     fixed, rule, share = jax.lax.stop_gradient((sheet, refinement, refinement.coarsen))
     nodes, width = len(sheet.q), sheet.weights.shape[1]
@@ -76,7 +81,7 @@ def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Mask | None
 
 
 def _parents(simplices: Array, code: Int[Array, " simplices"], dim: int, nodes: int) -> tuple[Array, Array]:
-    """The newest vertex m of each simplex, and for first children the element that they came from.
+    """The newest vertex m of each simplex and, for a first child, the nodes of its parent.
 
     The parent has the edge ab. Both halves hold the tracer mv for any other vertex v, and each writes
     its own av or bv there, from which the other learns it.
@@ -93,7 +98,11 @@ def _parents(simplices: Array, code: Int[Array, " simplices"], dim: int, nodes: 
 
 @cache
 def _columns(dim: int) -> tuple[Int[np.ndarray, "codes columns"], ...]:
-    """For each code: where m and each mv stand; where the old end and its tracers do; and the parent's nodes."""
+    """Three tables of an element's columns, with a row for each code of a bisection.
+
+    The first locates the newest vertex m and the tracers mv. The second locates the end of the split edge that the
+    child kept, and that end's tracers. The third locates the parent's nodes among those that `_parents` collects.
+    """
     between, size = node_between(dim), len(EDGES[dim]) + dim + 1
     meeting, own, parent = [[0] * dim], [[0] * dim], [list(range(size))]
     for end, middle in (ends for a, b in EDGES[dim] for ends in ((a, b), (b, a))):
@@ -107,7 +116,10 @@ def _columns(dim: int) -> tuple[Int[np.ndarray, "codes columns"], ...]:
 
 @cache
 def _parent_weights(dim: int, width: int) -> Float[np.ndarray, "codes weights weights"]:
-    """From a first child's weights to its parent's, whose density it continues; code 0 changes nothing."""
+    """The matrices that map a first child's weights to its parent's, by continuing its linear density.
+
+    There is one for each code of a bisection, and that of code 0 changes nothing.
+    """
     steps = np.tile(np.eye(width), (1 + 2 * len(EDGES[dim]), 1, 1))
     steps[1:] *= 2
     for edge, (a, b) in enumerate(EDGES[dim] if width > 1 else ()):

@@ -1,4 +1,4 @@
-"""When a simplex must split, and along which edge: the Poincaré invariant."""
+"""The Poincaré invariant decides when a simplex must split (section 4.5.1), and along which edge (section 4.5.2)."""
 
 from functools import cache, partial, reduce
 from itertools import combinations
@@ -15,15 +15,19 @@ from jcoldice.mesh_arrays.elements import EDGES, halves, node_between, shape_fun
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device, unwrapped
 
-#: Scores this close are equal: which is ahead would depend on rounding.
+#: Scores this close count as equal, since their order would depend on rounding.
 _TIE = {"float64": 1e-6, "float32": 1e-3}
-#: A simplex whose Lagrangian volume, times dim!, is below this share of its longest edge to the power dim
-#: splits that edge. Else slivers can split each other's shorter edges in turn, without end.
+#: A simplex whose Lagrangian volume, times dim!, is below this share of its longest edge to the power dim splits that
+#: edge. Otherwise slivers could split each other's shorter edges in turn, without end.
 _THIN = {2: 1e-7, 3: 1e-3}
 
 
 def violates(sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Scalar) -> Bool[Array, " simplices"]:
-    """Whether the symplectic area has changed by more than the threshold in a triangle of any bisection."""
+    """Whether each simplex must split, by equation (38) with L_x L_u = 1.
+
+    It must if the symplectic area of equation (34) has changed by more than the threshold in any triangle of any child
+    that one bisection could give it (equations 36 and 37).
+    """
     nodes, dim = columns(elements), sheet.dim
     q = gather(sheet.q, nodes[: dim + 1])
     relative = [
@@ -33,6 +37,7 @@ def violates(sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: S
 
     @cache
     def form(i: int, j: int) -> Array:
+        """The change since the start of twice the symplectic area of the triangle of nodes 0, i and j."""
         now, *before = (sum(x[j][k] * u[i][k] - x[i][k] * u[j][k] for k in range(dim)) for x, u in relative)
         return jnp.asarray(now - sum(before))
 
@@ -42,6 +47,7 @@ def violates(sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: S
 
 @cache
 def _triangles(dim: int) -> list[tuple[int, ...]]:
+    """The triangles of all the children that one bisection could give, as triples of the parent's nodes."""
     triangles: set[tuple[int, ...]] = set()
     for a, b in EDGES[dim]:
         for dropped in (a, b):
@@ -53,9 +59,10 @@ def _triangles(dim: int) -> list[tuple[int, ...]]:
 def choose_edge(
     sheet: Sheet, elements: Int[Array, "simplices nodes"], threshold: Scalar, rule: str
 ) -> tuple[Int[Array, " simplices"], Float[Array, " simplices"]]:
-    """The edge to split, and the largest change of area in the simplex.
+    """The edge to split (section 4.5.2), and the simplex's own invariant of equation (37).
 
-    It is the edge whose two halves violate least; or the longest in Lagrangian space, if none is enough.
+    The rule "invariant" takes the edge whose two children have the least invariant. It takes the longest edge in
+    Lagrangian space if no single split meets the threshold, or if the simplex is a sliver.
     """
     a, b = np.transpose(EDGES[sheet.dim])
     q = take(sheet.q, elements)
@@ -86,7 +93,7 @@ def choose_edge(
 @jax.jit
 @on_each_device
 def sampled_violation(sheet: Sheet) -> Scalar:
-    """The largest change of area in an even sample of the simplices."""
+    """The largest invariant of equation (37) in an even sample of the simplices."""
     shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
     rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
     return sheet.devices.max(choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max())
@@ -94,7 +101,10 @@ def sampled_violation(sheet: Sheet) -> Scalar:
 
 @cache
 def _area_matrix(dim: int) -> Float[np.ndarray, "pairs triangles"]:
-    """The symplectic areas in an element and in each of its possible halves, from its pairs of nodes."""
+    """The matrix that maps the symplectic products of an element's pairs of nodes to areas of equation (34).
+
+    The areas are those of `_triangles`, first in the element itself and then in each of its possible children.
+    """
     nodes = len(EDGES[dim]) + dim + 1
     elements = np.concatenate([np.eye(nodes)[None], shape_functions(halves(dim), 2).reshape(-1, nodes, nodes)])
     a, b, c = np.moveaxis(elements[:, _triangles(dim)].reshape(-1, 3, nodes), 1, 0)
@@ -118,11 +128,11 @@ def tie_breakers(
 ) -> tuple[UInt32[Array, "*points"], UInt32[Array, "*points"]]:
     """Two hashes of the Lagrangian position, to settle ties whatever the order of storage.
 
-    The first is the same for mirror images in the lattice's middle planes, which keeps symmetric meshes so.
+    The first hash is the same for mirror images in the lattice's middle planes, so symmetric meshes stay symmetric.
     """
     centred = (q - along_last_axis(lattice.origin, q)) / along_last_axis(lattice.box, q) - 0.5
     if any(n & (n - 1) for n in lattice.shape):
-        # Scaled so that nodes lie on binary fractions, which float32 can then find as exactly as float64.
+        # This scaling puts the nodes on binary fractions, which float32 can then find as exactly as float64.
         centred *= along_last_axis([n / 2 ** (n - 1).bit_length() for n in lattice.shape], q)
         nearest = jnp.round(centred * 2**18) / 2**18
         centred = jnp.where(jnp.abs(centred - nearest) < 4 * jnp.finfo(q.dtype).eps, nearest, centred)
@@ -130,7 +140,7 @@ def tie_breakers(
 
 
 def _hash(x: Float[Array, "*points dim"]) -> UInt32[Array, "*points"]:
-    """Of the float32 value, and not of the rounding errors around zero."""
+    """A hash of each point's float32 value. A small offset hides the rounding errors around zero."""
     mixed = jnp.zeros(x.shape[:-1], jnp.uint32)
     for bits in columns(lax.bitcast_convert_type((x + 2.0**-20).astype(jnp.float32), jnp.uint32)):
         mixed = (mixed ^ bits ^ bits >> 13) * np.uint32(0x9E3779B1)

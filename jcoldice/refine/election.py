@@ -1,9 +1,9 @@
-"""Choosing edges that can split together: no two of them in one simplex.
+"""Choose edges that can split together, with no two of them in one simplex (section 2.3 and appendix B).
 
-An edge is its tracer's index. Each simplex over the threshold marks an edge. Each simplex with
-marked edges votes for the longest in Lagrangian space, and an edge splits if all its simplices
-vote for it. The longest of all always does. Ranked by violation instead, a long edge can wait for
-ever while shorter ones around it are split and made anew.
+An edge is known by its tracer's index. Each simplex over the threshold marks an edge. Each simplex with marked edges
+votes for the longest in Lagrangian space, and an edge splits if all its simplices vote for it. The longest of all
+always does. If edges were ranked by their violation instead, a long edge could wait for ever while shorter ones around
+it were split and made anew.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from jcoldice.refine.options import Refinement
 
 
 class Selection(NamedTuple):
-    """The first `length` entries of `rows` are simplices."""
+    """A list of simplices, whose rows are the first `length` entries of `rows`."""
 
     rows: Int[Array, " capacity"]
     length: Int[Array, ""]
@@ -35,13 +35,13 @@ def select(
     among: Selection | Int[Array, ""],
     size: int,
 ) -> Selection:
-    """Those of a selection, or of the first so many simplices, whose elements and rows pass the test."""
+    """The simplices whose nodes and rows pass the test. `among` is a selection, or the span of the rows to search."""
 
     def visit(found: Selection, block: Block) -> Selection:
         rows = block.read(among.rows) if isinstance(among, Selection) else block.rows
         elements = take(sheet.simplices, rows) if isinstance(among, Selection) else block.read(sheet.simplices)
         passed = block.live & test(elements, rows)
-        if on_accelerator():  # asking would wait for the host
+        if on_accelerator():  # Asking whether any passed would wait for the host.
             return append(found, rows, passed)
         return when(passed.any(), lambda found: append(found, rows, passed), found)
 
@@ -60,17 +60,23 @@ def next_places(wanted: Bool[Array, " block"], first: Int[Array, ""], nowhere: i
 
 
 def over_threshold(sheet: Sheet, refinement: Refinement, among: Selection | Int[Array, "*ends"]) -> Selection:
+    """The simplices of `among` that the refinement criterion wants to split."""
+
     def asks(elements: Array, rows: Rows) -> Bool[Array, " block"]:
         wanted = refinement.wants_split(sheet, elements, rows)
         if refinement.max_level is None or not refinement.release:
             return wanted
-        return wanted & (take(sheet.level, rows) <= refinement.max_level)  # past it, the cell is about to be released
+        # A simplex past the maximum level does not split, since its cell is about to be released.
+        return wanted & (take(sheet.level, rows) <= refinement.max_level)
 
     return select(asks, sheet, among, 1024)
 
 
 def mark_edges(sheet: Sheet, flagged: Selection, refinement: Refinement) -> Int[Array, " nodes"]:
-    """The rank of each edge by length; zero if no simplex asks for it."""
+    """The rank of each edge by its Lagrangian length, or zero if no simplex asks to split it.
+
+    The edges of a simplex at the maximum level get zero too, unless such cells are released.
+    """
 
     def forbid(marks: Array, block: Block) -> Array:
         deepest = block.live & (block.read(sheet.level) >= refinement.max_level)
@@ -81,7 +87,7 @@ def mark_edges(sheet: Sheet, flagged: Selection, refinement: Refinement) -> Int[
         edge = refinement.edge_to_split(sheet, elements, block.read(flagged.rows))
         ends = [pick(elements, jnp.asarray(end)[edge]) for end in zip(*EDGES[sheet.dim], strict=True)]
         squared = sum(side**2 for side in lagrangian_edges(sheet.lattice, gather(sheet.q, ends))[1])
-        # In steps of 9%, offset so that no length of a bisected lattice lies on a step's brink.
+        # Ranks are 9% apart in length, and are offset so that no edge of a bisected lattice lies between two of them.
         rank = jnp.clip(1000.37 + 4 * jnp.log2(squared / max(sheet.lattice.spacing) ** 2), 1, 2000)
         return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(rank).astype(jnp.int16))
 
@@ -112,5 +118,5 @@ def hold_vote(sheet: Sheet, marks: Int[Array, " nodes"]) -> tuple[Selection, Boo
 
 
 def pick(table: Array, columns: Int[Array, " block"]) -> Array:
-    """One column from each row."""
+    """One entry from each row of the table, at that row's own column."""
     return jnp.take_along_axis(table, columns[:, None], 1, mode="clip")[:, 0]

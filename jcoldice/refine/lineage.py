@@ -1,4 +1,4 @@
-"""The plan of a pass of bisections: which simplex each new row comes from, and its new tracers."""
+"""The plan of a pass of bisections, which says where each new simplex comes from and numbers the new tracers."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,15 +17,15 @@ from jcoldice.refine.election import Selection, next_places, pick
 
 
 class Lineage(Replaceable, Divided):
-    """How simplices and nodes were made. A bisection overwrites the parent's row and appends one.
+    """A record of how simplices and nodes were made. A bisection overwrites the parent's row and appends one.
 
     Attributes:
-        parent: For each appended simplex, the row that was split.
+        parent: The row that was split to make each appended simplex.
         edge: Which of the parent's edges was split.
         tracers: The new tracers between that edge's midpoint and each of the parent's vertices.
-        source: For each new node, one flat index at which `tracers` holds it.
-        passes: How many passes it records.
-        counts: The nodes and simplices at the start and after each of them; None for a single pass.
+        source: One flat index at which `tracers` holds each new node.
+        passes: The number of passes that are recorded.
+        counts: The numbers of nodes and simplices at the start and after each pass, or None for a single pass.
     """
 
     parent: Int[Array, " simplices"]
@@ -48,12 +48,17 @@ class Lineage(Replaceable, Divided):
         )
 
     def after_pass(self, done: Flag, nodes: Count, simplices: Count) -> "Lineage":
+        """Record the numbers of nodes and simplices after a pass, and count the pass if it was `done`."""
         assert self.counts is not None
         passes = self.passes + done.astype(jnp.int32)
         return self.replace(passes=passes, counts=self.counts.at[passes].set(jnp.stack([nodes, simplices])))
 
     def stencils(self, sheet: Sheet, entries: Int[Array, " block"]) -> Int[Array, "block 6"]:
-        """For a new tracer between the midpoint m of edge ab and vertex v: nodes a, b, m, av, bv and v."""
+        """The nodes a, b, m, av, bv and v of the new tracers at these flat indices into `tracers`.
+
+        A new tracer lies between a vertex v and the midpoint m of the split edge ab. The nodes av and bv are the
+        tracers of the edges from a and from b to v.
+        """
         child, vertex = jnp.divmod(entries, sheet.dim + 1)
         columns = jnp.asarray(_stencil_columns(sheet.dim))[take(self.edge, child), vertex]
         return sheet.simplices.at[take(self.parent, child)[:, None], columns].get(mode="promise_in_bounds")
@@ -84,16 +89,18 @@ def list_splits(
 
 
 class _Round(NamedTuple):
-    leaders: Int[Array, " entries"]  # -1 where there is none yet
-    nodes: Count  # the old ones, and one for each leader
+    leaders: Int[Array, " entries"]  # An entry that has no leader yet holds -1.
+    nodes: Count  # This counts the old nodes, and one more for each leader.
     unsettled: Flag
 
 
 def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tuple[Lineage, Count]:
     """Give one new node to each new edge, however many simplices share it, and count the nodes.
 
-    All entries for one new edge know one old edge in common, and claim its tracer. The highest entry there leads its
-    twins, and other new edges that met there try again. Going down, a block needs nothing from those still to come.
+    Each simplex around a new edge has an entry for it in `Lineage.tracers`. All these entries know one old edge in
+    common, and claim its tracer. The highest entry to claim it becomes the leader of those for the same new edge, and
+    other new edges that met there try again. The entries are visited from the highest down, so a block needs nothing
+    from those still to come.
     """
     width, nodes = sheet.dim + 1, len(sheet.q)
 
@@ -104,7 +111,7 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
         return fold_blocks(visit, carry, (simplex_count - sheet.simplex_count) * width, sheet.capacity * width, 512)
 
     def identify(entries: Array) -> tuple[Array, Array]:
-        """The ends of each new edge, and where its entries meet."""
+        """The two ends of each new edge, and the old node at which its entries meet."""
         stencil = lineage.stencils(sheet, entries)
         a, b, midpoint, _, _, vertex = stencil.T
         meeting = jnp.where((vertex == a) | (vertex == b), vertex, pick(stencil, jnp.where(a < b, 3, 4)))

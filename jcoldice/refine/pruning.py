@@ -1,4 +1,4 @@
-"""Making the mesh smaller: coarsening, release to particles, and freeing the slots of both."""
+"""Make the mesh smaller: coarsen it, release cells as particles, and free the rows that both leave empty."""
 
 import equinox as eqx
 import jax
@@ -31,7 +31,11 @@ class Pruning(Divided):
 def prune(
     sheet: Sheet, refinement: Refinement, due: Flag, replay: Pruning | None = None
 ) -> tuple[Sheet, Int[Array, ""], Pruning]:
-    """The sheet, the capacity that it needs, and the choices. If that is more than it has, it is left as it was."""
+    """The pruned sheet, the capacity that it needs, and the choices that were made.
+
+    The sheet is left as it was if no pruning is `due`, or if the result would not fit. `replay` repeats the choices of
+    an earlier call.
+    """
     pruned, kept, removed, released, rows = sheet, sheet.simplex_mask, None, None, jnp.int32(0)
     if refinement.coarsen is not None:
         pruned, kept, removed = coarsen(sheet, refinement, due, replay.removed if replay else None)

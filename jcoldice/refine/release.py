@@ -1,7 +1,7 @@
-"""Turning lattice cells of the sheet into particles.
+"""Turn lattice cells of the sheet into particles. The paper does not do this.
 
-A cell goes whole, and its particles stand on a regular sub-lattice in Lagrangian space. So their
-number is bounded however deep the cell was refined, and they start without Poisson noise.
+A cell is released whole, and its particles stand on a regular sub-lattice in Lagrangian space. So their number is
+bounded however deep the cell was refined, and they start without Poisson noise.
 """
 
 from functools import reduce
@@ -30,7 +30,7 @@ HEADROOM = 0.1
 
 
 class Cells(NamedTuple):
-    """For each row: its lattice cell, and one simplex of that cell that stands for all."""
+    """The lattice cell of each row, and that cell's leader, which is one of its simplices that stands for all."""
 
     cell: Int[Array, "simplices dim"]
     leader: Int[Array, " simplices"]
@@ -43,13 +43,17 @@ class Cells(NamedTuple):
         return cls(jnp.stack(index, 1), leaders_of([*index, *label], live), live)
 
     def total(self, values: Array) -> Array:
-        """The sum over each cell's simplices, in its leader's row."""
+        """The sum of the values over each cell's simplices, stored in its leader's row."""
         places = jnp.where(self.live, self.leader, len(self.leader))
         return jnp.zeros_like(values).at[places].add(values, mode="drop")
 
 
 def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Mask:
-    """The simplices of the cells that have passed the maximum level, and of the fullest if over the budget."""
+    """Mark the simplices of the cells to release.
+
+    These are the cells that have passed the maximum level and, if the mesh is over its budget, the fullest of the
+    others. A binary search finds how full a cell must be to go.
+    """
     devices, counts = sheet.devices, cells.total(jnp.ones(sheet.capacity, jnp.int32))
     chosen = jnp.zeros(sheet.capacity, bool)
     if refinement.max_level is not None:
@@ -71,7 +75,10 @@ def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Mask:
 
 
 def particles_from(sheet: Sheet, cells: Cells, released: Mask, side: int) -> tuple[Sheet, Int[Array, ""]]:
-    """A row and a node for each new particle, as many as the capacity holds, and the number of cells."""
+    """A sheet with a row and a node for each new particle that the capacity holds, and the number of released cells.
+
+    The particles sample the quadratic elements, and together have their cell's mass and momentum.
+    """
     capacity, dim, each = sheet.capacity, sheet.dim, side**sheet.dim
     rank = running_count(released & (cells.leader == jnp.arange(capacity, dtype=jnp.int32)))
     sites = ((np.indices((side,) * dim).reshape(dim, -1).T + 0.5) / side).astype(sheet.q.dtype)
@@ -114,6 +121,7 @@ def particles_from(sheet: Sheet, cells: Cells, released: Mask, side: int) -> tup
 
 
 def _momenta(sheet: Sheet) -> Float[Array, "simplices dim"]:
+    """The momentum of each simplex, integrated over its quadratic element."""
     moments = moments_of(sheet.dim, 2, sheet.weights.shape[1]).sum(2).astype(sheet.u.dtype)
     masses = columns((sheet.weights[..., None] * moments[None]).sum(1))
     terms = zip(masses, columns(sheet.simplices), strict=True)
@@ -121,7 +129,7 @@ def _momenta(sheet: Sheet) -> Float[Array, "simplices dim"]:
 
 
 def _in_cell(sheet: Sheet, elements: Array, index: Int[Array, "rows dim"]) -> Float[Array, "rows vertices dim"]:
-    """The vertices in the units where their cell spans [0, 1]."""
+    """The Lagrangian positions of the vertices, in the units where their cell spans [0, 1]."""
     place = sheet.lattice.in_voxels(take(sheet.q, elements[:, : sheet.dim + 1])) - index[:, None].astype(sheet.q.dtype)
     n = along_last_axis(sheet.lattice.shape, place)
     return place - n * jnp.round((place - 0.5) / n) if sheet.lattice.periodic else place

@@ -1,4 +1,4 @@
-"""Redoing and undoing recorded passes. With the splits fixed, refinement is a linear map."""
+"""Redo and undo recorded passes of refinement. Once the splits are fixed, refinement is a linear map."""
 
 from functools import cache
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Cotangent(NamedTuple):
 
 
 def redo_passes(sheet: Sheet, lineage: Lineage | None, done: Count, wanted: Count) -> Sheet:
-    """From a sheet that has had `done` of the passes to one that has had `wanted`."""
+    """Bring a sheet that has had `done` of the recorded passes to the state after `wanted` of them."""
     if lineage is None or (counts := lineage.counts) is None:
         return sheet
 
@@ -37,7 +37,10 @@ def redo_passes(sheet: Sheet, lineage: Lineage | None, done: Count, wanted: Coun
 def undo_passes(
     sheet: Sheet, cotangent: Cotangent, lineage: Lineage | None, done: Count, wanted: Count
 ) -> tuple[Sheet, Cotangent]:
-    """The way back, with the cotangent of each new node and simplex handed to those that it came from."""
+    """Take a sheet back from `done` of the recorded passes to `wanted`.
+
+    The cotangent of each node and simplex that goes is handed to those that it came from.
+    """
     if lineage is None or (counts := lineage.counts) is None:
         return sheet, cotangent
 
@@ -49,6 +52,8 @@ def undo_passes(
 
 
 def _merged(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: Count) -> tuple[Sheet, Cotangent]:
+    """Merge each simplex from row `count` on with its sibling, which gives back their parent."""
+
     def merge(fields: tuple, block: Block) -> tuple:
         parent, edge = block.read((lineage.parent, lineage.edge))
         first, second = jax.tree.map(lambda field: take(field, parent), fields), block.read(fields)
@@ -70,6 +75,8 @@ def _merged(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: Count) 
 
 
 def _without_nodes(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: Count) -> tuple[Sheet, Cotangent]:
+    """Drop the nodes from row `count` on, and add their cotangents to the nodes that they were interpolated from."""
+
     def hand_back(fields: tuple, block: Block) -> tuple:
         stencils = lineage.stencils(sheet, block.read(lineage.source))[:, :5]
         # The node itself is the sixth place, and loses what the other five gain.
@@ -83,7 +90,7 @@ def _without_nodes(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: 
 
 @cache
 def _parent_columns(dim: int) -> Int[np.ndarray, "edges nodes"]:
-    """Where each of the parent's nodes stands in the rows of its two children, side by side."""
+    """Where each of the parent's nodes stands in the rows of its two children, when these are laid side by side."""
     children = child_columns(dim)
     both, nodes = children.reshape(len(children), -1), np.arange(children.shape[2])
     return (both[:, None] == nodes[:, None]).argmax(2).astype(np.int32)
