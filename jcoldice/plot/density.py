@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jcoldice.io.files import written_atomically
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.plot.ticks import space_linear_ticks
 from jcoldice.plot.view import length_unit
 
 
@@ -42,6 +43,7 @@ def save_density_picture(
         cmap=colormaps["magma"],
     )
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", title=title)
+    space_linear_ticks(axes)
     figure.colorbar(image, label=label)
     with written_atomically(path) as file:
         figure.savefig(file, format="png", dpi=150)

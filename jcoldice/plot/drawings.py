@@ -6,6 +6,7 @@ import numpy as np
 
 from jcoldice.errors import InputError
 from jcoldice.measure.sections import Section
+from jcoldice.plot.ticks import space_linear_ticks
 from jcoldice.plot.view import View
 
 #: A cut lies this share of the box beside its plane, because a lattice has whole facets on the plane itself.
@@ -49,6 +50,7 @@ def draw_phase(figure: Any, view: View) -> None:
         _segments(axes, segments, "tab:blue")
         axes.autoscale()
         axes.set(xlim=view.limits(0), xlabel=view.label("x"), ylabel=f"$u_x${unit}", title=f"cut in {space} space")
+        space_linear_ticks(axes)
 
 
 def draw_lines(figure: Any, view: View) -> None:
@@ -86,12 +88,16 @@ def draw_cube(figure: Any, view: View) -> None:
     x, axes = np.concatenate(faces), figure.add_subplot(projection="3d" if dim == 3 else None)
     if dim == 3:
         axes.add_collection3d(Poly3DCollection(x, facecolors=colours, shade=True, antialiased=False))
+        axes.xaxis.labelpad = axes.yaxis.labelpad = axes.zaxis.labelpad = 20
     else:
         _segments(axes, x, colours)
     low, high = x.min((0, 1)), x.max((0, 1))
     for name, at in zip("xyz", (low + high) / 2, strict=False):
         axes.set(**{f"{name}lim": at + 0.55 * (high - low).max() * np.array([-1, 1]), f"{name}label": view.label(name)})
     axes.set_aspect("equal")
+    axes.locator_params(nbins=4)
+    if dim == 3:
+        axes.set_box_aspect((1, 1, 1), zoom=0.75)  # The layout leaves no room for the labels of 3D axes.
 
 
 def _lagrangian_centre(view: View) -> np.ndarray:

@@ -18,6 +18,7 @@ from jcoldice.plot.drawings import DRAWINGS
 from jcoldice.plot.maps import MAPS, draw_map
 from jcoldice.plot.patches import PATCH_KINDS, draw_patches, draw_zoom, open_patches
 from jcoldice.plot.spectrum import draw_power
+from jcoldice.plot.ticks import space_logarithmic_ticks
 from jcoldice.plot.view import View
 
 if TYPE_CHECKING:
@@ -83,7 +84,6 @@ def plot_sheet(
 def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
     """Draw the simplices, the energy error and the step through a run, from a snapshot or the rows of `simulate`."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator, NullFormatter
 
     if not (rows := history.history if isinstance(history, Snapshot) else history):
         raise InputError("this history has no steps; take a later snapshot of the run")
@@ -98,8 +98,7 @@ def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
         scale = "linear" if key in ("energy_error", "sheet_share") else "log"
         axes.set(xlabel=name, ylabel=label, xscale="log" if name == "a" else "linear", yscale=scale)
         if name == "a":
-            axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-            axes.xaxis.set_major_formatter("{x:g}")
+            space_logarithmic_ticks(axes)
     return figure
 
 

@@ -11,6 +11,7 @@ from jcoldice.measure.children import sheet_of
 from jcoldice.measure.density import density
 from jcoldice.measure.spectrum import power_spectrum
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.plot.ticks import space_logarithmic_ticks
 
 
 def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
@@ -45,3 +46,4 @@ def draw_power(figure: Any, source: Snapshot | State | Sheet) -> None:
         axes.set_ylim(limits[0], max(limits[1], 1.5 * np.nanmax(table["linear"])))
         axes.legend()
     axes.set(xlabel=x, ylabel=y.replace("^2", "²").replace("^3", "³"))
+    space_logarithmic_ticks(axes)

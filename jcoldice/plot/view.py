@@ -15,6 +15,7 @@ from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.plot.ticks import space_linear_ticks
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class View:
     def frame(self, axes: Any) -> None:
         axes.set(xlim=self.limits(0), ylim=self.limits(1), xlabel=self.label("x"), ylabel=self.label("y"))
         axes.set_aspect("equal")
+        space_linear_ticks(axes)
 
     def window(self, pixels: int) -> Grid:
         """The grid of a map, which in 3D has one voxel along z."""
