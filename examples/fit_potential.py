@@ -10,7 +10,7 @@ jax.config.update("jax_enable_x64", True)
 
 truth, until = jnp.array([0.2, 0.9, 2.0]), 5.0
 progenitor = jc.patch([1.0, 0.0], [0.0, 0.4], 0.1, 8)
-stars = len(progenitor.q)  # the first nodes, which refinement leaves in their rows
+stars = len(progenitor.q)  # The stars are the first nodes, which refinement leaves in their rows.
 
 
 def model(logarithms):

@@ -11,7 +11,7 @@ import numpy as np
 import jcoldice as jc
 
 jax.config.update("jax_enable_x64", True)
-small = "SMALL" in os.environ  # a quick trial, with a short chain
+small = "SMALL" in os.environ  # SMALL gives a quick trial, with a short chain.
 
 names, truth = ["first amplitude", "second amplitude", "omega_m"], np.array([0.4, 0.3, 0.3])
 until, error, guess, prior = 0.9, 0.05, np.array([0.42, 0.28, 0.35]), np.array([0.1, 0.1, 0.1])

@@ -14,7 +14,7 @@ import numpy as np
 import jcoldice as jc
 
 jax.config.update("jax_enable_x64", True)
-small = "SMALL" in os.environ  # a quick trial, too coarse to trust
+small = "SMALL" in os.environ  # SMALL gives a quick trial, which is too coarse to trust.
 
 cosmology = jc.Cosmology(1.0)
 sheet = jc.sine_waves([0.4, 0.3], cells=8 if small else 48, cosmology=cosmology)

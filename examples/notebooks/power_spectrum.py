@@ -1,8 +1,8 @@
 # %% [markdown]
 # # From a spectrum to a measured P(k)
 #
-# Warm dark matter in a universe with radiation and evolving dark energy, from third-order initial conditions. Arrays
-# `(k, P)` from CAMB, CLASS or an emulator can stand in for the built-in spectrum.
+# Warm dark matter grows from third-order initial conditions, in a universe with radiation and evolving dark energy.
+# Arrays `(k, P)` from CAMB, CLASS or an emulator can stand in for the built-in spectrum.
 
 # %%
 import os
@@ -14,7 +14,7 @@ import numpy as np
 import jcoldice as jc
 
 jax.config.update("jax_enable_x64", True)
-small = "SMALL" in os.environ  # a quick trial, too coarse to trust
+small = "SMALL" in os.environ  # SMALL gives a quick trial, which is too coarse to trust.
 
 cosmology, cells = jc.Cosmology(0.31, w0=-0.8, wa=-0.6, omega_r=9e-5), 8 if small else 24
 box, grid, redshifts = 2.5 * cells, 2 * cells, np.array([5.0, 2.0, 0.0])  # Mpc/h
@@ -54,6 +54,7 @@ for (name, expected), found, colour in zip(kaiser.items(), multipoles, "km", str
     right.plot(k[0, :6], (found / power)[0, :6], f"{colour}o", label=name)
     right.axhline(expected, color=colour)
 right.set(xlabel="k [h/Mpc]", ylabel="over P at z = 5; lines: Kaiser", ylim=(0, 4))
+left.set_xticks([0.2, 0.5, 1, 2], ["0.2", "0.5", "1", "2"])
 left.tick_params(which="minor", labelbottom=False)
 left.legend()
 right.legend()

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A reconstruction
 #
-# From a noisy density in redshift space, with shell crossing in it, back to the 32³ numbers of white noise that it
-# grew from. The data come from a finer run than the model's, with refinement and shorter steps.
+# A fit goes from a noisy density in redshift space, with shell crossing in it, back to the 32³ numbers of white noise
+# that it grew from. The data come from a finer run than the model's, with refinement and shorter steps.
 
 # %%
 import os
@@ -15,7 +15,7 @@ import numpy as np
 import jcoldice as jc
 
 jax.config.update("jax_enable_x64", True)
-small = "SMALL" in os.environ  # a quick trial, too coarse to trust
+small = "SMALL" in os.environ  # SMALL gives a quick trial, which is too coarse to trust.
 
 cosmology, cells, until, error = jc.Cosmology(0.276), 4 if small else 16, 1 / 3, 0.1
 box, voxels = 0.875 * cells, 2 * cells  # Mpc/h
@@ -69,7 +69,7 @@ def correlation(noise):
     return k, cross / np.sqrt(own[1] * true[1])
 
 
-figure, panels = plt.subplots(2, 2, figsize=(9, 7.4), layout="constrained")
+figure, panels = plt.subplots(2, 2, figsize=(9, 7.4), layout="compressed")
 fields = {"observed, at z = 2": observed**2}
 for name, noise in {"true": jc.white_noise(1, (voxels,) * 3), "recovered": found}.items():
     fields[f"{name}, at z = 9"] = jc.density(jc.gaussian_sheet(noise, spectrum, box, cosmology, 0.1), voxels)
@@ -79,7 +79,7 @@ for axes, (title, field) in zip(panels.flat, fields.items(), strict=False):
     axes.set(title=title, xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
 panels[1, 1].plot(*correlation(found), "o-")
 panels[1, 1].set(xlabel="k [h/Mpc]", ylabel="correlation with the truth")
-figure.savefig("reconstruction.png", dpi=85, bbox_inches="tight")
+figure.savefig("reconstruction.png", dpi=85)
 
 # %% [markdown]
 # ![The data, the true and the recovered start, and their correlation](../../docs/figures/reconstruction.png)
