@@ -88,7 +88,6 @@ def draw_cube(figure: Any, view: View) -> None:
     x, axes = np.concatenate(faces), figure.add_subplot(projection="3d" if dim == 3 else None)
     if dim == 3:
         axes.add_collection3d(Poly3DCollection(x, facecolors=colours, shade=True, antialiased=False))
-        axes.xaxis.labelpad = axes.yaxis.labelpad = axes.zaxis.labelpad = 20
     else:
         _segments(axes, x, colours)
     low, high = x.min((0, 1)), x.max((0, 1))
@@ -97,7 +96,10 @@ def draw_cube(figure: Any, view: View) -> None:
     axes.set_aspect("equal")
     axes.locator_params(nbins=4)
     if dim == 3:
-        axes.set_box_aspect((1, 1, 1), zoom=0.75)  # The layout leaves no room for the labels of 3D axes.
+        axes.set_box_aspect((1, 1, 1), zoom=0.8)  # The layout leaves no room for the labels of 3D axes.
+        for along in (axes.xaxis, axes.yaxis, axes.zaxis):
+            along.set_rotate_label(False)
+            along.labelpad = 30
 
 
 def _lagrangian_centre(view: View) -> np.ndarray:
