@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from operator import itemgetter
 
 import jax
@@ -15,10 +16,11 @@ from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state
 from jcoldice.errors import AccuracyWarning, InputError, RunError
 from jcoldice.host import memory
-from jcoldice.host.capacity import grown_capacity, starting_capacity
+from jcoldice.host.capacity import Bounds, starting_capacity, with_enough_capacity
 from jcoldice.io.history import time_name
 from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.measure.density import density
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of, units_of
 from jcoldice.run.resume import stored_settings
@@ -72,9 +74,10 @@ class _Batch:
         lattice, grid = lattice_of(settings), grid_of(settings)
         _require_one_program(members, (lattice_of(member.settings) for member in members))
         _require_one_program(members, map(jax.tree.structure, solvers))
-        allowed = memory.require_memory(lattice, grid, settings.run.memory_gb, runs=len(members))
-        self.largest = memory.largest_capacity(lattice, grid, allowed / len(members))
+        share = memory.require_memory(lattice, grid, settings.run.memory_gb, runs=len(members)) / len(members)
+        self.bounds = Bounds(share, memory.largest_capacity(lattice, grid, share), LARGEST_CAPACITY)
         self.linear_powers: list[Power | None] = []
+        self.stopped: dict[int, Results] = {}
         states = []
         for member, solver in zip(members, solvers, strict=True):
             setup = prepare(member.run_file)
@@ -83,36 +86,42 @@ class _Batch:
         _require_one_program(members, ((jax.tree.structure(state), state.sheet.capacity) for state in states))
         self.solvers, self.states = _stacked(solvers), _stacked(states)
         if settings.refinement.enabled:
-            self._resize(starting_capacity(self.states.sheet.capacity))
+            first = self.states.sheet.capacity
+            self._enlarge(max(first, min(starting_capacity(first), self.bounds.largest)))
 
     def advance(self, until: float, say: Callable[[str], object]) -> None:
-        while True:
+        """Run all members to this time. One that the memory cannot hold stays behind, and its status says so."""
+
+        def attempt(capacity: int) -> tuple[State, None]:
+            if capacity > self.states.sheet.capacity:
+                self._enlarge(capacity)
+                say(f"growing to {capacity:,} simplices a run")
             ended = _evolve_all(self.states, self.solvers, jnp.full(len(self.states.status), until, float))
             # The states go back to one device, as at the start, so that the next call compiles nothing.
             self.states = jax.tree.map(jnp.asarray, jax.device_get(ended))
-            needs = np.where(self.states.status == Status.OUT_OF_CAPACITY.value, self.states.needed_capacity, 0)
-            if not (needed := int(needs[needs <= self.largest].max(initial=0))):
-                return
-            self._resize(grown_capacity(self.states.sheet.capacity, needed))
-            say(f"growing to {self.states.sheet.capacity:,} simplices a run")
+            return self.states, None
 
-    def _resize(self, capacity: int) -> None:
-        capacity = max(self.states.sheet.capacity, min(capacity, self.largest))
-        self.states = self.states.replace(
-            sheet=jax.vmap(lambda sheet: sheet.with_capacity(capacity))(self.states.sheet)
-        )
+        with suppress(RunError):
+            with_enough_capacity(attempt, self.states.sheet.capacity, self.bounds)
+
+    def _enlarge(self, capacity: int) -> None:
+        sheets = jax.vmap(lambda sheet: sheet.with_capacity(capacity))(self.states.sheet)
+        self.states = self.states.replace(sheet=sheets)
 
     def write(self, member: Member, output: int) -> Results:
         """Write a member's snapshot if it has reached this output, and return its results in any case."""
         state, settings = jax.tree.map(itemgetter(member.index), self.states), member.settings
         field = np.asarray(density(state.sheet, grid_of(settings), solver_of(settings).projection))
-        if state.status == Status.OK.value:
-            member.folder.path.mkdir(exist_ok=True)
-            theory = linear_power_at(settings, self.linear_powers[member.index], float(state.sheet.time))
-            facts = grid_of(settings), stored_settings(settings, state), units_of(settings)
-            snapshot = Snapshot(state, settings.cosmology is not None, field, *facts, [], theory)
-            write_snapshot(member.folder.snapshot(output), snapshot)
-        return results_of_state(state, field)
+        results = results_of_state(state, field)
+        if state.status != Status.OK.value:
+            # Each later call tries the member again, but its rows keep the results with which it first stopped.
+            return self.stopped.setdefault(member.index, results)
+        member.folder.path.mkdir(exist_ok=True)
+        theory = linear_power_at(settings, self.linear_powers[member.index], float(state.sheet.time))
+        facts = grid_of(settings), stored_settings(settings, state), units_of(settings)
+        snapshot = Snapshot(state, settings.cosmology is not None, field, *facts, [], theory)
+        write_snapshot(member.folder.snapshot(output), snapshot)
+        return results
 
 
 def _require_one_program(members: list[Member], structures: Iterable[object]) -> None:
