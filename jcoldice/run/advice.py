@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, start_time
+from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, solver_of, start_time
 from jcoldice.run.setup import Setup
 
 _TOLERATED = 0.02
@@ -13,7 +13,7 @@ _TOLERATED = 0.02
 def scheme_advice(setup: Setup) -> str | None:
     """Return a note if the run will lose more than 2% of the power in a typical wave."""
     settings = setup.settings
-    if settings.scheme != "paper" or settings.cosmology is None or not settings.gravity.self_gravity:
+    if settings.cosmology is None or not settings.gravity.self_gravity or solver_of(settings).parts.deconvolves:
         return None
     if (lost := 1 - power_kept(setup)) <= _TOLERATED:
         return None

@@ -3,17 +3,19 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
-from jcoldice.dynamics.schemes import SCHEMES
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.solver import Solver
 from jcoldice.project.options import Projection
+from jcoldice.refine.options import Refinement
+from jcoldice.run.meaning import scheme_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.sections import GravitySection
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts import STARTS
 from jcoldice.run.starts.base import Start
-
-_VOXELS_A_CELL = {"paper": {2: 2, 3: 2}, "accurate": {2: 4, 3: 3}}
 
 
 def in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
@@ -32,23 +34,44 @@ def in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
 
 
 def with_solver_defaults(settings: Settings) -> Settings:
-    accurate, centred = settings.scheme == "accurate", settings.projection.centred
-    defaults: dict[str, dict[str, Any]] = {
-        "time_step": dict(
-            zip(
-                ("cfl", "dynamical", "expansion"),
-                SCHEMES[settings.scheme](settings.cosmology is not None, True, False).limits,
-                strict=True,
-            )
-        ),
-        "refinement": {"threshold": "auto"} if accurate else {},
-        "projection": {"profile": Projection(centred=centred)._filled(accurate).profile},
-    }
-    for name, values in defaults.items():
-        section = getattr(settings, name)
-        left_out = {key: value for key, value in values.items() if key not in section.model_fields_set}
-        settings = settings.model_copy(update={name: section.model_copy(update=left_out)})
-    return settings
+    """Return the settings with the solver's choice for the scheme and for each of its options that was left out."""
+    solver = default_solver(settings)
+    filled: dict[str, Any] = {"scheme": solver.scheme}
+    for name in "time_step", "refinement", "projection":
+        section, options = getattr(settings, name), getattr(solver, name)
+        # Snapshots store `centred` only where the run file gave it, and a resume compares with them.
+        left_out = type(section).model_fields.keys() - section.model_fields_set - {"centred"}
+        chosen = {key: _plain(getattr(options, key)) for key in left_out if hasattr(options, key)}
+        filled[name] = section.model_copy(update=chosen)
+    return settings.model_copy(update=filled)
+
+
+def default_solver(settings: Settings) -> Solver:
+    """Return a solver that makes the same choices as the run's will, before the run's grid is known.
+
+    It always refines, so that a run without refinement stores the same defaults as one with it.
+    """
+    return Solver(
+        grid=1,
+        cosmology=None if settings.cosmology is None else Cosmology(),
+        refinement=Refinement(),
+        self_gravity=_has_self_gravity(settings),
+        projection=Projection(**settings.projection.given()),
+        **scheme_of(settings),
+    )
+
+
+def _plain(option: Any) -> Any:
+    """Return a solver's option as a run file would give it."""
+    if isinstance(option, jax.Array):
+        # The shortest decimal that names a float32 is the one that was meant: 0.1, and not 0.10000000149.
+        return float(str(np.asarray(option)[()]))
+    return str(option) if isinstance(option, str) else option
+
+
+def _has_self_gravity(settings: Settings) -> bool:
+    given = settings.gravity.self_gravity
+    return settings.external is None if given is None else given
 
 
 def default_gravity(run_file: RunFile, settings: Settings, start: Start) -> GravitySection:
@@ -68,8 +91,8 @@ def default_gravity(run_file: RunFile, settings: Settings, start: Start) -> Grav
         if len(values) not in (1, dim):
             raise run_file.error(f"gravity.{key}", f"must be one number, or {dim} for this {dim}D run")
         gravity = gravity.model_copy(update={key: values * (dim // len(values))})
-    voxels = _VOXELS_A_CELL[settings.scheme][dim]
-    gravity = gravity.with_defaults(grid=[voxels * start.cells] * dim, self_gravity=settings.external is None)
+    voxels = default_solver(settings).parts.voxels_a_cell[dim - 2]
+    gravity = gravity.with_defaults(grid=[voxels * start.cells] * dim, self_gravity=_has_self_gravity(settings))
     if extent is None:
         return gravity
     # In an external potential the sheet orbits the origin, so the grid is centred there and holds the orbit.

@@ -42,7 +42,8 @@ def lattice_of(settings: Settings) -> Grid:
 def refinement_of(settings: Settings) -> Refinement | None:
     if not (section := settings.refinement).enabled:
         return None
-    lattice, options = lattice_of(settings), section.model_dump(exclude={"enabled", "region_centre", "region_radius"})
+    lattice = lattice_of(settings)
+    options = section.model_dump(exclude={"enabled", "region_centre", "region_radius"}, exclude_unset=True)
     if section.region_centre is not None and section.region_radius is not None:
         options["region"] = Ball(jnp.array(section.region_centre), jnp.array(section.region_radius), lattice.periodic)
     if isinstance(section.budget, str):
@@ -64,15 +65,20 @@ def solver_of(settings: Settings) -> Solver:
         grid_of(settings),
         cosmology_of(settings),
         refinement_of(settings),
-        TimeStep(**dict(settings.time_step)),
+        TimeStep(**settings.time_step.given()),
         external=ChaoticPotential(**{key: value for key, value in external if key != "kind"}) if external else None,
         self_gravity=bool(settings.gravity.self_gravity),
         gravitational_constant=settings.gravity.constant,
-        projection=Projection(**dict(settings.projection)),
+        projection=Projection(**settings.projection.given()),
         precision=settings.precision,
-        scheme=settings.scheme,
         zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
+        **scheme_of(settings),
     )
+
+
+def scheme_of(settings: Settings) -> dict[str, Any]:
+    """Return the solver's argument for the scheme, or no argument if the run file leaves the scheme out."""
+    return {} if settings.scheme is None else {"scheme": settings.scheme}
 
 
 def linear_power_at(settings: Settings, power: Power | None, a: float) -> Power | None:

@@ -7,6 +7,7 @@ from typing import Any
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.io.snapshot import Snapshot, open_snapshot
+from jcoldice.run.defaults import with_solver_defaults
 from jcoldice.run.folder import Folder
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
@@ -36,7 +37,8 @@ def _require_unchanged(run_file: RunFile, new: Settings, stored: dict[str, Any],
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python"
         )
-    old = Settings.model_validate(stored)
+    # An earlier release stored fewer keys, and ran as the defaults of the others do.
+    old = with_solver_defaults(Settings.model_validate(stored))
     before, after = _physics(old), _physics(new)
     if was_automatic and new.refinement.threshold == "auto":
         before["refinement.threshold"] = "auto"  # The snapshot stores the number that "auto" came to.

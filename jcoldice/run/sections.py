@@ -51,6 +51,10 @@ class Section(BaseModel):
 
     model_config = _STRICT | ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
+    def given(self) -> dict[str, Any]:
+        """Return the keys that the run file gave or that have been filled in since, with their values."""
+        return {key: value for key, value in self if key in self.model_fields_set}
+
     def with_defaults(self, **defaults: Any) -> Self:
         """Return a copy in which each of these keys has its default, unless it has a value already."""
         return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})
@@ -82,7 +86,7 @@ class GravitySection(Section):
 
     grid: Annotated[list[Natural], Listed] | None = Field(
         None,
-        description="Voxels a side, or on each axis. Default: twice the cells. Accurate scheme: 4 times; in 3D, 3.",
+        description="Voxels a side, or on each axis.",
     )
     box: Annotated[list[Positive], Listed] | None = Field(
         None,
@@ -99,7 +103,9 @@ class GravitySection(Section):
 class ZoomSection(Section):
     """Nested patches of finer voxels, for the force in the cores of haloes."""
 
-    levels: Annotated[int, Field(ge=0, le=8)] = Field(description="How many; each is twice as fine as the last.")
+    levels: Annotated[int, Field(ge=0, le=8)] = Field(
+        description="The number of levels; each is twice as fine as the last."
+    )
     centre: Coordinates | None = Field(
         None, description="A fixed place, in the units of q: the box, if periodic. Default: patches follow the peaks."
     )
@@ -114,7 +120,7 @@ class ZoomSection(Section):
 
 
 class ExternalSection(Section):
-    """A fixed potential: ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D."""
+    """A fixed potential: ln(Rc^2 + x^2 + y^2 / q^2 - (x^2 - y^2) r / Re) / 2, in 2D (the paper's equation 39)."""
 
     kind: Literal["chaotic"] = Field("chaotic", description="The only one built in; Python takes any function.")
     core_radius: Positive = Field(0.2, description="Rc.")
@@ -123,58 +129,58 @@ class ExternalSection(Section):
 
 
 class ProjectionSection(Section):
-    """How mass reaches the grid."""
+    """How mass reaches the grid (the paper's section 3)."""
 
-    profile: Literal["linear", "rescaled", "constant"] = Field(
-        "linear", description="The density within a simplex. Default rescaled, if it is centred."
+    profile: Literal["linear", "rescaled", "constant"] | None = Field(
+        None, description="The density within a simplex. The default is rescaled wherever `centred` holds."
     )
-    method: Literal["orthant", "franklin"] = Field("orthant", description="The faster projector, or the paper's.")
-    tolerance: Positive = Field(1e-3, description="The relative error that franklin may leave in a voxel.")
+    method: Literal["orthant", "franklin"] | None = Field(None, description="The faster projector, or the paper's.")
+    tolerance: Positive | None = Field(None, description="The relative error that franklin may leave in a voxel.")
     compensated: bool | None = Field(None, description="Whether orthant adds up without rounding. Default: in float32.")
-    adaptive: bool = Field(False, description="Project onto a tree whose cells are as fine as the simplices.")
+    adaptive: bool | None = Field(None, description="Project onto a tree whose cells are as fine as the simplices.")
     centred: bool | None = Field(
         None, description="Give flat simplices the curved ones' centres of mass. Default: in the accurate scheme."
     )
 
 
 class RefinementSection(Section):
-    """Bisection of the simplices."""
+    """When simplices are bisected (the paper's section 4.5), merged again, or released as particles."""
 
     enabled: bool = Field(True, description="False keeps the first mesh.")
-    threshold: Annotated[float | Literal["auto"], BeforeValidator(_threshold)] = Field(
-        1e-6, description='The paper\'s epsilon_I, with L_x L_u = 1; or "auto", the default of the accurate scheme.'
+    threshold: Annotated[float | Literal["auto"], BeforeValidator(_threshold)] | None = Field(
+        None, description='The paper\'s epsilon_I, with L_x L_u = 1; or "auto", which suits it to the run.'
     )
-    edge: Literal["invariant", "longest"] = Field(
-        "invariant", description="Which edge splits: by the paper's rule, or the longest."
+    edge: Literal["invariant", "longest"] | None = Field(
+        None, description="Which edge splits: by the paper's rule, or the longest."
     )
     max_level: Annotated[int, Field(ge=0, le=1000)] | None = Field(
         None, description="The most bisections of a simplex."
     )
     region_centre: Coordinates | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
-    region_radius: Positive | None = Field(None, description="In the units of q: the box, if periodic.")
+    region_radius: Positive | None = Field(
+        None, description="The ball's radius, in the units of q: the box, if periodic."
+    )
     coarsen: Annotated[float, Field(gt=0, lt=1)] | None = Field(
         None, description="Undo a bisection when the whole simplex is under this share of the threshold, such as 0.25."
     )
-    coarsen_every: Natural = Field(8, description="The steps between two coarsenings.")
+    coarsen_every: Natural | None = Field(None, description="The steps between two coarsenings.")
     budget: Annotated[int | str, BeforeValidator(_budget)] | None = Field(
         None, description='The most simplices, or bytes such as "2 GB". Past it, the fullest cells become particles.'
     )
-    release: bool = Field(False, description="Cells that pass `max_level` become particles. A budget turns it on.")
+    release: bool | None = Field(
+        None, description="Cells that pass `max_level` become particles. A budget turns it on."
+    )
     particles: Annotated[int, Field(gt=0, le=32)] | None = Field(
         None, description="Particles a side in a released cell. Default 8 in 2D, 4 in 3D."
     )
 
 
 class TimeStepSection(Section):
-    """The step is the shortest of three limits, or fixed. With expansion it is supercomoving time."""
+    """The step is fixed, or the least of three limits (the paper's section 4.3). With expansion it is supercomoving."""
 
-    cfl: Positive | None = Field(
-        0.25, description="The share of a voxel that the fastest node may cross. Accurate scheme: no limit."
-    )
-    dynamical: Positive = Field(
-        0.1, description="The share of the shortest dynamical time. Accurate scheme: 0.3 with expansion."
-    )
-    expansion: Positive = Field(0.1, description="The largest relative growth of a. Accurate scheme: 0.5.")
+    cfl: Positive | None = Field(None, description="The share of a voxel that the fastest node may cross.")
+    dynamical: Positive | None = Field(None, description="The share of the shortest dynamical time.")
+    expansion: Positive | None = Field(None, description="The largest relative growth of a.")
     fixed: Positive | None = Field(None, description="A step that replaces the limits.")
     longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
+from jcoldice.dynamics.schemes import SCHEMES
 from jcoldice.run.sections import (
     CosmologySection,
     ExternalSection,
@@ -26,17 +27,21 @@ KINDS: dict[str, type[StartKeys]] = {kind: start.Keys for kind, start in STARTS.
 
 if TYPE_CHECKING:
     KeysOfAnyKind = StartKeys
+    SchemeName = str
 else:
     KeysOfAnyKind = reduce(or_, KINDS.values())
+    SchemeName = Literal[tuple(SCHEMES)]
 
 
 class Settings(Section):
     """Keys that stand before the first section."""
 
-    scheme: Literal["paper", "accurate"] = Field(
-        "paper", description="The force and the steps. Settings left out take its defaults."
+    scheme: SchemeName | None = Field(
+        None, description="The force and the steps. Settings left out take the scheme's defaults."
     )
-    precision: Literal["float64", "float32"] = Field("float64", description="Of the whole solver and its snapshots.")
+    precision: Literal["float64", "float32"] = Field(
+        "float64", description="The precision of the solver and its snapshots."
+    )
     cosmology: CosmologySection | None = None
     initial: KeysOfAnyKind = Field(discriminator="kind")
     gravity: GravitySection = Field(default_factory=lambda: GravitySection.model_validate({}))

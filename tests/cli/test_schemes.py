@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from commands import RUN_FILE, assert_same_run, history, jcoldice
@@ -36,6 +37,13 @@ def test_settings_that_are_left_out_take_the_schemes_defaults():
     assert info("paper.toml", "--set", "scheme=accurate")["settings"]["refinement"]["threshold"] == 5e-5
     assert "move it to the top" in jcoldice("info", "run.toml", "--set", "gravity.scheme=accurate").stderr
     assert '"auto"' in jcoldice("info", "run.toml", "--set", "refinement.threshold=automatic").stderr
+
+
+def test_float32_does_not_round_the_stored_defaults():
+    with jax.enable_x64(False):
+        settings = prepare(read_run_file(Path("run.toml"), ["precision=float32", "scheme=paper"])).settings
+    assert (settings.time_step.cfl, settings.time_step.dynamical, settings.refinement.threshold) == (0.25, 0.1, 1e-6)
+    assert (settings.projection.profile, settings.projection.centred) == ("linear", None)
 
 
 def test_a_run_stores_its_threshold_saves_the_centred_density_and_resumes_bit_for_bit():

@@ -25,11 +25,11 @@ class GadgetKeys(StartKeys):
     )
     box: Positive | None = Field(None, description="The side in Mpc/h, if the header lacks it.")
     length_unit: Literal["Mpc/h", "kpc/h", "Mpc", "kpc"] | None = Field(
-        None, description="The file's, where that cannot be told."
+        None, description="The file's unit of length, where that cannot be told."
     )
     velocities: Literal["gadget", "peculiar", "comoving", "momentum"] | None = Field(
         None,
-        description="What it stores of the peculiar velocity v: v / sqrt(a), v, v / a or a v. Default: its format's.",
+        description="The file stores v / sqrt(a), v, v / a or a v, with v the peculiar velocity. Default: by format.",
     )
 
 

@@ -32,18 +32,20 @@ class SpectrumKeys(StartKeys):
     noise: str | None = Field(None, description="A .npy file of unit white noise, in place of the seed.")
     fixed: bool = Field(False, description="Give every mode exactly its mean power.")
     paired: bool = Field(False, description="Reverse the sign of the field.")
-    order: Annotated[int, Field(ge=1, le=3)] = Field(2, description="Of Lagrangian perturbation theory.")
-    sigma8: Positive | None = Field(None, description="At a = 1. Default 0.811, or a table's own amplitude.")
+    order: Annotated[int, Field(ge=1, le=3)] = Field(2, description="The order of Lagrangian perturbation theory.")
+    sigma8: Positive | None = Field(
+        None, description="The amplitude at a = 1. Default 0.811, or a table's own amplitude."
+    )
     n_s: float | None = Field(None, description="The primordial slope. Default 0.96; a transfer table needs it given.")
     wdm_mass_kev: Positive | None = Field(None, description="The particle mass for a warm dark matter cut-off.")
     file: str | None = Field(None, description="A table, in place of the built-in spectrum of Eisenstein and Hu.")
     format: str | None = Field(None, description="What the table holds, where that cannot be told.")
     column: Annotated[int, Field(ge=2)] | None = Field(None, description="The table's matter column, counting from 1.")
     k_unit: Literal["h/Mpc", "1/Mpc", "h/kpc", "1/kpc"] | None = Field(
-        None, description="The table's. Default: its header's, or h/Mpc."
+        None, description="The table's unit of k. Default: its header's, or h/Mpc."
     )
     redshift: Annotated[float, Field(ge=0)] | None = Field(
-        None, description="The table's. Default: its header's, or 0."
+        None, description="The table's redshift. Default: its header's, or 0."
     )
     A_s: Positive | None = Field(
         None, description="Normalises the built-in spectrum, or with `h` a transfer table, in place of `sigma8`."

@@ -45,11 +45,11 @@ class PhasedWaveKeys(StartKeys):
     cells: Annotated[int, Field(ge=3)] | None = Field(None, description="Cells a side. Default 64 in 2D, 16 in 3D.")
     box: Positive = Field(100.0, description="The side in Mpc/h.")
     a_cross: Positive = Field(0.15, description="The growth factor at which the plane wave alone would cross.")
-    kp: Natural = Field(1, description="Its waves in the box.")
+    kp: Natural = Field(1, description="The plane wave's periods in the box.")
     k: Annotated[list[Natural], Listed, Field(min_length=1, max_length=2)] = Field(
-        [1], description="The phase's waves in the box: one number for 2D, two for 3D."
+        [1], description="The phase's periods in the box: one number for 2D, two for 3D."
     )
-    epsilon: Annotated[list[float], Listed] = Field([0.5], description="Their strengths.")
+    epsilon: Annotated[list[float], Listed] = Field([0.5], description="The strength of each `k`.")
 
 
 class PhasedWave(Start[PhasedWaveKeys]):
