@@ -43,11 +43,11 @@ def table(folder="sweep_output"):
         return list(csv.DictReader(file))
 
 
-def sweep_with_two_members_that_fail():
+def sweep_with_two_members_that_fail(memory_gb):
     """Run a sweep, and check its table and its snapshots against single runs, the last of which stays in `one`."""
     # The third threshold outgrows the memory, which is just enough for the others' first capacity.
     result = jcoldice(
-        "sweep", "sweep.toml", "--set", "refinement.threshold=[5e-5, 2e-4, 1e-9]", "--set", "run.memory_gb=0.007"
+        "sweep", "sweep.toml", "--set", "refinement.threshold=[5e-5, 2e-4, 1e-9]", "--set", f"run.memory_gb={memory_gb}"
     )
     assert result.exit_code == 1 and "members [2, 5] stopped short" in result.stderr and "memory limit" in result.stderr
     rows = table()
@@ -74,7 +74,7 @@ def sweep_with_two_members_that_fail():
 
 
 def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
-    sweep_with_two_members_that_fail()
+    sweep_with_two_members_that_fail(memory_gb=0.00109)
     assert_same_run(Path("sweep_output/member_004"), Path("one"))
     assert Path("sweep_output/member_002/checkpoint.h5").exists() and not psutil.Process().children()
     before = table()
@@ -86,7 +86,7 @@ def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
 
 @pytest.mark.slow
 def test_the_batch_gives_the_same_table_and_its_members_resume_as_jobs(as_on_an_accelerator):
-    sweep_with_two_members_that_fail()
+    sweep_with_two_members_that_fail(memory_gb=0.007)
     assert "cannot resume" in jcoldice("sweep", "sweep.toml", "--resume").stderr
     Path("sweep_output/member_000/snapshot_002.h5").rename("expected.h5")
     Path("run.toml").write_text(RUN_FILE)

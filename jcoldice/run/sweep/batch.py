@@ -57,8 +57,8 @@ def run_batch(sweep: Sweep, say: Callable[[str], object], *, resume: bool) -> No
         warnings.warn(f"in members {short}, {SHORTAGE}", AccuracyWarning, stacklevel=2)
     explanations = EXPLANATIONS | {Status.OUT_OF_CAPACITY: "the memory limit was met"}
     statuses = enumerate(map(Status, batch.states.status.tolist()))
-    if causes := {index: explanations[status] for index, status in statuses if status != Status.OK}:
-        raise RunError(failure_message(sweep, causes))
+    if reasons := {index: explanations[status] for index, status in statuses if status != Status.OK}:
+        raise RunError(failure_message(sweep, reasons))
 
 
 @vmap_over_devices

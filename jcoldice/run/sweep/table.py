@@ -76,9 +76,7 @@ def _results(
     return {"time": time, **dict(zip(_COLUMNS, row, strict=True))}
 
 
-def failure_message(sweep: Sweep, causes: dict[int, str]) -> str:
-    """Name the members that stopped short, given the cause for each, and say what happened to the first."""
-    failed = sorted(causes)
-    return (
-        f"members {failed} stopped short; in the first, {causes[failed[0]]}. {sweep.folder.sweep_table} has all results"
-    )
+def failure_message(sweep: Sweep, reasons: dict[int, str]) -> str:
+    """Name the members that stopped short, given the reason for each, and say what happened to the first."""
+    failed, table = sorted(reasons), sweep.folder.sweep_table
+    return f"members {failed} stopped short; in the first, {reasons[failed[0]]}. {table} has all results"
