@@ -7,7 +7,7 @@ exactly, and released particles are clouds. A target says where the voxels are, 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from jaxtyping import Array, Float
 
@@ -90,6 +90,7 @@ class Contents(NamedTuple):
         return layers
 
 
+@runtime_checkable
 class Target(Protocol[Result]):
     """The voxels that a deposit fills: `OnGrid`, `OnPatch` or `OnRegion`."""
 

@@ -76,7 +76,7 @@ def _local_points(lattice: Grid, grid: Grid, q: Points, displacement: Points) ->
     return [list(point) for point in zip(*by_axis, strict=True)], Frame(origin, jnp.ones_like(origin[0]))
 
 
-def onto_planes(x: Lanes, reach: Number) -> Lanes:
+def onto_planes(x: Lanes, reach: Number | int) -> Lanes:
     """Move a coordinate onto a grid plane if a shift by `reach` voxels could round it there.
 
     Otherwise a vertex could fall on one side of a plane in one simplex and on the other side in its

@@ -23,7 +23,7 @@ from jcoldice.project.common.voxels import Voxels
 #: On several devices a cell has at most this many voxels a side, and the devices' windows are aligned with the cells.
 WINDOW_STEP = 8
 
-Tree = list[Int[Array, "*cells"]]
+Tree = list[Int[Array, "..."]]
 Tiers = Int[Array, " block"]
 
 

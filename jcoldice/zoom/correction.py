@@ -139,7 +139,7 @@ def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -
     counted, means = masses.weighted(share[(slice(1, -1),) * dim]), in_voxel_means if gravity.sharp else without_margin
     energies = [(mass * means(potential)).sum() for mass, potential in zip(counted, potentials, strict=True)]
     gain = Gain(_at_nodes(pull, sheet, level, slot), (energies[0] - energies[1]) / (2 * level.scale**2))
-    return gain, (masses.weighted(1)[0], counted[0])
+    return gain, (masses.weighted(1.0)[0], counted[0])
 
 
 def _at_nodes(pull: list[Array], sheet: Sheet, level: Level, slot: Count) -> Vectors:

@@ -25,7 +25,8 @@ from jcoldice.project.common.source import Frame, Simplices
 CHUNK, _WIDE_CHUNK, _MANY_CHUNKS = 1024, 2**24, 24
 _PADDING, _CUT, _UNCUT, _OUTSIDE, _REFUSED = np.arange(5, dtype=np.int32)
 #: A task is located by its simplex's place in the queue, and by how many of that simplex's tasks come before it.
-_Place = tuple[Int[Array, "*chunk"], Int[Array, "*chunk"]]
+_Place = tuple[Int[Array, ""], Int[Array, ""]]
+_Places = tuple[Int[Array, " chunk"], Int[Array, " chunk"]]
 
 
 def largest_bounding_box(grid: Grid) -> int:
@@ -190,7 +191,7 @@ def _fold_boxes(
     return jax.lax.while_loop(lambda state: unvmap_any(state[1][0] < queued), visit, start)[0]
 
 
-def _one_by_one(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Place]:
+def _one_by_one(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Places]:
     """Return the place that follows a chunk which begins at `first`, and the places of the chunk's tasks."""
 
     def count(place: _Place, _: None) -> tuple[_Place, _Place]:
@@ -201,7 +202,7 @@ def _one_by_one(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[
     return jax.lax.scan(count, first, length=size)
 
 
-def _all_at_once(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Place]:
+def _all_at_once(tasks: Int[Array, " queue"], first: _Place, size: int) -> tuple[_Place, _Places]:
     """Return what `_one_by_one` does, without a sequential loop.
 
     Counts are clipped to a chunk, so that no sum can overflow before it has passed the chunk's end.

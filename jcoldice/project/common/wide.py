@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from jcoldice.aliases import Lanes
 
 
-def two_sum(a: Lanes, b: Lanes) -> "Wide":
+def two_sum(a: Float[Array, "*#lanes"], b: Float[Array, "*#lanes"]) -> "Wide":
     """Return the rounded sum and its error (Knuth). Neither term may be a constant, which XLA would regroup."""
     total = a + b
     from_b = total - a
     return Wide(total, (a - (total - from_b)) + (b - from_b))
 
 
-def two_product(a: Lanes, b: Lanes) -> "Wide":
+def two_product(a: Float[Array, "*#lanes"], b: Float[Array, "*#lanes"]) -> "Wide":
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
     high, low = _ordered_sum(a_high * b_high, a_high * b_low + a_low * b_high)
     return Wide(high, low + a_low * b_low)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from jcoldice.aliases import Lanes
 from jcoldice.project.common.wide import Wide, two_sum
 
-Digits = Float[Array, "*batch digits lanes"]
+#: The leading axes and the number of digits differ from one integer to the next.
+Digits = Float[Array, "... _digits lanes"]
 
 
 def _format(dtype: DTypeLike) -> tuple[float, int]:

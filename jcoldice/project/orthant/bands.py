@@ -99,7 +99,9 @@ def _descent(slopes: Sequence[Whole]) -> Whole:
     return jnp.asarray(sum(jnp.minimum(slope, 0) for slope in slopes))
 
 
-def _place(bands: list[Band], top: Sequence[Whole], owner: Whole, node: Sequence[Whole]) -> tuple[list[Whole], Whole]:
+def _place(
+    bands: list[Band], top: Sequence[Int[Array, " block"]], owner: Whole, node: Sequence[Whole]
+) -> tuple[list[Whole], Whole]:
     """Return how far down each task moves to lie in its bands, and which voxels around it are outside them."""
     bands, top = jax.tree.map(lambda column: take(column, owner), (bands, top))
     t, shifts, dropped = [top[0] - node[0]], [], jnp.zeros_like(owner)

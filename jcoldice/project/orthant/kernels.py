@@ -12,7 +12,7 @@ from itertools import combinations
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Inexact
 
 from jcoldice.aliases import Lanes
 from jcoldice.project.common.pairs import Pair, packed, unpacked
@@ -57,7 +57,7 @@ def mixed_fluxes(simplex: Simplex, factors: Sequence[Lanes]) -> Pair:
     return _over(_Cut(simplex).section(), lambda facet: _mixed(facet, factors, _products))
 
 
-def _total(terms: Sequence[Lanes]) -> Lanes:
+def _total(terms: Sequence[Inexact[Array, "*lanes"]]) -> Inexact[Array, "*lanes"]:
     return sum(terms[1:], terms[0])
 
 
