@@ -41,7 +41,10 @@ def density(
     if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:
         return _in_window(source, grid, projection, subdivisions)
     parts = density_parts(source, grid, projection)
-    return parts.value if source.partition is None else _whole(parts, grid, source.devices)
+    if source.partition is None:
+        return parts.value
+    within_a_step = source.node_count.ndim == 0  # An observer or a force term sees one device's part.
+    return _whole(Each(source.devices.gather(parts.value)) if within_a_step else parts, grid, source.devices)
 
 
 @eqx.filter_jit
