@@ -19,8 +19,8 @@ plugins:
             show_bases: false
             filters:
               - "!^_"
-              - "!^(after|interval|require_expansion|in_voxels|for_sheet|rounded|wants_split)$"
-              - "!^(passes_after|redo|with_patches|shape_in|first_patches|time_after|span|changed|padded|over_copies|with_seam|grid_over|replaying|centres)$"
+              - "!^(after|interval|require_expansion|in_voxels|for_sheet|rounded|wants_split|edge_to_split|suits|status_of_replay)$"
+              - "!^(passes_after|redo|with_patches|shape_in|first_patches|time_after|span|changed|padded|over_copies|with_seam|grid_over)$"
             docstring_options: {warnings: false}
 nav:
   - Home: index.md
@@ -41,6 +41,7 @@ nav:
   - In Python:
       - python.md
       - gradients.md
+      - extending.md
       - analysis.md
   - Reference:
       - run-file.md

@@ -54,7 +54,7 @@ def test_the_search_for_serial_scatters_finds_one():
         pytest.param("cuda", {"projection": jc.Projection("franklin")}, lambda f: f, marks=pytest.mark.slow),
         pytest.param("cuda", {"scheme": "accurate"}, jax.grad, marks=pytest.mark.slow),
     ],
-    ids=["ledger", "tpu", "franklin", "gradient"],
+    ids=["compensated", "tpu", "franklin", "gradient"],
 )
 def test_an_export_has_few_conditionals_and_nothing_serial(platform, options, wrap):
     precision = options.get("precision", "float64")
@@ -95,7 +95,7 @@ def test_members_that_step_together_end_where_the_cpu_takes_each(dim, options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("projection", [jc.Projection("franklin"), jc.Projection(compensated=True)])
-def test_members_that_are_projected_together_keep_their_own_ledgers(projection):
+def test_members_that_are_projected_together_keep_their_own_sums(projection):
     def density(amplitudes, projection=None):
         return jc.density(jc.sine_waves(amplitudes, 4), 16, projection=projection)
 
