@@ -46,6 +46,8 @@ _compiling = {"optimised": False}
 def pytest_configure(config):
     """The tests are nearly all compilation, so they compile with less effort. Under `-m ""` none does."""
     collect_garbage_seldom()
+    # In pyproject.toml, this would import the package before its shapes could be checked.
+    config.addinivalue_line("filterwarnings", "error::jcoldice.AccuracyWarning")
     flags = ["--xla_cpu_use_fusion_emitters=true"] * ("xla_cpu_use_fusion_emitters" in _OPTIONS)
     if config.option.markexpr:
         flags = [f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items()]
