@@ -1,11 +1,15 @@
 """The exceptions and the warning that jcoldice raises, and the checks shared by its entry points."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
 import jax
 import numpy as np
+
+# The C0 controls but for the newline, DEL, the C1 controls, and the bidirectional embeddings, overrides and isolates.
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class InputError(ValueError):
@@ -22,6 +26,11 @@ class RunError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The run goes on, but a setting makes it less accurate or more costly than it need be."""
+
+
+def printable(text: str) -> str:
+    """The text with its control characters written as escapes, so that a terminal shows them and obeys none."""
+    return _CONTROLS.sub(lambda control: control[0].encode("unicode_escape").decode(), text)
 
 
 def is_concrete(value: Any) -> bool:
