@@ -22,7 +22,7 @@ from jcoldice.initial.particles import read_gadget
 from jcoldice.initial.spectra import eisenstein_hu
 from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.gadget_export import export_gadget
-from jcoldice.io.snapshot import Snapshot, read_snapshot, write_snapshot
+from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.io.vtk import export_vtk
 from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
@@ -50,6 +50,7 @@ from jcoldice.plot.figures import animate, plot_history, plot_sheet
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.options import Element, Refinement
+from jcoldice.run.snapshots import read_snapshot
 from jcoldice.zoom.options import Zoom
 
 __all__ = [

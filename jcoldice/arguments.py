@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jcoldice.aliases import as_float
 from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite, require_positive
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -130,15 +131,39 @@ def slip_in(name: str, value: Any) -> str | None:
     return f"{name} = {value} is unlikely: {hint}" if np.any((low <= np.abs(value)) & (np.abs(value) <= high)) else None
 
 
-def require_usual(name: str, value: Any) -> None:
-    """Refuse what a physical quantity cannot be, and warn of the usual slips of unit."""
+def nan_unless(valid: Callable[[Any], Any], value: Any) -> Any:
+    """Return the value. If it is traced, and so cannot be refused, put NaN where it is not valid.
+
+    A run that is given NaN ends with a status, so the checks of its input still hold under `jit` and `vmap`.
+    """
+    return value if is_concrete(value) else jnp.where(valid(value) & jnp.isfinite(value), value, jnp.nan)
+
+
+def positive(name: str, value: Any) -> Array:
+    """Return a parameter that must be above zero, as a float. It is refused if it is not, or NaN if it is traced."""
+    require_positive(name, value)
+    return nan_unless(lambda value: value > 0, as_float(value))
+
+
+#: These quantities have other limits than being above zero.
+_RANGES: dict[str, Callable[[Any], Any]] = {
+    "n_s": jnp.isfinite,
+    "omega_lambda": jnp.isfinite,
+    "redshift": lambda z: z > -1,
+    "sigma8": lambda sigma8: sigma8 >= 0,
+    "h": lambda h: (h > 0) & (h < 10),
+}
+
+
+def require_usual(name: str, value: Any) -> Any:
+    """Refuse what a physical quantity cannot be, and warn of the usual slips of unit.
+
+    The value is returned, with NaN in it as from `nan_unless`.
+    """
     if value is None or not is_concrete(value):
-        return
-    (
-        require_finite
-        if name in ("n_s", "omega_lambda", "redshift") or (name == "sigma8" and np.all(value == 0))
-        else require_positive
-    )(name, value)
+        return nan_unless(_RANGES.get(name, lambda value: value > 0), value)
+    signed = name in ("n_s", "omega_lambda", "redshift") or (name == "sigma8" and np.all(np.asarray(value) == 0))
+    (require_finite if signed else require_positive)(name, value)
     if name == "redshift" and value <= -1:
         raise InputError(f"redshift must be above -1, not {value}")
     if name == "h" and np.any(np.asarray(value) >= 10):
@@ -147,3 +172,4 @@ def require_usual(name: str, value: Any) -> None:
         )
     if message := slip_in(name, value):
         warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return value

@@ -4,6 +4,7 @@ Time is supercomoving, d(tau) = H0 dt / a^2 (equation F.1), and rates are in uni
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.aliases import Flag, Number, Scalar, as_float
 from jcoldice.arguments import public, require_usual
-from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
+from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite, require_positive
 
 PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
 
@@ -59,7 +60,7 @@ class Cosmology(eqx.Module):
         wa: Number = 0.0,
         omega_r: Number = 0.0,
     ) -> None:
-        require_usual("omega_m", omega_m)
+        omega_m = require_usual("omega_m", omega_m)
         require_usual("omega_lambda", omega_lambda)
         self.omega_m, self.w0, self.wa, self.omega_r = map(as_float, (omega_m, w0, wa, omega_r))
         self.omega_lambda = 1 - self.omega_m - self.omega_r if omega_lambda is None else as_float(omega_lambda)
@@ -67,6 +68,8 @@ class Cosmology(eqx.Module):
             require_finite(name, getattr(self, name))
         if is_concrete(self):
             _require_matter_era(jax.tree.map(np.asarray, self))
+        else:  # Traced numbers cannot be refused, but a run with NaN ends with a status.
+            self.omega_m = jnp.where(jnp.logical_or(*_lacks_matter_era(self)), jnp.nan, self.omega_m)
 
     @public
     def hubble(self, a: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
@@ -138,14 +141,63 @@ class Cosmology(eqx.Module):
         return a + 2 * self.omega_r / (3 * self.omega_m)
 
 
+class Universe(eqx.Module):
+    """What a sheet was made for: a cosmology, and where they are known the side of the box in Mpc/h and h.
+
+    These fix its supercomoving units (equations F.1 to F.4). `untouched` holds until the sheet has been in a run.
+    """
+
+    cosmology: Cosmology
+    box: Scalar | None
+    h: Scalar | None
+    untouched: Flag | np.bool_
+
+    def __init__(self, cosmology: Cosmology, box: Number | None = None, h: Number | None = None) -> None:
+        self.cosmology, self.untouched = cosmology, np.True_
+        self.box, self.h = (None if value is None else as_float(value) for value in (box, h))
+
+    @property
+    def fresh(self) -> bool:
+        """Whether the sheet is known not to have been in a run."""
+        return is_concrete(self.untouched) and bool(np.all(self.untouched))
+
+    def warn_if_not(self, cosmology: Cosmology | None, user: str, when_run: bool = False) -> None:
+        """Warn if the `user` of the sheet has another cosmology. Traced numbers are compared only `when_run`."""
+        own = [getattr(self.cosmology, name) for name in PARAMETERS]
+        if cosmology is None:
+            message = f"this sheet was made for an expanding universe, and {user} has no cosmology, so it takes the "
+            warnings.warn(message + "scale factor for t; give it the sheet's", AccuracyWarning, stacklevel=5)
+        elif is_concrete((own, other := [getattr(cosmology, name) for name in PARAMETERS])):
+            _warn_of_differences(user, own, other)
+        elif when_run and any(a is not b for a, b in zip(own, other, strict=True)):
+            jax.debug.callback(partial(_warn_of_differences, user), own, other)
+
+
+def _warn_of_differences(user: str, own: list, other: list) -> None:
+    differences = [
+        f"{name} = {np.asarray(a).round(6)}, not {np.asarray(b).round(6)}"
+        for name, a, b in zip(PARAMETERS, own, other, strict=True)
+        if np.any(abs(np.asarray(a) - np.asarray(b)) > 1e-5 + 1e-3 * abs(np.asarray(a)))
+    ]
+    if differences:
+        message = f"this sheet was made for another cosmology than that of {user}: {'; '.join(differences)}. "
+        warnings.warn(message + "Give both the same one", AccuracyWarning, stacklevel=6)
+
+
+def _lacks_matter_era(cosmology: Cosmology) -> tuple[Any, Any]:
+    """Say whether radiation, and whether dark energy, would keep matter from ever dominating."""
+    early = (cosmology.w0 + cosmology.wa >= 0) | (abs(cosmology._dark(1e-3)) > cosmology.omega_m)
+    return (cosmology.omega_r < 0) | (cosmology.omega_r > cosmology.omega_m / 20), early & (cosmology.omega_lambda != 0)
+
+
 def _require_matter_era(known: Cosmology) -> None:
-    if np.any(known.omega_r < 0) or np.any(known.omega_r > known.omega_m / 20):
+    radiation, dark_energy = _lacks_matter_era(known)
+    if np.any(radiation):
         raise InputError(
             f"omega_r = {known.omega_r} must be from 0 to a twentieth of omega_m, or matter would never dominate; "
             "in our universe it is about 9e-5"
         )
-    early = (known.w0 + known.wa >= 0) | (abs(known._dark(1e-3)) > known.omega_m)
-    if np.any(early & (known.omega_lambda != 0)):
+    if np.any(dark_energy):
         raise InputError(
             f"with w0 + wa = {known.w0 + known.wa} and omega_lambda = {known.omega_lambda}, dark energy dominates the "
             "early universe, where the growing mode needs matter to; make w0 + wa well below zero"
@@ -209,21 +261,31 @@ def runge_kutta(change: Callable[[Array, Any], Array], y: Array, as_loop: bool =
 
 @partial(jax.jit, static_argnames="order")
 def _growth(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> list[Float[Array, "*a"]]:
-    """The fields of `Growth`, then any modes of third order and their slopes, integrated over 28 e-folds of a."""
+    """The fields of `Growth`, then any modes of third order and their slopes, integrated over 28 e-folds of a.
+
+    The first mode is followed as its ratio to Meszaros's solution, and the change of that ratio. Terms in omega_r / a
+    then cancel exactly. Their derivative by omega_r is 1e12 at the start, and would otherwise swamp the result.
+    """
 
     def slope(modes: Array, to_go: Array) -> Array:
         # ln a is 28 to_go^3 short of its end, which shortens the steps as matter loses its hold.
-        return 84 * to_go**2 * growth_rates(cosmology, modes, a * jnp.exp(-28 * to_go**3))
+        now, (first, change) = a * jnp.exp(-28 * to_go**3), modes[:2]
+        share, dark = now / cosmology._early_growth(now), cosmology._dark(now)
+        w = cosmology.w0 + cosmology.wa * (1 - now)
+        slowing = share * (4 * cosmology._curvature * now + 3 * (1 - w) * dark) / (2 * cosmology._cubic(now))
+        own = jnp.stack([change, -slowing * first - (2 * share + cosmology._drag(now)) * change])
+        higher = growth_rates(cosmology, modes.at[1].add(share * first), now)[2:]
+        return 84 * to_go**2 * jnp.concatenate([own, higher])
 
     def advance(modes: Array, to_go: Array) -> tuple[Array, None]:
         return runge_kutta(lambda modes, share: slope(modes, to_go - share / steps) / steps, modes, as_loop=True), None
 
     steps, scale, early = 2048, cosmology._early_growth(a), early_modes(cosmology, a * math.exp(-28), order)
-    modes = jax.lax.scan(advance, early, jnp.arange(steps, 0, -1, a.dtype) / steps)[0]
+    modes = jax.lax.scan(advance, early.at[1].set(0), jnp.arange(steps, 0, -1, a.dtype) / steps)[0]
     return [
         scale * modes[0],
         scale**2 * modes[2],
-        modes[1] / modes[0],
+        modes[1] / modes[0] + a / scale,
         modes[3] / modes[2],
         *(scale**3 * x for x in modes[4:]),
     ]

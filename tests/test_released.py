@@ -66,3 +66,10 @@ def test_the_first_releases_snapshot_from_two_devices_is_cut_anew_on_two():
         assert first <= simplex_keys(piece).min() <= simplex_keys(piece).max() < stop
     expected = jc.read_snapshot(home("0.1.0") / "two_devices.h5").density
     np.testing.assert_allclose(jc.density(snapshot.state, expected.shape), expected, rtol=1e-12)
+
+
+def test_an_old_snapshot_has_no_record_of_its_universe_and_gives_back_its_solver():
+    snapshot = jc.read_snapshot(home("0.1.0") / "run" / "snapshot_000.h5")
+    state = jc.simulate(jc.simulate(snapshot.state, snapshot.solver, 0.03), snapshot.solver, 0.04)
+    assert snapshot.state.sheet.universe is None
+    np.testing.assert_allclose(jc.density(state, 16).ravel(), recorded("0.1.0", "run")[:256], rtol=1e-9)

@@ -16,6 +16,7 @@ from jcoldice.dynamics.loop import Options
 from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.soundness import warn_of_energy
 from jcoldice.dynamics.start import dynamics_of, runnable
 from jcoldice.dynamics.state import EXPLANATIONS, State, Status
 from jcoldice.errors import AccuracyWarning, InputError, RunError, is_concrete
@@ -86,7 +87,7 @@ def _evolve(
 ) -> tuple[Any, Any]:
     if save is not None and not (callable(save) and as_float(until).ndim == 1 and len(until)):
         raise InputError("save must be a function of the state, and until a list of the times at which to call it")
-    state, solver, until = runnable(start, solver, until, listed=save is not None)
+    state, solver, until = runnable(start, solver, until, listed=save is not None, calls_back=options.throw)
     counts = options.max_steps - 1, options.checkpoints, options.max_prunings
     if not all(isinstance(count, int) and 0 <= count < 2**31 - 2 for count in counts):
         raise InputError("max_steps must be a whole number from 1 to 2^31 - 2; checkpoints and max_prunings, from 0")
@@ -95,6 +96,8 @@ def _evolve(
     state, schedule, saved = _through_times(state, solver, until, replay, options, save)
     if options.throw:
         state = checked(state)
+        if is_concrete(state):
+            warn_of_energy(state, solver)
         # Under jit, the check raises only if its result is used, so the saved values are made to depend on it.
         saved = jax.tree.map(lambda x: jnp.where(state.status == Status.OK.value, x, jnp.zeros_like(x)), saved)
     return state if save is None else (state, saved), schedule

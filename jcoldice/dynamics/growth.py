@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jcoldice.aliases import Flag, Scalar
 from jcoldice.cosmology import Cosmology, early_modes, growth_rates, runge_kutta
@@ -31,6 +31,7 @@ class GrowthTable(eqx.Module):
     cosmology: Cosmology
     values: Float[Array, "entries 4"]
     rates: Float[Array, "entries 4"]
+    end: Scalar  # No later entry can be trusted, even if the expansion becomes mild again.
 
     @staticmethod
     @jax.jit
@@ -45,12 +46,14 @@ class GrowthTable(eqx.Module):
             return later, (modes, rates(modes, log_a))
 
         log_a = _entries(cosmology.omega_m.dtype)
-        return GrowthTable(cosmology, *jax.lax.scan(advance, early_modes(cosmology, jnp.exp(log_a[0]), 2), log_a)[1])
+        values, slopes = jax.lax.scan(advance, early_modes(cosmology, jnp.exp(log_a[0]), 2), log_a)[1]
+        end = jnp.where(_is_mild(cosmology, jnp.exp(log_a), 4), _LAST, log_a).min()
+        return GrowthTable(cosmology, values, slopes, jnp.exp(end))
 
     def covers(self, a: Scalar) -> Flag:
         """Say whether the table can be trusted at this scale factor."""
         early = (a < np.exp(_FIRST + 1).item()) & (self.cosmology.omega_r > 0)
-        return ~early & (a < np.exp(_LAST).item()) & _is_mild(self.cosmology, a, 4)
+        return ~early & (a < self.end) & _is_mild(self.cosmology, a, 4)
 
     def at(self, a: Float[Array, "*a"]) -> Modes:
         first, first_slope, second, second_slope = self._scaled(a)
@@ -76,7 +79,7 @@ class GrowthTable(eqx.Module):
         return jnp.moveaxis(low + t * (high - low) + t * (1 - t) * bend, -1, 0)
 
 
-def _is_mild(cosmology: Cosmology, a: Scalar, margin: float) -> Flag:
+def _is_mild(cosmology: Cosmology, a: Float[Array, "*a"], margin: float) -> Bool[Array, "*a"]:
     return (_MOST_MATTER * cosmology._cubic(a) > margin * cosmology.omega_m) & (
         margin * cosmology._drag(a) < _MOST_DRAG
     )

@@ -171,4 +171,7 @@ class BullFrog(Leapfrog):
         # A step that takes D to 3.2 times itself forgets the velocity, and cannot be undone.
         growth = jnp.minimum(jnp.minimum(limits.expansion, 1), limits.dynamical / (6 * contrast))
         last = jnp.minimum(now * (1 + growth), until)
+        # The paper's steps are not exact for the growth that the mean density drives, and must resolve it.
+        resolving = limits.dynamical / (4 * jnp.sqrt(1.5 * self.cosmology.omega_m * now))
+        dt = jnp.where(self.growth.covers(last), dt, jnp.minimum(dt, resolving))
         return jnp.where(dt < self.cosmology.interval(now, last), self._after(now, dt), last)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jcoldice.aliases import Number, Scalar, as_float, given_or
-from jcoldice.arguments import public
+from jcoldice.aliases import Number, Scalar, given_or
+from jcoldice.arguments import positive, public
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.schemes import SCHEMES, Parts
 from jcoldice.dynamics.time_step import TimeStep
@@ -20,7 +20,6 @@ from jcoldice.errors import (
     require_choice,
     require_complex128,
     require_float64,
-    require_positive,
 )
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.loops.closure import as_pytree
@@ -96,12 +95,11 @@ class Solver(eqx.Module):
     ) -> None:
         require_choice("scheme", scheme, SCHEMES)
         require_choice("precision", precision, ["float64", "float32"])
-        require_positive("gravitational_constant", gravitational_constant)
         if not isinstance(forces, list | tuple) or not all(map(callable, forces)):
             raise InputError(f"forces must be a list of functions of a sheet, not {forces!r}")
         self.grid = tuple(np.asarray(grid).tolist()) if np.ndim(grid) else grid  # type: ignore[arg-type]
         self.cosmology, self.scheme, self.precision = cosmology, scheme, precision
-        self.gravitational_constant = as_float(gravitational_constant)
+        self.gravitational_constant = positive("gravitational_constant", gravitational_constant)
         self.external = as_pytree(external, "external", "one position")
         self.observer = as_pytree(observer, "observer", "the sheets before and after a step")
         self.forces = tuple(as_pytree(force, "a force", "a sheet") for force in forces)

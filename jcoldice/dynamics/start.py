@@ -23,8 +23,15 @@ from jcoldice.refine.options import Automatic
 from jcoldice.refine.pruning import prunable
 
 
-def runnable(start: Sheet | State, solver: Solver, until: Any, listed: bool = False) -> tuple[State, Solver, Any]:
-    """Check the arguments of a run, and return them settled. If `listed`, `until` is a list of times."""
+def runnable(
+    start: Sheet | State, solver: Solver, until: Any, listed: bool = False, calls_back: bool = False
+) -> tuple[State, Solver, Any]:
+    """Check the arguments of a run, and return them settled.
+
+    If `listed`, `until` is a list of times. If the program `calls_back` to Python, traced numbers are checked there.
+    """
+    if (sheet := start if isinstance(start, Sheet) else start.sheet).universe is not None:
+        sheet.universe.warn_if_not(solver.cosmology, "the solver", when_run=calls_back and sheet.partition is None)
     state, until = solver.rounded((as_state(start), as_float(until)))
     require_finite("until", until)
     now = state.sheet.time
@@ -52,6 +59,12 @@ def settled(state: State, solver: Solver) -> tuple[State, Solver]:
     if patches and sheet.patches and sheet.patches.layout == patches.layout:
         patches = sheet.patches
     sheet = sheet.replace(centred=solver.projection.centred, patches=patches)
+    if sheet.universe is not None:
+        sheet = sheet.replace(universe=with_values(sheet.universe, untouched=jnp.bool_(False)))
+    limits = rule and (rule.threshold, rule.coarsen, rule.budget), solver.zoom and solver.zoom.contrast
+    if not is_concrete(numbers := jax.tree.leaves((solver.time_step, solver.gravitational_constant, limits))):
+        # A traced option that is out of its range has become NaN, which must stop the run even where it is not used.
+        sheet = sheet.replace(time=jnp.where(jnp.isnan(sum(numbers)), jnp.nan, sheet.time))
     state = state.replace(sheet=prunable(sheet, rule) if rule else sheet)
     if rule is not None and isinstance(rule.threshold, Automatic) and state.threshold is None:
         state = state.replace(threshold=_measured(_automatic_threshold, state.sheet, solver))

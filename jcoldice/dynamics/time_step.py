@@ -4,9 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, as_float
-from jcoldice.arguments import public
-from jcoldice.errors import require_positive
+from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar
+from jcoldice.arguments import positive, public
 from jcoldice.loops.blocks import Block, block_size, fold_blocks
 from jcoldice.mesh_arrays.sheet import Sheet
 
@@ -44,8 +43,7 @@ class TimeStep(eqx.Module):
         given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed, "longest": longest}
         for name, value in given.items():
             if not isinstance(value, LeftOut | None):
-                require_positive(name, value)
-                value = as_float(value)
+                value = positive(name, value)
             setattr(self, name, value)
 
 

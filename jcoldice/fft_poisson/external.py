@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jcoldice.aliases import Number, Scalar, as_float
-from jcoldice.arguments import public
-from jcoldice.errors import InputError, require_positive
+from jcoldice.aliases import Number, Scalar
+from jcoldice.arguments import positive, public
+from jcoldice.errors import InputError
 from jcoldice.loops.blockwise import IntoRows, blockwise
 
 Potential = Callable[[Float[Array, " dim"]], Scalar]
@@ -28,8 +28,7 @@ class ChaoticPotential(eqx.Module):
     @public
     def __init__(self, core_radius: Number = 0.2, flattening: Number = 0.9, chaos_radius: Number = 2.0) -> None:
         for name, value in [("core_radius", core_radius), ("flattening", flattening), ("chaos_radius", chaos_radius)]:
-            require_positive(name, value)
-            setattr(self, name, as_float(value))
+            setattr(self, name, positive(name, value))
 
     def __call__(self, position: Float[Array, " dim"]) -> Scalar:
         if position.shape != (2,):

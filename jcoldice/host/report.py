@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.soundness import warn_of_energy
 from jcoldice.dynamics.state import State
 from jcoldice.errors import AccuracyWarning
 from jcoldice.io.history import Row, time_name
@@ -24,7 +25,7 @@ class Report:
     def __init__(self, state: State, solver: Solver) -> None:
         self._solver, self._name = solver, time_name(solver.cosmology is not None)
         self._mass = math.inf if state.sheet.lattice.periodic else float(total_mass(state.sheet))
-        self._warned_of_patches = False
+        self._warned_of_patches = self._warned_of_energy = False
         self.count(state.sheet)
         watched = (
             not state.steps
@@ -65,6 +66,7 @@ class Report:
     def row(self, state: State, seconds: float) -> Row:
         """Describe the last step, as a row of history.csv."""
         name, now, self._first = self._name, float(state.sheet.time), None
+        self._warned_of_energy = self._warned_of_energy or warn_of_energy(state, self._solver)
         state, patches = jax.tree.map(np.asarray, (state.replace(sheet=None), state.sheet.patches))
         if patches is not None and patches.short and not self._warned_of_patches:
             self._warned_of_patches = True

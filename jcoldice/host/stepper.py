@@ -91,6 +91,7 @@ class Stepper:
         self._bounds = bounds = capacity.Bounds.of(sheet, solver, count, memory_gb)
         if not (consume and Footprint.of(solver, sheet) == Footprint.LEAN and count > capacity.LARGE):
             sheet = _copied(sheet)
+        sheet = sheet.replace(universe=_copied(sheet.universe))  # Its arrays are those of the caller's cosmology.
         if solver.refinement is not None and not state.started and sheet.capacity == least:
             room = min(capacity.starting_capacity(count) // self.devices.size, bounds.largest, bounds.ceiling)
             sheet = capacity.moved_into(sheet, max(least, room))

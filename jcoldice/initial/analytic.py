@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, Vectors, as_float
-from jcoldice.arguments import public, require_usual
-from jcoldice.cosmology import Cosmology
+from jcoldice.arguments import positive, public, require_usual
+from jcoldice.cosmology import Cosmology, Universe
 from jcoldice.errors import (
     InputError,
     counts_per_axis,
@@ -47,9 +47,9 @@ def sine_waves(
     sheet = flat_sheet(Grid(counts_per_axis("cells", cells, len(amplitudes))), group_of(devices))
     a = rate = as_float(0 if cosmology is None else a_start)
     if cosmology is not None:
-        require_usual("a_start", a_start)
+        a = as_float(require_usual("a_start", a_start))
         rate = _supercomoving(cosmology.growth(a).first_rate, cosmology, a)
-    return _waves(sheet, amplitudes, rate, a)
+    return _waves(sheet, amplitudes, rate, a).replace(universe=cosmology and Universe(cosmology))
 
 
 @jax.jit
@@ -84,10 +84,10 @@ def patch(
     centre, velocity = _vector("centre", centre), _vector("velocity", velocity)
     if velocity.shape != centre.shape:
         raise InputError(f"centre has {len(centre)} numbers and velocity {len(velocity)}; give both 2, or both 3")
-    require_positive("mass", mass)
+    mass = positive("mass", mass)
     require_positive("size", sides := per_axis("size", size, len(centre)))
     lattice = Grid(counts_per_axis("cells", cells, len(centre)), sides, [-s / 2 for s in sides], False)
-    return _moving(flat_sheet(lattice, group_of(devices)), centre, velocity, as_float(mass))
+    return _moving(flat_sheet(lattice, group_of(devices)), centre, velocity, mass)
 
 
 @on_each_device
@@ -126,9 +126,7 @@ def sheet_from_function(
         return pair[0] - q, pair[1]
 
     require_finite("time", time)
-    if not callable(density):
-        require_positive("density", density)
-    functions: list[Any] = [phase_space, density if callable(density) else as_float(density)]
+    functions: list[Any] = [phase_space, density if callable(density) else positive("density", density)]
     if sheet.partition is not None:
         # The arrays that the functions close over must reach the devices as arguments, so that their derivatives are
         # summed over the devices.

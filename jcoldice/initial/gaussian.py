@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, as_float
 from jcoldice.arguments import native, public, require_usual
-from jcoldice.cosmology import Cosmology, third_order
+from jcoldice.cosmology import Cosmology, Universe, third_order
 from jcoldice.errors import (
     AccuracyWarning,
     InputError,
@@ -74,7 +74,7 @@ def gaussian_sheet(
         raise InputError(f"the noise must be a square or a cube, not of shape {shape}")
     if order not in (1, 2, 3):
         raise InputError(f"order must be 1, 2 or 3, not {order!r}")
-    require_usual("a_start", a_start)
+    a_start = require_usual("a_start", a_start)
     require_usual("box", box := per_axis("box", box, 1)[0])
     sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), group)
     if shape[0] < (n := 2 * sheet.lattice.shape[0]):
@@ -87,14 +87,18 @@ def gaussian_sheet(
     if not (fixed or isinstance(noise, Each)) and is_concrete(noise):
         warn_unless_unit_variance(noise)
     power = power_in_box(spectrum, box, n // 2, sheet.dim)
-    rms = jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power) / box**sheet.dim))
+    # The square root has no finite derivative where the variance has underflowed.
+    variance = power / box**sheet.dim
+    vanishes = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny)
+    rms = jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, variance)))
     amplitudes = jnp.pad(rms, 1) * ((-gain if paired else gain) / today)
     modes = jnp.stack([growth.first, growth.second])
     slopes = modes * jnp.stack([growth.first_rate, growth.second_rate])
     if order == 3:
         modes, slopes = (jnp.concatenate(both) for both in zip((modes, slopes), third_order(cosmology, a), strict=True))
     speeds = slopes * a**2 * cosmology.hubble(a)
-    return _displaced(sheet, _on_devices(noise, group), amplitudes, modes, speeds, a, int(order), bool(fixed))
+    sheet = _displaced(sheet, _on_devices(noise, group), amplitudes, modes, speeds, a, int(order), bool(fixed))
+    return sheet.replace(universe=Universe(cosmology, box, spectrum.h if isinstance(spectrum, Spectrum) else None))
 
 
 def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:

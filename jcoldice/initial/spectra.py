@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, as_float, given_or
-from jcoldice.arguments import native, public, require_usual
+from jcoldice.arguments import nan_unless, native, public, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete
 from jcoldice.initial.eisenstein_hu import transfer
@@ -37,6 +37,7 @@ class Spectrum(Replaceable):
     assumed: tuple[str, ...] = eqx.field(static=True, default=())
     # The gain multiplies the field. It is kept apart from the amplitude, so that it has a derivative at zero.
     gain: Scalar | None = None
+    h: Scalar | None = None  # A sheet records this, if the spectrum knows it.
 
     def __call__(self, k: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
         k = jnp.asarray(native(k), self.amplitude.dtype)
@@ -58,7 +59,7 @@ class Spectrum(Replaceable):
         return jnp.sqrt(jnp.trapezoid(self(k) * (k**3 * window**2 / (2 * np.pi**2)), dx=(high - low) / 8192))
 
     def normalised(self, sigma8: Number) -> "Spectrum":
-        require_usual("sigma8", sigma8)
+        sigma8 = require_usual("sigma8", sigma8)
         self.require_range(*_SIGMA8_NEEDS, "sigma8")
         return self.replace(gain=sigma8 / self.replace(gain=None).sigma8())
 
@@ -113,18 +114,19 @@ def eisenstein_hu(
     """
     if A_s is not None and not isinstance(sigma8, LeftOut):
         raise InputError("sigma8 and A_s both set the amplitude; give one")
-    for name, value in ("h", h), ("omega_b", omega_b), ("n_s", n_s):
-        require_usual(name, value)
+    h, omega_b, n_s = require_usual("h", h), require_usual("omega_b", omega_b), require_usual("n_s", n_s)
     if is_concrete((omega_b, cosmology)) and float(omega_b) >= float(cosmology.omega_m):
         raise InputError(
             f"omega_b = {omega_b:g} must be less than omega_m = {float(cosmology.omega_m):g}, which includes it; "
             "both are shares of the critical density, not percentages"
         )
+    if not is_concrete((omega_b, cosmology)):
+        omega_b = jnp.where(omega_b < cosmology.omega_m, omega_b, jnp.nan)
     shape = _EisensteinHu(cosmology.omega_m, as_float(omega_b), as_float(h), as_float(n_s))
-    spectrum = Spectrum(shape, as_float(1), cutoff_length(cosmology, h, wdm_mass_kev))
+    spectrum = Spectrum(shape, as_float(1), cutoff_length(cosmology, h, wdm_mass_kev), h=shape.h)
     if A_s is None:
         return spectrum.normalised(given_or(sigma8, 0.811))
-    require_usual("A_s", A_s)
+    A_s = require_usual("A_s", A_s)
     # This is the contrast of a long wave, for each unit of primordial curvature and of k^2.
     contrast = 0.4 * _HUBBLE_LENGTH**2 * cosmology.growth(1.0).first / cosmology.omega_m
     return spectrum.replace(amplitude=2 * np.pi**2 * A_s * (shape.h / PIVOT) ** (shape.n_s - 1) * contrast**2)
@@ -150,7 +152,7 @@ def array_spectrum(pair: Any) -> Spectrum:
         raise InputError("the k of a spectrum must be finite, above zero and all different")
     if is_concrete(power) and not (np.isfinite(power).all() and (np.asarray(power) >= 0).all()):
         raise InputError("the P of a spectrum must be finite and not negative; give P itself, not its logarithm")
-    log_power = jnp.log(jnp.maximum(power, jnp.finfo(power.dtype).tiny ** 0.5))
+    log_power = jnp.log(jnp.maximum(nan_unless(lambda power: power >= 0, power), jnp.finfo(power.dtype).tiny ** 0.5))
     return Spectrum(Interpolated(jnp.log(k), log_power), as_float(1), k_range=(float(k[0]), float(k[-1])))
 
 
@@ -158,5 +160,5 @@ def cutoff_length(cosmology: Cosmology, h: Number, mass: Number | None) -> Scala
     """The length alpha in Mpc/h of equation A9 of Bode et al. The transfer function gains (1 + (alpha k)^2)^-5."""
     if mass is None:
         return None
-    require_usual("wdm_mass_kev", mass)
+    mass = require_usual("wdm_mass_kev", mass)
     return 0.05 * (cosmology.omega_m / 0.4) ** 0.15 * (h / 0.65) ** 1.3 * as_float(mass) ** -1.15

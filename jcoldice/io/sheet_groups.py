@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jcoldice.aliases import with_values
+from jcoldice.cosmology import PARAMETERS, Cosmology, Universe
 from jcoldice.io.files import is_stored
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
@@ -56,6 +58,10 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
     if file is not None:
         file["simplices"].attrs.update(capacity=sheet.capacity * devices.size, centred=sheet.centred)
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
+        if (universe := pieces[0].universe) is not None:
+            numbers = {name: getattr(universe.cosmology, name) for name in PARAMETERS} | vars(universe)
+            numbers = {name: value for name, value in numbers.items() if eqx.is_array(value)}
+            file.create_group("universe").attrs.update(numbers)
         if (patches := pieces[0].patches) is not None:
             write_rows(group := file.create_group("patches"), {"centre": patches.centre, "strength": patches.strength})
             group.attrs.update(shape=patches.shape, short=patches.short)
@@ -199,8 +205,16 @@ def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, who
         "simplex_count": 0,
         "centred": bool(file["simplices"].attrs.get("centred", False)),
         "patches": _read_patches(file["patches"]) if "patches" in file else None,
+        "universe": _read_universe(file["universe"]) if "universe" in file else None,
     }
     return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
+
+
+def _read_universe(group: h5py.Group) -> Universe:
+    """The numbers keep the precision in which they were stored."""
+    numbers = {name: np.asarray(value) for name, value in group.attrs.items()}
+    cosmology = with_values(Cosmology(), **{name: numbers[name] for name in PARAMETERS})
+    return with_values(Universe(cosmology), box=numbers.get("box"), h=numbers.get("h"), untouched=numbers["untouched"])
 
 
 def _read_patches(group: h5py.Group) -> Patches:

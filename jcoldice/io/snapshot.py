@@ -1,6 +1,7 @@
 """Snapshots in HDF5: all that a run needs in order to go on. docs/snapshots.md gives the format."""
 
 import json
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jcoldice.arguments import public
+from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
 from jcoldice.io.files import is_stored, open_input, written_atomically
@@ -29,6 +31,7 @@ from jcoldice.io.sheet_groups import (
     write_rows,
     write_sheet,
 )
+from jcoldice.io.solvers import solver_as_text, solver_from_text
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import slab_margin
@@ -53,6 +56,8 @@ class Snapshot:
         units: What each quantity is measured in.
         history: The rows of history.csv so far.
         linear_power: Linear theory's spectrum at this time, as rows of k in h/Mpc and P in (Mpc/h)^dim.
+        solver: The solver of the run, with which it can go on. A snapshot from a run file always has it. From Python,
+            it is stored if it is given here, unless it holds functions of your own.
     """
 
     state: State
@@ -63,6 +68,7 @@ class Snapshot:
     units: dict[str, Any] = field(default_factory=dict)
     history: list[Row] = field(default_factory=list)
     linear_power: Float[np.ndarray, "rows 2"] | None = None
+    solver: Solver | None = None
 
 
 @public
@@ -91,6 +97,10 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     file.attrs.update(format_version=FORMAT_VERSION, written_by=f"jcoldice {version('jcoldice')}")
     file.attrs[time_name(snapshot.expanding)] = float(state.sheet.time)
     file.attrs.update(settings=json.dumps(snapshot.settings), units=json.dumps(snapshot.units))
+    if snapshot.solver is not None and (text := solver_as_text(snapshot.solver)) is not None:
+        file.attrs["solver"] = text
+    elif snapshot.solver is not None:
+        warnings.warn("the snapshot is written without its solver, which holds functions of your own", stacklevel=4)
     file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
     if state.threshold is not None:
         file["state"].attrs["threshold"] = np.asarray(state.threshold)
@@ -137,13 +147,8 @@ def open_snapshot(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path}: this snapshot is cut off or damaged ({error}); use an earlier one") from None
 
 
-@public
 def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapshot:
-    """Open a snapshot or a checkpoint, of this release or any earlier one, however many devices wrote it.
-
-    Args:
-        devices: As in `distribute`. On several, each reads only its part of the sheet, and `density` is None.
-    """
+    """Read what the file holds. The public function of this name adds the solver that its settings stand for."""
     group = group_of(devices)
     snapshot, pieces = group.together(lambda: _read_own(Path(path), group))
     with open_snapshot(Path(path)) as file:
@@ -177,6 +182,7 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
             units=json.loads(file.attrs["units"]),
             history=[dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)],
             linear_power=read_rows(file["linear_power"]) if "linear_power" in file else None,
+            solver=solver_from_text(file.attrs["solver"]) if "solver" in file.attrs else None,
         ), read_pieces(file, float(file.attrs[time_name(expanding)]), devices)
 
 

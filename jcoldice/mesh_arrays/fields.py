@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jcoldice.arguments import public
-from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
+from jcoldice.arguments import positive, public
+from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.compaction import compacted
 from jcoldice.mesh_arrays.integrals import total_mass
@@ -76,12 +76,17 @@ def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) 
         parts.append(
             sheet.replace(
                 simplices=sheet.simplices + first_node,
-                weights=weights if masses is None else weights * (masses[index] / total_mass(sheet)),
+                weights=weights
+                if masses is None
+                else weights * (positive("masses", masses[index]) / total_mass(sheet)).astype(weights.dtype),
                 reference=sheet.reference or at_rest,
                 node_fields=sheet.node_fields | {SHEET: labels},
             )
         )
         first_node, first_label = first_node + len(sheet.q), labels.max() + 1
+    for sheet in sheets[1:]:
+        if sheets[0].universe is not None and sheet.universe is not None:
+            sheet.universe.warn_if_not(sheets[0].universe.cosmology, "the first sheet")
     whole, kept = appended(*parts), jnp.concatenate([sheet.simplex_mask for sheet in sheets])
     capacity = whole.room.capacity_for(len(whole.q), whole.capacity)
     return compacted(whole, kept, whole.room.nodes(capacity), capacity)
@@ -100,10 +105,8 @@ def appended(*parts: Sheet) -> Sheet:
 def _require_alike(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None) -> None:
     if isinstance(sheets, Sheet) or not sheets or not all(isinstance(sheet, Sheet) for sheet in sheets):
         raise InputError("combine takes a list of sheets")
-    if masses is not None:
-        if len(masses) != len(sheets):
-            raise InputError(f"there are {len(sheets)} sheets and {len(masses)} masses; give one for each")
-        require_positive("masses", masses)
+    if masses is not None and len(masses) != len(sheets):
+        raise InputError(f"there are {len(sheets)} sheets and {len(masses)} masses; give one for each")
     if any(sheet.partition is not None for sheet in sheets):
         raise InputError("combine takes sheets on one device; distribute the result instead")
     kinds: dict[str, list] = {

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Scalar
+from jcoldice.arguments import nan_unless
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.mesh_arrays.elements import nodes_of, quadrature, shape_functions
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
@@ -144,6 +145,7 @@ def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Scalar]
     require_finite("density(q)", values)
     if is_concrete(values) and (values.min() < 0 or values.max() == 0):
         raise InputError("density(q) must be nowhere negative, and somewhere positive")
+    values = nan_unless(lambda values: values >= 0, values)
     points, weights = quadrature(sheet.dim)
     at_nodes = values[sheet.simplices]
     at_vertices = at_nodes[:, : sheet.dim + 1]

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jcoldice.aliases import Points, Scalar
+from jcoldice.cosmology import Universe
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
 from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.elements import EDGES
@@ -70,6 +71,8 @@ class Sheet(Replaceable, Divided):
         centred: Whether measurements allow for the curvature of the elements; see `Projection`. A run sets this.
         patches: The nested patches of a `Zoom` in the last step, with their `centre` and `strength` by level and slot,
             and whether they have ever been `short`.
+        universe: What it was made for: a `cosmology`, and where known the `box` in Mpc/h and `h`. It is None for a
+            sheet that was made by hand or without expansion, or read from a snapshot of release 0.2.0 or earlier.
     """
 
     q: Float[Array, "nodes dim"]
@@ -90,8 +93,9 @@ class Sheet(Replaceable, Divided):
     particle_count: Int[Array, ""] | None = None
     centred: bool = eqx.field(static=True, default=False)
     patches: Patches | None = None
+    universe: Universe | None = None
 
-    common: ClassVar[tuple[str, ...]] = ("time", "patches")
+    common: ClassVar[tuple[str, ...]] = ("time", "patches", "universe")
 
     @property
     def devices(self) -> DeviceGroup:

@@ -24,7 +24,7 @@ from jcoldice.project.projector import Projected, project
 from jcoldice.project.sheet import simplices_of, vertex_weights
 from jcoldice.project.simplices import source_of
 
-Result = TypeVar("Result", covariant=True)
+Collected = TypeVar("Collected", covariant=True)
 
 
 class Weights(NamedTuple):
@@ -91,20 +91,20 @@ class Contents(NamedTuple):
 
 
 @runtime_checkable
-class Target(Protocol[Result]):
+class Target(Protocol[Collected]):
     """The voxels that a deposit fills: `OnGrid`, `OnPatch` or `OnRegion`."""
 
-    def collect(self, contents: Contents) -> Result: ...
+    def collect(self, contents: Contents) -> Collected: ...
 
 
 def deposit(
     sheet: Sheet,
-    target: Target[Result],
+    target: Target[Collected],
     options: Projection | None = None,
     *,
     flat: Flat | None = None,
     weights: Callable[[Child], Weights] | None = None,
-) -> Result:
+) -> Collected:
     """Put the sheet's mass, or any number of weights at once, into the voxels of the target.
 
     Args:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jcoldice.aliases import LEFT_OUT, Flag, LeftOut, Number, Rows, Scalar, Vectors, as_float, with_values
-from jcoldice.arguments import public
-from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice, require_positive
+from jcoldice.aliases import LEFT_OUT, Flag, LeftOut, Number, Rows, Scalar, Vectors, with_values
+from jcoldice.arguments import nan_unless, positive, public
+from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_choice
 from jcoldice.loops.blocks import take
 from jcoldice.loops.closure import Closure, as_pytree
 from jcoldice.mesh_arrays.elements import EDGES
@@ -102,8 +102,7 @@ class Refinement(eqx.Module):
             threshold = PAPERS_THRESHOLD
         for name, number in ("threshold", threshold), ("coarsen", coarsen), ("budget", budget):
             if not isinstance(number, str | LeftOut | None):
-                require_positive(name, number)
-                number = as_float(number)
+                number = positive(name, number)
             setattr(self, name, Automatic(number) if isinstance(number, str) else number)
         if not callable(edge):
             require_choice("edge", edge, ["invariant", "longest"])
@@ -116,6 +115,7 @@ class Refinement(eqx.Module):
             raise InputError(f"max_level must be a whole number from 0 to 1000, not {max_level!r}")
         if release and budget is None and max_level is None:
             raise InputError("release needs a limit for simplices to pass; give max_level or a budget")
+        self.coarsen = nan_unless(lambda share: share < 1, self.coarsen)
         self.max_level = None if max_level is None else jnp.int32(max_level)
         self.coarsen_every = counts_per_axis("coarsen_every", coarsen_every, 1)[0]
         self.particles = None if particles is None else counts_per_axis("particles", particles, 1)[0]

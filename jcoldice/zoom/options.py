@@ -10,9 +10,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import Number, Scalar, as_float
-from jcoldice.arguments import public
-from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite, require_positive
+from jcoldice.aliases import Number, Scalar
+from jcoldice.arguments import positive, public
+from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Patches
 
@@ -55,8 +55,12 @@ class Zoom(eqx.Module):
         for name, value, least, most in ("levels", levels, 0, MOST_LEVELS), ("patches", patches, 1, MOST_PATCHES):
             if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
                 raise InputError(f"a zoom's {name} must be a whole number from {least} to {most}, not {value!r}")
-        require_positive("contrast", contrast)
-        self.levels, self.patches, self.contrast, self.held = int(levels), int(patches), as_float(contrast), False
+        self.levels, self.patches, self.contrast, self.held = (
+            int(levels),
+            int(patches),
+            positive("contrast", contrast),
+            False,
+        )
         self.centre = None if centre is None else jnp.asarray(centre, jnp.result_type(float))
         self.grid = None if grid is None else counts_per_axis("a zoom's grid", grid, np.size(grid))
         if self.centre is not None:

@@ -1,0 +1,40 @@
+"""A solver as the JSON text that a snapshot stores: each option class is an object with its constructor's arguments."""
+
+import json
+from dataclasses import fields
+from typing import Any
+
+import equinox as eqx
+
+from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.time_step import TimeStep
+from jcoldice.fft_poisson.external import ChaoticPotential
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.project.options import Projection
+from jcoldice.refine.options import Refinement
+from jcoldice.zoom.options import Zoom
+
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind for kind in (Solver, Cosmology, TimeStep, ChaoticPotential, Grid, Projection, Refinement, Zoom)
+}
+
+
+def solver_as_text(solver: Solver) -> str | None:
+    """Return the text, or None if the solver holds a function of the user's, which a file cannot."""
+
+    def plain(value: Any) -> Any:
+        if eqx.is_array(value):
+            return value.tolist()
+        if type(value) not in _CLASSES.values():
+            raise TypeError
+        return {"class": type(value).__name__} | {f.name: getattr(value, f.name) for f in fields(value) if f.init}
+
+    try:
+        return json.dumps(solver, default=plain)
+    except TypeError:
+        return None
+
+
+def solver_from_text(text: str) -> Solver:
+    return json.loads(text, object_hook=lambda given: _CLASSES[given.pop("class")](**given))
