@@ -10,6 +10,7 @@ import numpy as np
 from typer.testing import CliRunner
 
 from jcoldice.cli.app import app
+from jcoldice.cli.process import HANDLED_SIGNALS
 
 RUN_FILE = """\
 [cosmology]
@@ -36,7 +37,7 @@ WITH_BUDGET = RUN_FILE.replace("5e-5", "5e-5\nbudget = 300\ncoarsen = 0.25")
 
 def jcoldice(*arguments):
     """Run the command in this process."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
+    handlers = {number: signal.getsignal(number) for number in HANDLED_SIGNALS}
     try:
         return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     finally:

@@ -3,7 +3,6 @@
 import json
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
@@ -16,13 +15,15 @@ from jcoldice.cli.launch import idle_cores, require_one_process, start_backend, 
 from jcoldice.cli.pool import run_pool
 from jcoldice.cli.process import Signals, configure, plain_messages
 from jcoldice.cli.progress import RunProgress
-from jcoldice.errors import AccuracyWarning, InputError, require_choice
+from jcoldice.cli.streams import complain, lasting_streams, say
+from jcoldice.errors import AccuracyWarning, InputError, printable, require_choice
 from jcoldice.io.files import written_atomically
 from jcoldice.parallel.devices import ALONE
 from jcoldice.plot.figures import KINDS
 from jcoldice.run import crosscheck, results
 from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
+from jcoldice.run.histories import largest_energy_error
 from jcoldice.run.job import run_job
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.starts import STARTS
@@ -34,7 +35,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file, or ColDICE's .ini file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
-Results = Annotated[Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the output folder of a run.")]
+Results = Annotated[Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the folder of a run or a sweep.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
 Overrides = Annotated[
@@ -70,7 +71,7 @@ def init(
             raise InputError(f"{out}: exists already, or its folder does not; name another file with --out")
         with written_atomically(out) as file:
             file.write((files("jcoldice.run.starts") / f"{kind}.toml").read_bytes())
-    print(f"wrote {out}; {'name your particle file in it, and ' * (kind == 'gadget')}run it with: jcoldice run {out}")
+    say(f"wrote {out}; {'name your particle file in it, and ' * (kind == 'gadget')}run it with: jcoldice run {out}")
 
 
 @app.command()
@@ -92,18 +93,19 @@ def run(
 ) -> None:
     """Run a simulation, and write snapshots, pictures and history.csv."""
     signals, folder = Signals(), _folder(run_file, out)
-    with plain_messages():
-        cores = idle_cores() if devices is None else ALONE
-        group = start_devices(devices)
-    with plain_messages(group), RunProgress(silent=not group.leads) as progress:
-        _require_not_both(resume, overwrite)
-        content = group.together(lambda: read_run_file(run_file, overrides or []))
-        with jax.enable_x64(given_settings(content).precision == "float64"):
-            finished = run_job(
-                content, folder, progress, signals.requests, group, cores=cores, resume=resume, overwrite=overwrite
-            )
-    if group.leads:
-        _conclude(finished, signals.stopped_by, folder.path)
+    with lasting_streams(signals.ask_for_checkpoint):
+        with plain_messages():
+            cores = idle_cores() if devices is None else ALONE
+            group = start_devices(devices)
+        with plain_messages(group), RunProgress(silent=not group.leads) as progress:
+            _require_not_both(resume, overwrite)
+            content = group.together(lambda: read_run_file(run_file, overrides or []))
+            with jax.enable_x64(given_settings(content).precision == "float64"):
+                finished = run_job(
+                    content, folder, progress, signals.requests, group, cores=cores, resume=resume, overwrite=overwrite
+                )
+        if group.leads:
+            _conclude(finished, signals.stopped_by, folder, folder.path)
 
 
 @app.command()
@@ -115,25 +117,26 @@ def sweep(
     resume: Resume = False,
 ) -> None:
     """Run every combination of the values that a run file lists, and write one table of results."""
-    folder, say = _folder(run_file, out), partial(print, flush=True)
+    folder = _folder(run_file, out)
     # The batch on an accelerator has no checkpoints, so a signal ends it at once.
     signals = Signals() if start_backend() == "cpu" else None
-    with plain_messages():
-        require_one_process("a sweep")
-        _require_not_both(resume, overwrite)
-        content = read_run_file(run_file, overrides or [])
-        if not (resume or overwrite):
-            folder.require_no_run()
-        with jax.enable_x64(content.content.get("precision") != "float32"):
-            planned = plan_sweep(content, folder)
-            for slip in planned.slips:
-                warnings.warn(slip, AccuracyWarning, stacklevel=1)
-            for note in planned.notes:
-                say(f"note: {note}")
-            if signals is None:
-                run_batch(planned, say, resume=resume)
-            finished = signals is None or run_pool(planned, signals.requests, say, resume=resume)
-    _conclude(finished, signals.stopped_by if signals else None, folder.sweep_table)
+    with lasting_streams(signals.ask_for_checkpoint if signals else lambda: None):
+        with plain_messages():
+            require_one_process("a sweep")
+            _require_not_both(resume, overwrite)
+            content = read_run_file(run_file, overrides or [])
+            if not (resume or overwrite):
+                folder.require_no_run()
+            with jax.enable_x64(content.content.get("precision") != "float32"):
+                planned = plan_sweep(content, folder)
+                for slip in planned.slips:
+                    warnings.warn(slip, AccuracyWarning, stacklevel=1)
+                for note in planned.notes:
+                    say(f"note: {note}")
+                if signals is None:
+                    run_batch(planned, say, resume=resume)
+                finished = signals is None or run_pool(planned, signals.requests, say, resume=resume)
+        _conclude(finished, signals.stopped_by if signals else None, folder, folder.sweep_table)
 
 
 def _require_not_both(resume: bool, overwrite: bool) -> None:
@@ -141,12 +144,22 @@ def _require_not_both(resume: bool, overwrite: bool) -> None:
         raise InputError("--resume keeps the run in the folder and --overwrite replaces it; give one of them")
 
 
-def _conclude(finished: bool, stopped_by: int | None, where: Path) -> None:
+def _conclude(finished: bool, stopped_by: int | None, folder: Folder, results: Path) -> None:
     """Say how a run or a sweep ended. One that a signal stopped exits with 128 plus the signal's number."""
-    if finished:
-        print(f"finished; the results are in {where}")
+    error = largest_energy_error(folder)
+    accuracy = "" if error is None else f"; largest energy error {error:.1e}"
+    if finished and (lacking := [str(path.relative_to(folder.path)) for path in folder.lacking()]):
+        names = ", ".join(lacking[:8]) + f" and {len(lacking) - 8} more" * (len(lacking) > 8)
+        complain(
+            f"warning: {folder.path}: a resume goes on from the newest snapshot, so it has not made {names} again; "
+            "to have that done, move the later snapshots elsewhere and use --resume"
+        )
+        say(f"reached the last output, but with {names} missing or damaged{accuracy}; the rest is in {results}")
         return
-    print(f"stopped {'by a signal' if stopped_by else 'before max_seconds'}; continue with --resume")
+    if finished:
+        say(f"finished{accuracy}; the results are in {results}")
+        return
+    say(f"stopped {'by a signal' if stopped_by else 'before max_seconds'}{accuracy}; continue with --resume")
     raise typer.Exit(128 + stopped_by if stopped_by else 0)
 
 
@@ -168,7 +181,8 @@ def plot(
         except ValueError:
             raise InputError(f"--centre takes numbers between commas, such as 0.5,0.25, not {centre!r}") from None
         options = {"zoom": zoom, "centre": middle, "depth": depth, "pixels": pixels, "subdivisions": subdivisions}
-        print(f"wrote {results.plot(source, kind, out, options)}")
+        for path in results.plot(source, kind, out, options):
+            say(f"wrote {path}")
 
 
 @app.command()
@@ -183,7 +197,7 @@ def export(
     """Write a snapshot, or all of a run's, as quadratic cells, as particles, or as a table of its spectrum."""
     with plain_messages():
         for path in results.export(source, format, out, particles, seed=seed, box=box):
-            print(f"wrote {path}", flush=True)
+            say(f"wrote {path}")
 
 
 @app.command()
@@ -216,7 +230,7 @@ def _folder(run_file: Path, out: Path | None) -> Folder:
 @app.command()
 def info(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A run file, snapshot, spectrum table or particle file.")
+        Path, typer.Argument(metavar="FILE", help="A run file, snapshot, table, particle file or output folder.")
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     overrides: Overrides = None,
@@ -229,7 +243,7 @@ def info(
     with plain_messages():
         if as_toml:
             given_settings(content := read_run_file(file, overrides or []))
-            print(content.as_toml(), end="")
+            print(printable(content.as_toml()), end="")
             return
         facts = describe(file, overrides or [], format, column, k_unit)
     if as_json:
@@ -238,13 +252,13 @@ def info(
     lines = list(_flattened(facts))
     width = max(len(key) for key, _ in lines)
     for key, value in lines:
-        print(f"{key:{width}}  {value:{'.7g' if isinstance(value, float) else ''}} {UNITS.get(key, '')}".rstrip())
+        say(f"{key:{width}}  {value:{'.7g' if isinstance(value, float) else ''}} {UNITS.get(key, '')}".rstrip())
 
 
 def _flattened(facts: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in facts.items():
         if isinstance(value, dict):
-            yield from _flattened(value, "" if key == "settings" else f"{prefix}{key}.")
+            yield from _flattened(value, "" if key in ("settings", "members") else f"{prefix}{key}.")
         elif key == "assumed":
             yield from ((key, note) for note in value)
         elif value is not None:

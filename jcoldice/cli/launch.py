@@ -1,7 +1,6 @@
 """Which devices and processes a run has, and how they all stop when one fails."""
 
 import os
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -9,6 +8,7 @@ from contextlib import suppress
 import jax
 
 from jcoldice.cli.cluster import SIZES, launched_rank, launched_size, number, own_gpus
+from jcoldice.cli.streams import complain
 from jcoldice.errors import InputError
 from jcoldice.host.compiling import own_cores
 from jcoldice.parallel.backends import group_of
@@ -110,7 +110,7 @@ def fail_together(devices: DeviceGroup, message: str, status: int) -> None:
         # If several processes failed, the lowest rank prints first, and its exit ends the others.
         if met.wait(_PATIENCE + min(devices.process, 20) / 2):
             return
-        print(message, file=sys.stderr, flush=True)
+        complain(message)
         time.sleep(0.1)  # The launcher needs a moment to pass the message on.
         os._exit(status)
 
@@ -119,4 +119,4 @@ def fail_together(devices: DeviceGroup, message: str, status: int) -> None:
         devices.meet_after_failure()
         met.set()
     if devices.leads and (devices.size > 1 or not launched_rank() or number(*SIZES) is None):
-        print(message, file=sys.stderr, flush=True)
+        complain(message)

@@ -35,7 +35,7 @@ def run_pool(sweep: Sweep, requests: Requests, say: Callable[[str], object], *, 
     table, failures = Table(sweep), dict[int, Failure]()
     with sweep.folder.claimed():
         if not resume:
-            sweep.folder.clear()
+            sweep.folder.clear(sweep.inputs)
         members = unfinished_members(sweep, table)
         table.write()
         if not members:

@@ -5,7 +5,6 @@ import gc
 import os
 import platform
 import signal
-import sys
 import time
 import traceback
 import warnings
@@ -19,11 +18,13 @@ import typer
 from platformdirs import user_cache_path
 
 from jcoldice.cli.launch import fail_together
+from jcoldice.cli.streams import complain
 from jcoldice.errors import InputError, RunError
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.job import Requests
 
-HANDLED_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGUSR1") if hasattr(signal, name)]
+_NAMES = "SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1"
+HANDLED_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 
 def configure() -> None:
@@ -54,17 +55,22 @@ def keep_freed_memory() -> None:
 
 
 class Signals:
-    """SIGUSR1 asks for a checkpoint; SIGTERM and SIGINT for a checkpoint and a stop. A second SIGINT kills."""
+    """SIGUSR1 asks for a checkpoint; the others for a checkpoint and a stop. A second SIGINT kills."""
 
     def __init__(self) -> None:
         self.requests = Requests(began=time.monotonic() - (time.time() - psutil.Process().create_time()))
         self.stopped_by: int | None = None
         for number in HANDLED_SIGNALS:
-            signal.signal(number, self._handle)
+            # Under nohup, SIGHUP is ignored already, and the run is meant to outlive its terminal.
+            if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, self._handle)
+
+    def ask_for_checkpoint(self) -> None:
+        self.requests.checkpoint = True
 
     def _handle(self, number: int, _: Any) -> None:
-        self.requests.checkpoint = True
-        if number in (signal.SIGTERM, signal.SIGINT):
+        self.ask_for_checkpoint()
+        if number != getattr(signal, "SIGUSR1", None):
             self.requests.stop, self.stopped_by = True, number
         if number == signal.SIGINT:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -76,7 +82,7 @@ def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if devices.leads:
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+            complain(f"warning: {message}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show

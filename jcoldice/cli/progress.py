@@ -6,13 +6,13 @@ import sys
 import time
 from collections import deque
 from datetime import timedelta
-from functools import partial
 from pathlib import Path
 from types import TracebackType
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from jcoldice.cli.streams import say
 from jcoldice.io.history import Row
 
 _SECONDS_BETWEEN_LINES, _STEPS_FOR_A_PACE = 10, 5
@@ -22,7 +22,7 @@ class RunProgress:
     """Prints a job's progress. The share done is measured in ln a or in t, and the time left by the last steps."""
 
     def __init__(self, silent: bool = False) -> None:
-        self._say = (lambda _: None) if silent else partial(print, flush=True)
+        self._say = (lambda _: None) if silent else say
         console = Console(force_terminal=sys.stdout.isatty() and not silent)
         columns = BarColumn(bar_width=16), TaskProgressColumn(), TextColumn("{task.description}")
         self._bar = Progress(*columns, console=console, disable=not console.is_terminal)

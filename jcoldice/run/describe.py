@@ -2,12 +2,13 @@
 
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from jcoldice.errors import InputError
+from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.host import memory
 from jcoldice.host.capacity import starting_capacity
 from jcoldice.initial.particles import ParticleLattice, read_gadget
@@ -23,11 +24,13 @@ from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.run.advice import scheme_advice
 from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.coldice import is_coldice
+from jcoldice.run.folder import Folder
+from jcoldice.run.histories import largest_energy_error
 from jcoldice.run.meaning import grid_of, lattice_of, solver_of, units_of
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.setup import prepare
 from jcoldice.run.starts.gadget import particle_facts
-from jcoldice.run.sweep.members import swept_values
+from jcoldice.run.sweep.members import slips_of_a_sweep, swept_values
 
 Facts = dict[str, Any]
 
@@ -47,6 +50,10 @@ def describe(
     path: Path, overrides: list[str], format: str | None = None, column: int | None = None, k_unit: str | None = None
 ) -> Facts:
     """Return what `jcoldice info` shows of a file, whose kind is told from its content."""
+    if path.is_dir() and Folder(path).holds_a_run():
+        if overrides:
+            raise InputError(f"{path}: --set is for run files, and this is a folder; leave it out")
+        return _sweep_folder(Folder(path)) if Folder(path).holds_a_sweep() else _run_folder(Folder(path))
     path = first_part(path)
     with open_input(path) as file:
         start = file.read(8)
@@ -115,6 +122,49 @@ def _snapshot(path: Path) -> Facts:
         }
 
 
+def _run_folder(folder: Folder) -> Facts:
+    """Return the time of each snapshot, and all that is known of the newest whole snapshot or checkpoint."""
+    whole, unread = {}, []
+    for path in folder.saved_states():
+        try:
+            whole[path.name] = _snapshot(path)
+        except InputError:
+            unread.append(path.name)
+    newest = max(whole, key=lambda name: (whole[name]["step"], name), default=None)
+    facts: Facts = {"kind": "run folder", "newest": newest, "largest_energy_error": largest_energy_error(folder)}
+    facts["times"] = {name: known.get("a", known.get("t")) for name, known in whole.items()}
+    facts["unreadable"] = unread or None
+    facts["missing"] = [path.name for path in folder.lacking() if path.name not in unread] or None
+    if newest is None:
+        return facts
+    known = whole[newest]
+    if times := known["settings"].get("output", {}).get("at"):
+        facts["finished"] = folder.snapshot(len(times) - 1).name in whole
+    return facts | {key: value for key, value in known.items() if key != "kind"}
+
+
+def _sweep_folder(folder: Folder) -> Facts:
+    """Return how far each member has come, and the settings in which the members differ."""
+    runs = {member.path.name: _run_folder(member) for member in folder.members()}
+    settings = {
+        name: {
+            f"{section}.{key}": value
+            for section, keys in run.get("settings", {}).items()
+            if isinstance(keys, dict) and section not in ("output", "run")
+            for key, value in keys.items()
+        }
+        for name, run in runs.items()
+    }
+    first, *others = [values for values in settings.values() if values] or [{}]
+    varied = [key for key in first if any(values.get(key) != first[key] for values in others)]
+    shown = "finished", "a", "t", "step", "simplices", "largest_energy_error", "unreadable", "missing"
+    members = {
+        name: {key: settings[name].get(key) for key in varied} | {key: run[key] for key in shown if key in run}
+        for name, run in runs.items()
+    }
+    return {"kind": "sweep folder", "varied": varied, "members": members}
+
+
 def _run_file(path: Path, overrides: list[str]) -> Facts:
     swept = swept_values(run_file := read_run_file(path, overrides))
     setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
@@ -138,6 +188,8 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
         facts |= {"sweep_runs": math.prod(map(len, swept.values())), "swept": list(swept)}
     facts |= setup.start.facts()
     warn_of_slips(setup)
+    for slip in slips_of_a_sweep(run_file, swept, settings):
+        warnings.warn(slip, AccuracyWarning, stacklevel=2)
     facts |= {"assumed": assumed} if (assumed := assumptions(setup)) else {}
     facts |= {"note": note} if (note := scheme_advice(setup)) else {}
     return facts | {"units": units_of(settings), "settings": settings.model_dump()}

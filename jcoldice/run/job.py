@@ -25,11 +25,12 @@ from jcoldice.plot.view import time_title
 from jcoldice.run.advice import scheme_advice
 from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.folder import Folder
+from jcoldice.run.histories import drop_repeated_histories, set_history_aside
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, memory_limit, solver_of, units_of
-from jcoldice.run.resume import resumed_setup, stored_settings
+from jcoldice.run.resume import require_same_precision, resumed_setup, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import Setup, prepare
+from jcoldice.run.setup import Setup, input_files, prepare
 
 
 class Progress(Protocol):
@@ -61,11 +62,13 @@ def run_job(
     resume: bool,
     overwrite: bool,
     memory_gb: float | None = None,
+    before_snapshot: Callable[[Stepper], None] | None = None,
 ) -> bool:
     """Run the job, and return whether it reached its last output. If it did not, it has left a checkpoint.
 
     The run moves from `devices` to `cores` once it is large enough, and has run long enough, to gain by them.
     `memory_gb` is a limit besides the run file's, such as a member's share of a sweep's memory.
+    `before_snapshot` is called at each of the times in `at`.
     """
 
     def leading(action: Callable[[], Result]) -> Result:
@@ -73,7 +76,7 @@ def run_job(
         own: Any = action if devices.leads else lambda: None
         return devices.from_processes(devices.together(own))[0]
 
-    if resume and folder.sweep_table.exists():
+    if resume and leading(folder.holds_a_sweep):
         raise InputError(
             f"{folder.path}: holds a sweep; continue it with jcoldice sweep --resume, or resume one member, with "
             f"--out {folder.member(0).path}"
@@ -85,16 +88,23 @@ def run_job(
         fresh = _fresh_start(run_file, devices, cores, progress)
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
+        if resume:
+            leading(lambda: require_same_precision(run_file, folder))
         if resume and (snapshot := folder.newest(devices, cores)) is not None:
             job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, progress, cores, memory_gb)
             del snapshot
         else:
+            if resume:
+                leading(folder.require_no_results)
             job = _Job(*(fresh or _fresh_start(run_file, devices, cores, progress)), folder, progress, cores, memory_gb)
             if not (resume or overwrite):
                 leading(folder.require_no_run)
-            leading(folder.clear)
+            inputs = input_files(run_file, job.settings)
+            leading(lambda: set_history_aside(folder) if resume else folder.clear(inputs))
         del fresh
-        return job.run(requests)
+        finished = job.run(requests, before_snapshot)
+        leading(lambda: drop_repeated_histories(folder))
+        return finished
 
 
 def _fresh_start(
@@ -157,13 +167,13 @@ class _Job:
             traces=trace_folder(),
         )
 
-    def run(self, requests: Requests) -> bool:
+    def run(self, requests: Requests, before_snapshot: Callable[[Stepper], None] | None) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
         self.progress.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
         if self.devices.leads:
             history.write_table(self.folder.history, self.columns, self.rows)
         try:
-            return self._through_outputs(requests)
+            return self._through_outputs(requests, before_snapshot)
         except RunError as error:
             self.stepper.state = error.state
             self._save(self.folder.checkpoint, None)
@@ -173,7 +183,7 @@ class _Job:
                 error.state,
             ) from None
 
-    def _through_outputs(self, requests: Requests) -> bool:
+    def _through_outputs(self, requests: Requests, before_snapshot: Callable[[Stepper], None] | None) -> bool:
         began, cut_short = time.monotonic(), self.stepper.status == Status.OUT_OF_CAPACITY
         self.stepper.begin()
         compiling_takes = time.monotonic() - began
@@ -196,6 +206,8 @@ class _Job:
                 if self._moves_with(int(self.stepper.report.rows.sum())):
                     self._step_from(on_cores(self.stepper.state, self.stepper.solver.refinement, self.cores))
                 self._record(self.stepper.advance(until, self._end_on_these_devices()))
+            if before_snapshot is not None and self.stepper.time == until:
+                before_snapshot(self.stepper)
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
         return True
 

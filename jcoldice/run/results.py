@@ -1,6 +1,7 @@
-"""Pictures and exports of a snapshot, or of all those in a run's folder."""
+"""Pictures and exports of a snapshot, or of all those in the folder of a run or a sweep."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,32 @@ _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
 _EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "power": ".csv"}
 
 
-def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Path:
+def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Iterator[Path]:
+    """Draw a snapshot, a run or each member of a sweep, and yield each path. A member's name is added to `out`."""
+    if not (members := _members(source)):
+        yield _plot_run(source, kind, out, options)
+    for member in members:
+        yield _plot_run(member, kind, out and out.parent / f"{out.stem}_{member.name}{out.suffix}", options)
+
+
+def export(source: Path, format: str | None, out: Path | None, count: int | None, **options: Any) -> Iterator[Path]:
+    """Export a snapshot, a run or a sweep, and yield each path. Each member of a sweep gets a folder within `out`."""
+    if not (members := _members(source)):
+        yield from _export_run(source, format, out, count, **options)
+    for member in members:
+        yield from _export_run(member, format, out and out / member.name, count, **options)
+
+
+def _members(source: Path) -> list[Path]:
+    """Return the folders of a sweep's members that hold a snapshot, or none if the source is not a sweep."""
+    members = [member.path for member in Folder(source).members()]
+    if (bare := [path for path in members if not _snapshots_in(path)]) and bare != members:
+        names = ", ".join(path.name for path in bare)
+        warnings.warn(f"{source}: these members have no snapshot, and are left out: {names}", stacklevel=2)
+    return [path for path in members if path not in bare]
+
+
+def _plot_run(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Path:
     """Draw a snapshot, and return the picture's path. Of a folder, a GIF shows all snapshots and a picture the last."""
     require_choice("--kind", kind, [*KINDS, "history"])
     snapshots, moving = _snapshots(source), source.is_dir() and kind != "history"
@@ -37,7 +63,9 @@ def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> 
     return out
 
 
-def export(source: Path, format: str | None, out: Path | None, count: int | None, **options: Any) -> Iterator[Path]:
+def _export_run(
+    source: Path, format: str | None, out: Path | None, count: int | None, **options: Any
+) -> Iterator[Path]:
     """Export each snapshot, and yield each path once it is written. If the source is a folder, so is `out`."""
     snapshots = _snapshots(source)
     format = format or ("power" if out and out.suffix == ".csv" else None)
@@ -72,9 +100,13 @@ def export(source: Path, format: str | None, out: Path | None, count: int | None
 def _snapshots(source: Path) -> list[Path]:
     if not source.is_dir():
         return [source]
-    if not (files := [file for file in Folder(source).run_files() if file.match("snapshot_*.h5")]):
-        raise InputError(f"{source}: holds no snapshot; name the output folder of a run, or one file")
+    if not (files := _snapshots_in(source)):
+        raise InputError(f"{source}: holds no snapshot; name the output folder of a run or a sweep, or one file")
     return sorted(files, key=_steps_in)
+
+
+def _snapshots_in(folder: Path) -> list[Path]:
+    return [file for file in Folder(folder).saved_states() if file.match("snapshot_*")]
 
 
 def _steps_in(path: Path) -> int:

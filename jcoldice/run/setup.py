@@ -1,11 +1,12 @@
 """Turn a run file into complete, checked settings and a start."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.checks import check_fits_in_memory, check_precision, check_settings
-from jcoldice.run.defaults import default_gravity, in_scale_factors, with_solver_defaults
+from jcoldice.run.defaults import default_gravity, in_scale_factors, with_overriding_times, with_solver_defaults
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts import STARTS
@@ -26,8 +27,14 @@ class Setup:
         return self.start.sheet(devices)
 
 
+def input_files(run_file: RunFile, settings: Settings) -> list[Path]:
+    """Return the files from which the run starts."""
+    return [run_file.locate(name) for key in ("file", "noise") if (name := getattr(settings.initial, key, None))]
+
+
 def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup = ALONE) -> Setup:
     """Fill in the defaults, and check all that can be checked without building the sheet."""
+    run_file = with_overriding_times(run_file)
     setup = devices.together(lambda: _prepared(run_file))
     check_precision(run_file, setup.settings)
     if check_memory:

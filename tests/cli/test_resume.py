@@ -91,6 +91,15 @@ def test_a_signal_stops_the_run_at_a_checkpoint(out, uninterrupted, number):
 
 
 @pytest.mark.slow
+def test_a_run_outlives_the_reader_of_its_output(out, uninterrupted):
+    process = start("run", "run.toml")
+    process.stdout.readline()
+    process.stdout.close()
+    assert not process.communicate()[1] and process.returncode == 0
+    assert_same_run(out, uninterrupted)
+
+
+@pytest.mark.slow
 def test_sigusr1_checkpoints_and_goes_on(out, uninterrupted):
     process = start("run", "run.toml")
     wait_for(lambda: steps_in(out) > 5, process)

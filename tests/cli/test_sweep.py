@@ -17,6 +17,7 @@ from jcoldice.run.folder import Folder
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.sweep.jobs import share_memory
 from jcoldice.run.sweep.members import plan_sweep
+from jcoldice.run.sweep.table import results_in_snapshot
 
 SWEEP = RUN_FILE.replace("[0.4, 0.3]", "[[0.4, 0.3], [0.3, 0.1]]").replace("5e-5", "[5e-5, 2e-4]")
 #: Each of these three members has enough steps for a signal to land among them.
@@ -43,6 +44,14 @@ def table(folder="sweep_output"):
         return list(csv.DictReader(file))
 
 
+def kinetic_energy_of(data):
+    """Integrate u^2 / 2 with the textbook mass matrix of the quadratic triangle, whose edges are 01, 12 and 02."""
+    opposite = -4 * np.eye(3)[[1, 2, 0]]
+    matrix = np.block([[7 * np.eye(3) - 1, opposite], [opposite.T, 16 * (np.eye(3) + 1)]]) / 180
+    u = data["nodes/u"][data["simplices/nodes"]]
+    return np.einsum("s,sik,ij,sjk", data["simplices/mass"], u, matrix, u) / 2
+
+
 def sweep_with_two_members_that_fail(memory_gb):
     """Run a sweep, and check its table and its snapshots against single runs, the last of which stays in `one`."""
     # The third threshold outgrows the memory, which is just enough for the others' first capacity.
@@ -67,6 +76,9 @@ def sweep_with_two_members_that_fail(memory_gb):
         assert (row["a"], row["steps"], row["simplices"]) == ("0.04", last["step"], last["simplices"])
         assert float(row["energy_error"]) == pytest.approx(float(last["energy_error"]), rel=1e-10)
         assert float(row["peak_density"]) == pytest.approx(density.max(), rel=1e-12)
+        state, solver = jc.read_snapshot("one/snapshot_002.h5").state, jc.Solver(16, jc.Cosmology(1.0, 0.0))
+        assert float(row["kinetic"]) == pytest.approx(kinetic_energy_of(arrays("one/snapshot_002.h5")), rel=1e-10)
+        assert float(row["potential"]) == pytest.approx(float(jc.potential_energy(state, solver)), rel=1e-10)
         np.testing.assert_allclose(
             arrays(f"sweep_output/member_00{row['member']}/snapshot_002.h5")["density"], density, rtol=1e-12
         )
@@ -82,6 +94,20 @@ def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
     assert refused.exit_code == 2 and "cannot resume with changed settings" in refused.stderr and table() == before
     refused = jcoldice("sweep", "sweep.toml", "--resume", "--out", "one")
     assert refused.exit_code == 2 and "holds a single run" in refused.stderr
+    # A snapshot whose energies were never noted, as by an earlier release, is measured itself.
+    member = plan_sweep(read_run_file(Path("sweep.toml")), Folder(Path("sweep_output"))).members[0]
+    member.folder.energies.unlink()
+    measured = results_in_snapshot(member, 2)
+    for name in "kinetic", "potential":
+        assert measured[name] == pytest.approx(float(before[12][name]), rel=1e-10)
+
+
+@pytest.mark.parametrize(("amplitude", "warns"), [("", True), ("sigma8 = 0.8", True), ("A_s = 2e-9", False)])
+def test_a_sweep_of_the_warm_mass_at_fixed_sigma8_points_to_the_primordial_amplitude(amplitude, warns):
+    text = f'[initial]\nkind = "spectrum"\nwdm_mass_kev = [0.1, 1.0]\n{amplitude}\n[output]\nat = 0.1\n'
+    Path("sweep.toml").write_text(text)
+    slips = plan_sweep(read_run_file(Path("sweep.toml")), Folder(Path())).slips
+    assert ["line 3, initial.wdm_mass_kev" in slip and "give A_s" in slip for slip in slips] == [True] * warns
 
 
 @pytest.mark.slow

@@ -26,6 +26,7 @@ from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of
 from jcoldice.run.resume import stored_settings
 from jcoldice.run.setup import prepare
 from jcoldice.run.starts.base import Power
+from jcoldice.run.sweep.energies import energies_of, note_energies
 from jcoldice.run.sweep.members import Member, Sweep
 from jcoldice.run.sweep.table import Results, Table, failure_message, results_of_state
 from jcoldice.zoom.options import SHORTAGE
@@ -37,14 +38,15 @@ def run_batch(sweep: Sweep, say: Callable[[str], object], *, resume: bool) -> No
     if resume and sweep.folder.holds_a_run():
         raise InputError(
             f"{sweep.folder.path}: a sweep on an accelerator cannot resume; continue it on the CPU with "
-            "JAX_PLATFORMS=cpu, or one member at a time with jcoldice run --resume, or replace it with --overwrite"
+            "JAX_PLATFORMS=cpu, or one member at a time with jcoldice run --resume"
         )
     if settings.output.every:
         message = "a sweep on an accelerator writes snapshots only at the times in `at`; leave it out"
         raise members[0].run_file.error("output.every", message)
     batch, table = _Batch(members), Table(sweep)
     with sweep.folder.claimed():
-        sweep.folder.clear()
+        if not resume:
+            sweep.folder.clear(sweep.inputs)
         say(f"starting {len(members)} runs over {', '.join(members[0].values)}")
         for output, until in enumerate(settings.output.at):
             batch.advance(until, say)
@@ -112,11 +114,13 @@ class _Batch:
         """Write a member's snapshot if it has reached this output, and return its results in any case."""
         state, settings = jax.tree.map(itemgetter(member.index), self.states), member.settings
         field = np.asarray(density(state.sheet, grid_of(settings), solver_of(settings).projection))
-        results = results_of_state(state, field)
+        energies = energies_of(state, solver_of(settings))
+        results = results_of_state(state, energies, field)
         if state.status != Status.OK.value:
             # Each later call tries the member again, but its rows keep the results with which it first stopped.
             return self.stopped.setdefault(member.index, results)
         member.folder.path.mkdir(exist_ok=True)
+        note_energies(member.folder, state.energy, energies)
         theory = linear_power_at(settings, self.linear_powers[member.index], float(state.sheet.time))
         facts = grid_of(settings), stored_settings(settings, state), units_of(settings)
         snapshot = Snapshot(state, settings.cosmology is not None, field, *facts, [], theory)

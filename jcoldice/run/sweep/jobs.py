@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jcoldice.parallel.devices import ALONE
 from jcoldice.run.job import Progress, Requests, run_job
 from jcoldice.run.meaning import grid_of, lattice_of, solver_of
 from jcoldice.run.resume import require_continuation
+from jcoldice.run.sweep.energies import energies_of, note_present_energies
 from jcoldice.run.sweep.members import Member, Sweep
 from jcoldice.run.sweep.table import NO_RESULTS, Results, Table, results_in_snapshot, results_of_state
 
@@ -33,13 +35,22 @@ def run_member(member: Member, memory_gb: float, progress: Progress, requests: R
     """Start a member's job or resume it. Return whether it reached its last output, or why it could not go on."""
     try:
         return run_job(
-            member.run_file, member.folder, progress, requests, ALONE, resume=True, overwrite=False, memory_gb=memory_gb
+            member.run_file,
+            member.folder,
+            progress,
+            requests,
+            ALONE,
+            resume=True,
+            overwrite=False,
+            memory_gb=memory_gb,
+            before_snapshot=partial(note_present_energies, member.folder),
         )
     except RunError as error:
         if error.state is None:
             raise
-        field = density(error.state.sheet, grid_of(member.settings), solver_of(member.settings).projection)
-        return Failure(str(error), 1, results_of_state(error.state, np.asarray(field)))
+        state, solver = error.state, solver_of(member.settings)
+        field = density(state.sheet, grid_of(member.settings), solver.projection)
+        return Failure(str(error), 1, results_of_state(state, energies_of(state, solver), np.asarray(field)))
 
 
 def unfinished_members(sweep: Sweep, table: Table) -> list[Member]:
@@ -63,7 +74,7 @@ def enter_results(table: Table, member: Member, failure: Failure | None = None) 
             table.add(member, output, failure.results)
         # A snapshot that is missing or damaged gives no row, and the member's job makes it again if it is the last.
         with suppress(InputError):
-            table.add(member, output, results_in_snapshot(member.folder.snapshot(output)))
+            table.add(member, output, results_in_snapshot(member, output))
 
 
 def share_memory(members: list[Member], cores: int) -> tuple[int, float]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from jcoldice.errors import InputError
@@ -12,7 +13,7 @@ from jcoldice.run.folder import Folder
 from jcoldice.run.meaning import lattice_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS, Settings
-from jcoldice.run.setup import prepare
+from jcoldice.run.setup import input_files, prepare
 
 MOST_MEMBERS = 4096
 
@@ -55,6 +56,11 @@ class Sweep:
         """Settings whose [output], [run] and precision are those of every member."""
         return self.members[0].settings
 
+    @property
+    def inputs(self) -> list[Path]:
+        """The files from which the members start."""
+        return [path for member in self.members for path in input_files(member.run_file, member.settings)]
+
 
 def plan_sweep(run_file: RunFile, folder: Folder) -> Sweep:
     """Make a member for every combination of the listed values, and check each."""
@@ -76,7 +82,19 @@ def plan_sweep(run_file: RunFile, folder: Folder) -> Sweep:
         if index in (0, count - 1):
             notes += assumptions(setup)
             slips += likely_slips(setup)
+    slips += slips_of_a_sweep(run_file, swept, members[0].settings)
     return Sweep(members, folder, list(dict.fromkeys(notes)), list(dict.fromkeys(slips)))
+
+
+def slips_of_a_sweep(run_file: RunFile, swept: dict[str, list[Any]], first: Settings) -> list[str]:
+    """Return a warning for each swept key that changes more than it seems to, given the first member's settings."""
+    if len(set(swept.get("initial.wdm_mass_kev", ()))) < 2 or getattr(first.initial, "sigma8", None) is None:
+        return []
+    message = (
+        "each member is normalised to sigma8 after its cut-off, so a lighter particle gets more power on large scales. "
+        "To keep that power the same in all, give A_s in place of sigma8; for a table of power, leave sigma8 out"
+    )
+    return [str(run_file.error("initial.wdm_mass_kev", message))]
 
 
 def swept_values(run_file: RunFile) -> dict[str, list[Any]]:

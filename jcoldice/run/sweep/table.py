@@ -1,7 +1,6 @@
 """The table sweep.csv, which has a row for each member and each output time."""
 
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jcoldice.dynamics.state import Energy, State, Status
 from jcoldice.io.history import time_name, write_table
 from jcoldice.io.sheet_groups import read_rows
 from jcoldice.io.snapshot import open_snapshot
+from jcoldice.run.sweep.energies import Energies, energies_in
 from jcoldice.run.sweep.members import Member, Sweep
 
 #: A member's results at one time, under the names of their columns. The column of the time is called "time" here.
@@ -53,25 +53,33 @@ def _value_columns(values: dict[str, Any]) -> dict[str, Any]:
     return columns
 
 
-def results_of_state(state: State, density: Float[np.ndarray, "*shape"]) -> Results:
+def results_of_state(state: State, energies: Energies, density: Float[np.ndarray, "*shape"]) -> Results:
     simplices = int(state.sheet.simplex_count - (state.sheet.particle_count or 0))
-    return _results(float(state.sheet.time), int(state.status), int(state.steps), simplices, state.energy, density)
+    counts = int(state.status), int(state.steps), simplices
+    return _results(float(state.sheet.time), *counts, energies, state.energy, density)
 
 
-def results_in_snapshot(path: Path) -> Results:
+def results_in_snapshot(member: Member, output: int) -> Results:
     """Read the results from a snapshot. Its sheet is not read, since that would compile a program for each size."""
-    with open_snapshot(path) as file:
+    with open_snapshot(path := member.folder.snapshot(output)) as file:
         time, state = float(file.attrs[time_name("a" in file.attrs)]), file["state"].attrs
         stored, dtype = file["state/energy"].attrs, file["nodes/q"].dtype
         parts: dict[str, Any] = {field.name: np.asarray(stored[field.name], dtype) for field in fields(Energy)}
         counts = int(state["status"]), int(state["steps"]), len(file["simplices/nodes"])
-        return _results(time, *counts, Energy(**parts), read_rows(file["density"]))
+        account, density = Energy(**parts), read_rows(file["density"])
+    return _results(time, *counts, energies_in(member, path, account), account, density)
 
 
 def _results(
-    time: float, status: int, steps: int, simplices: int, energy: Energy, density: Float[np.ndarray, "*shape"]
+    time: float,
+    status: int,
+    steps: int,
+    simplices: int,
+    energies: Energies,
+    account: Energy,
+    density: Float[np.ndarray, "*shape"],
 ) -> Results:
-    numbers = energy.kinetic, energy.potential, energy.error, density.max(), density.std()
+    numbers = *energies, account.error, density.max(), density.std()
     row = Status(status).name.lower(), steps, simplices, *map(float, numbers)
     return {"time": time, **dict(zip(_COLUMNS, row, strict=True))}
 
