@@ -71,7 +71,8 @@ def init(
             raise InputError(f"{out}: exists already, or its folder does not; name another file with --out")
         with written_atomically(out) as file:
             file.write((files("jcoldice.run.starts") / f"{kind}.toml").read_bytes())
-    say(f"wrote {out}; {'name your particle file in it, and ' * (kind == 'gadget')}run it with: jcoldice run {out}")
+    needs = {"gadget": "name your particle file in it, and ", "snapshot": "name your snapshot in it, and "}
+    say(f"wrote {out}; {needs.get(kind, '')}run it with: jcoldice run {out}")
 
 
 @app.command()

@@ -15,7 +15,6 @@ from jcoldice.run.meaning import scheme_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.sections import GravitySection
 from jcoldice.run.settings import Settings
-from jcoldice.run.starts import STARTS
 from jcoldice.run.starts.base import Start
 
 
@@ -35,11 +34,8 @@ def in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
         if cosmology.a_start is not None:
             raise run_file.error("cosmology.z_start", "a_start and z_start both set the start; give one of them")
         cosmology = cosmology.model_copy(update={"a_start": 1 / (1 + cosmology.z_start), "z_start": None})
-    if output.z is not None:
-        if "at" in run_file.content["output"]:
-            raise run_file.error("output.z", "at and z both set the output times; give one of them")
-        if cosmology is None and not STARTS[settings.initial.kind].always_expands:
-            raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")
+    if output.z is not None and "at" in run_file.content["output"]:
+        raise run_file.error("output.z", "at and z both set the output times; give one of them")
     return settings.model_copy(update={"cosmology": cosmology, "output": output.model_copy(update={"z": None})})
 
 

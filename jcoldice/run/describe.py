@@ -20,7 +20,6 @@ from jcoldice.io.numbers import LARGEST_TABLE
 from jcoldice.io.sheet_groups import read_grid
 from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
-from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.run.advice import scheme_advice
 from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.coldice import is_coldice
@@ -169,7 +168,7 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
     swept = swept_values(run_file := read_run_file(path, overrides))
     setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
     settings, lattice = setup.settings, lattice_of(setup.settings)
-    nodes, simplices = (count * setup.start.lattice_copies() for count in lattice_counts(lattice))
+    nodes, simplices = setup.start.counts(lattice)
     grid, free, footprint = grid_of(settings), memory.available_bytes(), memory.Footprint.of(solver_of(settings))
     room = starting_capacity(simplices) if settings.refinement.enabled else simplices
     facts: Facts = {

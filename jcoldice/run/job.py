@@ -18,7 +18,6 @@ from jcoldice.io import history
 from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
 from jcoldice.plot.density import save_density_picture
 from jcoldice.plot.view import time_title
@@ -113,7 +112,7 @@ def _fresh_start(
     setup = prepare(run_file, devices=devices)
     for note in devices.together(lambda: _notes_on(setup)):
         progress.noted(note)
-    if _gains_by(cores, setup.settings, lattice_counts(lattice_of(setup.settings))[1]):
+    if _gains_by(cores, setup.settings, setup.start.counts(lattice_of(setup.settings))[1]):
         devices = cores
     return setup, Snapshot(as_state(setup.sheet(devices)), expanding=setup.settings.cosmology is not None)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jcoldice.cosmology import PARAMETERS, Cosmology
 from jcoldice.dynamics.solver import Solver
@@ -25,12 +26,13 @@ def cosmology_of(settings: Settings) -> Cosmology | None:
 
 
 def start_time(settings: Settings) -> float:
-    return 0.0 if settings.cosmology is None or settings.cosmology.a_start is None else settings.cosmology.a_start
+    return (settings.cosmology and settings.cosmology.a_start) or getattr(settings.initial, "sheet_time", None) or 0.0
 
 
 def grid_of(settings: Settings) -> Grid:
     gravity = settings.gravity
-    return Grid(gravity.grid or (), gravity.box or 1.0, gravity.origin or 0.0, periodic=gravity.box is None)
+    box = gravity.box or getattr(settings.initial, "sheet_box", None) or 1.0
+    return Grid(gravity.grid or (), box, gravity.origin or 0.0, periodic=gravity.box is None)
 
 
 def lattice_of(settings: Settings) -> Grid:
@@ -43,13 +45,23 @@ def refinement_of(settings: Settings) -> Refinement | None:
     if not (section := settings.refinement).enabled:
         return None
     lattice = lattice_of(settings)
-    options = section.model_dump(exclude={"enabled", "region_centre", "region_radius"}, exclude_unset=True)
+    options = section.model_dump(
+        exclude={"enabled", "region_centre", "region_radius", "region_unit"}, exclude_unset=True
+    )
     if section.region_centre is not None and section.region_radius is not None:
-        options["region"] = Ball(jnp.array(section.region_centre), jnp.array(section.region_radius), lattice.periodic)
+        centre, radius = (jnp.array(in_units_of_q(settings, x)) for x in (section.region_centre, section.region_radius))
+        options["region"] = Ball(centre, radius, lattice.periodic)
     if isinstance(section.budget, str):
         trial, memory = Refinement(particles=section.particles), bytes_in(section.budget)
         options["budget"] = max(1, budget_in_simplices(lattice, grid_of(settings), trial, memory))
     return Refinement(**options)
+
+
+def in_units_of_q(settings: Settings, length: float | list[float]) -> Any:
+    """Convert the region's centre or its radius from the unit in which the run file gives them."""
+    if settings.refinement.region_unit == "box":
+        return length
+    return (np.array(length) / units_of(settings)["box_mpc_h"]).tolist()
 
 
 def memory_limit(settings: Settings) -> float | None:

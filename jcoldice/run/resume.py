@@ -7,6 +7,7 @@ from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
@@ -70,13 +71,14 @@ def _pasts(folder: Folder) -> list[_Past]:
 
 def _continued_times(run_file: RunFile, new: Settings, past: _Past) -> list[float]:
     """Return all the output times of the resumed run, or refuse settings that would have changed its past."""
-    if not past.settings:
+    try:
+        # An earlier release stored fewer keys, and ran as the defaults of the others do.
+        old = with_solver_defaults(Settings.model_validate(past.settings))
+    except ValidationError:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python, "
             'or start a new run from it, with kind = "snapshot" under [initial] and another folder for --out'
-        )
-    # An earlier release stored fewer keys, and ran as the defaults of the others do.
-    old = with_solver_defaults(Settings.model_validate(past.settings))
+        ) from None
     before, after = shaping_settings(old), shaping_settings(new)
     if past.threshold_was_automatic and new.refinement.threshold == "auto":
         before["refinement.threshold"] = "auto"  # The snapshot stores the number that "auto" came to.

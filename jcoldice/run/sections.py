@@ -158,8 +158,9 @@ class RefinementSection(Section):
     )
     region_centre: Coordinates | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
     region_radius: Positive | None = Field(
-        None, description="The ball's radius, in the units of q: the box, if periodic."
+        None, description="The ball's radius. By default both are in the units of q: the box, if periodic."
     )
+    region_unit: Literal["box", "Mpc/h"] = Field("box", description="The unit of the ball's centre and radius.")
     coarsen: Annotated[float, Field(gt=0, lt=1)] | None = Field(
         None, description="Undo a bisection when the whole simplex is under this share of the threshold, such as 0.25."
     )

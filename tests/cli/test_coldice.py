@@ -1,7 +1,9 @@
 """ColDICE's own parameter files, `init`, and what a run says of its settings."""
 
 import json
+import shutil
 import tomllib
+from pathlib import Path
 
 import commands
 import numpy as np
@@ -137,6 +139,8 @@ def test_the_authors_files_are_understood(name, simplices, threshold):
 @pytest.mark.parametrize("kind", KINDS)
 def test_init_writes_a_sound_run_file_and_never_over_another(kind, saved):
     assert commands.jcoldice("init", kind).exit_code == 0 and commands.jcoldice("init", kind).exit_code == 2
+    if kind == "snapshot":
+        shutil.copy(Path(__file__).parents[1] / "data" / "release_0.1.0" / "two_devices.h5", "snapshot.h5")
     result = commands.jcoldice("info", f"{kind}.toml")
     assert (result.exit_code == 0 and "warning" not in result.output) or (
         kind == "gadget" and "ics.hdf5" in result.output

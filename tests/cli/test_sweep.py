@@ -76,7 +76,7 @@ def sweep_with_two_members_that_fail(memory_gb):
         assert (row["a"], row["steps"], row["simplices"]) == ("0.04", last["step"], last["simplices"])
         assert float(row["energy_error"]) == pytest.approx(float(last["energy_error"]), rel=1e-10)
         assert float(row["peak_density"]) == pytest.approx(density.max(), rel=1e-12)
-        state, solver = jc.read_snapshot("one/snapshot_002.h5").state, jc.Solver(16, jc.Cosmology(1.0, 0.0))
+        state, solver = (snapshot := jc.read_snapshot("one/snapshot_002.h5")).state, snapshot.solver
         assert float(row["kinetic"]) == pytest.approx(kinetic_energy_of(arrays("one/snapshot_002.h5")), rel=1e-10)
         assert float(row["potential"]) == pytest.approx(float(jc.potential_energy(state, solver)), rel=1e-10)
         np.testing.assert_allclose(

@@ -3,6 +3,7 @@
 from jcoldice.run.starts.base import Start
 from jcoldice.run.starts.gadget import FromGadget
 from jcoldice.run.starts.rectangles import Rectangles, Square
+from jcoldice.run.starts.snapshot import FromSnapshot
 from jcoldice.run.starts.spectrum import FromSpectrum
 from jcoldice.run.starts.waves import PhasedWave, SineWaves
 
@@ -14,4 +15,5 @@ STARTS: dict[str, type[Start]] = {
     "phased_wave": PhasedWave,
     "spectrum": FromSpectrum,
     "gadget": FromGadget,
+    "snapshot": FromSnapshot,
 }

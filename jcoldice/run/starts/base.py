@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jcoldice.cosmology import PARAMETERS, Cosmology
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.sections import CosmologySection, Section
@@ -95,9 +96,17 @@ class Start(ABC, Generic[KeysOfKind]):
         """Return where a sheet with free boundaries lies, or None for a periodic one."""
         return None
 
-    def lattice_copies(self) -> int:
-        """Return how many copies of the lattice make up the sheet."""
-        return 1
+    def counts(self, lattice: Grid) -> tuple[int, int]:
+        """Return the numbers of nodes and simplices of the sheet, given its lattice."""
+        return lattice_counts(lattice)
+
+    def earlier_settings(self) -> dict[str, Any]:
+        """Return the stored settings of the run that this one follows, if any."""
+        return {}
+
+    def slips(self) -> dict[str, str]:
+        """Return a warning for each key that is at odds with the input files."""
+        return {}
 
     def reads_baryons(self) -> bool:
         """Return whether `omega_b` has any effect on the sheet."""

@@ -109,5 +109,6 @@ class Rectangles(Start[RectanglesKeys]):
         )
         return Extent(((corners.min(0) + corners.max(0)) / 2).tolist(), float(np.ptp(corners, axis=0).max()))
 
-    def lattice_copies(self) -> int:
-        return len(self.rectangles)
+    def counts(self, lattice: Grid) -> tuple[int, int]:
+        nodes, simplices = super().counts(lattice)
+        return nodes * len(self.rectangles), simplices * len(self.rectangles)

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from jcoldice.errors import InputError
-from jcoldice.mesh_arrays.sheet import lattice_counts
-from jcoldice.run.assumptions import assumptions, likely_slips
+from jcoldice.run.assumptions import assumptions, likely_slips, warn_of_a_far_region
 from jcoldice.run.folder import Folder
 from jcoldice.run.meaning import lattice_of
 from jcoldice.run.runfile import RunFile
@@ -77,9 +76,10 @@ def plan_sweep(run_file: RunFile, folder: Folder) -> Sweep:
     for index, combination in enumerate(product(*swept.values())):
         values = dict(zip(swept, combination, strict=True))
         setup = prepare(run_file.with_values(values))
-        simplices = setup.start.lattice_copies() * lattice_counts(lattice_of(setup.settings))[1]
+        simplices = setup.start.counts(lattice_of(setup.settings))[1]
         members.append(Member(index, values, setup.run_file, setup.settings, simplices, folder.member(index)))
         if index in (0, count - 1):
+            warn_of_a_far_region(setup)
             notes += assumptions(setup)
             slips += likely_slips(setup)
     slips += slips_of_a_sweep(run_file, swept, members[0].settings)

@@ -79,7 +79,7 @@ def _results(
     account: Energy,
     density: Float[np.ndarray, "*shape"],
 ) -> Results:
-    numbers = *energies, account.error, density.max(), density.std()
+    numbers: tuple[Any, ...] = *energies, account.error, density.max(), density.std()
     row = Status(status).name.lower(), steps, simplices, *map(float, numbers)
     return {"time": time, **dict(zip(_COLUMNS, row, strict=True))}
 
