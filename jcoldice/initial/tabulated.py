@@ -47,8 +47,8 @@ def read_spectrum(
         k_unit: One of "h/Mpc", "1/Mpc", "h/kpc" and "1/kpc". The default is the header's, or else the first. P is in
             the matching unit of volume.
     """
-    for name, value in ("h", h), ("n_s", n_s), ("A_s", A_s), ("redshift", redshift):
-        require_usual(name, value)
+    h, n_s, A_s = require_usual("h", h), require_usual("n_s", n_s), require_usual("A_s", A_s)
+    require_usual("redshift", redshift)
     if sigma8 is not None and A_s is not None:
         raise InputError("sigma8 and A_s both set the amplitude; give one")
     if sigma8 is not None and redshift:
@@ -72,6 +72,8 @@ def read_spectrum(
         raise InputError(
             f"{spectrum.name}: a cosmology is needed, for wdm_mass_kev or to grow the table from its redshift; give one"
         )
+    if h is not None:
+        spectrum = spectrum.replace(h=as_float(h))
     if cosmology is not None and h is not None:
         spectrum = spectrum.replace(cutoff_length=cutoff_length(cosmology, h, wdm_mass_kev))
     if sigma8 is not None:

@@ -12,6 +12,8 @@ from jcoldice.errors import InputError
 from jcoldice.io.files import read_text
 
 LARGEST_TABLE = 32 * 2**20
+#: These limits bound the work that a file can ask for. The last two count characters.
+_MOST_LINES, _LONGEST_LINE, _LONGEST_HEADER = 2**21, 2**13, 2**16
 
 #: Fortran writes D for E, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
@@ -27,8 +29,7 @@ class Numbers(NamedTuple):
 
 def read_numbers(path: Path) -> Numbers:
     """Read rows of two or more numbers, parted by spaces, tabs, commas or semicolons, below any titles."""
-    text = read_text(path, LARGEST_TABLE).translate(_LOOKALIKES)
-    lines = text.split("\n")
+    lines = _lines(path)
     contents = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in lines]
     sample = [content for content in contents if content][-50:]
     separator = max([None, ";", "\t", ",", "|"], key=lambda s: _merit([_fields(content, s) for content in sample]))
@@ -54,11 +55,30 @@ def read_numbers(path: Path) -> Numbers:
     values = np.array([[_value(field) for field in row] for row in rows])
     if not (finite := np.isfinite(values).all(1)).all():
         raise InputError(f"{path}, line {found[finite.argmin()]}: a number is too large for float64; correct the row")
-    return Numbers(values, np.array(found), [line for line in lines[: found[0] - 1] if line.strip()])
+    header = [line for line in lines[: found[0] - 1] if line.strip()]
+    if (size := sum(map(len, header))) > _LONGEST_HEADER:
+        raise InputError(
+            f"{path}: its header, above line {found[0]}, has {size:,} characters, over the limit of "
+            f"{_LONGEST_HEADER:,}; keep only the lines that name the columns, the units and the redshift"
+        )
+    return Numbers(values, np.array(found), header)
+
+
+def _lines(path: Path) -> list[str]:
+    text = read_text(path, LARGEST_TABLE)
+    if text.count("\n") > _MOST_LINES:
+        raise InputError(f"{path}: has more lines than the limit of {_MOST_LINES:,} for a table; keep fewer rows")
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > _LONGEST_LINE:
+            raise InputError(
+                f"{path}, line {number}: has {len(line):,} characters, over the limit of {_LONGEST_LINE:,} for a "
+                "table; give each k a line of its own, and keep comments short"
+            )
+    return text.translate(_LOOKALIKES).split("\n")
 
 
 def _fields(content: str, separator: str | None) -> list[str]:
-    if separator is None or len(content) > csv.field_size_limit():
+    if separator is None:
         fields = content.split()
     else:
         fields = next(csv.reader([content], delimiter=separator, skipinitialspace=True), [])

@@ -20,8 +20,12 @@ class DoubtError(Exception):
 
 K_UNITS = {"h/Mpc": Unit(-1, 1), "1/Mpc": Unit(-1, 0), "h/kpc": Unit(-1, 1, 1e-3), "1/kpc": Unit(-1, 0, 1e-3)}
 _LENGTHS = {"pc": 1e-6, "kpc": 1e-3, "mpc": 1.0, "gpc": 1e3}
-_FACTOR = re.compile(r" ?[*.]? ?(/?) ?(?:\(([^()]*pc[^()]*)\)|(h|[kmg]?pc|1(?= ?/))(?![a-z]))(?:\^?\(?([+-]?\d)\)?)?")
+_FACTOR = re.compile(
+    r" ?[*.]? ?(/?) ?(?:\(((?=[^()]*+\))[^()]*pc[^()]*)\)|(h|[kmg]?pc|1(?= ?/))(?![a-z]))(?:\^?\(?([+-]?\d)\)?)?"
+)
 _NUMBER = r"(\d+(?:[.,]\d+|\.)?(?:e[+-]?\d+)?|\.\d+)"
+#: A unit has at most this many factors, and what it is the unit of stands within this many characters before it.
+_MOST_FACTORS, _CONTEXT = 8, 200
 #: Headers also give these redshifts, which are not the table's.
 _OTHER_TIMES = re.compile(
     r"\b(z ?(reio?n?|eq|drag|d|rec|star|max|min|dec)\w*( pk)?|redshift.space|(?<=ion )redshift)\b"
@@ -87,13 +91,15 @@ def stated_redshift(lines: list[str]) -> float | None:
     end = r"(?![\w.]|, ?\d| ?(-|to|and) ?\d)"
     as_z = re.compile(
         r"(?<!start )(?<!starting )(?<!initial )"
-        rf"\b(?:z(?: ?pk| ?out)?|redshift(?: ?\(?z\)?)?) *(?:=|:|of|is)? *{_NUMBER}{end}"
+        rf"\b(?:z(?: ?pk| ?out)?|redshift(?: ?\(?z\)?)?) *+(?:=|:|of|is)? *+{_NUMBER}{end}"
     )
-    as_a = re.compile(rf"(?:\b(?:scale|expansion).factor(?: a)? *(?:=|:|of|is)?|(?<![\w(])(?<!w )a *=) *{_NUMBER}{end}")
+    as_a = re.compile(
+        rf"(?:\b(?:scale|expansion).factor(?: a)? *+(?:=|:|of|is)?|(?<![\w(])(?<!w )a *=) *{_NUMBER}{end}"
+    )
     values = [float(match[1].replace(",", ".")) for match in as_z.finditer(text)]
     values += [1 / max(float(match[1].replace(",", ".")), 1e-30) - 1 for match in as_a.finditer(text)]
     rest = as_a.sub("", as_z.sub("", text))
-    unread = re.search(r".*(\b(redshifts?|scale.factor)\b.*\d|\bz ?[a-z]{0,5} ?[=:~<>] ?\S|(?<![a-z])z\d).*", rest)
+    unread = re.search(r"(?m)^.*(\b(redshifts?|scale.factor)\b.*\d|\bz ?[a-z]{0,5} ?[=:~<>] ?\S|(?<![a-z])z\d).*", rest)
     if (unread and not values) or (values and max(values) - min(values) > 1e-3 * (1 + min(values))):
         raise DoubtError(unread[0] if unread and not values else f"z = {min(values):g} and z = {max(values):g}")
     return values[0] if values else None
@@ -131,7 +137,7 @@ def stated_content(lines: list[str]) -> tuple[str | None, str | None]:
 
 
 def _units_in(line: str) -> Iterator[tuple[Unit, str]]:
-    """Yield each product of one length and of powers of h, with the text before it."""
+    """Yield each product of one length and of powers of h, with the text just before it."""
     position = 0
     while position < len(line):
         inside_word = position and line[position - 1].isalnum() and line[position].isalnum()
@@ -139,7 +145,7 @@ def _units_in(line: str) -> Iterator[tuple[Unit, str]]:
         if unit is None:
             position += 1
             continue
-        before = line[:position]
+        before = line[max(0, position - _CONTEXT) : position]
         # "k / unit" names the unit that k is divided by.
         divides = re.search(r"\bk ?$", before) and re.match(" ?/", line[position:]) and unit.length == 1
         if divides and (inner := _product(line, line.index("/", position) + 1))[0] is not None:
@@ -151,7 +157,9 @@ def _units_in(line: str) -> Iterator[tuple[Unit, str]]:
 def _product(text: str, position: int) -> tuple[Unit | None, int]:
     """The unit that starts at this position in the text, or None, and the position at which it ends."""
     length, h, size = 0, 0, 1.0
-    while match := _FACTOR.match(text, position):
+    for _ in range(_MOST_FACTORS):
+        if not (match := _FACTOR.match(text, position)):
+            break
         inner = _product(match[2].removeprefix("in "), 0) if match[2] else (None, 0)
         power, named = int(match[4] or 1) * (-1 if match[1] else 1), match[3] in _LENGTHS
         if (match[2] and inner[0] is None) or (length and (match[2] or named or text.startswith("  ", position))):

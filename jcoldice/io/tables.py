@@ -28,6 +28,10 @@ FORMATS = {
 _MATTER_COLUMNS = ("d_m", "d_tot", "-T_tot/k2")
 #: Below this k in h/Mpc, every spectrum still has its primordial slope.
 _LARGE_SCALES = 0.005
+#: Between these k in h/Mpc lies the radius of a curved universe, near which its spectrum bends or ends.
+_CURVED_SCALES = 3e-5, 1e-3
+#: CAMB's transfer tables have these names above their first columns.
+_CAMB_NAMES = re.compile(r"k/h\W+CDM\W+baryon\W+photon\W+nu\W+mass_nu\W+total\b")
 
 
 @dataclass(frozen=True)
@@ -187,7 +191,7 @@ def _by_ascending_k(path: Path, numbers: Numbers) -> Numbers:
 
 
 def _require_own_header(path: Path, header: str, names: list[str], numbers: Numbers) -> None:
-    (rows, width), claim = numbers.values.shape, re.search(r"number of wavenumbers equal to (\d+)", header)
+    (rows, width), claim = numbers.values.shape, re.search(r"number of wavenumbers equal to (\d{1,18})", header)
     if (names and len(names) != width) or (claim and int(claim[1]) != rows):
         said = " and ".join(([f"{claim[1]} rows"] if claim else []) + ([f"{len(names)} columns"] if names else []))
         raise InputError(
@@ -205,11 +209,13 @@ def _recognise(
     transfer: bool = False,
     logs: bool = False,
 ) -> str:
-    """The table's format, from the names of its columns, or else from its slope at the smallest k."""
+    """The table's format, from the names of its columns, or else from its slope on large scales."""
     k, width = numbers.values[:, 0], numbers.values.shape[1]
     if any(name.startswith("d_") for name in names):
         return "class_transfer"
     if any(name.startswith("-T_") for name in names):
+        return "camb_transfer"
+    if width in (7, 13) and any(map(_CAMB_NAMES.search, numbers.header)):
         return "camb_transfer"
     if len(names) == width == 2 and names[1].startswith("P"):
         return "power"
@@ -219,8 +225,8 @@ def _recognise(
         return "power"  # `read_table` then refuses the zero, and names its line.
     with np.errstate(divide="ignore"):
         x, y = (k, values) if logarithmic else (np.log10(k), np.log10(np.abs(values)))
-    far = min(len(x) - 1, int(np.searchsorted(x, x[0] + 0.2)))
-    slope, large = (y[far] - y[0]) / (x[far] - x[0]), x[0] < np.log10(_LARGE_SCALES * unit.megaparsecs)
+    x = x - np.log10(unit.megaparsecs)
+    slope, large = _slope(x, y), x[0] < np.log10(_LARGE_SCALES)
     if width > 2 and column is None:
         if width in (7, 13) and abs(slope) < 0.3 and (numbers.values[0, 1:7] >= 0).all():
             return "camb_transfer"
@@ -234,9 +240,20 @@ def _recognise(
         return "log10_power" if logarithmic else "power"
     keys = "`format`" if width == 2 or column else "`column`, and `format`"
     raise InputError(
-        f"{path}: cannot tell what this table of {width} columns holds, from its slope of {slope:.2f} at the "
-        f"smallest k; set {keys} to one of {', '.join(FORMATS)}"
+        f"{path}: cannot tell what this table of {width} columns holds, from its slope of {slope:.2f} at "
+        f"small k; set {keys} to one of {', '.join(FORMATS)}"
     )
+
+
+def _slope(x: Float[np.ndarray, " rows"], y: Float[np.ndarray, " rows"]) -> float:
+    """The slope of y against x = log10 k at the smallest k or, where the table allows, just past any curvature."""
+    lowest, highest = np.log10(_CURVED_SCALES)
+    for near in (min(len(x) - 1, int(np.searchsorted(x, highest))) if x[0] > lowest else 0, 0):
+        far = min(len(x) - 1, int(np.searchsorted(x, x[near] + 0.2)))
+        if near < far and x[far] < np.log10(_LARGE_SCALES):
+            break
+    with np.errstate(all="ignore"):
+        return float((y[far] - y[near]) / (x[far] - x[near]))
 
 
 def _default_column(path: Path, format: str, names: list[str], width: int) -> int:
