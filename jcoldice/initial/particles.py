@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jcoldice.aliases import as_float
 from jcoldice.arguments import public, require_usual
-from jcoldice.cosmology import Cosmology
+from jcoldice.cosmology import Cosmology, Universe
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, require_choice
 from jcoldice.initial.conventions import VELOCITIES, choose_reading, possible_boxes
 from jcoldice.initial.sites import Sites, find_sites
@@ -80,16 +80,18 @@ class ParticleLattice:
         )
         group, shape = group_of(devices), tuple(2 * n for n in lattice.shape)
         sheet, displacement = flat_sheet(lattice, group), self.sites.displacement
+        universe = Universe(self.cosmology, self.box, self.h)
         fields = [_resampled(f.reshape(displacement.shape), shape[0]).reshape(-1, 3) for f in (displacement, self.u)]
         if group.size == 1:
-            return sheet.replace(displacement=jnp.asarray(fields[0]), u=jnp.asarray(fields[1]), time=as_float(self.a))
+            moved, speed = map(jnp.asarray, fields)
+            return sheet.replace(displacement=moved, u=speed, time=as_float(self.a), universe=universe)
         parts = []
         for part in group.parts(sheet):
             sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
             rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
             displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
             parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
-        return group.joined(parts)
+        return group.joined(parts).replace(universe=universe)
 
 
 def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:
@@ -144,17 +146,20 @@ def read_gadget(
     wanted = {"w0": w0, "wa": wa, "omega_r": omega_r}
     stated = {key: _agreed(path, key, header.background.get(key), value) for key, value in wanted.items()}
     cosmology = Cosmology(omega_m, omega_lambda, **{key: value for key, value in stated.items() if value is not None})
+    _agreed(path, "box", header.box, None)
     side = header.box or _side_in_file(path, particles, float(needed["box"]))
     x = particles.positions.astype(float) / side
     # If the file's velocities are peculiar ones, u over the box in Mpc/h is the velocity of equation (F.3).
     u = np.asarray(particles.velocities, float) * header.velocity_factor * a / 100
     factors = {name: a**power for name, power in VELOCITIES.items()}
     rate = float(cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a))
+    if not 0 < rate < math.inf:
+        raise InputError(f"{path}: nothing grows at a = {a:g} in its cosmology; check the header, or the settings")
     boxes, expected = possible_boxes(path, header, side, h, length_unit), velocities or header.velocities or "gadget"
-    sites = _sites(path, particles, x, [u * (factors[expected] / (rate * size)) for size in boxes.values()], n)
+    sites = _sites(path, particles, x, u, [u * (factors[expected] / (rate * size)) for size in boxes.values()], n)
     u, moved = u[sites.order], sites.displacement.reshape(-1, 3)
     slope = float(np.vdot(u, moved) / max(np.vdot(moved, moved), 1e-300))
-    _require_unevolved(path, sites, float(np.linalg.norm(u - slope * moved) / (np.linalg.norm(u) + 1e-300)))
+    _require_smooth(path, sites, float(np.linalg.norm(u - slope * moved) / (np.linalg.norm(u) + 1e-300)))
     by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * _CRITICAL_DENSITY)) ** (1 / 3)
     implied = {name: factor * slope / rate for name, factor in factors.items()}
     unit, size, velocities, reason = choose_reading(path, header, boxes, side, h, velocities, implied, by_mass or 0.0)
@@ -201,7 +206,8 @@ def _side(path: Path, particles: Particles) -> int:
 
 def _agreed(path: Path, key: str, in_header: float | None, wanted: float | None) -> float | None:
     """The header's value, or the user's if the header has none. The two may not differ."""
-    if in_header is not None and not math.isfinite(in_header):
+    smallest = 1e-30 if key in ("a_start", "box", "omega_m", "h") else 0
+    if in_header is not None and not smallest <= abs(in_header) < 1e30:
         raise InputError(f"{path}: its header gives {key} = {in_header}; the file is damaged, so write it again")
     if in_header is not None and wanted is not None and not math.isclose(in_header, wanted, rel_tol=1e-3, abs_tol=1e-9):
         raise InputError(f"{path}: has {key} = {in_header:.8g}, but the settings give {wanted:.8g}; leave {key} out")
@@ -216,8 +222,8 @@ def _side_in_file(path: Path, particles: Particles, box: float) -> float:
     raise InputError(f"{path}: its particles span {extent:.5g}, which fits box = {box:g} in neither Mpc/h nor kpc/h")
 
 
-def _sites(path: Path, particles: Particles, x: np.ndarray, guesses: list[np.ndarray], n: int) -> Sites:
-    if (sites := find_sites(x, particles.ids, guesses, n)) is None:
+def _sites(path: Path, particles: Particles, x: np.ndarray, u: np.ndarray, guesses: list[np.ndarray], n: int) -> Sites:
+    if (sites := find_sites(x, u, particles.ids, guesses, n)) is None:
         raise InputError(
             f"{path}: no lattice was found, from the IDs or from the positions; the sheet needs particles that were "
             "displaced from a simple cubic lattice, not from a glass"
@@ -225,12 +231,19 @@ def _sites(path: Path, particles: Particles, x: np.ndarray, guesses: list[np.nda
     return sites
 
 
-def _require_unevolved(path: Path, sites: Sites, scatter: float) -> None:
+def _require_smooth(path: Path, sites: Sites, scatter: float) -> None:
+    """Refuse an evolved snapshot, and a lattice with some particles at the wrong sites."""
     if sites.inverted > 0.1 or (sites.inverted > 0.005 and scatter > 0.3):
         raise InputError(
             f"{path}: this is an evolved snapshot, not initial conditions: {sites.inverted:.0%} of its cells are "
             f"inverted, and its velocities are {scatter:.0%} off proportion to the displacements; give the file "
             "that its run started from"
+        )
+    if sites.torn:
+        raise InputError(
+            f"{path}: on the best lattice that was found ({sites.found_from}), the displacements jump by whole "
+            "spacings between neighbours, so some particles are out of order; give them IDs that count through the "
+            "lattice without exception"
         )
     if sites.inverted > 0:
         message = f"{path}: {sites.inverted:.2%} of its cells are inverted already; an earlier start is more accurate"

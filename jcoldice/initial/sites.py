@@ -19,22 +19,30 @@ class Sites(NamedTuple):
     displacement: Float[np.ndarray, "n n n 3"]
     found_from: str
     inverted: float  # This share of the cells is turned inside out.
+    jumps: int  # This many differences between neighbours' displacements are over half a spacing off their velocities.
+    torn: bool  # This says that the jumps are whole spacings in a smooth field, so some particles are at wrong sites.
 
 
 def find_sites(
-    x: PerParticle, ids: Int[np.ndarray, " particles"] | None, guesses: Sequence[PerParticle], n: int
+    x: PerParticle, u: PerParticle, ids: Int[np.ndarray, " particles"] | None, guesses: Sequence[PerParticle], n: int
 ) -> Sites | None:
-    """The first lattice that is hardly folded, or else the least folded, or None.
+    """Of the lattices that are hardly folded, the first with the fewest jumps; or else the least folded, or None.
 
-    `guesses` are estimates of the displacements, for when they are too large to tell the nearest site.
+    No order is taken on trust: one stray ID moves all that follow it by a site, which shears the sheet but folds none
+    of it. `u` holds the velocities in any unit, and `guesses` are estimates of the displacements, for when they are
+    too large to tell the nearest site.
     """
-    folded = []
+    best = None
     for order, name in _orders(x, ids, guesses, n):
-        if (sites := _fit(x, order, n, name)) is not None:
-            if sites.inverted < 0.01:
-                return sites
-            folded.append(sites)
-    return min(folded, key=lambda sites: sites.inverted, default=None)
+        if (sites := _fit(x, u, order, n, name)) is not None and (best is None or _faults(sites) < _faults(best)):
+            best = sites
+            if not any(_faults(best)):
+                break
+    return best
+
+
+def _faults(sites: Sites) -> tuple[float, int]:
+    return sites.inverted if sites.inverted >= 0.01 else 0.0, sites.jumps
 
 
 def _orders(
@@ -74,10 +82,10 @@ def _phase(x: PerParticle, cube: Int[np.ndarray, "n n n"]) -> np.ndarray:
     return np.exp(2j * np.pi * (x[cube[tuple(site.T)]] - site / len(cube))).mean(0)
 
 
-def _fit(x: PerParticle, order: Order, n: int, name: str) -> Sites | None:
+def _fit(x: PerParticle, u: PerParticle, order: Order, n: int, name: str) -> Sites | None:
     """The lattice that puts the particles in this order, or None if their positions do not follow it."""
     phase = _phase(x, order.reshape(n, n, n))
-    if abs(phase).min() < 0.7:
+    if not abs(phase).min() >= 0.7:
         return None
     shift = np.angle(phase) / (2 * np.pi)
     moved = x[order].reshape(n, n, n, 3) - np.moveaxis(np.indices((n,) * 3), 0, -1) / n - shift
@@ -86,5 +94,20 @@ def _fit(x: PerParticle, order: Order, n: int, name: str) -> Sites | None:
     # Displacements average to zero, but for rounding and the second-order terms.
     offset = np.where(abs(offset - np.rint(2 * offset) / 2) < 0.01, np.rint(2 * offset) / 2, offset) + 0.0
     moved += shift - offset / n
+    jumps, torn = _jumps(moved, u[order].reshape(moved.shape))
     a, b, c = (np.roll(moved, -1, axis) - moved + np.eye(3)[axis] / n for axis in range(3))
-    return Sites(order, offset, moved, name, float(((np.cross(a, b) * c).sum(-1) <= 0).mean()))
+    return Sites(order, offset, moved, name, float(((np.cross(a, b) * c).sum(-1) <= 0).mean()), jumps, torn)
+
+
+def _jumps(moved: Float[np.ndarray, "n n n 3"], u: Float[np.ndarray, "n n n 3"]) -> tuple[int, bool]:
+    """Count the jumps between neighbours that the velocities do not explain, and say whether they are tears.
+
+    A rough field has more small jumps than large ones. A tear has jumps of a spacing or more, and few in between.
+    """
+    rest = (moved - u * (np.vdot(u, moved) / max(np.vdot(u, u), 1e-300))) * len(moved)
+    counts = np.zeros(3, np.int64)
+    for axis in range(3):
+        steps = abs(np.roll(rest, -1, axis) - rest)
+        counts += [np.count_nonzero(steps > size) for size in (0.25, 0.5, 0.75)]
+    over_a_quarter, over_a_half, whole = counts.tolist()
+    return over_a_half, whole > 4 * (over_a_quarter - whole)

@@ -25,6 +25,7 @@ def test_any_number_of_cells_samples_the_same_waves(tmp_path, cells, devices):
     found = jc.read_gadget(write_binary(tmp_path / "ic", *particles(), real="f8"))
     sheet = jc.distribute(found.sheet(cells, devices=devices), 1)
     q, moved, u = (np.asarray(field)[: (2 * cells) ** 3] for field in (sheet.q, sheet.displacement, sheet.u))
+    np.testing.assert_allclose([sheet.universe.box, sheet.universe.h, sheet.universe.cosmology.omega_m], [50, 0.7, 0.3])
     assert sheet.node_count == (2 * cells) ** 3
     np.testing.assert_allclose(moved, displacement(q), atol=2e-7)
     np.testing.assert_allclose(u / (A**2 * HUBBLE * GROWTH_RATE), displacement(q), atol=2e-7)
@@ -80,6 +81,33 @@ def test_the_lattice_is_found_however_the_particles_are_numbered(tmp_path, offse
     rows = rng.permutation(len(x))
     file = write_binary(tmp_path / "ic", x[rows], v[rows], None if ids is None else ids[rows], real="f8", integer="u8")
     assert_right(jc.read_gadget(file), offset, amplitude, n)
+
+
+RANK = np.arange(12**3)
+STRAY_IDS = {
+    "the first renumbered": np.where(RANK == 0, 12**3, RANK),
+    "one in the middle renumbered": np.where(RANK == 1500, 12**3, RANK),
+    "the last left at zero": np.where(RANK >= 12**3 - 145, 0, RANK + 1),
+    "the last wrapped to zero": (RANK + 1) % 12**3,
+    "a row wrapped": (RANK + 12) % 12**3,
+    "two neighbours swapped": np.where(RANK // 2 == 50, RANK ^ 1, RANK),
+}
+
+
+@pytest.mark.parametrize("amplitude", [0.1, 0.7], ids=["within a cell", "past the next site"])
+@pytest.mark.parametrize("stray", STRAY_IDS)
+def test_a_few_stray_ids_move_no_particle_to_another_site(tmp_path, stray, amplitude, rng):
+    (x, v, _), rows = particles(0.5, amplitude, 12), rng.permutation(12**3)
+    file = write_binary(tmp_path / "ic", x[rows], v[rows], STRAY_IDS[stray][rows], real="f8")
+    assert_right(jc.read_gadget(file), 0.5, amplitude, 12)
+
+
+def test_stray_ids_are_refused_where_nothing_else_tells_the_sites(tmp_path, rng):
+    """The particles are past the next site and at rest, and the file has them in no order."""
+    (x, v, ids), rows = particles(0.5, 0.2, 24), rng.permutation(24**3)
+    file = write_binary(tmp_path / "ic", x[rows], 0 * v, np.where(ids == 0, 24**3, ids)[rows], real="f8")
+    with pytest.raises(jc.InputError, match="out of order"):
+        jc.read_gadget(file, length_unit="Mpc/h")
 
 
 def test_gaps_in_the_header_may_be_filled_and_gas_is_left_out_with_a_warning(tmp_path):
