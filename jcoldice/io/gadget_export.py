@@ -1,5 +1,6 @@
 """Write particles from the sheet as a Gadget HDF5 file, for yt, pynbody and halo finders."""
 
+import warnings
 from os import PathLike
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import PARAMETERS, Cosmology
 from jcoldice.dynamics.state import as_state
-from jcoldice.errors import InputError
+from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.io.files import written_atomically
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.measure.sampling import sample_particles
@@ -18,6 +19,14 @@ from jcoldice.mesh_arrays.integrals import total_mass
 #: The critical density is in 1e10 h^2 solar masses per cubic Mpc.
 _CRITICAL_DENSITY = 27.7536627
 _UNITS = {"UnitLength_in_cm": 3.085678e21, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
+_GIGAYEAR = 3.15576e16  # This is in seconds.
+#: The file's unit of time, a kpc over a km/s, is this many Gyr. The Hubble time is 10 / h of them.
+_TIME_UNIT = _UNITS["UnitLength_in_cm"] / _UNITS["UnitVelocity_in_cm_per_s"] / _GIGAYEAR
+_MADE_UP = {
+    "box": "this sheet has no physical size, so it is exported as 1 Mpc/h a side; give `box`, or --box",
+    "h": "this sheet has no h, so it is exported with h = 1, and is right only in units that hold h; give `h` to "
+    "export_gadget, or set it under [cosmology] in the run file",
+}
 
 
 @public
@@ -37,11 +46,11 @@ def export_gadget(
     the run's own, and a free sheet is moved by the header's `Origin` into a box that holds it.
 
     Args:
-        box: The side in Mpc/h. The default is the run's, or 1 if it had none.
-        cosmology: The universe. The default is the run's.
-        h: The Hubble constant over 100 km/s/Mpc. The default is the run's, or 1 if it had none.
+        box: The side in Mpc/h. The default is the run's or the sheet's, or else 1, with a warning.
+        cosmology: The universe. The default is the run's or the sheet's.
+        h: The Hubble constant over 100 km/s/Mpc. The default is the run's or the sheet's, or else 1, with a warning.
     """
-    sheet, known = as_state(snapshot.state).sheet, snapshot.settings.get("cosmology") or {}
+    sheet = as_state(snapshot.state).sheet
     q, x, u = (np.asarray(part, np.float64) for part in sample_particles(sheet, count, seed))
     time, side, origin = float(sheet.time), max(sheet.lattice.box), np.zeros(sheet.dim)
     if sheet.lattice.periodic:
@@ -49,22 +58,16 @@ def export_gadget(
     else:
         origin, side = x.min(0), 1.001 * np.ptp(x, axis=0).max()
     length, speed, mass = 1.0, 1.0, float(total_mass(sheet))
-    facts = {"Redshift": 0.0, "Omega0": 0.0, "OmegaLambda": 0.0, "HubbleParam": 1.0}
+    # pynbody ignores Time. Without Time_GYR, it takes the age of a universe with the header's omegas.
+    facts = {"Redshift": 0.0, "Omega0": 0.0, "OmegaLambda": 0.0, "HubbleParam": 1.0, "Time_GYR": time * _TIME_UNIT}
     if snapshot.expanding:
-        if cosmology is None and not known:
-            raise InputError(
-                "this snapshot does not name its cosmology; give one, or export a snapshot of `jcoldice run`"
-            )
-        cosmology = cosmology or Cosmology(**{key: known[key] for key in PARAMETERS if known.get(key) is not None})
-        box = snapshot.units.get("box_mpc_h", 1.0) if box is None else box
-        h = known.get("h") or 1.0 if h is None else h
-        require_usual("box", box)
-        require_usual("h", h)
+        cosmology, box, h = _scales(snapshot, cosmology, box, h)
         # yt takes a file with an OmegaLambda of exactly zero for one without expansion.
         omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda) or 1e-12
         length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, _CRITICAL_DENSITY * omega_m * box**3
         facts = {"Redshift": 1 / time - 1, "Omega0": omega_m, "OmegaLambda": omega_lambda, "HubbleParam": h}
         facts |= {"w_0": float(cosmology.w0), "w_a": float(cosmology.wa), "Omega_r": float(cosmology.omega_r)}
+        facts["Time_GYR"] = _age(cosmology, time) * 10 / h * _TIME_UNIT
     of_type = np.eye(6, dtype=np.uint32)[1]
     vectors = {"Coordinates": length * (x - origin), "Velocities": speed * u, "LagrangianCoordinates": length * q}
     with written_atomically(Path(path)) as raw, h5py.File(raw, "w") as file:
@@ -77,3 +80,33 @@ def export_gadget(
         for name, values in vectors.items():
             particles[name] = np.pad(values, [(0, 0), (0, 3 - sheet.dim)])
         particles["ParticleIDs"] = np.arange(1, count + 1, dtype=np.uint32)
+
+
+def _scales(
+    snapshot: Snapshot, cosmology: Cosmology | None, box: float | None, h: float | None
+) -> tuple[Cosmology, float, float]:
+    """The cosmology, the box in Mpc/h and h: each as given, or else from the run's settings, or else from the sheet."""
+    known, universe = snapshot.settings.get("cosmology") or {}, as_state(snapshot.state).sheet.universe
+    if cosmology is None and known:
+        cosmology = Cosmology(**{key: known[key] for key in PARAMETERS if known.get(key) is not None})
+    if cosmology is None:
+        if universe is None:
+            raise InputError(
+                "this snapshot does not name its cosmology; give one, or export a snapshot of `jcoldice run`"
+            )
+        cosmology = universe.cosmology
+    sources = {"box": (box, snapshot.units.get("box_mpc_h")), "h": (h, known.get("h"))}
+    found = {}
+    for name, values in sources.items():
+        value = next((value for value in (*values, getattr(universe, name, None)) if value is not None), None)
+        found[name] = 1.0 if value is None else float(require_usual(name, value))
+        if value is None:
+            warnings.warn(_MADE_UP[name], AccuracyWarning, stacklevel=4)
+    return cosmology, found["box"], found["h"]
+
+
+def _age(cosmology: Cosmology, a: float) -> float:
+    """The time since the Big Bang, in units of 1 / H0. The integrand is smooth in the root of the scale factor."""
+    roots, weights = np.polynomial.legendre.leggauss(256)
+    y = (1 + roots) / 2
+    return float(np.sum(weights / (y * np.asarray(cosmology.hubble(a * y**2)))))
