@@ -17,7 +17,10 @@ _PART = re.compile(r"(.*\.)(\d+)(\.hdf5|\.h5)?")
 def first_part(path: Path) -> Path:
     """The file itself or, if the path is a base name as in Gadget's parameter files, the first file with that name."""
     names = [path.name, *(path.name + end for end in (".0", ".hdf5", ".0.hdf5")), f"{path.stem}.0{path.suffix}"]
-    return next((path.parent / name for name in names if (path.parent / name).is_file()), path)
+    try:
+        return next((path.parent / name for name in names if (path.parent / name).is_file()), path)
+    except OSError:  # Opening the file says what is wrong with its path.
+        return path
 
 
 def read_particles(path: Path) -> Particles:

@@ -33,10 +33,10 @@ _NO_LIMIT, _MOST_TIMES = 1e30, 10_000
 
 
 def is_coldice(path: Path, text: str) -> bool:
-    keys = re.search(r"^\s*-?(init|solver|dump|staticSolver)\.\w+[ \t]+[^=\s]", text, re.MULTILINE)
+    keys = re.search(r"^[^\S\n]*+-?(init|solver|dump|staticSolver)\.\w+[ \t]+[^=\s]", text, re.MULTILINE)
     return (
         path.suffix.lower() != ".toml"
-        and not re.search(r"^\s*\[", text, re.MULTILINE)
+        and not re.search(r"^[^\S\n]*+\[", text, re.MULTILINE)
         and (path.suffix.lower() == ".ini" or bool(keys))
     )
 
@@ -55,7 +55,9 @@ class _Keys:
                 self.lines.setdefault(key, number)
 
     def error(self, key: str, message: str) -> InputError:
-        return InputError(f"{self.path}{f', line {self.lines[key]}' if key in self.lines else ''}, {key}: {message}")
+        return InputError(
+            f"{self.path}{f', line {self.lines[key]}' if key in self.lines else ''}, {key[:80]}: {message}"
+        )
 
     def words(self, key: str) -> list[str]:
         self.asked.add(key)
@@ -92,6 +94,10 @@ class _Keys:
 def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the content of the equivalent run file, and notes on what was passed over or assumed."""
     keys, notes = _Keys(path, text), list[str]()
+    if not keys.values:
+        raise InputError(
+            f"{path}: holds no parameters; is it the right file? For the C++ code's defaults, write init.type sineWaves"
+        )
     kind = keys.word("init.type", "sineWaves", "phasedWave", "cosmo", "composite")
     usual = kind != "composite" and (kind != "sineWaves" or bool(keys.number("init.cosmo", 1)))
     if bool(keys.number("solver.cosmo", usual)) != usual:
@@ -246,7 +252,7 @@ def _boxes(keys: _Keys, dim: int, content: dict[str, Any]) -> dict[str, Any]:
     masses = np.multiply(keys.numbers("init.relativeDensity", 1, repeat=count), sides[:, 0].prod(1))
     if not (masses > 0).all():
         raise keys.error("init.delta", "every box needs sides and a relativeDensity above zero")
-    masses *= keys.number("solver.mass", 1) / masses.sum()
+    masses = masses * (keys.number("solver.mass", 1) / masses.sum())
     for name, key, x in ("origin", "init.bBoxX0", -1), ("box", "init.bBoxDelta", 2):
         content["gravity"][name] = keys.numbers(key, *[x] * dim, *[0] * dim)[:dim]
     columns = {
@@ -301,13 +307,14 @@ def _output(keys: _Keys, start: float, end: float) -> dict[str, Any]:
     every = {count for name in _DUMPS.split() if (count := keys.whole(f"dump.{name}Every", 0)[0]) > 0}
     times = {end, *[start] * bool(keys.number("solver.dumpInitialMesh", 0) and start)}
     for key in (f"dump.{name}At" for name in _DUMPS.split()):
+        total = 0
         for word in keys.words(key):
             try:
                 first, last, step = map(float, word.split(":"))
                 count = math.floor((min(last, end) - first) / step + 1e-9) + 1
             except (ValueError, ZeroDivisionError, OverflowError):
                 count = _MOST_TIMES + 1
-            if count > _MOST_TIMES:
+            if (total := total + max(count, 0)) > _MOST_TIMES:
                 raise keys.error(key, f"must be start:stop:every, for at most {_MOST_TIMES:,} times, not {word!r}")
             times |= {time for i in range(count) if start < (time := float(f"{first + i * step:.12g}")) < end}
     every = {count for count in every if not any(count % other == 0 for other in every - {count})}

@@ -4,7 +4,7 @@ import copy
 import re
 import textwrap
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, ValuesView
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +17,9 @@ from jcoldice.io.files import read_text
 from jcoldice.run.coldice import from_coldice, is_coldice
 
 LARGEST_RUN_FILE = 2**20
+_DEEPEST = 16
+#: The TOML parser's memory grows as the square of a dotted key's parts, so a long one must be found before it runs.
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_DEEPEST}}}""")
 
 _HINTS = [
     (r"[\u201c\u201d\u2018\u2019]", 'use straight quotes: "'),
@@ -68,16 +71,19 @@ class RunFile:
             raise InputError(
                 f"{self.path}: the path {name!r} has a backslash escape; write it with / or in 'single quotes'"
             )
-        path = self.path.parent / Path(name).expanduser()
         with_slashes = self.path.parent / name.replace("\\", "/")
-        return with_slashes if not path.exists() and with_slashes.exists() else path
+        try:
+            path = self.path.parent / Path(name).expanduser()
+            return with_slashes if not path.exists() and with_slashes.exists() else path
+        except (OSError, RuntimeError):  # Opening the file says what is wrong with its path.
+            return self.path.parent / name
 
     def error(self, key: str, message: str) -> InputError:
         """Return an error that names this file, the key, and the line or the --set that gave the key."""
         if any(name == key or name.startswith(f"{key}.") for name in self.overridden):
             return InputError(f"{self.path}, --set {key}: {message}")
         line = self._line_of(key)
-        return InputError(f"{self.path}{f', line {line}' if line else ''}, {key}: {message}")
+        return InputError(f"{self.path}{f', line {line}' if line else ''}, {key[:80]}: {message}")
 
     @contextmanager
     def blaming(self, key: str) -> Iterator[None]:
@@ -110,22 +116,44 @@ def read_run_file(path: Path, overrides: Sequence[str] = ()) -> RunFile:
     except tomllib.TOMLDecodeError as error:
         lines, place = text.rstrip("\n").split("\n"), re.search(r"at line (\d+)", str(error))
         number = min(int(place[1]), len(lines)) if place else len(lines)
-        line, cause = lines[number - 1].split("#")[0].strip(), str(error).split(" (at ")[0].lower()
+        line, cause = lines[number - 1].split("#")[0].strip(), str(error).split(" (at ")[0].lower()[:200]
         hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "check the quotes and brackets")
         hint = "give each key and section once" if re.search("overwrite|twice", cause) else hint
         raise InputError(f"{path}, line {number}: {line[:80]!r} is not valid TOML ({cause}); {hint}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path}: has lists nested too deeply or a number too long; is it a run file?") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}; is it a run file?") from None
     return RunFile(path, text, content, frozenset(values)).with_values(values)
 
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return _within_limits(text)
     except tomllib.TOMLDecodeError:
         # Word processors and web pages bring spaces and minus signs of their own. Quoted text stays as it is.
         parts = re.split(r"""("[^"\n]*"|'[^'\n]*')""", text)
-        return tomllib.loads("".join(part if i % 2 else part.translate(_LOOKALIKES) for i, part in enumerate(parts)))
+        return _within_limits("".join(part if i % 2 else part.translate(_LOOKALIKES) for i, part in enumerate(parts)))
+
+
+def _within_limits(text: str) -> dict[str, Any]:
+    """Parse TOML, and refuse what is too deep or too long to be copied, checked and quoted in a message."""
+    if key := _LONG_KEY.search(text):
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(f"line {line} has a dotted key of more parts than the limit of {_DEEPEST}")
+    excess = InputError(f"has lists nested too deeply or a number too long (the limit is {_DEEPEST} levels)")
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except (RecursionError, ValueError):
+        raise excess from None
+    level: list[Any] = [content]
+    for _ in range(_DEEPEST + 1):
+        if any(isinstance(value, int) and value.bit_length() > 1000 for value in level):
+            break
+        groups = (value.values() if isinstance(value, dict) else value for value in level)
+        if not (level := [item for group in groups if isinstance(group, list | ValuesView) for item in group]):
+            return content
+    raise excess
 
 
 def parse_override(override: str) -> tuple[str, Any]:
@@ -135,6 +163,6 @@ def parse_override(override: str) -> tuple[str, Any]:
     if name in ("initial.file", "initial.noise") and not text.startswith(("'", '"')):
         return name, text
     try:
-        return name, tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        return name, _within_limits(f"value = {text}")["value"]
+    except ValueError:
         return name, text
