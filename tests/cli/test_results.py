@@ -96,11 +96,13 @@ def test_yt_and_pynbody_read_the_particles_in_physical_units(matter, vacuum, tmp
         np.testing.assert_allclose([len(x), masses.sum(), u.mean(), x.max()], [4000, mass, speed, side], rtol=3e-3)
 
 
+@pytest.mark.filterwarnings("always::jcoldice.AccuracyWarning")
 def test_the_command_exports_particles_and_spares_the_snapshot(run, tmp_path):
     import h5py
 
     snapshot = run / "snapshot_002.h5"
-    assert jcoldice("export", snapshot, "--out", tmp_path / "p.hdf5", "--particles", 500, "--box", 2).exit_code == 0
+    result = jcoldice("export", snapshot, "--out", tmp_path / "p.hdf5", "--particles", 500, "--box", 2)
+    assert result.exit_code == 0 and "exported with h = 1" in result.output and "1 Mpc/h" not in result.output
     with h5py.File(tmp_path / "p.hdf5") as file:
         assert file["PartType1/Coordinates"].shape == (500, 3) and file["Header"].attrs["BoxSize"] == 2000
     result = jcoldice("export", snapshot, "--out", run / "snapshot_001.h5")
