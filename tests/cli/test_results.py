@@ -82,8 +82,9 @@ def test_yt_and_pynbody_read_the_particles_in_physical_units(matter, vacuum, tmp
     )
     speed, side = 0.002 * 100 * 10 / 0.25, 10 / 0.7 * 0.25  # These are in km/s and physical Mpc.
     mass = matter * 3 * 70**2 / (8 * np.pi * 4.30092e-9) * (10 / 0.7) ** 3  # This is in solar masses.
-    data = yt.load(path).all_data()
-    assert data.ds.current_redshift == pytest.approx(3)
+    dataset = yt.load(path)  # Its data refer to it only weakly.
+    data = dataset.all_data()
+    assert dataset.current_redshift == pytest.approx(3)
     by_yt = [
         data["PartType1", f"particle_{name}"].to(unit).d
         for name, unit in [("mass", "Msun"), ("velocity_x", "km/s"), ("position_x", "Mpc")]
