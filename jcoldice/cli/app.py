@@ -25,7 +25,8 @@ from jcoldice.run.describe import UNITS, describe
 from jcoldice.run.folder import Folder
 from jcoldice.run.histories import largest_energy_error
 from jcoldice.run.job import run_job
-from jcoldice.run.runfile import read_run_file
+from jcoldice.run.resume import with_overriding_times
+from jcoldice.run.runfile import RunFile, read_run_file
 from jcoldice.run.starts import STARTS
 from jcoldice.run.sweep.batch import run_batch
 from jcoldice.run.sweep.members import plan_sweep
@@ -100,7 +101,7 @@ def run(
             group = start_devices(devices)
         with plain_messages(group), RunProgress(silent=not group.leads) as progress:
             _require_not_both(resume, overwrite)
-            content = group.together(lambda: read_run_file(run_file, overrides or []))
+            content = group.together(lambda: _read(run_file, overrides, resume))
             with jax.enable_x64(given_settings(content).precision == "float64"):
                 finished = run_job(
                     content, folder, progress, signals.requests, group, cores=cores, resume=resume, overwrite=overwrite
@@ -125,7 +126,7 @@ def sweep(
         with plain_messages():
             require_one_process("a sweep")
             _require_not_both(resume, overwrite)
-            content = read_run_file(run_file, overrides or [])
+            content = _read(run_file, overrides, resume)
             if not (resume or overwrite):
                 folder.require_no_run()
             with jax.enable_x64(content.content.get("precision") != "float32"):
@@ -138,6 +139,11 @@ def sweep(
                     run_batch(planned, say, resume=resume)
                 finished = signals is None or run_pool(planned, signals.requests, say, resume=resume)
         _conclude(finished, signals.stopped_by if signals else None, folder, folder.sweep_table)
+
+
+def _read(path: Path, overrides: list[str] | None, resume: bool) -> RunFile:
+    run_file = read_run_file(path, overrides or [])
+    return with_overriding_times(run_file) if resume else run_file
 
 
 def _require_not_both(resume: bool, overwrite: bool) -> None:

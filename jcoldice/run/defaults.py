@@ -1,7 +1,6 @@
 """Fill in the settings that a run file leaves out, apart from those that its start fills in."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,15 +15,6 @@ from jcoldice.run.runfile import RunFile
 from jcoldice.run.sections import GravitySection
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts.base import Start
-
-
-def with_overriding_times(run_file: RunFile) -> RunFile:
-    """Return the run file without `at` if --set gives only `z`, and without `z` if --set gives only `at`."""
-    given = {"output.at", "output.z"} & run_file.overridden
-    if len(given) != 1 or not isinstance(output := run_file.content.get("output"), dict):
-        return run_file
-    replaced = "z" if "output.at" in given else "at"
-    return replace(run_file, content=run_file.content | {"output": {k: v for k, v in output.items() if k != replaced}})
 
 
 def in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:

@@ -29,6 +29,15 @@ class _Past(NamedTuple):
     threshold_was_automatic: bool
 
 
+def with_overriding_times(run_file: RunFile) -> RunFile:
+    """Return a resume's run file without `at` if --set gives only `z`, and the other way round."""
+    given = {"output.at", "output.z"} & run_file.overridden
+    if len(given) != 1 or not isinstance(output := run_file.content.get("output"), dict):
+        return run_file
+    replaced = "z" if "output.at" in given else "at"
+    return replace(run_file, content=run_file.content | {"output": {k: v for k, v in output.items() if k != replaced}})
+
+
 def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
     """Return the run file's setup, provided that every setting which shaped the snapshot is unchanged.
 

@@ -7,7 +7,7 @@ from jcoldice.cosmology import Universe
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.checks import check_fits_in_memory, check_precision, check_settings
-from jcoldice.run.defaults import default_gravity, in_scale_factors, with_overriding_times, with_solver_defaults
+from jcoldice.run.defaults import default_gravity, in_scale_factors, with_solver_defaults
 from jcoldice.run.meaning import units_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
@@ -40,7 +40,6 @@ def input_files(run_file: RunFile, settings: Settings) -> list[Path]:
 
 def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup = ALONE) -> Setup:
     """Fill in the defaults, and check all that can be checked without building the sheet."""
-    run_file = with_overriding_times(run_file)
     setup = devices.together(lambda: _prepared(run_file))
     check_precision(run_file, setup.settings)
     if check_memory:
