@@ -1,22 +1,44 @@
 """The unit of a centre that a user gives, and the warning for a centre that seems to be in another unit."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jcoldice.errors import AccuracyWarning, is_concrete
+from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_choice
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet
 
 #: Positions are not wrapped, so a centre that is read off a sheet may lie this many boxes outside its box.
 _MARGIN = 0.5
+#: The units that a centre may be given in, each with the advice for a centre that is far outside the box.
+CURES = {
+    "box": 'if it is in Mpc/h, divide it by the side of the box, or give units="Mpc/h"',
+    "Mpc/h": "check that it is in Mpc/h, and not in kpc/h",
+}
+
+
+def box_of(sheet: Sheet) -> Any:
+    """Return the sheet's unit of length in Mpc/h, which may be traced, or None if the sheet does not know it."""
+    return None if sheet.universe is None else sheet.universe.box
+
+
+def length_in(units: str, box_mpc_h: Any) -> Any:
+    """Return the sheet's unit of length, expressed in the units that a user has chosen."""
+    require_choice("units", units, CURES)
+    if units == "box":
+        return 1.0
+    if box_mpc_h is None:
+        raise InputError("lengths cannot be in Mpc/h, because this sheet has no physical size; give them in box units")
+    return box_mpc_h
 
 
 def warn_if_far(
     centre: ArrayLike | list | tuple,
     lattice: Grid,
     name: str,
-    cure: str = 'if it is in Mpc/h, divide it by the side of the box, or give units="Mpc/h"',
+    cure: str = CURES["box"],
 ) -> None:
     """Warn if a centre, in the units of q, lies so far outside a periodic box that it is probably in another unit.
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.errors import InputError, is_concrete, require_finite
+from jcoldice.measure.centres import CURES, box_of, length_in, warn_if_far
 from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -15,21 +16,36 @@ from jcoldice.project.children import Child, sum_over_children
 
 @of_sheet_or_state
 def radial_profile(
-    source: Sheet, centre: Float[ArrayLike, " dim"], edges: Float[ArrayLike, " edges"], *, subdivisions: int = 4
+    source: Sheet,
+    centre: Float[ArrayLike, " dim"],
+    edges: Float[ArrayLike, " edges"],
+    *,
+    subdivisions: int = 4,
+    units: str = "box",
 ) -> Float[Array, " shells"]:
     """Return the mean density between each two radii, in the units of `density`. Section 5.2 shows such profiles.
 
     Each element is cut into `subdivisions` a side, and the mass of each part is spread evenly in
     radius, with its true mean and variance. Parts should be smaller than their distance from the centre.
+
+    Args:
+        units: The unit of the centre and the edges. "box" is that of q, in which a periodic box has side 1.
+            "Mpc/h" needs a sheet that knows its size, as one from `gaussian_sheet` does.
     """
+    given, length = centre, length_in(units, box_of(source))
     centre, edges = jnp.asarray(centre, source.q.dtype), jnp.asarray(edges, source.q.dtype)
     require_subdivisions(subdivisions)
     if centre.shape != (source.dim,) or edges.ndim != 1 or len(edges) < 2:
         raise InputError(f"give a centre of {source.dim} numbers, and a list of two or more edges")
     require_finite("centre", centre)
-    limit = min(source.lattice.box) / 2 if source.lattice.periodic else np.inf
+    if is_concrete((given, length)):
+        warn_if_far(np.divide(given, length), source.lattice, "the centre", CURES[units])
+    centre, edges = (lengths / jnp.asarray(length, source.q.dtype) for lengths in (centre, edges))
+    # Half of the box in Mpc/h may come out a rounding error above half of it in box units.
+    limit = min(source.lattice.box) / 2 * (1 + 1e-6) if source.lattice.periodic else np.inf
     if is_concrete(edges) and not ((r := np.asarray(edges))[0] >= 0 and (np.diff(r) > 0).all() and r[-1] <= limit):
-        raise InputError("the edges must rise from zero or more, to at most half of a periodic box")
+        hint = '; if they are in Mpc/h, give units="Mpc/h"' * (units == "box" and box_of(source) is not None)
+        raise InputError(f"the edges must rise from zero or more, to at most half of a periodic box{hint}")
     return _profile(source, centre, edges, subdivisions)
 
 

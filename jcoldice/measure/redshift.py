@@ -15,13 +15,16 @@ def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
     """Return the sheet with each node moved along the line of sight, by its u over a^2 H / H0.
 
     The result is still a sheet, so every map and `streams_at` give the distorted field exactly. Do not start a run
-    from it. The factor follows from the supercomoving coordinates of equations (F.2) and (F.3).
+    from it. The factor follows from the supercomoving coordinates of equations (F.2) and (F.3). Give `power_spectrum`
+    the same axis.
     """
     axis, a = require_axis(axis, source.dim), source.time
     if is_concrete(a) and not float(a) > 0:
         raise InputError(
             "redshift space needs an expanding run, in which the sheet's time is a scale factor above zero"
         )
+    if source.universe is not None:
+        source.universe.warn_if_not(cosmology, "redshift_space")
     sight = along_last_axis(np.eye(source.dim)[axis], source.u) / jnp.asarray(a**2 * cosmology.hubble(a), a.dtype)
     sheet = source.replace(displacement=source.displacement + sight * source.u, patches=None)
     if sheet.partition is None:

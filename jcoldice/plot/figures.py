@@ -1,6 +1,7 @@
 """The figures that users ask for. Matplotlib is imported late, since that takes a second."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,8 +40,9 @@ def plot_sheet(
     pixels: int = 512,
     subdivisions: int = 1,
     limits: tuple[float, float] | None = None,
+    units: str = "box",
 ) -> "Figure":
-    """Draw a sheet in a Matplotlib figure. A snapshot's figure has physical units, if its run knew them.
+    """Draw a sheet in a Matplotlib figure. The axes have physical units if the sheet or the snapshot knows them.
 
     Args:
         kind: The kind of picture. The maps are "density", "streams", "velocity", "dispersion", "divergence",
@@ -49,22 +51,22 @@ def plot_sheet(
             Lagrangian cube). A run with a `Zoom` also has "patches" (their outlines) and "zoom" (a sequence of views
             into the core).
         zoom: The side of the whole box over that of the window.
-        centre: The centre of the window, in the units of q, where a periodic box has side 1. The default for "zoom" is
-            the centre of the deepest patch.
-        depth: The thickness of a map's slice in 3D. The default is the window's side.
+        centre: The centre of the window, in `units`. The default for "zoom" is the centre of the deepest patch.
+        depth: The thickness of a map's slice in 3D, in `units`. The default is the window's side.
         pixels: The number of pixels on a map's longer side.
         subdivisions: The subdivisions of each element for a map, as in `density`.
         limits: The lowest and highest value of a map's colours.
+        units: The unit of the centre and the depth, whatever the axes show. "box" is that of q, in which a periodic box
+            has side 1. "Mpc/h" needs a sheet or a snapshot that knows its size.
     """
     from matplotlib.figure import Figure
 
     require_choice("the kind of picture", kind, KINDS)
     if counts_per_axis("pixels", pixels, 1)[0] > MOST_PIXELS:
         raise InputError(f"a picture has at most {MOST_PIXELS} pixels a side; zoom in instead")
-    if kind == "zoom" and centre is None:
-        patches = open_patches(View.of(source, zoom, None, depth).sheet)
-        centre = patches[0][1].tolist() if patches else None
-    view, wide = View.of(source, zoom, centre, depth), kind in ("velocity", "mesh", "phase")
+    view, wide = View.of(source, zoom, centre, depth, units), kind in ("velocity", "mesh", "phase")
+    if kind == "zoom" and centre is None and (patches := open_patches(view.sheet)):
+        view = replace(view, centre=patches[0][1].astype(float))
     height = 5.4 if kind in ("phase", "cube") else 1 + 4.4 * np.clip(view.sides[1] / view.sides[0], 0.4, 1.5)
     figure = Figure(figsize=(11.5 if wide else 6.6, height), dpi=max(130, pixels / 4.4), layout="compressed")
     figure.suptitle(view.title)

@@ -11,6 +11,7 @@ from jcoldice.dynamics.state import State
 from jcoldice.errors import per_axis, require_positive
 from jcoldice.io.history import time_name
 from jcoldice.io.snapshot import Snapshot
+from jcoldice.measure.centres import CURES, box_of, length_in, warn_if_far
 from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.pieces import whole_piece
@@ -30,22 +31,29 @@ class View:
 
     @classmethod
     def of(
-        cls, source: Snapshot | State | Sheet, zoom: float, centre: Sequence[float] | None, depth: float | None
+        cls,
+        source: Snapshot | State | Sheet,
+        zoom: float,
+        centre: Sequence[float] | None,
+        depth: float | None,
+        units: str = "box",
     ) -> "View":
         snapshot = source if isinstance(source, Snapshot) else None
         sheet = sheet_of(source.state if isinstance(source, Snapshot) else source)
         require_positive("zoom", zoom)
         low, sides = _whole(sheet, snapshot.grid if snapshot else None)
-        middle = low + sides / 2 if centre is None else np.array(per_axis("centre", centre, sheet.dim))
+        box = box_in_mpc_h(source)
+        length = length_in(units, box)
+        middle = low + sides / 2 if centre is None else np.array(per_axis("centre", centre, sheet.dim)) / length
+        warn_if_far(middle, sheet.lattice, "the centre", CURES[units])
         sides = sides / zoom
         if depth is not None and sheet.dim == 3:
             require_positive("depth", depth)
-            sides[2] = depth
-        if snapshot is None:
+            sides[2] = depth / length
+        if snapshot is None and sheet.universe is None:
             return cls(sheet, middle, sides, zoom, f"time {float(sheet.time):.6g}", None, False)
-        box = snapshot.units.get("box_mpc_h")
-        title = time_title(snapshot.expanding, float(sheet.time), box)
-        return cls(sheet, middle, sides, zoom, title, box, snapshot.expanding)
+        expanding = snapshot is None or snapshot.expanding
+        return cls(sheet, middle, sides, zoom, time_title(expanding, float(sheet.time), box), box, expanding)
 
     @property
     def length(self) -> float:
@@ -80,6 +88,13 @@ class View:
         """The periodic image of each facet that is nearest to the centre."""
         lattice = self.sheet.lattice
         return x - np.round((x.mean(1, keepdims=True) - self.centre) / lattice.box) * lattice.box * lattice.periodic
+
+
+def box_in_mpc_h(source: Snapshot | State | Sheet) -> float | None:
+    """The side of the box in Mpc/h, if it is known. Older snapshots have it only among their units."""
+    if isinstance(source, Snapshot):
+        return source.units.get("box_mpc_h") or box_in_mpc_h(source.state)
+    return None if (box := box_of(sheet_of(source))) is None else float(box)
 
 
 def time_title(expanding: bool, time: float, box_mpc_h: float | None) -> str:
