@@ -51,6 +51,7 @@ from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.options import Element, Refinement
 from jcoldice.run.snapshots import read_snapshot
+from jcoldice.run.theory import binned_spectrum
 from jcoldice.zoom.options import Zoom
 
 __all__ = [
@@ -74,6 +75,7 @@ __all__ = [
     "Zoom",
     "acceleration",
     "animate",
+    "binned_spectrum",
     "caustics",
     "combine",
     "density",

@@ -15,9 +15,15 @@ def first_shell_in_theory(found):
     return np.average(found["spectrum"](k), weights=[6, 12]) * (found["growth"].first[0] / found["today"]) ** 2
 
 
+def follows_theory(found):
+    """Both the measured power of the first shell and the line that is drawn beside it are those of the closed form."""
+    measured, drawn = (found[name][0, 0] / first_shell_in_theory(found) for name in ("power", "linear"))
+    return abs(measured - 1) < 0.1 and abs(drawn - 1) < 1e-9
+
+
 CLAIMS = {
     "first_halo": lambda found: found["rows"][-1]["patches"] > 0 and found["maps"]["streams"][0].max() > 3,
-    "power_spectrum": lambda found: abs(found["power"][0, 0] / first_shell_in_theory(found) - 1) < 0.1,
+    "power_spectrum": follows_theory,
     "reconstruction": lambda found: found["correlation"](found["found"])[1][0] > 0.9,
     "posterior": lambda found: (
         (found["low"] < found["truth"])

@@ -3,19 +3,22 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.measure.children import sheet_of
 from jcoldice.measure.density import density
-from jcoldice.measure.spectrum import power_spectrum
+from jcoldice.measure.spectrum import power_spectrum, theory_in_shells
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.ticks import space_logarithmic_ticks
+from jcoldice.plot.view import box_in_mpc_h
 
 
 def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
-    """The columns of k, the power, the number of modes and any linear power, which may be NaN.
+    """The columns of k, the power, the number of modes and any linear power in the same shells, which may be NaN.
 
     The names of the first two columns end in their units.
     """
@@ -26,14 +29,27 @@ def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
     field: Any = snapshot and snapshot.density
     if field is None:
         field = density(sheet, snapshot.grid if snapshot and snapshot.grid else [2 * n for n in sheet.lattice.shape])
-    box = snapshot.units.get("box_mpc_h") if snapshot else None
+    box = box_in_mpc_h(source)
     k, power, modes = map(np.asarray, power_spectrum(field, box=box or sheet.lattice.box))
     units = (" [h/Mpc]", f" [(Mpc/h)^{sheet.dim}]") if box else ("", "")
     table = {f"k{units[0]}": k, f"power{units[1]}": power, "modes": modes}
     if snapshot and (theory := snapshot.linear_power) is not None:
-        logs = np.log(np.maximum(theory, np.finfo(theory.dtype).tiny))
-        table["linear"] = np.exp(np.interp(np.log(k), logs[:, 0], logs[:, 1], right=np.nan))
+        table["linear"] = _linear_in_shells(theory, k, Grid(field.shape, box or sheet.lattice.box))
     return table
+
+
+def _linear_in_shells(
+    theory: Float[np.ndarray, "rows 2"], k: Float[np.ndarray, " shells"], grid: Grid
+) -> Float[np.ndarray, " shells"]:
+    """Average a table of k and P over the modes of each shell. A shell that passes the table's end gets NaN."""
+    logs = np.log(np.maximum(theory, np.finfo(theory.dtype).tiny))
+
+    def interpolated(k: ArrayLike, *_: ArrayLike) -> np.ndarray:
+        return np.exp(np.interp(np.log(k), logs[:, 0], logs[:, 1], right=np.nan))
+
+    # A particle file's table was itself measured in these shells, and must not be averaged a second time.
+    already_binned = np.allclose(theory[0, 0], k[:1], rtol=1e-4, atol=0)
+    return interpolated(k) if already_binned else np.asarray(theory_in_shells(interpolated, grid)[1])
 
 
 def draw_power(figure: Any, source: Snapshot | State | Sheet) -> None:
