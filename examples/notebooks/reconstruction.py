@@ -72,7 +72,8 @@ def correlation(noise):
 figure, panels = plt.subplots(2, 2, figsize=(9, 7.4), layout="compressed")
 fields = {"observed, at z = 2": observed**2}
 for name, noise in {"true": jc.white_noise(1, (voxels,) * 3), "recovered": found}.items():
-    fields[f"{name}, at z = 9"] = jc.density(jc.gaussian_sheet(noise, spectrum, box, cosmology, 0.1), voxels)
+    start = jc.gaussian_sheet(noise, spectrum, box, cosmology, 0.1)
+    fields[f"{name}, at z = 9"] = jc.density(start, voxels, jc.Projection(centred=False))
 for axes, (title, field) in zip(panels.flat, fields.items(), strict=False):
     style = {"norm": "log", "cmap": "magma", "vmin": 0.1} if "observed" in title else {"vmin": 0.6, "vmax": 1.6}
     figure.colorbar(axes.imshow(field[..., 0].T, origin="lower", extent=(0, box) * 2, **style), label="density / mean")

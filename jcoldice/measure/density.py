@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
 from jcoldice.measure.children import density_unit, of_sheet_or_state
+from jcoldice.measure.smoothing import warn_if_smoothed
 from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -34,9 +35,13 @@ def density(
         grid: A `Grid`, or the voxels a side or on each axis for the box of a periodic sheet. A free `Grid`
             is a window. One voxel along z gives a column or a slice.
         projection: The default has a linear density in each simplex, and is centred if the sheet's run was.
+            A random field that has had no run gets a warning if it is rough enough for that choice to matter.
         subdivisions: Above 1, each curved element is projected as this many linear ones a side.
     """
-    grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._filled(source.centred)
+    grid = window_for(source, grid, subdivisions)
+    if projection is None:
+        warn_if_smoothed(source, subdivisions)
+    projection = (projection or Projection())._filled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
     if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:
         return _in_window(source, grid, projection, subdivisions)

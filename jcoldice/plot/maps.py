@@ -9,6 +9,7 @@ from jcoldice.measure.flow import velocity_divergence, vorticity
 from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
 from jcoldice.plot.density import density_range
 from jcoldice.plot.view import View
+from jcoldice.project.options import Projection
 
 Limits = tuple[float, float]
 MAPS = "density", "streams", "velocity", "dispersion", "divergence", "vorticity", "level"
@@ -18,12 +19,13 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
     """Draw one of `MAPS`, and return the axes that were added."""
     window, (speed, unit) = view.window(pixels), view.speed
 
-    def measured(function: Any, *names: str) -> np.ndarray:
-        values = np.asarray(function(view.sheet, window, *names, subdivisions=subdivisions))
+    def measured(function: Any, *arguments: Any) -> np.ndarray:
+        values = np.asarray(function(view.sheet, window, *arguments, subdivisions=subdivisions))
         return values[:, :, 0] if window.dim == 3 else values
 
     if kind == "density":
-        values = measured(density)
+        # A picture is not compared voxel by voxel, so it names its projection and gets no warning of the choice.
+        values = measured(density, Projection())
         limits = limits or density_range(values)
         label = "density / mean" if view.sheet.lattice.periodic else "density"
         panels, style = {label: np.maximum(values, limits[0])}, {"cmap": "magma", "norm": "log"}

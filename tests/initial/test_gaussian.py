@@ -111,7 +111,10 @@ def test_large_scales_grow_as_linear_theory_says_for_the_papers_weakened_force(d
     noise, grid = jc.white_noise(5, (2 * cells,) * dim), 2 * cells
     sheet = jc.gaussian_sheet(noise, lambda k: 1e-4 * smooth(k), 60.0, LCDM, 0.1)
     state = jc.evolve(sheet, jc.Solver(grid, LCDM, time_step=jc.TimeStep(expansion=0.04)), 1.0)
-    before, after = (np.fft.fftn(jc.density(s, grid))[tuple(np.eye(dim, dtype=int))] for s in (sheet, state))
+    before, after = (
+        np.fft.fftn(jc.density(s, grid, jc.Projection(centred=False)))[tuple(np.eye(dim, dtype=int))]
+        for s in (sheet, state)
+    )
     early, late = (a * hyp2f1(1 / 3, 1, 11 / 6, (1 - 1 / 0.276) * a**3) for a in (0.1, 1.0))
     lost = (2 * np.pi) ** 2 * (1 / (4 * cells**2) + 1 / (6 * grid**2))
     np.testing.assert_allclose(after / before, (late / early) ** (1 - 0.6 * lost) * (1 + 0.24 * lost), rtol=3e-3)
