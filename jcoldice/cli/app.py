@@ -176,8 +176,9 @@ def plot(
     kind: Annotated[str, typer.Option(help=f"One of {', '.join(KINDS)}, history.")] = "density",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .pdf, .svg, .jpg or .gif file.")] = None,
     zoom: Annotated[float, typer.Option(help="The whole box over the window.")] = 1.0,
-    centre: Annotated[str | None, typer.Option(metavar="X,Y[,Z]", help="In units of a periodic box.")] = None,
-    depth: Annotated[float | None, typer.Option(help="The thickness of a slice in 3D, in the same units.")] = None,
+    centre: Annotated[str | None, typer.Option(metavar="X,Y[,Z]", help="The middle of the window.")] = None,
+    depth: Annotated[float | None, typer.Option(help="The thickness of a slice in 3D.")] = None,
+    units: Annotated[str, typer.Option(help="Of the centre and the depth: box, which has side 1, or Mpc/h.")] = "box",
     pixels: Annotated[int, typer.Option(help="Of a map, on its longer side.")] = 512,
     subdivisions: Annotated[int, typer.Option(help="Above 1, maps follow the curved elements.")] = 1,
 ) -> None:
@@ -188,7 +189,7 @@ def plot(
         except ValueError:
             raise InputError(f"--centre takes numbers between commas, such as 0.5,0.25, not {centre!r}") from None
         options = {"zoom": zoom, "centre": middle, "depth": depth, "pixels": pixels, "subdivisions": subdivisions}
-        for path in results.plot(source, kind, out, options):
+        for path in results.plot(source, kind, out, options | {"units": units}):
             say(f"wrote {path}")
 
 

@@ -82,7 +82,8 @@ def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if devices.leads:
-            complain(f"warning: {message}")
+            # The library names its argument, which is a flag here.
+            complain(f"warning: {message}".replace('give units="Mpc/h"', "give --units Mpc/h"))
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -195,6 +195,17 @@ def test_info_plot_and_export_take_the_folder_of_a_sweep(out):
     assert "holds a sweep" in run("--resume", "--out", "sweep").stderr
 
 
+@pytest.mark.filterwarnings("always::jcoldice.AccuracyWarning")
+def test_a_centre_in_megaparsecs_gives_the_picture_of_the_same_place(out):
+    with h5py.File(path := out / "snapshot_000.h5", "r+") as file:
+        file.attrs["units"] = json.dumps({"box_mpc_h": 40.0})
+    common = "plot", path, "--kind", "lines", "--zoom", 4, "--centre"
+    assert not jcoldice(*common, "0.25,0.5", "--out", "box.png").stderr
+    assert not jcoldice(*common, "10,20", "--units", "Mpc/h", "--out", "far.png").stderr
+    assert Path("box.png").read_bytes() == Path("far.png").read_bytes()
+    assert "give --units Mpc/h" in jcoldice(*common, "10,20").stderr
+
+
 def test_control_characters_from_files_do_not_reach_the_terminal(out):
     with h5py.File(out / "snapshot_002.h5", "r+") as file:
         file.attrs["units"] = json.dumps({"Poincaré\x1b[2J": "\x07\x9b"})
