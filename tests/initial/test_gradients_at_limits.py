@@ -36,20 +36,26 @@ def loss(p):
     return jnp.sum(WEIGHTS.astype(sheet.u.dtype) * (sheet.displacement + sheet.u / p["a_start"] ** 0.5))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_each_gradient_matches_differences_at_its_default_and_its_limits_in_both_precisions():
-    value, gradient = jax.jit(loss), jax.jit(jax.grad(loss))
-    for name, limits in LIMITS.items():
-        for at in USUAL[name], *limits:
-            p = USUAL | {name: at}
-            # The differences go upward only, since some limits cannot be passed. Radiation counts against a.
-            h = 1e-4 * {"omega_r": 1e-3}.get(name, abs(at) or 1)
-            first, second, third = (float(value(p | {name: at + i * h})) for i in range(3))
-            expected, slack = (4 * second - 3 * first - third) / (2 * h), abs(first) / h
-            assert gradient(p)[name] == pytest.approx(expected, rel=1e-4, abs=1e-12 * slack), (name, at)
-            with jax.enable_x64(False):
-                single = gradient(p)
-            assert np.isfinite(list(single.values())).all(), (name, at)
-            assert float(single[name]) == pytest.approx(expected, rel=1e-2, abs=1e-8 * slack), (name, at)
+    cases = [(name, at) for name, limits in LIMITS.items() for at in (USUAL[name], *limits)]
+    # The differences go upward only, since some limits cannot be passed. Radiation counts against a, and not against 1.
+    h = np.array([1e-4 * {"omega_r": 1e-3}.get(name, abs(at) or 1) for name, at in cases])
+
+    def batch(shifts):
+        members = [USUAL | {name: at + shift} for (name, at), shift in zip(cases, shifts, strict=True)]
+        return jax.tree.map(lambda *values: np.array(values), *members)
+
+    value, gradient = jax.jit(jax.vmap(loss)), jax.jit(jax.vmap(jax.grad(loss)))
+    first, second, third = (np.asarray(value(batch(i * h))) for i in range(3))
+    expected, slack = (4 * second - 3 * first - third) / (2 * h), abs(first) / h
+    for double, rel, rounding in (True, 1e-4, 1e-12), (False, 1e-2, 1e-8):
+        with jax.enable_x64(double):
+            found = jax.device_get(gradient(batch(0 * h)))
+        assert np.isfinite(list(found.values())).all()
+        for i, (name, at) in enumerate(cases):
+            assert found[name][i] == pytest.approx(expected[i], rel=rel, abs=rounding * slack[i]), (name, at, double)
 
 
 @both_precisions
