@@ -24,7 +24,7 @@ Points = Sequence[Columns]
 Vectors = Float[Array, "nodes dim"]
 
 
-def as_float(value: Number) -> Scalar:
+def as_float(value: Any) -> Float[Array, "..."]:
     """Give a parameter one type, however it was written, so that nothing compiles twice."""
     return jnp.asarray(value, jnp.result_type(float))
 

@@ -65,7 +65,7 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
     return jnp.where(squared > 0, -factor / squared, 0)
 
 
-def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " n"]], dtype: DTypeLike) -> Float[Array, "*n"]:
+def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " _"]], dtype: DTypeLike) -> Float[Array, "*shape"]:
     """The potential of one voxel of unit source, at all combinations of these distances in voxels."""
     spacing, index = grid.spacing, jnp.ix_(*apart)
     squared = sum((h * i.astype(dtype)) ** 2 for i, h in zip(index, spacing, strict=True))

@@ -31,7 +31,7 @@ class Fourier:
         self.n, self.dim, self.devices = n, dim, devices
         self.rest = *(n,) * (dim - 2), n // 2 + 1
 
-    def waves(self) -> Sequence[Int[Array, "length columns"]]:
+    def waves(self) -> Sequence[Int[Array, "#length #columns"]]:
         """The waves per box of this device's modes on each axis, shaped to broadcast."""
         numbers = jnp.asarray(wave_numbers(self.n))
         return [numbers[:, None], *(numbers[index][None] for index in own_columns(self.rest, self.devices))]

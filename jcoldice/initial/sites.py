@@ -5,7 +5,7 @@ from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Integer
 
 PerParticle = Float[np.ndarray, "particles 3"]
 Order = Int[np.ndarray, " particles"]
@@ -24,7 +24,7 @@ class Sites(NamedTuple):
 
 
 def find_sites(
-    x: PerParticle, u: PerParticle, ids: Int[np.ndarray, " particles"] | None, guesses: Sequence[PerParticle], n: int
+    x: PerParticle, u: PerParticle, ids: Integer[np.ndarray, " particles"] | None, guesses: Sequence[PerParticle], n: int
 ) -> Sites | None:
     """Of the lattices that are hardly folded, the first with the fewest jumps; or else the least folded, or None.
 

@@ -20,7 +20,7 @@ from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.seam import Seam
 
 #: Cuts hold the first key of each device on the curve, and then one past the last key.
-Cuts = Int[np.ndarray, " devices+1"]
+Cuts = Int[np.ndarray, " cuts"]
 END = 2**30
 
 

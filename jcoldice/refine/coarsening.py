@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jcoldice.aliases import Flag, Mask
 from jcoldice.loops.blocks import Block, fold_blocks, take
@@ -32,7 +32,7 @@ class _Passes(NamedTuple):
     going: Flag
 
 
-def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Mask | None) -> tuple[Sheet, Mask, Mask]:
+def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Bool[Array, " nodes"] | None) -> tuple[Sheet, Bool[Array, " simplices"], Bool[Array, " nodes"]]:
     """The sheet with each first child turned into its parent, the rows that remain, and the vertices that went.
 
     Nothing changes unless `due` is set. If `replay` is given, it names the vertices to remove, in place of the
@@ -97,7 +97,7 @@ def _parents(simplices: Array, code: Int[Array, " simplices"], dim: int, nodes: 
 
 
 @cache
-def _columns(dim: int) -> tuple[Int[np.ndarray, "codes columns"], ...]:
+def _columns(dim: int) -> tuple[Int[np.ndarray, "codes _"], ...]:
     """Three tables of an element's columns, with a row for each code of a bisection.
 
     The first locates the newest vertex m and the tracers mv. The second locates the end of the split edge that the

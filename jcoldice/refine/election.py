@@ -32,7 +32,7 @@ class Selection(NamedTuple):
 def select(
     test: Callable[[Int[Array, "block nodes"], Rows], Bool[Array, " block"]],
     sheet: Sheet,
-    among: Selection | Int[Array, ""],
+    among: Selection | Int[Array, "*ends"],
     size: int,
 ) -> Selection:
     """The simplices whose nodes and rows pass the test. `among` is a selection, or the span of the rows to search."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from jcoldice.aliases import Count, Flag
 from jcoldice.loops.blocks import Block, fold_blocks
@@ -49,7 +50,7 @@ def demand_of(sheet: Sheet, refinement: Refinement) -> Demand:
     return _demand(sheet, refinement, sheet.span, needed)
 
 
-def _demand(sheet: Sheet, refinement: Refinement, among: Selection | Count, needed: Count) -> Demand:
+def _demand(sheet: Sheet, refinement: Refinement, among: Selection | Int[Array, "*ends"], needed: Count) -> Demand:
     flagged = over_threshold(sheet, refinement, among)
     if sheet.partition is not None:
         needed = jnp.where(sheet.partition.overflowed(), jnp.maximum(needed, sheet.capacity + 1), needed)
