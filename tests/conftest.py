@@ -48,6 +48,8 @@ def pytest_configure(config):
     collect_garbage_seldom()
     # In pyproject.toml, this would import the package before its shapes could be checked.
     config.addinivalue_line("filterwarnings", "error::jcoldice.AccuracyWarning")
+    # Many runs here are far too coarse to keep their energy. The tests that rely on it check the error itself.
+    config.addinivalue_line("filterwarnings", "default:the energy error has grown")
     flags = ["--xla_cpu_use_fusion_emitters=true"] * ("xla_cpu_use_fusion_emitters" in _OPTIONS)
     if config.option.markexpr:
         flags = [f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items()]

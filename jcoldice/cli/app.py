@@ -36,7 +36,9 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file, or ColDICE's .ini file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
-Results = Annotated[Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the folder of a run or a sweep.")]
+ResultsArgument = Annotated[
+    Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the folder of a run or a sweep.")
+]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
 Overrides = Annotated[
@@ -172,7 +174,7 @@ def _conclude(finished: bool, stopped_by: int | None, folder: Folder, results: P
 
 @app.command()
 def plot(
-    source: Results,
+    source: ResultsArgument,
     kind: Annotated[str, typer.Option(help=f"One of {', '.join(KINDS)}, history.")] = "density",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .pdf, .svg, .jpg or .gif file.")] = None,
     zoom: Annotated[float, typer.Option(help="The whole box over the window.")] = 1.0,
@@ -195,7 +197,7 @@ def plot(
 
 @app.command()
 def export(
-    source: Results,
+    source: ResultsArgument,
     format: Annotated[str | None, typer.Option(help="vtk for ParaView (the default), gadget, or power.")] = None,
     out: Annotated[Path | None, typer.Option(help="A file, or for a run a folder; by default beside it.")] = None,
     particles: Annotated[int | None, typer.Option(min=1, help="For gadget. Default: 4 or 8 for each cell.")] = None,

@@ -30,8 +30,6 @@ def runnable(
 
     If `listed`, `until` is a list of times. If the program `calls_back` to Python, traced numbers are checked there.
     """
-    if (sheet := start if isinstance(start, Sheet) else start.sheet).universe is not None:
-        sheet.universe.warn_if_not(solver.cosmology, "the solver", when_run=calls_back and sheet.partition is None)
     state, until = solver.rounded((as_state(start), as_float(until)))
     require_finite("until", until)
     now = state.sheet.time
@@ -45,6 +43,8 @@ def runnable(
         solver.cosmology.require_expansion(until)
         if is_concrete(now) and float(now) <= 0:
             raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
+    if (sheet := start if isinstance(start, Sheet) else start.sheet).universe is not None:
+        sheet.universe.warn_if_not(solver.cosmology, "the solver", when_run=calls_back and sheet.partition is None)
     state, solver = settled(state, solver)
     if isinstance(start, State) and solver.time_step.fixed is None:
         state = _with_stiffness_renewed(state, solver)

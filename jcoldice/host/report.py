@@ -44,7 +44,7 @@ class Report:
 
     def count(self, sheet: Sheet) -> None:
         self.rows, self.released = simplex_counts(sheet), {}
-        if self._solver.refinement is not None and self._solver.refinement.release:
+        if sheet.particle_count is not None:
             particles, share = map(np.asarray, released(sheet))
             self.released = {"particles": int(particles.sum(dtype=np.int64)), "sheet_share": float(share)}
 

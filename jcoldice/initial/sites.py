@@ -24,7 +24,11 @@ class Sites(NamedTuple):
 
 
 def find_sites(
-    x: PerParticle, u: PerParticle, ids: Integer[np.ndarray, " particles"] | None, guesses: Sequence[PerParticle], n: int
+    x: PerParticle,
+    u: PerParticle,
+    ids: Integer[np.ndarray, " particles"] | None,
+    guesses: Sequence[PerParticle],
+    n: int,
 ) -> Sites | None:
     """Of the lattices that are hardly folded, the first with the fewest jumps; or else the least folded, or None.
 

@@ -32,7 +32,9 @@ class _Passes(NamedTuple):
     going: Flag
 
 
-def coarsen(sheet: Sheet, refinement: Refinement, due: Flag, replay: Bool[Array, " nodes"] | None) -> tuple[Sheet, Bool[Array, " simplices"], Bool[Array, " nodes"]]:
+def coarsen(
+    sheet: Sheet, refinement: Refinement, due: Flag, replay: Bool[Array, " nodes"] | None
+) -> tuple[Sheet, Bool[Array, " simplices"], Bool[Array, " nodes"]]:
     """The sheet with each first child turned into its parent, the rows that remain, and the vertices that went.
 
     Nothing changes unless `due` is set. If `replay` is given, it names the vertices to remove, in place of the

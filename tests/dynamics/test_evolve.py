@@ -105,7 +105,7 @@ def test_the_better_threshold_of_the_warning_is_one_that_leaves_the_lattice_alon
     [
         (lambda: jc.evolve(waves(), solver(), 0.005), "before the sheet's time"),
         (lambda: jc.evolve(jc.sine_waves([0.1, 0.1], 4), solver(), 1.0), "scale factor"),
-        (lambda: jc.evolve(waves(), jc.Solver(external=lambda x: x), 1.0), "to one number"),
+        (lambda: jc.evolve(jc.sine_waves([0.1, 0.1], 4), jc.Solver(external=lambda x: x), 1.0), "to one number"),
         (lambda: jc.evolve(waves(), jc.Solver(16, jc.Cosmology(3.0, 0.0)), 2.0), "halts"),
         (lambda: jc.Solver(16, refinement=1e-6), "must be a jcoldice.Refinement"),
         (lambda: jc.TimeStep(cfl=0), "above zero"),
