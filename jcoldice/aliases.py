@@ -17,7 +17,8 @@ Flag = Bool[Array, ""]
 Lanes = Float[Array, "*lanes"]
 Rows = Int[Array, "*lanes"]
 Mask = Bool[Array, "*lanes"]
-Columns = Sequence[Lanes]
+#: The coordinates or values of the rows, one array for each. They may broadcast against each other.
+Columns = Sequence[Float[Array, "*#lanes"]]
 #: The nodes of a block of simplices, as [node][axis].
 Points = Sequence[Columns]
 #: A position, velocity or acceleration for each node.

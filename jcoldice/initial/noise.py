@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped, UInt32
 
 from jcoldice.arguments import public, seed_words
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis
@@ -18,7 +18,7 @@ from jcoldice.parallel.devices import DeviceGroup, Each
 
 
 @public
-def white_noise(seed: Int[ArrayLike, ""], shape: Sequence[int]) -> Float[Array, "*shape"]:
+def white_noise(seed: int | Shaped[ArrayLike, "..."], shape: Sequence[int]) -> Float[Array, "*shape"]:
     """Independent normal values of unit variance. A sheet of n cells a side takes 2 n of them a side.
 
     Each Fourier mode is drawn from the seed and its own wave vector, so one seed gives the same
