@@ -18,6 +18,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 ACCURATE_SIZE = ["initial.cells=8", "gravity.grid=16", "output.pictures=false"]
 #: The paper's scheme smooths the force, and so needs twice the resolution to come within a few percent of theory.
 PAPER_SIZE = ["initial.cells=16", "gravity.grid=32", "output.pictures=false"]
+SIZES = {"paper": PAPER_SIZE, "accurate": ACCURATE_SIZE, "hybrid": [*ACCURATE_SIZE, "gravity.grid=32"]}
 #: A threshold must suit the lattice, or the mesh would outgrow its arrays and compile again.
 LOOSE = ["refinement.threshold=1e-3"]
 BEFORE_CROSSING = ["output.at=[0.02]"]
@@ -37,14 +38,14 @@ def waves_follow_zeldovich(snapshots, stated):
 
 def displacements_grow_linearly(snapshots, stated):
     """The growing mode of a flat universe with a cosmological constant is the integral of Heath (1977)."""
-    omega_m, times = stated["cosmology"]["omega_m"], stated["output"]["at"]
+    omega_m, times = stated["cosmology"]["omega_m"], stated["output"].get("at", [0.1, 1.0])
 
     def hubble(a):
         return np.sqrt(omega_m / a**3 + 1 - omega_m)
 
     early, late = (hubble(a) * quad(lambda x: (x * hubble(x)) ** -3, 0, a)[0] for a in (times[0], times[-1]))
     first, last = (arrays(snapshots[i])["nodes/displacement"].std() for i in (0, -1))
-    assert last / first == pytest.approx(late / early, rel=0.01 if stated.get("scheme") == "accurate" else 0.05)
+    assert last / first == pytest.approx(late / early, rel=0.05 if stated.get("scheme", "paper") == "paper" else 0.01)
 
 
 def centre_follows_its_orbit(snapshots, stated):
@@ -68,7 +69,8 @@ CASES = {
     "sweep_ratio": (BEFORE_CROSSING + LOOSE, waves_follow_zeldovich),
     "three_sine_waves": (BEFORE_CROSSING + LOOSE, waves_follow_zeldovich),
     "two_sine_waves": (BEFORE_CROSSING + LOOSE, waves_follow_zeldovich),
-    "warm_dark_matter": (LINEAR_BOX + LOOSE, displacements_grow_linearly),
+    "cold_box": (["initial.box=2.0", "initial.wdm_mass_kev=0.25", "output.z=[9, 0]"], displacements_grow_linearly),
+    "warm_dark_matter": (LINEAR_BOX, displacements_grow_linearly),
     "warm_halo": (LINEAR_BOX + ONE_LEVEL, displacements_grow_linearly),
     "paper/chaos": (SHORT_ORBIT, centre_follows_its_orbit),
     "paper/sine_waves": (BEFORE_CROSSING + LOOSE, waves_follow_zeldovich),
@@ -91,7 +93,7 @@ def test_every_run_file_has_a_case():
 def test_each_run_file_keeps_its_mass_and_moves_as_theory_says(name, tmp_path):
     path, (changes, check) = EXAMPLES / f"{name}.toml", CASES[name]
     stated, command = tomllib.loads(path.read_text()), "sweep" if name.startswith("sweep") else "run"
-    size = ACCURATE_SIZE if stated.get("scheme") == "accurate" else PAPER_SIZE
+    size = SIZES[stated.get("scheme", "paper")]
     result = jcoldice(command, path, "--out", tmp_path / "out", *(f"--set={change}" for change in size + changes))
     assert result.exit_code == 0, result.output
     folders = sorted({file.parent for file in tmp_path.rglob("snapshot_*.h5")})

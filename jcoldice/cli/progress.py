@@ -16,10 +16,14 @@ from jcoldice.cli.streams import say
 from jcoldice.io.history import Row
 
 _SECONDS_BETWEEN_LINES, _STEPS_FOR_A_PACE = 10, 5
+_LONG = timedelta(hours=1)
 
 
 class RunProgress:
-    """Prints a job's progress. The share done is measured in ln a or in t, and the time left by the last steps."""
+    """Prints a job's progress, with the time that is left at the pace of the last steps.
+
+    The share done is measured in t or in ln a, or in a itself if the steps are even in the growth factor.
+    """
 
     def __init__(self, silent: bool = False) -> None:
         self._say = (lambda _: None) if silent else say
@@ -29,6 +33,7 @@ class RunProgress:
         self._task = self._bar.add_task("compiling", total=1.0)
         self._paces: deque[float] = deque(maxlen=9)
         self._printed_at, self._line = -math.inf, ""
+        self._even_steps, self._cure = False, ""
 
     def __enter__(self) -> "RunProgress":
         return self
@@ -37,8 +42,11 @@ class RunProgress:
         if not self._bar.disable:
             self._bar.stop()
 
+    def expects(self, even_steps: bool, cure: str) -> None:
+        self._even_steps, self._cure = even_steps, cure
+
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None:
-        self._name, self._scale = name, math.log if name == "a" else float
+        self._name, self._scale = name, math.log if name == "a" and not self._even_steps else float
         self._first, self._last, self._done = self._scale(now), self._scale(end), 0.0
         self._say(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {simplices:,} simplices")
         self._bar.start()
@@ -56,9 +64,11 @@ class RunProgress:
             size += f"  {row['sheet_share']:.1%} of the mass is sheet"
         self._line = f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {size}"
         if len(self._paces) >= _STEPS_FOR_A_PACE:
-            self._line += (
-                f"  {timedelta(seconds=math.ceil(min(statistics.median(self._paces) * (1 - done), 1e9)))} left"
-            )
+            left = timedelta(seconds=math.ceil(min(statistics.median(self._paces) * (1 - done), 1e9)))
+            self._line += f"  {left} left"
+            if self._cure and left > _LONG:
+                self.noted(f"at its present pace, this run needs another {left}; {self._cure}")
+                self._cure = ""
         self._bar.update(self._task, completed=done, description=self._line)
         if self._bar.disable and time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
             self._printed_at = time.monotonic()

@@ -96,6 +96,7 @@ def differentiable_run(
         Inputs(Motion.of(state.sheet), state.observed, dynamics, until, *jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (outputs(record := run(inputs, reversible)), record),
         effects=state.sheet.devices.effects,
+        twice=state.sheet.hybrid,
     )
     state, schedule = jax.lax.stop_gradient(rest)
     return state.replace(sheet=motion.onto(state.sheet), observed=observed), schedule
@@ -167,7 +168,8 @@ def _segment_back(inputs: Inputs, wanted: PyTree, of_observed: PyTree, segment: 
             sheet, drift = segment.checkpoints.correct(sheet, step, drift)
         way = unrefined(way._replace(sheet=sheet, drift=drift), step)
         constants = segment.start, inputs.dynamics, inputs.until
-        return _step_back(way, schedule, step, partial(_transposed, constants, wanted), of_observed)
+        first_u = inputs.motion.u if inputs.dynamics.integrator.forgets else None
+        return _step_back(way, schedule, step, partial(_transposed, constants, wanted), of_observed, first_u)
 
     most = unvmap_max(schedule.steps)
     way = unrefined(jax.lax.fori_loop(jnp.int32(0), most, retreat, way), 0)
@@ -184,8 +186,13 @@ def _transposed(constants: PyTree, wanted: PyTree, function: Callable, values: P
     return result, lambda cotangent: pull(cotangent)[0]
 
 
-def _step_back(way: _WayBack, schedule: Schedule, step: Count, transposed: Callable, of_observed: PyTree) -> _WayBack:
-    """Undo the drift, the kick and the drift of one step, and carry the cotangents through them."""
+def _step_back(
+    way: _WayBack, schedule: Schedule, step: Count, transposed: Callable, of_observed: PyTree, first_u: Vectors | None
+) -> _WayBack:
+    """Undo the drift, the kick and the drift of one step, and carry the cotangents through them.
+
+    If the first step's kick may have forgotten the velocity, `first_u` gives it.
+    """
     after, of_after, of_constants, _ = way
 
     def timing(_: None, start: Scalar, dynamics: Dynamics, until: Scalar) -> Coefficients:
@@ -201,6 +208,8 @@ def _step_back(way: _WayBack, schedule: Schedule, step: Count, transposed: Calla
     middle = drift(after, -by.second_drift).replace(time=by.middle)
     acceleration, pull_force = transposed(acceleration_of, Motion.of(middle), of_after)
     before = kick(middle, acceleration, Kick(1 / by.kick.kept, -by.kick.pull / by.kick.kept))
+    if first_u is not None:
+        before = before.replace(u=jnp.where(step == 1, first_u, before.u))
     before = drift(before, -by.first_drift).replace(time=by.start)
 
     seen_before = jax.tree.map(jnp.zeros_like, of_after)

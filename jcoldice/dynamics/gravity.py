@@ -1,9 +1,10 @@
-"""The sheet's own gravity (section 4.4), as two force terms: that of the grid, and what nested patches add to it."""
+"""The sheet's own gravity (section 4.4), as force terms: that of the grid, and what nested patches add to it."""
 
 import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,14 +12,19 @@ from jaxtyping import Array
 from jcoldice.aliases import Scalar, with_values
 from jcoldice.dynamics.forces import Force, Term
 from jcoldice.dynamics.solver import Solver
-from jcoldice.fft_poisson.force import acceleration_at, with_far_field
+from jcoldice.fft_poisson.force import acceleration_at, pull_of, with_far_field
 from jcoldice.fft_poisson.potential import Kind, green_function, in_voxel_means, solve_poisson, without_margin
 from jcoldice.fft_poisson.slabs import green_columns, potential_in_window
+from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import node_lattice, node_mass
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, on_each_device
 from jcoldice.parallel.devices import Each
 from jcoldice.project.deposit import deposit
 from jcoldice.project.flat import flattened
+from jcoldice.project.hybrid.cells import displacements
+from jcoldice.project.hybrid.clouds import Clouds
+from jcoldice.project.hybrid.source import OnClouds
 from jcoldice.project.on_grid import OnGrid, summed
 from jcoldice.project.options import Projection
 from jcoldice.zoom.correction import Gravity, correction, green_functions
@@ -57,6 +63,23 @@ class GridGravity(Replaceable):
         return Force(pull, energy, None, coupling * peak, outside, window and ~window.fits, mass, source=source)
 
 
+class LatticeGravity(Replaceable):
+    """The hybrid scheme's gravity. Deposit and force both use cloud in cell, so that no node pulls on itself."""
+
+    strength: Scalar
+    green: Each
+    grid: Grid = eqx.field(static=True)
+
+    def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
+        grid, nodes, mass = self.grid, node_lattice(sheet.lattice), deposit(sheet, OnClouds(self.grid))
+        coupling = self.strength * sheet.time * (math.prod(grid.shape) / math.prod(nodes.shape))
+        potential = solve_poisson(coupling * mass, grid, self.green.value)
+        x = jax.tree.map(jnp.add, list(jnp.indices(nodes.shape, mass.dtype)), displacements(sheet))
+        pull = Clouds(grid, nodes).interpolated(jnp.stack(pull_of(potential, grid), -1), x)
+        energy = node_mass(sheet) * (mass * without_margin(potential)).sum() / 2  # equation F.19
+        return Force(padded(pull, len(sheet.u)), energy, stiffness=coupling * mass.max())
+
+
 class PatchGravity(Replaceable):
     """Add the short-range force that the grid lacks, within nested patches. The term before this is the grid's."""
 
@@ -77,6 +100,8 @@ def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
     if (grid := solver.grid_over(sheet)) is None or not solver.self_gravity:
         return ()
     green, in_patches = _green_functions(sheet, grid, solver.zoom, solver.parts.green)
+    if solver.parts.on_lattice:
+        return (LatticeGravity(strength_of(solver), green, grid),)
     expanding, deconvolves = solver.cosmology is not None, solver.parts.deconvolves
     on_grid = GridGravity(strength_of(solver), green, grid, solver.projection, expanding, deconvolves)
     return (on_grid,) if solver.zoom is None else (on_grid, PatchGravity(solver.zoom, in_patches, grid))

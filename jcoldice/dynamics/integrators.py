@@ -3,7 +3,7 @@
 Time is the scale factor with expansion, and t without.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ class Leapfrog(eqx.Module):
     cosmology: Cosmology | None
     limits: TimeStep | None
     grid: Grid | None = eqx.field(static=True)
+
+    #: This says whether a run's first step may keep nothing of the velocity, so that it cannot be undone.
+    forgets: ClassVar[bool] = False
 
     def coefficients(self, start: Scalar, end: Scalar) -> Coefficients:
         """Return the coefficients of equations 21 to 23."""
@@ -175,3 +178,19 @@ class BullFrog(Leapfrog):
         resolving = limits.dynamical / (4 * jnp.sqrt(1.5 * self.cosmology.omega_m * now))
         dt = jnp.where(self.growth.covers(last), dt, jnp.minimum(dt, resolving))
         return jnp.where(dt < self.cosmology.interval(now, last), self._after(now, dt), last)
+
+
+class EvenBullFrog(BullFrog):
+    """BullFrog in a given number of steps, which are uniform in the growth factor as far as its table reaches."""
+
+    forgets: ClassVar[bool] = True
+
+    def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
+        """Divide the growth that is left into the nearest whole number of steps of the run's pace."""
+        assert limits.steps is not None
+        assert state.growth_span is not None
+        now, last = self.growth.at(state.sheet.time).first, self.growth.at(until).first
+        count = jnp.round((last - now) * limits.steps / jnp.where(state.growth_span > 0, state.growth_span, jnp.inf))
+        even = jnp.where(count > 1, self.growth.time_of(now + (last - now) / jnp.maximum(count, 1)), until)
+        known = self.growth.covers(state.sheet.time) & self.growth.covers(until)
+        return jnp.where(known, even, super()._within_expansion(state, limits, dt, until))

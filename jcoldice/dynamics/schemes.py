@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jcoldice.dynamics.integrators import BullFrog, Leapfrog, StrainLimitedLeapfrog
+from jcoldice.dynamics.integrators import BullFrog, EvenBullFrog, Leapfrog, StrainLimitedLeapfrog
 from jcoldice.fft_poisson.potential import Kind
 from jcoldice.refine.options import PAPERS_THRESHOLD
 
@@ -17,6 +17,8 @@ class Parts:
     threshold: float | str
     limits: tuple[float | None, float, float]  # These are `cfl`, `dynamical` and `expansion`.
     voxels_a_cell: tuple[int, int]  # A run file's default grid is so much finer than the lattice, in 2D and in 3D.
+    steps: int | None = None  # A scheme that has this default takes so many steps, and obeys no limits.
+    on_lattice: bool = False  # The run reads the nodes as one dense lattice, and never the simplices.
 
     @property
     def deconvolves(self) -> bool:
@@ -33,4 +35,9 @@ def _accurate(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
     return Parts(integrator, "nested" if zoomed else "sharp", True, "auto", limits, (4, 3))
 
 
-SCHEMES = {"paper": _paper, "accurate": _accurate}
+def _hybrid(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
+    return Parts(EvenBullFrog, "clouds", True, "auto", (None, 0.3, 0.5), (4, 4), steps=40, on_lattice=True)
+
+
+SCHEMES = {"paper": _paper, "accurate": _accurate, "hybrid": _hybrid}
+DEFAULT_SCHEME = "paper"

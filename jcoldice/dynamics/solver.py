@@ -12,11 +12,12 @@ from jaxtyping import PyTree
 from jcoldice.aliases import Number, Scalar, given_or
 from jcoldice.arguments import positive, public
 from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.schemes import SCHEMES, Parts
+from jcoldice.dynamics.schemes import DEFAULT_SCHEME, SCHEMES, Parts
 from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.errors import (
     InputError,
     counts_per_axis,
+    is_concrete,
     require_choice,
     require_complex128,
     require_float64,
@@ -50,8 +51,9 @@ class Solver(eqx.Module):
         projection: How the mass reaches the grid.
         precision: "float64", or "float32", which also works with `jax_enable_x64` off. A run rounds its
             sheet and its parameters to this.
-        scheme: "paper", or "accurate": a centred deposit, a Green's function without the grid's windows, and long
-            steps. It changes the defaults of `time_step`, `projection` and the refinement's threshold.
+        scheme: "paper"; or "accurate", with a centred deposit, a Green's function without the grid's windows, and long
+            steps; or "hybrid", for periodic boxes with haloes, where the nodes of wound cells become particles. The
+            scheme sets the defaults of `time_step`, `projection` and the refinement's threshold.
         zoom: Nested patches, which resolve the force in the cores of haloes.
         forces: Further force terms. Each is a JAX function of the sheet that returns three things: the acceleration
             of each node; the energy per unit mass at each node; and one over the square of the force's shortest
@@ -88,7 +90,7 @@ class Solver(eqx.Module):
         gravitational_constant: Number = 1.0,
         projection: Projection | None = None,
         precision: str = "float64",
-        scheme: str = "paper",
+        scheme: str = DEFAULT_SCHEME,
         zoom: Zoom | None = None,
         forces: Sequence[Callable[[Sheet], tuple]] = (),
         observer: Callable[[Sheet, Sheet], PyTree] | None = None,
@@ -110,9 +112,31 @@ class Solver(eqx.Module):
         self.parts = parts = SCHEMES[scheme](cosmology is not None, self.self_gravity, self.zoom is not None)
         given = time_step or TimeStep()
         cfl, dynamical, expansion = map(given_or, (given.cfl, given.dynamical, given.expansion), parts.limits)
-        self.time_step = TimeStep(cfl, dynamical, expansion, given.fixed, given.longest)
+        steps = parts.steps if given.steps is None else given.steps
+        self.time_step = TimeStep(cfl, dynamical, expansion, given.fixed, given.longest, steps)
         self.refinement = refinement and replace(refinement, threshold=given_or(refinement.threshold, parts.threshold))
         self.projection = (projection or Projection())._filled(parts.centred)
+        self._require_what_the_scheme_can_do()
+
+    def _require_what_the_scheme_can_do(self) -> None:
+        step, parts = self.time_step, self.parts
+        if parts.steps is None and step.steps is not None:
+            raise InputError('a number of steps is for scheme = "hybrid"; use that, or give limits or a fixed step')
+        if not parts.on_lattice:
+            return
+        limits = zip((step.dynamical, step.expansion), parts.limits[1:], strict=True)
+        changed = any(is_concrete(limit) and not np.allclose(limit, default) for limit, default in limits)
+        unmet = {
+            "needs a cosmology": self.cosmology is None,
+            "needs a grid and the sheet's own gravity": not self.self_gravity,
+            "does not refine": self.refinement is not None,
+            "has no nested patches": self.zoom is not None,
+            "has no choice of projection": self.projection != Projection()._filled(parts.centred),
+            "takes a number of steps, and no limits on them": changed
+            or bool(jax.tree.leaves((step.cfl, step.longest))),
+        }
+        if reason := next((reason for reason, asked in unmet.items() if asked), None):
+            raise InputError(f'the hybrid scheme {reason}; for this run, use scheme = "accurate"')
 
     def rounded(self, tree: PyTree) -> PyTree:
         """Return the same arrays in this solver's precision."""

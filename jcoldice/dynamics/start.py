@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jcoldice.aliases import Scalar, as_float, with_values
+from jcoldice.aliases import Number, Scalar, as_float, with_values
+from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.forces import ExternalPotential, OwnForce, Term, total_force
 from jcoldice.dynamics.gravity import gravity_terms
+from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, as_state
@@ -18,6 +20,7 @@ from jcoldice.dynamics.step import Dynamics
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.loops.forms import by_platform
 from jcoldice.mesh_arrays.integrals import kinetic_energy, mean_square_strain, total_mass
+from jcoldice.mesh_arrays.nodes import in_lattice_order
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.refine.options import Automatic
 from jcoldice.refine.pruning import prunable
@@ -45,20 +48,23 @@ def runnable(
             raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
     if (sheet := start if isinstance(start, Sheet) else start.sheet).universe is not None:
         sheet.universe.warn_if_not(solver.cosmology, "the solver", when_run=calls_back and sheet.partition is None)
-    state, solver = settled(state, solver)
+    state, solver = settled(state, solver, until[-1] if listed else until)
     if isinstance(start, State) and solver.time_step.fixed is None:
         state = _with_stiffness_renewed(state, solver)
     return state, solver, until
 
 
-def settled(state: State, solver: Solver) -> tuple[State, Solver]:
-    """Round both to the solver's precision, and give the state all that a step needs. A second call changes nothing."""
+def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
+    """Round both to the solver's precision, and give the state all that its steps to the `end` need.
+
+    A second call changes nothing.
+    """
     state, solver = solver.rounded((state, solver))
     sheet, rule, grid = state.sheet, solver.refinement, solver.grid_over(state.sheet)
     patches = solver.zoom.first_patches(grid, sheet.q.dtype) if solver.zoom and grid else None
     if patches and sheet.patches and sheet.patches.layout == patches.layout:
         patches = sheet.patches
-    sheet = sheet.replace(centred=solver.projection.centred, patches=patches)
+    sheet = as_seen_by(solver, sheet).replace(centred=solver.projection.centred, patches=patches)
     if sheet.universe is not None:
         sheet = sheet.replace(universe=with_values(sheet.universe, untouched=jnp.bool_(False)))
     limits = rule and (rule.threshold, rule.coarsen, rule.budget), solver.zoom and solver.zoom.contrast
@@ -68,6 +74,8 @@ def settled(state: State, solver: Solver) -> tuple[State, Solver]:
     state = state.replace(sheet=prunable(sheet, rule) if rule else sheet)
     if rule is not None and isinstance(rule.threshold, Automatic) and state.threshold is None:
         state = state.replace(threshold=_measured(_automatic_threshold, state.sheet, solver))
+    if solver.parts.steps is not None:
+        state = state.replace(growth_span=_growth_span(state, solver, jnp.asarray(end, solver.precision)))
     if solver.observer is not None:
         shapes = with_closures(solver, state.sheet).observer.results  # type: ignore[union-attr]
         zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, solver.precision), shapes)
@@ -75,6 +83,22 @@ def settled(state: State, solver: Solver) -> tuple[State, Solver]:
             raise InputError("the state holds the sum of another observer; start anew with replace(observed=None)")
         state = state.replace(observed=zeros if state.observed is None else state.observed)
     return state, solver
+
+
+def as_seen_by(solver: Solver, sheet: Sheet) -> Sheet:
+    """Mark the sheet as hybrid or not, and give it the order of nodes that the solver's force needs."""
+    return (in_lattice_order(sheet) if solver.parts.on_lattice else sheet).replace(hybrid=solver.parts.on_lattice)
+
+
+def _growth_span(state: State, solver: Solver, end: Scalar) -> Scalar:
+    """Return the rise of the growth factor from now to the end, unless an earlier run has set the pace."""
+    earlier = jnp.zeros_like(end) if state.growth_span is None else state.growth_span
+    return _span_unless(*jax.lax.stop_gradient((earlier, solver.cosmology, state.sheet.time, end)))
+
+
+@jax.jit
+def _span_unless(earlier: Scalar, cosmology: Cosmology, start: Scalar, end: Scalar) -> Scalar:
+    return jnp.where(earlier > 0, earlier, jnp.diff(GrowthTable.of(cosmology).at(jnp.stack([start, end])).first)[0])
 
 
 def dynamics_of(solver: Solver, state: State) -> Dynamics:

@@ -84,6 +84,7 @@ class State(Replaceable):
         started: Whether the initial sheet has been refined and its energy taken.
         threshold: What a refinement threshold of "auto" came to, at the start of the run.
         observed: The sum over the steps so far of what the solver's `observer` returned.
+        growth_span: By how much the growth factor rises in the hybrid scheme's `steps`, as its first run set it.
     """
 
     sheet: Sheet
@@ -97,6 +98,7 @@ class State(Replaceable):
     started: Flag
     threshold: Scalar | None = None
     observed: PyTree = None
+    growth_span: Scalar | None = None
 
 
 def as_state(start: Sheet | State) -> State:

@@ -2,10 +2,12 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar
 from jcoldice.arguments import positive, public
+from jcoldice.errors import InputError, is_concrete
 from jcoldice.loops.blocks import Block, block_size, fold_blocks
 from jcoldice.mesh_arrays.sheet import Sheet
 
@@ -15,7 +17,7 @@ class TimeStep(eqx.Module):
 
     The solver's scheme chooses the limits that are left out. The paper's has a `cfl` of 0.25, and 0.1 for `dynamical`
     and `expansion`. The accurate one has no `cfl`, an `expansion` of 0.5, and a `dynamical` of 0.3 with expansion and
-    0.1 without.
+    0.1 without. The hybrid scheme takes a number of `steps` instead.
 
     Args:
         cfl: The share of a voxel that the fastest node may cross along an axis (equation 31); None for no limit.
@@ -23,6 +25,8 @@ class TimeStep(eqx.Module):
         expansion: The largest relative growth of the scale factor (equation F.16).
         fixed: A step that replaces the limits.
         longest: A fourth limit, on the step itself.
+        steps: For the hybrid scheme, the number of steps from the start to the end, 40 by default. They are uniform in
+            the growth factor, and a run that goes on to later times keeps their pace.
     """
 
     cfl: Scalar | None
@@ -30,6 +34,7 @@ class TimeStep(eqx.Module):
     expansion: Scalar
     fixed: Scalar | None
     longest: Scalar | None
+    steps: Scalar | None
 
     @public
     def __init__(
@@ -39,9 +44,12 @@ class TimeStep(eqx.Module):
         expansion: Number | LeftOut = LEFT_OUT,
         fixed: Number | None = None,
         longest: Number | None = None,
+        steps: Number | None = None,
     ) -> None:
         given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed, "longest": longest}
-        for name, value in given.items():
+        if steps is not None and is_concrete(steps) and np.any(np.mod(steps, 1)):
+            raise InputError(f"steps must be a whole number, not {steps}")
+        for name, value in (given | {"steps": steps}).items():
             if not isinstance(value, LeftOut | None):
                 value = positive(name, value)
             setattr(self, name, value)

@@ -16,10 +16,11 @@ from jcoldice.mesh_arrays.grid import MARGIN, Grid
 #: A voxel attracts as a block out to this many times its widest side, and as a point beyond that.
 _NEAR = 8
 
-#: There are three kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
+#: There are four kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
 #: That leaves a kink at the shortest wave, so an unresolved core rings far along the axes, beyond any patch. "nested"
 #: has no kink, because it takes k^2 as a series of `_TERMS` terms in sin^2(k h / 2).
-Kind = Literal["plain", "sharp", "nested"]
+#: "clouds" is for the hybrid scheme, which deposits and interpolates by cloud in cell.
+Kind = Literal["plain", "sharp", "nested", "clouds"]
 _TERMS = 6
 
 
@@ -36,6 +37,8 @@ def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[
     """The spectrum of the potential of one voxel, or None for a plain one on a periodic grid, which is not stored."""
     sizes = transform_shape(grid)
     index = jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*sizes[:-1], sizes[-1] // 2 + 1)))
+    if kind == "clouds":
+        return _for_clouds(grid, index, dtype)
     if grid.periodic:
         return None if kind == "plain" else sharpening(grid, index, dtype, kind)
     octant = voxel_potential(grid, [jnp.arange(n // 2 + 1, dtype=jnp.int32) for n in sizes], dtype)
@@ -63,6 +66,18 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
         return factor
     squared = sum(chord * arc / h**2 for chord, arc, h in zip(chords, arcs, grid.spacing, strict=True))
     return jnp.where(squared > 0, -factor / squared, 0)
+
+
+def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
+    """The periodic Green's function, less the smoothing of two passes of cloud in cell, each a window of sinc^2.
+
+    One window is divided out whole. The other is made up for long waves alone, or particles would scatter strongly.
+    The last factor removes the shortest wave of all, which the deposit's samples have like a chessboard.
+    """
+    waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, grid.shape, strict=True)]
+    factor = math.prod((1 + jnp.sin(2 * np.pi * wave) ** 2 / 12) / jnp.sinc(wave) ** 2 for wave in waves)
+    factor *= 1 - math.prod(jnp.sin(np.pi * wave) ** 2 for wave in waves)
+    return periodic_green(grid, index, dtype) * factor
 
 
 def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " _"]], dtype: DTypeLike) -> Float[Array, "*shape"]:

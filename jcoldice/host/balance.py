@@ -18,6 +18,7 @@ from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import even_cuts
+from jcoldice.mesh_arrays.nodes import ONE_DEVICE
 from jcoldice.mesh_arrays.pieces import dealt, first_reach, pieces_of, placed, whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
@@ -54,7 +55,12 @@ def distribute(start: Start, devices: Devices) -> Start:
 def _distributed(start: Sheet, devices: Devices) -> Sheet:
     if not is_concrete(start):
         raise InputError("distribute cannot be traced; give `devices` to the function that makes the sheet")
-    group, whole = group_of(devices), whole_piece(start)
+    group = group_of(devices)
+    if start.hybrid and group.size > 1:
+        raise InputError(f"{ONE_DEVICE}, from sheet.replace(hybrid=False)")
+    if start.hybrid:
+        return start
+    whole = whole_piece(start)
     if group.size == 1:
         whole = jax.tree.map(jnp.asarray, whole)
         return whole.with_capacity(max(whole.least_capacity(), start.capacity * start.devices.size))

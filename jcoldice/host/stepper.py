@@ -24,7 +24,7 @@ from jcoldice.host.order import tidied
 from jcoldice.host.programs import Programs, compiled_adapt, compiled_move
 from jcoldice.host.report import Report
 from jcoldice.io.history import Row
-from jcoldice.measure.density import density_from_masses, density_parts
+from jcoldice.measure.density import density, density_from_masses, density_parts
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import Each, Result
@@ -71,6 +71,7 @@ class Stepper:
     """Takes one step at a time. Each step reuses the arrays of `state`, which is a copy unless it may `consume`.
 
     Args:
+        end: The time at which the run is to end, which sets the pace of a scheme with a given number of steps.
         traces: A folder to keep the traced programs in, if the solver holds no code of the user's.
     """
 
@@ -82,8 +83,9 @@ class Stepper:
         imbalance: float = 0.15,
         consume: bool = False,
         traces: Path | None = None,
+        end: Number | None = None,
     ) -> None:
-        state, solver = settled(state, solver)
+        state, solver = settled(state, solver, state.sheet.time if end is None else end)
         with_closures(solver, state.sheet)  # This only checks the user's functions, since nothing here is traced.
         sheet, self.solver, self.devices, self._imbalance = state.sheet, solver, state.sheet.devices, imbalance
         self.report, self.dynamics = Report(state, solver), dynamics_of(solver, state)
@@ -128,6 +130,8 @@ class Stepper:
         """Return the density on the solver's grid; on several devices, in slabs."""
         sheet, grid, devices = self.state.sheet, self.solver.grid_over(self.state.sheet), self.devices
         assert grid is not None
+        if sheet.hybrid:
+            return np.asarray(density(sheet, grid))
         # A step of no length gives the masses without compiling. But in patches, a map draws particles smaller.
         smaller_clouds = self.solver.zoom is not None and sheet.particle_count is not None
         if not self.solver.self_gravity or self.status != Status.OK or smaller_clouds:

@@ -49,6 +49,7 @@ def gaussian_sheet(
     fixed: bool = False,
     paired: bool = False,
     devices: Devices = 1,
+    check_cutoff: bool = True,
 ) -> Sheet:
     """A sheet whose vertices and tracers follow the growing mode of a Gaussian random field.
 
@@ -67,6 +68,7 @@ def gaussian_sheet(
         fixed: Keep only the phases of the noise, so that every mode has exactly its mean power.
         paired: Reverse the sign of the field.
         devices: The devices that share the sheet, as in `distribute`.
+        check_cutoff: Warn if the cells do not resolve a cut-off in the spectrum. The hybrid scheme needs none.
     """
     group = group_of(devices)
     shape = noise.value.shape[-1:] * (noise.value.ndim - 1) if isinstance(noise, Each) else np.shape(noise)
@@ -86,7 +88,7 @@ def gaussian_sheet(
         gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
     if not (fixed or isinstance(noise, Each)) and is_concrete(noise):
         warn_unless_unit_variance(noise)
-    power = power_in_box(spectrum, box, n // 2, sheet.dim)
+    power = power_in_box(spectrum, box, n // 2, sheet.dim, check_cutoff)
     # The square root has no finite derivative where the variance has underflowed.
     variance = power / box**sheet.dim
     vanishes = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny)
@@ -148,7 +150,7 @@ def wave_numbers_in_box(box: float, cells: int, dim: int) -> Float[np.ndarray, "
     return 2 * np.pi / box * np.sqrt(np.arange(1, dim * (cells - 1) ** 2 + 1))
 
 
-def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Float[Array, " k"]:
+def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int, check_cutoff: bool) -> Float[Array, " k"]:
     """The power at `wave_numbers_in_box`. In 2D, a 3D spectrum is turned into k P / pi."""
     k = wave_numbers_in_box(box, cells, dim)
     if isinstance(spectrum, Spectrum):
@@ -164,7 +166,8 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> F
                 f"the spectrum is {power[sound.argmin()]} at k = {k[sound.argmin()]:.4g}; it must be finite and "
                 "not negative"
             )
-        _warn_if_rough(k, np.asarray(power) * k**dim, box, cells)
+        if check_cutoff:
+            _warn_if_rough(k, np.asarray(power) * k**dim, box, cells)
     return power
 
 
@@ -175,7 +178,8 @@ def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) 
         warnings.warn(
             f"the lattice does not resolve a cut-off: the spectrum is still strong at k = {np.pi * cells / box:.3g} "
             f"h/Mpc, where a wave is two cells long, and the method needs a smooth sheet. Use {wanted}, a smaller "
-            "box, or a cut-off on larger scales, such as a smaller wdm_mass_kev",
+            "box, or a cut-off on larger scales, such as a smaller wdm_mass_kev. "
+            'A run with scheme = "hybrid" needs no cut-off; for that, give gaussian_sheet check_cutoff=False',
             AccuracyWarning,
             stacklevel=4,
         )

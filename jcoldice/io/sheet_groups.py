@@ -12,9 +12,11 @@ import numpy as np
 
 from jcoldice.aliases import with_values
 from jcoldice.cosmology import PARAMETERS, Cosmology, Universe
+from jcoldice.errors import InputError
 from jcoldice.io.files import is_stored
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import ONE_DEVICE
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -57,6 +59,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
     if file is not None:
         file["simplices"].attrs.update(capacity=sheet.capacity * devices.size, centred=sheet.centred)
+        file["simplices"].attrs.update({"hybrid": True} if sheet.hybrid else {})
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
         if (universe := pieces[0].universe) is not None:
             numbers = {name: getattr(universe.cosmology, name) for name in PARAMETERS} | vars(universe)
@@ -158,6 +161,8 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup
     if devices.size == 1:
         sheet = jax.tree.map(jnp.asarray, pieces[0])
         return sheet.with_capacity(max(capacity, sheet.least_capacity()))
+    if pieces[0].hybrid:
+        raise InputError(ONE_DEVICE)
     if was_written_by(file, devices):
         layout = file["partition"]
         return placed(
@@ -204,6 +209,7 @@ def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, who
         "node_count": 0,
         "simplex_count": 0,
         "centred": bool(file["simplices"].attrs.get("centred", False)),
+        "hybrid": bool(file["simplices"].attrs.get("hybrid", False)),
         "patches": _read_patches(file["patches"]) if "patches" in file else None,
         "universe": _read_universe(file["universe"]) if "universe" in file else None,
     }

@@ -41,6 +41,8 @@ from jcoldice.parallel.devices import DeviceGroup, Each
 FORMAT_VERSION = 1
 
 _STATE = ("status", "steps", "dt", "needed_capacity", "mass_outside", "stiffness", "started")
+#: Only some runs have these.
+_SETTLED = ("threshold", "growth_span")
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,8 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     elif snapshot.solver is not None:
         warnings.warn("the snapshot is written without its solver, which holds functions of your own", stacklevel=4)
     file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
-    if state.threshold is not None:
-        file["state"].attrs["threshold"] = np.asarray(state.threshold)
+    settled = {name: getattr(state, name) for name in _SETTLED}
+    file["state"].attrs.update({name: np.asarray(value) for name, value in settled.items() if value is not None})
     if state.observed is not None:
         named = state.observed if isinstance(state.observed, dict) else {"": state.observed}
         for name, total in named.items():
@@ -170,7 +172,7 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
             sheet=None,  # type: ignore[arg-type]
             energy=Energy(**{name: scalar(value) for name, value in file["state/energy"].attrs.items()}),
             **{name: scalar(file["state"].attrs[name]) for name in _STATE},
-            threshold=jax.tree.map(scalar, file["state"].attrs.get("threshold")),
+            **{name: jax.tree.map(scalar, file["state"].attrs.get(name)) for name in _SETTLED},
             observed=_read_observed(file["observed"]) if "observed" in file else None,
         )
         return Snapshot(

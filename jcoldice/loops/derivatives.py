@@ -5,6 +5,7 @@ length is traced. So the tangent is bound as a linear primitive that carries its
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -24,6 +25,7 @@ def call_with_derivatives(
     inputs: PyTree,
     recorded: Callable[[PyTree], tuple[PyTree, PyTree]] | None = None,
     effects: frozenset = frozenset(),
+    twice: bool = False,
 ) -> PyTree:
     """Call `function(inputs)`, with the two given rules as its derivatives. No function may close over a tracer.
 
@@ -31,13 +33,14 @@ def call_with_derivatives(
     `pull_back(inputs, record, cotangents, varied)` the cotangents of the inputs. Tangents, and the
     tree of shapes `varied`, hold None for the inputs that are not being differentiated.
     `recorded(inputs)` replaces `function` under differentiation, and returns (outputs, record).
-    `effects` are those that the rules have.
+    `effects` are those that the rules have. With `twice`, forward mode may differentiate the rules in turn.
     """
     call = eqx.filter_custom_jvp(function)
 
     @call.def_jvp
     def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-        primals = eqx.combine(_not_differentiated_again(eqx.filter(primals, eqx.is_inexact_array)), primals)
+        if not twice:
+            primals = eqx.combine(_not_differentiated_again(eqx.filter(primals, eqx.is_inexact_array)), primals)
         outputs, record = recorded(*primals) if recorded else (function(*primals), None)
         arrays, constants = eqx.partition((*primals, record), eqx.is_array)
         known, known_tree = jax.tree.flatten(arrays)
@@ -105,8 +108,8 @@ def _not_differentiated_again(tree: PyTree) -> PyTree:
 
 def _refuse_second_derivative(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "jcoldice has first derivatives only; for curvature, use the Gauss-Newton or Fisher "
-        "matrix from jax.jacfwd, or finite differences of the gradient"
+        "jcoldice has first derivatives only, except in the hybrid scheme; for curvature, use that, the Gauss-Newton "
+        "or Fisher matrix from jax.jacfwd, or finite differences of the gradient"
     )
 
 
@@ -134,7 +137,8 @@ def _transpose(cotangents: Any, *args: Any, known: int, rules: Any, types: Any, 
 
 def _differentiate(primals: Any, tangents: Any, *, known: int, **params: Any) -> tuple[Any, Any]:
     if not all(isinstance(tangent, ad.Zero) for tangent in tangents[:known]):
-        _refuse_second_derivative()
+        rule = partial(_apply, known=known, **params)
+        return jax.jvp(rule, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
     linear = map(ad.instantiate_zeros, tangents[known:])
     return (
         _linear_p.bind(*primals, known=known, **params),

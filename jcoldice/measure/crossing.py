@@ -18,6 +18,7 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.start import dynamics_of, runnable
 from jcoldice.dynamics.state import State, Status
 from jcoldice.dynamics.step import Dynamics
+from jcoldice.errors import InputError
 from jcoldice.loops.blocks import Block, columns, fold_blocks, gather
 from jcoldice.mesh_arrays.elements import determinant, shape_slopes
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
@@ -35,6 +36,8 @@ def first_shell_crossing(start: Sheet | State, solver: Solver, until: Number, *,
 
     If it does not fold by `until`, the time is infinite and the place NaN. The start must not have folded yet.
     """
+    if solver.parts.steps is not None:
+        raise InputError('the steps of the hybrid scheme cannot close in on a fold; use scheme = "accurate"')
     state, crossing = _crossing(*runnable(start, solver, until), max_steps)
     return jax.tree.map(lambda value: value + 0 * checked(state).status, crossing)
 

@@ -15,6 +15,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.project.deposit import deposit
+from jcoldice.project.hybrid.parts import OnParts
 from jcoldice.project.on_grid import OnGrid, summed
 from jcoldice.project.on_region import TILE, OnRegion
 from jcoldice.project.options import Projection
@@ -26,7 +27,8 @@ def density(
 ) -> Float[Array, "*shape"]:
     """Return the density in each voxel, by the exact projection of sections 3 and 4.4.
 
-    The density is over its mean if the sheet is periodic, and otherwise a mass per volume.
+    The density is over its mean if the sheet is periodic, and otherwise a mass per volume. The sheet of a hybrid run
+    is sampled instead, with its wound cells as particles, and `projection` does not apply to it.
 
     Like all measurements it takes a sheet or a state. The state of a run that stopped short gives
     NaN, so that it cannot pass for the end of the run; its `sheet` gives the density where it stopped.
@@ -36,9 +38,12 @@ def density(
             is a window. One voxel along z gives a column or a slice.
         projection: The default has a linear density in each simplex, and is centred if the sheet's run was.
             A random field that has had no run gets a warning if it is rough enough for that choice to matter.
-        subdivisions: Above 1, each curved element is projected as this many linear ones a side.
+        subdivisions: Above 1, each curved element is projected as this many linear ones a side. A hybrid sheet
+            gets so many times more samples a side.
     """
     grid = window_for(source, grid, subdivisions)
+    if source.hybrid:
+        return _of_parts(source, grid, subdivisions)
     if projection is None:
         warn_if_smoothed(source, subdivisions)
     projection = (projection or Projection())._filled(source.centred)
@@ -50,6 +55,12 @@ def density(
         return parts.value
     within_a_step = source.node_count.ndim == 0  # An observer or a force term sees one device's part.
     return _whole(Each(source.devices.gather(parts.value)) if within_a_step else parts, grid, source.devices)
+
+
+@eqx.filter_jit
+def _of_parts(sheet: Sheet, grid: Grid, subdivisions: int) -> Float[Array, "*shape"]:
+    masses = deposit(sheet, OnParts(grid, subdivisions, lambda parts: parts.mass))
+    return masses / (grid.voxel_volume * density_unit(sheet))
 
 
 @eqx.filter_jit

@@ -11,7 +11,7 @@ from jcoldice.dynamics.forces import Term, total_force
 from jcoldice.dynamics.gravity import strength_of
 from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.start import terms_of
+from jcoldice.dynamics.start import as_seen_by, terms_of
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
@@ -19,6 +19,7 @@ from jcoldice.measure.children import density_unit, of_sheet_or_state
 from jcoldice.measure.density import density
 from jcoldice.mesh_arrays import integrals
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import lattice_rows
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.devices import Each
 from jcoldice.project.sheet import require_suitable
@@ -45,7 +46,7 @@ def phase_space_surface(sheet: Sheet | State, order: int = 2) -> Scalar:
 @of_sheet_or_state
 def potential_energy(source: Sheet, solver: Solver) -> Scalar:
     """Return the sheet's energy in its own gravity (equation F.19), plus that in the solver's other forces."""
-    return _force(source, solver, "energy")
+    return _force(as_seen_by(solver, source), solver, "energy")
 
 
 @of_sheet_or_state
@@ -54,7 +55,8 @@ def acceleration(source: Sheet, solver: Solver) -> Float[Array, "*devices nodes 
 
     It has the rows of the sheet's `u`, and is zero in the padding. With expansion it is du / d(tau).
     """
-    return _force(source, solver, "acceleration").value
+    pull = _force(as_seen_by(solver, source), solver, "acceleration").value
+    return pull[lattice_rows(source)] if solver.parts.on_lattice else pull
 
 
 @of_sheet_or_state
@@ -67,7 +69,7 @@ def potential(source: Sheet, solver: Solver) -> Float[Array, "*shape"]:
         raise InputError("the potential is found on the solver's grid, and this solver has none; give it one")
     require_suitable(source, grid)
     sheet, solver = solver.rounded((source, solver))
-    field = strength_of(solver) * density(sheet, grid, solver.projection)
+    field = strength_of(solver) * density(as_seen_by(solver, sheet), grid, solver.projection)
     field *= density_unit(sheet) if solver.cosmology is None else sheet.time
     return _solved(field, grid)
 

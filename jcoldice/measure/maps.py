@@ -15,14 +15,18 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.project.children import Child
 from jcoldice.project.deposit import Weights, deposit
+from jcoldice.project.hybrid.parts import SHEET_SHARE, OnParts, Parts
 from jcoldice.project.on_region import OnRegion
+
+_MOST_WOUND = 0.1
 
 
 @of_sheet_or_state
 def stream_count(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Float[Array, "*shape"]:
     """Return the number of streams, averaged over each voxel. It is odd except where a caustic passes.
 
-    Released particles do not count. The arguments are as in `density`.
+    Released particles do not count. After a hybrid run, the count is NaN in a voxel that has over a tenth of its mass
+    from wound cells, whose streams are not known. The arguments are as in `density`.
     """
     return _stream_count(source, window_for(source, grid, subdivisions), subdivisions)
 
@@ -37,10 +41,10 @@ def mean_velocity(source: Sheet, grid: GridLike, *, subdivisions: int = 1) -> Fl
 def mean_field(source: Sheet, grid: GridLike, name: str, *, subdivisions: int = 1) -> Float[Array, "*shape_and_field"]:
     """Return the mean of a field over each voxel's mass, or zero if it has none.
 
-    The name is "level", for the number of bisections, or that of one of the sheet's own fields. The other arguments
-    are as in `density`.
+    The name is "level", for the number of bisections; "sheet_share", for the share of the mass that has not become
+    particles; or that of one of the sheet's own fields. The other arguments are as in `density`.
     """
-    require_choice("the field", name, ["level", *source.node_fields, *source.simplex_fields])
+    require_choice("the field", name, ["level", SHEET_SHARE, *source.node_fields, *source.simplex_fields])
     return _mean(source, window_for(source, grid, subdivisions), subdivisions, name)
 
 
@@ -56,6 +60,14 @@ def velocity_dispersion(source: Sheet, grid: GridLike, *, subdivisions: int = 1)
 @eqx.filter_jit
 @on_each_device
 def _stream_count(sheet: Sheet, grid: Grid, parts: int) -> Array:
+    if sheet.hybrid:
+
+        def weigh(own: Parts) -> Array:
+            return jnp.stack([own.volume * own.sheet_share, own.mass * (1 - own.sheet_share), own.mass], -1)
+
+        volume, wound, mass = jnp.moveaxis(deposit(sheet, OnParts(grid, parts, weigh)), -1, 0)
+        return jnp.where(wound > _MOST_WOUND * mass, jnp.nan, volume / grid.voxel_volume)
+
     def volumes(child: Child) -> Weights:
         return Weights(jnp.broadcast_to(jnp.abs(signed_volume(child.x))[:, None, None], (*child.weights.shape, 1)))
 
@@ -66,7 +78,8 @@ def _stream_count(sheet: Sheet, grid: Grid, parts: int) -> Array:
 @on_each_device
 def _mean(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
     on_nodes = name is None or name in sheet.node_fields
-    values = sheet.u if name is None else ({"level": sheet.level} | sheet.simplex_fields | sheet.node_fields)[name]
+    built_in = {"level": sheet.level, SHEET_SHARE: sheet.level >= 0}
+    values = sheet.u if name is None else (built_in | sheet.simplex_fields | sheet.node_fields)[name]
     table = values.reshape(len(values), -1).astype(sheet.q.dtype)
     table = jnp.concatenate([jnp.ones_like(table[:, :1]), table], 1)
 
@@ -74,7 +87,13 @@ def _mean(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
         at_vertices = child.at_vertices(table) if on_nodes else jnp.repeat(table[:, None], sheet.dim + 1, 1)
         return Weights(child.weights.mean(1)[:, None, None] * at_vertices)
 
-    return _per_mass(deposit(sheet, OnRegion(grid, parts), weights=moments)).reshape(*grid.shape, *values.shape[1:])
+    if sheet.hybrid and name == SHEET_SHARE:
+        sums = deposit(sheet, OnParts(grid, parts, lambda own: jnp.stack([own.mass, own.mass * own.sheet_share], -1)))
+    elif sheet.hybrid and on_nodes:
+        sums = deposit(sheet, OnParts(grid, parts, lambda own: own.mass[..., None] * own.values, table))
+    else:
+        sums = deposit(sheet, OnRegion(grid, parts), weights=moments)
+    return _per_mass(sums).reshape(*grid.shape, *values.shape[1:])
 
 
 @eqx.filter_custom_jvp
@@ -93,7 +112,15 @@ def _dispersion(sheet: Sheet, grid: Grid, parts: int) -> Array:
         values = child.weights.mean(1)[:, None, None] * jnp.concatenate([one, u, u], 2)
         return Weights(values, jnp.concatenate([one] * (sheet.dim + 1) + [u], 2))
 
-    mean, square = jnp.split(_per_mass(deposit(sheet, OnRegion(grid, parts), weights=moments)), 2, -1)
+    def weigh(own: Parts) -> Array:
+        assert own.values is not None
+        return own.mass[..., None] * jnp.concatenate([own.values, own.values[..., 1:] ** 2], -1)
+
+    if sheet.hybrid:
+        sums = deposit(sheet, OnParts(grid, parts, weigh, table))
+    else:
+        sums = deposit(sheet, OnRegion(grid, parts), weights=moments)
+    mean, square = jnp.split(_per_mass(sums), 2, -1)
     return jnp.sqrt(jnp.maximum(square - mean**2, 0))
 
 

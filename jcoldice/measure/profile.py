@@ -10,8 +10,10 @@ from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.measure.centres import CURES, box_of, length_in, warn_if_far
 from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions
 from jcoldice.mesh_arrays.grid import along_last_axis
+from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.project.children import Child, sum_over_children
+from jcoldice.project.hybrid.parts import Parts, fold_parts
 
 
 @of_sheet_or_state
@@ -54,17 +56,32 @@ def radial_profile(
 def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
     dim, floor = sheet.dim, (1e-6 * edges[1]) ** 2
 
-    def enclosed(child: Child) -> Array:
+    def of_child(child: Child) -> Array:
         x = child.x
-        middle, box = x.mean(1) - centre[None], along_last_axis(sheet.lattice.box, x[:, 0])
-        spread = (x - x.mean(1, keepdims=True)) / ((dim + 1) * (dim + 2)) ** 0.5
+        return enclosed(
+            x.mean(1), (x - x.mean(1, keepdims=True)) / ((dim + 1) * (dim + 2)) ** 0.5, child.weights.mean(1)
+        )
+
+    def add_parts(total: Array, own: Parts) -> Array:
+        x, widths = (jnp.stack(each, -1).reshape(-1, dim) for each in (own.x, own.widths))
+        origin, spacing = (along_last_axis(each, x) for each in (nodes.origin, nodes.spacing))
+        spread = (widths * spacing / 12**0.5)[:, None] * jnp.eye(dim, dtype=x.dtype)[None]
+        return total + enclosed(origin + x * spacing, spread, own.mass.ravel())
+
+    def enclosed(x: Array, spread: Array, mass: Array) -> Array:
+        """The outer products of a part's vectors in `spread` add up to the covariance of its mass."""
+        middle, box = x - centre[None], along_last_axis(sheet.lattice.box, x)
         if sheet.lattice.periodic:
             middle -= box * jnp.round(middle / box)
         squared = (middle**2).sum(1) + floor
         along = ((spread * middle[:, None]).sum(2) ** 2).sum(1) / squared
         radius, width = jnp.sqrt(squared + (spread**2).sum((1, 2)) - along), jnp.sqrt(12 * along + floor)
-        mass = child.weights.mean(1)
         return jax.lax.map(jax.checkpoint(lambda edge: mass @ jnp.clip((edge - radius) / width + 0.5, 0, 1)), edges)
 
-    masses = jnp.where(edges > 0, sheet.devices.sum(sum_over_children(sheet, parts, enclosed)), 0)
+    if sheet.hybrid:
+        nodes = node_lattice(sheet.lattice)
+        masses = fold_parts(add_parts, jnp.zeros_like(edges), sheet, [2 * -(-parts // 4)] * dim)
+    else:
+        masses = sheet.devices.sum(sum_over_children(sheet, parts, of_child))
+    masses = jnp.where(edges > 0, masses, 0)
     return jnp.diff(masses) / jnp.diff(edges**dim) / ({2: np.pi, 3: 4 * np.pi / 3}[dim] * density_unit(sheet))

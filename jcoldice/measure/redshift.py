@@ -1,13 +1,16 @@
 """The sheet as a distant observer sees it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete, require_axis
+from jcoldice.loops.blocks import padded
 from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.hybrid.parts import SHEET_SHARE, sheet_share
 
 
 @of_sheet_or_state
@@ -27,6 +30,9 @@ def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
         source.universe.warn_if_not(cosmology, "redshift_space")
     sight = along_last_axis(np.eye(source.dim)[axis], source.u) / jnp.asarray(a**2 * cosmology.hubble(a), a.dtype)
     sheet = source.replace(displacement=source.displacement + sight * source.u, patches=None)
+    if source.hybrid:  # Which cells are wound is decided in real space.
+        shares = padded(jax.jit(sheet_share)(source).ravel(), len(source.q))
+        sheet = sheet.replace(node_fields=source.node_fields | {SHEET_SHARE: shares})
     if sheet.partition is None:
         return sheet
     return sheet.with_reach([np.inf if other == axis else reach for other, reach in enumerate(sheet.partition.reach)])

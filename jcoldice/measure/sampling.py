@@ -14,6 +14,7 @@ from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.elements import shape_functions
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped, wrapped
+from jcoldice.project.hybrid.parts import at_places
 
 MOST_PARTICLES = 2**28
 
@@ -29,7 +30,8 @@ def sample_particles(source: Sheet, count: int, seed: int = 0) -> Particles:
     """Return the `q`, the unwrapped `x` and the `u` of `count` particles of equal mass, by equation (30).
 
     Each simplex gets its share of them to within one, at random places. A released particle is drawn
-    by its mass too, and so may repeat. A sheet on several devices is first gathered on the host.
+    by its mass too, and so may repeat, as may the node of a wound cell after a hybrid run. A sheet on several devices
+    is first gathered on the host.
     """
     if counts_per_axis("count", count, 1)[0] > MOST_PARTICLES:
         raise InputError(f"{count:,} particles pass the limit of {MOST_PARTICLES:,}; draw fewer, with several seeds")
@@ -50,6 +52,8 @@ def _sampled(sheet: Sheet, count: int, key: PRNGKeyArray) -> Particles:
     where = (draws[:, 1:] + draws[:, :1] * jax.nn.one_hot(doubled, width, dtype=dtype)) / draws.sum(1, keepdims=True)
     elements = take(sheet.simplices, rows)
     q = wrapped(sheet.lattice, (where[..., None] * unwrapped(sheet.lattice, take(sheet.q, elements[:, :width]))).sum(1))
+    if sheet.hybrid:
+        return Particles(q, *at_places(sheet, q))
     terms = list(zip(columns(shape_functions(where, 2)), columns(elements), strict=True))
     displacement, u = (
         sum(s[:, None] * take(field, node) for s, node in terms) for field in (sheet.displacement, sheet.u)

@@ -39,6 +39,11 @@ def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_stream
     Args:
         max_streams: The most streams at one point. More raise an error, or under `jit` give that point NaN densities.
     """
+    if source.hybrid:
+        raise InputError(
+            "the wound cells of a hybrid sheet would give false streams; use stream_count, or give "
+            "sheet.replace(hybrid=False) if none is wound"
+        )
     points = jnp.asarray(points, source.q.dtype)
     if points.ndim != 2 or points.shape[1] != source.dim:
         raise InputError(f"points must have the shape (points, {source.dim}), not {points.shape}")

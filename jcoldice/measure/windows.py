@@ -1,12 +1,18 @@
 """The checks on the grid that a user gives for a map."""
 
+import math
+import warnings
+
 import numpy as np
 
 from jcoldice.dynamics.solver import GridLike, grid_for
-from jcoldice.errors import InputError
+from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.measure.children import require_subdivisions
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.hybrid.clouds import Clouds
+from jcoldice.project.hybrid.parts import parts_a_side
 from jcoldice.project.sheet import require_suitable
 
 _WIDEST = 8
@@ -20,4 +26,20 @@ def window_for(sheet: Sheet, grid: GridLike, subdivisions: int) -> Grid:
         raise InputError(
             f"a window may span {_WIDEST} periodic boxes; give its sides in the units of q, {sheet.lattice.box}"
         )
+    if sheet.hybrid:
+        _warn_if_unfilled(Clouds(grid, node_lattice(sheet.lattice)), subdivisions)
     return grid
+
+
+def _warn_if_unfilled(clouds: Clouds, subdivisions: int) -> None:
+    """Warn if the voxels of a map outnumber the clouds that are to fill them."""
+    needed = math.ceil(
+        (math.prod(clouds.voxels_a_node) / math.prod(parts_a_side(clouds))) ** (1 / clouds.grid.dim) - 1e-9
+    )
+    if needed > subdivisions:
+        warnings.warn(
+            "this map is so much finer than the nodes of the hybrid sheet that it will be grainy; use larger voxels, "
+            f"or subdivisions={needed}, or project the plain sheet exactly with sheet.replace(hybrid=False)",
+            AccuracyWarning,
+            stacklevel=5,
+        )

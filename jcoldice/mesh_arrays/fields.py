@@ -80,6 +80,7 @@ def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) 
                 if masses is None
                 else weights * (positive("masses", masses[index]) / total_mass(sheet)).astype(weights.dtype),
                 reference=sheet.reference or at_rest,
+                hybrid=False,
                 node_fields=sheet.node_fields | {SHEET: labels},
             )
         )

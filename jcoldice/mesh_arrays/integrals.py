@@ -16,12 +16,15 @@ from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoSum, blockwise
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
+from jcoldice.mesh_arrays.nodes import node_mass, on_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, lagrangian_edges, on_each_device
 
 
 @eqx.filter_jit
 @on_each_device
 def total_mass(sheet: Sheet) -> Scalar:
+    if sheet.hybrid:
+        return sheet.mass.sum()
     return _total(sheet, lambda weights, _: weights.mean(1), None, order=1)
 
 
@@ -37,6 +40,8 @@ def released(sheet: Sheet) -> tuple[Int[Array, " devices"], Scalar]:
 @eqx.filter_jit
 def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> Scalar:
     """The integral over mass of a quantity given at the nodes."""
+    if sheet.hybrid:
+        return node_mass(sheet) * on_lattice(sheet, values).sum()
 
     def per_simplex(weights: Array, values: Sequence[Array]) -> Array:
         return _weighted(weights, moments_of(sheet.dim, order, weights.shape[1]).sum(2), values)
@@ -47,7 +52,12 @@ def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> S
 @eqx.filter_jit
 @on_each_device
 def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
-    """The kinetic energy of equation (F.18), integrated exactly over the elements."""
+    """The kinetic energy of equation (F.18), integrated exactly over the elements.
+
+    For a hybrid sheet it is a sum over the nodes, since a wound element would average their velocities away.
+    """
+    if sheet.hybrid and order in (1, 2):
+        return node_mass(sheet) * (on_lattice(sheet, sheet.u) ** 2).sum() / 2
 
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))

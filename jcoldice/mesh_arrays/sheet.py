@@ -73,6 +73,8 @@ class Sheet(Replaceable, Divided):
             and whether they have ever been `short`.
         universe: What it was made for: a `cosmology`, and where known the `box` in Mpc/h and `h`. It is None for a
             sheet that was made by hand or without expansion, or read from a snapshot of release 0.2.0 or earlier.
+        hybrid: Whether measurements take the wound cells as particles. A run in the hybrid scheme sets this, and puts
+            the nodes in the order of their lattice. `replace(hybrid=False)` gives the plain sheet.
     """
 
     q: Float[Array, "nodes dim"]
@@ -94,6 +96,7 @@ class Sheet(Replaceable, Divided):
     centred: bool = eqx.field(static=True, default=False)
     patches: Patches | None = None
     universe: Universe | None = None
+    hybrid: bool = eqx.field(static=True, default=False)
 
     common: ClassVar[tuple[str, ...]] = ("time", "patches", "universe")
 

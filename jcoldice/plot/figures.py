@@ -46,10 +46,10 @@ def plot_sheet(
 
     Args:
         kind: The kind of picture. The maps are "density", "streams", "velocity", "dispersion", "divergence",
-            "vorticity" and "level". "power" shows the spectrum, beside linear theory if a snapshot knows it. The
-            drawings are "mesh", "phase" (cuts through phase space), "lines" (a Lagrangian grid) and "cube" (one
-            Lagrangian cube). A run with a `Zoom` also has "patches" (their outlines) and "zoom" (a sequence of views
-            into the core).
+            "vorticity", "level" and "sheet_share". "power" shows the spectrum, beside linear theory if a snapshot
+            knows it. The drawings are "mesh", "phase" (cuts through phase space), "lines" (a Lagrangian grid) and
+            "cube" (one Lagrangian cube). A run with a `Zoom` also has "patches" (their outlines) and "zoom" (a sequence
+            of views into the core).
         zoom: The side of the whole box over that of the window.
         centre: The centre of the window, in `units`. The default for "zoom" is the centre of the deepest patch.
         depth: The thickness of a map's slice in 3D, in `units`. The default is the window's side.

@@ -12,7 +12,7 @@ from jcoldice.plot.view import View
 from jcoldice.project.options import Projection
 
 Limits = tuple[float, float]
-MAPS = "density", "streams", "velocity", "dispersion", "divergence", "vorticity", "level"
+MAPS = "density", "streams", "velocity", "dispersion", "divergence", "vorticity", "level", "sheet_share"
 
 
 def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int, limits: Limits | None) -> Any:
@@ -31,8 +31,9 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
         panels, style = {label: np.maximum(values, limits[0])}, {"cmap": "magma", "norm": "log"}
     elif kind == "streams":
         values = measured(stream_count)
-        limits = limits or (1.0, max(3.0, values.max()))
-        panels, style = {"streams": np.ma.masked_less(values, 1e-9)}, {"cmap": "viridis", "norm": "log"}
+        limits = limits or (1.0, np.nanmax(values, initial=3.0))
+        label = "streams (blank where wound)" if view.sheet.hybrid else "streams"
+        panels, style = {label: np.ma.masked_less(values, 1e-9)}, {"cmap": "viridis", "norm": "log"}
     elif kind == "velocity":
         values = speed * measured(mean_velocity)[..., :2]
         limits = limits or (-(fastest := np.abs(values).max() or 1.0), fastest)
@@ -46,6 +47,9 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
         limits = limits or (-(most := np.quantile(np.abs(values), 0.999) or 1.0), most)
         unit = " [km/s / (Mpc/h)]" if view.box_mpc_h else ""
         panels, style = {f"{kind} of the mean velocity{unit}": values}, {"cmap": "RdBu_r"}
+    elif kind == "sheet_share":
+        limits = limits or (0.0, 1.0)
+        panels, style = {"share of the mass in the sheet": measured(mean_field, kind)}, {"cmap": "cividis"}
     else:
         panels, style = {"mean level (particles: -1)": measured(mean_field, "level")}, {"cmap": "cividis"}
     low, high = limits or (None, None)

@@ -92,7 +92,7 @@ class Contents(NamedTuple):
 
 @runtime_checkable
 class Target(Protocol[Collected]):
-    """The voxels that a deposit fills: `OnGrid`, `OnPatch` or `OnRegion`."""
+    """What a deposit fills: `OnGrid`, `OnPatch`, `OnRegion`, or for a hybrid sheet `OnClouds` and `OnParts`."""
 
     def collect(self, contents: Contents) -> Collected: ...
 

@@ -1,10 +1,12 @@
-"""Estimate before a run how much power the paper's scheme will lose, without building the sheet."""
+"""Advice on the choice of a scheme, which needs no sheet to be built."""
 
 import math
 
 import numpy as np
 
+from jcoldice.run.defaults import parts_of
 from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, solver_of, start_time
+from jcoldice.run.settings import Settings
 from jcoldice.run.setup import Setup
 
 _TOLERATED = 0.02
@@ -21,6 +23,15 @@ def scheme_advice(setup: Setup) -> str | None:
         f"on this lattice and grid, the paper's scheme will lose about {lost:.0%} of the power in a typical wave; "
         'put scheme = "accurate" at the top of the run file'
     )
+
+
+def cure_for_a_long_run(settings: Settings) -> str:
+    """Return what would shorten this run, should it turn out to need hours."""
+    if parts_of(settings).on_lattice:
+        return "fewer cells, fewer steps or a coarser grid would shorten it"
+    if settings.cosmology is None or not settings.gravity.self_gravity:
+        return "a looser threshold, a budget or fewer cells would shorten it"
+    return 'if haloes form in it, scheme = "hybrid" takes 40 steps and does not refine'
 
 
 def power_kept(setup: Setup) -> float:

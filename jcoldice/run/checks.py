@@ -5,10 +5,13 @@ import math
 from jcoldice.errors import require_complex128
 from jcoldice.host.memory import Footprint, require_memory
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.project.hybrid.source import sample_offsets
 from jcoldice.project.tree import top_tier
-from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, refinement_of, start_time
+from jcoldice.run.defaults import parts_of
+from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, refinement_of, solver_of, start_time
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts.base import Start
@@ -29,6 +32,12 @@ def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
             top_tier(grid.shape)
     _check_refinement(run_file, settings, lattice)
     _check_zoom(run_file, settings, grid)
+    if parts_of(settings).on_lattice:
+        with run_file.blaming("gravity.grid"):
+            sample_offsets(node_lattice(lattice), grid)
+    if settings.time_step.steps is not None:
+        with run_file.blaming("scheme"):
+            solver_of(settings)
 
 
 def check_precision(run_file: RunFile, settings: Settings) -> None:

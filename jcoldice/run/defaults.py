@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jcoldice.cosmology import Cosmology
+from jcoldice.dynamics.schemes import DEFAULT_SCHEME, SCHEMES, Parts
 from jcoldice.dynamics.solver import Solver
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
@@ -38,23 +39,33 @@ def with_solver_defaults(settings: Settings) -> Settings:
         # Snapshots store `centred` only where the run file gave it, and a resume compares with them.
         left_out = type(section).model_fields.keys() - section.model_fields_set - {"centred"}
         chosen = {key: _plain(getattr(options, key)) for key in left_out if hasattr(options, key)}
-        filled[name] = section.model_copy(update=chosen)
+        if name == "time_step" and chosen.get("steps") is not None:
+            chosen["steps"] = int(chosen["steps"])
+        filled[name] = section.model_copy(update=chosen if options is not None else {"enabled": False})
     return settings.model_copy(update=filled)
 
 
 def default_solver(settings: Settings) -> Solver:
     """Return a solver that makes the same choices as the run's will, before the run's grid is known.
 
-    It always refines, so that a run without refinement stores the same defaults as one with it.
+    It refines if the scheme can, so that a run without refinement stores the same defaults as one with it.
     """
+    section = settings.refinement
+    wanted = section.enabled and bool(section.model_fields_set)
     return Solver(
         grid=1,
         cosmology=None if settings.cosmology is None else Cosmology(),
-        refinement=Refinement(),
+        refinement=Refinement() if wanted or not parts_of(settings).on_lattice else None,
         self_gravity=_has_self_gravity(settings),
         projection=Projection(**settings.projection.given()),
         **scheme_of(settings),
     )
+
+
+def parts_of(settings: Settings) -> Parts:
+    """Return the parts of the run's scheme."""
+    choices = settings.cosmology is not None, _has_self_gravity(settings), settings.zoom is not None
+    return SCHEMES[settings.scheme or DEFAULT_SCHEME](*choices)
 
 
 def _plain(option: Any) -> Any:
@@ -87,7 +98,7 @@ def default_gravity(run_file: RunFile, settings: Settings, start: Start) -> Grav
         if len(values) not in (1, dim):
             raise run_file.error(f"gravity.{key}", f"must be one number, or {dim} for this {dim}D run")
         gravity = gravity.model_copy(update={key: values * (dim // len(values))})
-    voxels = default_solver(settings).parts.voxels_a_cell[dim - 2]
+    voxels = parts_of(settings).voxels_a_cell[dim - 2]
     gravity = gravity.with_defaults(grid=[voxels * start.cells] * dim, self_gravity=_has_self_gravity(settings))
     if extent is None:
         return gravity

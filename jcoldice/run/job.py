@@ -21,8 +21,9 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
 from jcoldice.plot.density import save_density_picture
 from jcoldice.plot.view import time_title
-from jcoldice.run.advice import scheme_advice
+from jcoldice.run.advice import cure_for_a_long_run, scheme_advice
 from jcoldice.run.assumptions import assumptions, warn_of_slips
+from jcoldice.run.defaults import parts_of
 from jcoldice.run.folder import Folder
 from jcoldice.run.histories import drop_repeated_histories, set_history_aside
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, memory_limit, solver_of, units_of
@@ -36,6 +37,7 @@ class Progress(Protocol):
     """What a job tells its user as it goes."""
 
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None: ...
+    def expects(self, even_steps: bool, cure: str) -> None: ...
     def noted(self, note: str) -> None: ...
     def stepped(self, row: Row) -> None: ...
     def wrote(self, path: Path) -> None: ...
@@ -123,8 +125,10 @@ def _notes_on(setup: Setup) -> list[str]:
 
 
 def _gains_by(cores: DeviceGroup, settings: Settings, simplices: int) -> bool:
-    """Return whether a run of this size is faster on the cores. One with a memory limit stays on a single core."""
-    return memory_limit(settings) is None and worth_sharing(*_meshes(settings), simplices, cores.size)
+    """Return whether a run of this size is faster on the cores. A hybrid one, or one with a memory limit, stays."""
+    if memory_limit(settings) is not None or parts_of(settings).on_lattice:
+        return False
+    return worth_sharing(*_meshes(settings), simplices, cores.size)
 
 
 def _meshes(settings: Settings) -> tuple[Grid, Grid | None]:
@@ -164,10 +168,12 @@ class _Job:
             settings.run.imbalance,
             consume=True,
             traces=trace_folder(),
+            end=settings.output.at[-1],
         )
 
     def run(self, requests: Requests, before_snapshot: Callable[[Stepper], None] | None) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
+        self.progress.expects(self.stepper.solver.parts.steps is not None, cure_for_a_long_run(self.settings))
         self.progress.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
         if self.devices.leads:
             history.write_table(self.folder.history, self.columns, self.rows)

@@ -146,7 +146,7 @@ class ProjectionSection(Section):
 class RefinementSection(Section):
     """When simplices are bisected (the paper's section 4.5), merged again, or released as particles."""
 
-    enabled: bool = Field(True, description="False keeps the first mesh.")
+    enabled: bool = Field(True, description="False keeps the first mesh, as the hybrid scheme always does.")
     threshold: Annotated[float | Literal["auto"], BeforeValidator(_threshold)] | None = Field(
         None, description='The paper\'s epsilon_I, with L_x L_u = 1; or "auto", which suits it to the run.'
     )
@@ -184,6 +184,9 @@ class TimeStepSection(Section):
     expansion: Positive | None = Field(None, description="The largest relative growth of a.")
     fixed: Positive | None = Field(None, description="A step that replaces the limits.")
     longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
+    steps: Natural | None = Field(
+        None, description="The hybrid scheme's steps to the last output, uniform in the growth factor. Default 40."
+    )
 
 
 class OutputSection(Section):

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jcoldice.cosmology import Universe
+from jcoldice.mesh_arrays.nodes import ONE_DEVICE
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.checks import check_fits_in_memory, check_precision, check_settings
-from jcoldice.run.defaults import default_gravity, in_scale_factors, with_solver_defaults
+from jcoldice.run.defaults import default_gravity, in_scale_factors, parts_of, with_solver_defaults
 from jcoldice.run.meaning import units_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
@@ -42,6 +43,8 @@ def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup =
     """Fill in the defaults, and check all that can be checked without building the sheet."""
     setup = devices.together(lambda: _prepared(run_file))
     check_precision(run_file, setup.settings)
+    if devices.size > 1 and parts_of(setup.settings).on_lattice:
+        raise run_file.error("scheme", ONE_DEVICE)
     if check_memory:
         check_fits_in_memory(run_file, setup.settings, devices)
     return setup
@@ -54,9 +57,10 @@ def _prepared(run_file: RunFile) -> Setup:
         raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")
     if start.cosmology_keys is not None and start.extent() is not None:
         raise run_file.error("cosmology", "a sheet with free boundaries cannot expand; remove this section")
-    settings = with_solver_defaults(
-        settings.model_copy(update={"initial": start.keys, "cosmology": start.cosmology_keys})
-    )
+    settings = settings.model_copy(update={"initial": start.keys, "cosmology": start.cosmology_keys})
+    start.needs_cutoff = not parts_of(settings).on_lattice
+    with run_file.blaming("scheme"):
+        settings = with_solver_defaults(settings)
     settings = settings.model_copy(update={"gravity": default_gravity(run_file, settings, start)})
     _check_region(run_file, settings)
     check_settings(run_file, settings, start)

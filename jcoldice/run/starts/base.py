@@ -50,6 +50,8 @@ class Start(ABC, Generic[KeysOfKind]):
     always_expands: ClassVar[bool] = False
 
     dim: int
+    #: The setup clears this for a scheme that does not need a smooth sheet.
+    needs_cutoff: bool = True
 
     def __init__(self, run_file: RunFile, keys: KeysOfKind, cosmology_keys: CosmologySection | None) -> None:
         self.run_file, self.keys, self.cosmology_keys = run_file, keys, cosmology_keys

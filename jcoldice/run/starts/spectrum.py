@@ -102,6 +102,7 @@ class FromSpectrum(Start[SpectrumKeys]):
         else:
             noise = white_noise(keys.seed, (2 * self.cells,) * self.dim)
         options = {key: getattr(keys, key) for key in ("cells", "order", "fixed", "paired")}
+        options["check_cutoff"] = self.needs_cutoff
         return gaussian_sheet(noise, spectrum, keys.box, self.cosmology, self.time, devices=devices, **options)
 
     def reads_baryons(self) -> bool:
@@ -126,5 +127,5 @@ class FromSpectrum(Start[SpectrumKeys]):
     def facts(self) -> dict[str, Any]:
         spectrum = self.spectrum
         # This call refuses a table that does not cover the box's wavenumbers, as the run itself would.
-        power_in_box(spectrum, self.keys.box, self.cells, self.dim)
+        power_in_box(spectrum, self.keys.box, self.cells, self.dim, self.needs_cutoff)
         return {"box": self.keys.box} | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})

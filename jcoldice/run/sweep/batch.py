@@ -83,7 +83,7 @@ class _Batch:
         states = []
         for member, solver in zip(members, solvers, strict=True):
             setup = prepare(member.run_file)
-            states.append(settled(as_state(setup.sheet()), solver)[0])
+            states.append(settled(as_state(setup.sheet()), solver, settings.output.at[-1])[0])
             self.linear_powers.append(setup.start.linear_power())
         _require_one_program(members, ((jax.tree.structure(state), state.sheet.capacity) for state in states))
         self.solvers, self.states = _stacked(solvers), _stacked(states)

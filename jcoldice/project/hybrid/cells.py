@@ -1,0 +1,105 @@
+"""Differences on the lattice of nodes, and a loop over its cells. All of it is plain JAX, with every derivative."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jcoldice.loops.forms import on_accelerator
+from jcoldice.mesh_arrays.nodes import node_lattice, on_lattice
+from jcoldice.mesh_arrays.sheet import Sheet
+
+#: A field has one value for each node or each cell. A cell has the index of its lowest corner.
+Field = Float[Array, "..."]
+#: A CPU works on about so many cells at a time, which keeps them and the voxels that they reach in its cache.
+_CELLS_AT_ONCE = 4096
+
+
+def displacements(sheet: Sheet) -> list[Field]:
+    """Return each component of the displacement, in spacings of the nodes."""
+    psi, nodes = on_lattice(sheet, sheet.displacement), node_lattice(sheet.lattice)
+    return [psi[..., axis] * (1 / spacing) for axis, spacing in enumerate(nodes.spacing)]
+
+
+def extended(field: Field, dim: int, below: int, above: int) -> Field:
+    """Continue a periodic field by so many layers below and above, on each axis of space."""
+    for axis, n in enumerate(field.shape[:dim]):
+        ends = jax.lax.slice_in_dim(field, n - below, n, axis=axis), jax.lax.slice_in_dim(field, 0, above, axis=axis)
+        field = jnp.concatenate([ends[0], field, ends[1]], axis)
+    return field
+
+
+def neighbours(field: Field) -> list[tuple[Field, Field]]:
+    """Return the field at the node before and at the node after, for each axis."""
+    wide = extended(field, field.ndim, 1, 1)
+
+    def shifted(axis: int, by: int) -> Field:
+        starts = [1 + by * (other == axis) for other in range(field.ndim)]
+        return jax.lax.slice(wide, starts, np.add(starts, field.shape).tolist())
+
+    return [(shifted(axis, -1), shifted(axis, 1)) for axis in range(field.ndim)]
+
+
+def bends(field: Field) -> list[Field]:
+    """Return, for each axis, by how much the mean of a node's two neighbours exceeds its own value."""
+    return [(before + after) / 2 - field for before, after in neighbours(field)]
+
+
+def inside(corners: Field, offset: Sequence[float] | Float[Array, " dim"]) -> Field:
+    """Interpolate linearly on each axis, to one offset in every cell. The result is one layer smaller on each."""
+    for axis, share in enumerate(offset):
+        low, high = (jax.lax.slice_in_dim(corners, *ends, axis=axis) for ends in ((0, -1), (1, None)))
+        corners = low + share * (high - low)
+    return corners
+
+
+def slope(corners: Field, axis: int) -> Field:
+    """Return the slope along an axis at the middle of every cell. The result is one layer smaller on each axis."""
+    for other in range(corners.ndim):
+        low, high = (jax.lax.slice_in_dim(corners, *ends, axis=other) for ends in ((0, -1), (1, None)))
+        corners = high - low if other == axis else (low + high) / 2
+    return corners
+
+
+def mean_of_corners(field: Field) -> Field:
+    """Give each cell the mean of a field over its corners."""
+    return inside(extended(field, field.ndim, 0, 1), [0.5] * field.ndim)
+
+
+def mean_of_cells(field: Field) -> Field:
+    """Give each node the mean of a field over the cells around it."""
+    return inside(extended(field, field.ndim, 1, 0), [0.5] * field.ndim)
+
+
+def fold_slabs(
+    visit: Callable[[Array, list[Field], PyTree, PyTree], Array],
+    total: Array,
+    shape: tuple[int, ...],
+    own: PyTree,
+    corners: PyTree = None,
+) -> Array:
+    """Pass `total` through `visit(total, index, own, corners)` for each slab of a few planes of cells.
+
+    `index` numbers the slab's cells on each axis. Each field in `own` is cut to the slab, and each in `corners` keeps
+    one more layer, for `inside`. A gradient stores nothing for a slab, and visits it again.
+    """
+    most = shape[0] if on_accelerator() else max(1, _CELLS_AT_ONCE // math.prod(shape[1:]))
+    planes = max(count for count in range(1, most + 1) if shape[0] % count == 0)
+
+    def cut(field: Field) -> Field:
+        return field.reshape(-1, planes, *field.shape[1:])
+
+    def overlapping(field: Field) -> Field:
+        wide = extended(field, len(shape), 0, 1)
+        return jnp.concatenate([cut(wide[:-1]), wide[planes::planes, None]], 1)
+
+    def step(total: Array, slab: tuple) -> tuple[Array, None]:
+        index = [jax.lax.broadcasted_iota(total.dtype, (planes, *shape[1:]), axis) for axis in range(len(shape))]
+        return visit(total, [index[0] + slab[0], *index[1:]], *slab[1:]), None
+
+    firsts = jnp.arange(0, shape[0], planes, dtype=total.dtype)
+    slabs = firsts, jax.tree.map(cut, own), jax.tree.map(overlapping, corners)
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, slabs)[0]

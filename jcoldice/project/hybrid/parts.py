@@ -1,0 +1,166 @@
+"""A hybrid sheet as its measurements see it. Every cell of the node lattice is cut into parts, and each is a cloud.
+
+In a smooth cell the clouds are as large as the parts, and so fill it evenly. As the cell winds up, they draw together
+onto its nearest corner, where they stand for the particle of that node.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jcoldice.aliases import Vectors
+from jcoldice.mesh_arrays.elements import determinant
+from jcoldice.mesh_arrays.grid import Grid, along_last_axis
+from jcoldice.mesh_arrays.nodes import node_lattice, node_mass, on_lattice
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.deposit import Contents
+from jcoldice.project.hybrid import cells
+from jcoldice.project.hybrid.cells import Field
+from jcoldice.project.hybrid.clouds import Clouds
+
+#: A sheet in redshift space keeps the shares that its cells had in real space, as the node field of this name.
+SHEET_SHARE = "sheet_share"
+#: Unless `subdivisions` asks for more, a map has at most so many clouds, or 2 a side in each cell.
+MOST_CLOUDS = 2**27
+#: A particle is so many spacings of the nodes wide.
+_PARTICLE = 0.25
+#: The bends between the nodes understate those of short waves, and are raised by this factor.
+_BOOST = 1.1
+
+
+class Parts(NamedTuple):
+    """One part of each cell in a slab.
+
+    Attributes:
+        x: Its position on each axis, in spacings of the nodes and from the lattice's origin.
+        widths: The sides of its cloud, in the same unit.
+        volume: Its volume in real space.
+        sheet_share: The share of its cell that is still a sheet.
+        values: Any values on the nodes, interpolated to the part.
+    """
+
+    x: list[Field]
+    widths: list[Field]
+    mass: Field
+    volume: Field
+    sheet_share: Field
+    values: Field | None
+
+
+class OnParts(NamedTuple):
+    """The deposit's target for the maps of a hybrid sheet: the sums of `weigh(parts)` in the voxels of any grid."""
+
+    grid: Grid
+    subdivisions: int
+    weigh: Callable[[Parts], Field]
+    values: Float[Array, "nodes columns"] | None = None
+
+    def collect(self, contents: Contents) -> Field:
+        sheet, clouds = contents.sheet, Clouds(self.grid, node_lattice(contents.sheet.lattice))
+        one, values = sheet.u[0, 0], None if self.values is None else self.values[0]
+        weights = jax.eval_shape(self.weigh, Parts([one] * sheet.dim, [one] * sheet.dim, one, one, one, values)).shape
+
+        def add(total: Field, parts: Parts) -> Field:
+            return clouds.add(total, parts.x, self.weigh(parts), parts.widths)
+
+        counts = [count * self.subdivisions for count in parts_a_side(clouds)]
+        return clouds.without_rim(fold_parts(add, clouds.empty(one.dtype, weights), sheet, counts, self.values))
+
+
+def parts_a_side(clouds: Clouds) -> list[int]:
+    """Return how many parts a cell has on each axis: two for each voxel, as far as `MOST_CLOUDS` allows."""
+    counts = [2 if voxels < 1 else 2 * max(2, math.ceil(voxels - 1e-9)) for voxels in clouds.voxels_a_node]
+    while math.prod(counts) * math.prod(clouds.nodes.shape) > MOST_CLOUDS and max(counts) > 2:
+        counts[counts.index(max(counts))] = 2 * -(-max(counts) // 4)
+    return counts
+
+
+def sheet_share(sheet: Sheet) -> Field:
+    """Return the share of each cell that measurements take as a sheet, which is more than the force does.
+
+    It goes by the cell's squared bend over its squared size, a ratio that would be 3 if the nodes lay at random.
+    """
+    if SHEET_SHARE in sheet.node_fields:
+        return on_lattice(sheet, sheet.node_fields[SHEET_SHARE])
+    bend, size = _bend_and_size(cells.displacements(sheet))
+    wound = jnp.clip(cells.mean_of_corners(bend) / cells.mean_of_corners(size) - 0.5, 0, 1)
+    return 1 - wound**2 * (3 - 2 * wound)
+
+
+def fold_parts(
+    visit: Callable[[Array, Parts], Array],
+    total: Array,
+    sheet: Sheet,
+    counts: Sequence[int],
+    values: Float[Array, "nodes columns"] | None = None,
+) -> Array:
+    """Pass `total` through `visit` for all the parts, of which each cell has `counts` on its axes."""
+    nodes, psi, share, dim = node_lattice(sheet.lattice), cells.displacements(sheet), sheet_share(sheet), sheet.dim
+    offsets = ((np.indices(counts).reshape(dim, -1).T + 0.5) / counts).astype(share.dtype)
+    mass = node_mass(sheet) / len(offsets)
+
+    def visit_slab(total: Array, index: list[Field], own: tuple, corners: tuple) -> Array:
+        (share, bends), (psi, values) = own, corners
+        slopes = [[cells.slope(along, b) + (a == b) for b in range(dim)] for a, along in enumerate(psi)]
+
+        def visit_part(total: Array, t: Field) -> tuple[Array, None]:
+            def drawn(field: Field) -> Field:
+                weight = share.reshape(*share.shape, *[1] * (field.ndim - dim))
+                return weight * cells.inside(field, t) + (1 - weight) * cells.inside(field, t.round())
+
+            x, widths, sides = [], [], []
+            for a in range(dim):
+                smooth = t[a] - sum(t[b] * (1 - t[b]) * bends[a][b] for b in range(dim))
+                x.append(index[a] + drawn(psi[a]) + share * smooth + (1 - share) * t[a].round())
+                sides.append([(slopes[a][b] + (2 * t[b] - 1) * bends[a][b]) / counts[b] for b in range(dim)])
+                # A cloud has the variance of its part along each axis.
+                widths.append(share * jnp.sqrt(sum(side**2 for side in sides[a]) + 1e-10) + (1 - share) * _PARTICLE)
+            volume, own = jnp.abs(determinant(sides)) * nodes.voxel_volume, jax.tree.map(drawn, values)
+            return visit(total, Parts(x, widths, jnp.full_like(share, mass), volume, share, own)), None
+
+        return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
+
+    corners = psi, None if values is None else on_lattice(sheet, values)
+    return cells.fold_slabs(visit_slab, total, nodes.shape, (share, _trusted_bends(psi, share)), corners)
+
+
+def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
+    """Return x and u of the mass at these Lagrangian positions, by the rule that places the parts."""
+    nodes, share, psi = node_lattice(sheet.lattice), sheet_share(sheet), cells.displacements(sheet)
+    spacing, place = along_last_axis(nodes.spacing, q), nodes.in_voxels(q)
+    cell, t = jnp.floor(place).astype(jnp.int32), place - jnp.floor(place)
+    bends = jnp.stack([jnp.stack(along, -1) for along in _trusted_bends(psi, share)], -2)
+
+    def at(field: Field, steps: Sequence[int] | Array = (0,)) -> Field:
+        return field[tuple(((cell + jnp.atleast_2d(jnp.asarray(steps, jnp.int32))) % np.int32([nodes.shape])).T)]
+
+    def drawn(field: Field) -> Vectors:
+        corners = np.array(list(product((0, 1), repeat=sheet.dim)))
+        between = sum(jnp.where(c[None], t, 1 - t).prod(1, keepdims=True) * at(field, c) for c in corners)
+        return weight * between + (1 - weight) * at(field, t.round())
+
+    weight, curve = at(share)[:, None], (at(bends) * (t * (1 - t))[:, None]).sum(2)
+    moved = drawn(jnp.stack(psi, -1)) - weight * curve + (1 - weight) * (t.round() - t)
+    return q + spacing * moved, drawn(on_lattice(sheet, sheet.u))
+
+
+def _trusted_bends(psi: list[Field], share: Field) -> list[list[Field]]:
+    """Return each cell's bends, as [component][axis]. At an offset t, the sheet is t (1 - t) of them below its chord."""
+    trusted = _BOOST * cells.mean_of_cells(share)
+    return [[cells.mean_of_corners(trusted * bend) for bend in cells.bends(along)] for along in psi]
+
+
+def _bend_and_size(psi: list[Field]) -> tuple[Field, Field]:
+    """Return the sums over the axes of the squared bend, and of the lattice's squared side, at each node."""
+    bend, size = jnp.zeros_like(psi[0]), jnp.full_like(psi[0], 1e-12)
+    for component, along in enumerate(psi):
+        for axis, (before, after) in enumerate(cells.neighbours(along)):
+            bend += ((before + after) / 2 - along) ** 2
+            size += ((after - before) / 2 + (axis == component)) ** 2
+    return bend, size

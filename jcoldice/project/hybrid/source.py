@@ -1,0 +1,96 @@
+"""The mass that gravity sees in the hybrid scheme.
+
+Each cell of the node lattice has a weight, which falls smoothly from 1 to 0 as the sheet bends there. That share of
+its mass is spread over samples between the nodes, and the rest sits on its corners. The weight depends on the positions
+alone, so a step can be undone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jcoldice.errors import InputError
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.project.deposit import Contents
+from jcoldice.project.hybrid import cells
+from jcoldice.project.hybrid.cells import Field
+from jcoldice.project.hybrid.clouds import Clouds
+
+#: The force takes a cell as wound once its nodes stand so many spacings from the midpoints of their neighbours.
+_WOUND = 0.4
+#: Sharpening is exact for long waves. A little more of it also makes up what remains at 8 nodes a wave.
+_BOOST = 1.08
+
+
+class OnClouds(NamedTuple):
+    """The deposit's target for the hybrid scheme's gravity. The unit of mass is that of one node."""
+
+    grid: Grid
+
+    def collect(self, contents: Contents) -> Field:
+        nodes, psi = node_lattice(contents.sheet.lattice), cells.displacements(contents.sheet)
+        clouds, offsets = Clouds(self.grid, nodes), sample_offsets(nodes, self.grid)
+        total = clouds.empty(psi[0].dtype)
+
+        def add_nodes(total: Field, index: list[Field], own: tuple[list[Field], Field], _: None) -> Field:
+            return clouds.add(total, jax.tree.map(jnp.add, index, own[0]), own[1])
+
+        def add_samples(total: Field, index: list[Field], _: None, corners: tuple[list[Field], Field]) -> Field:
+            def add(total: Field, offset: Field) -> tuple[Field, None]:
+                psi, mass = jax.tree.map(lambda field: cells.inside(field, offset), corners)
+                return clouds.add(total, [i + offset[axis] + psi[axis] for axis, i in enumerate(index)], mass), None
+
+            return jax.lax.scan(add, total, offsets.astype(total.dtype))[0]
+
+        if not len(offsets):
+            return clouds.without_rim(cells.fold_slabs(add_nodes, total, nodes.shape, (psi, jnp.ones_like(psi[0]))))
+        bends = [cells.bends(along) for along in psi]
+        squared = cells.mean_of_corners(sum(bend**2 for bend in jax.tree.leaves(bends)))
+        weight = cells.mean_of_cells(jnp.maximum(1 - squared / _WOUND**2, 0) ** 2)
+        sharp = _sharpened(psi, bends, weight, offsets, clouds)
+        total = cells.fold_slabs(add_nodes, total, nodes.shape, (psi, 1 - weight))
+        total = cells.fold_slabs(add_samples, total, nodes.shape, None, (sharp, weight / len(offsets)))
+        return clouds.without_rim(total)
+
+
+def sample_offsets(nodes: Grid, grid: Grid) -> Float[np.ndarray, "samples dim"]:
+    """Return the places of a cell's samples. There are none unless the grid is finer than the nodes.
+
+    Points on every other corner of the voxels, as on a chessboard, give each voxel the same mass. Two such boards are
+    set a quarter of a voxel to either side. With one, the force would be out of place by up to half a voxel.
+    """
+    if any(n % m and m % n for n, m in zip(grid.shape, nodes.shape, strict=True)):
+        raise InputError(
+            f"the hybrid scheme needs a grid whose side is a multiple or a divisor of the {nodes.shape[0]} nodes a "
+            f"side, or the two would beat; give {2 * nodes.shape[0]} in place of {grid.shape[0]}, or use "
+            'scheme = "accurate"'
+        )
+    counts = np.maximum(np.floor_divide(grid.shape, nodes.shape), 1)
+    corners = np.indices(counts.tolist()).reshape(grid.dim, -1).T[: 0 if counts.max() == 1 else None]
+    board = corners if (counts % 2).any() else corners[corners.sum(1) % 2 == 0]
+    return np.concatenate([board - 0.25, board + 0.25]) / counts % 1
+
+
+def _sharpened(
+    psi: list[Field], bends: list[list[Field]], weight: Field, offsets: Float[np.ndarray, "samples dim"], clouds: Clouds
+) -> list[Field]:
+    """Return the displacements from which the samples are interpolated, corrected for two kinds of smoothing.
+
+    Linear interpolation to an offset t misses by t (1 - t) times the bend. And a cloud that lies s voxels from a corner
+    smooths by a variance of 1/4 - s^2. The Green's function allows for the mean of that, 1/6, but the nodes of a gently
+    displaced lattice share one s with their neighbours, and the rest is made up here.
+    """
+    linear, gains = (_BOOST * (offsets * (1 - offsets)).mean(0)).tolist(), []
+    for axis, (along, scale) in enumerate(zip(psi, clouds.voxels_a_node, strict=True)):
+        place = along * scale + (clouds.nodes.origin[axis] - clouds.grid.origin[axis]) / clouds.grid.spacing[axis]
+        s = jnp.abs(place - jnp.round(place))
+        of_force, of_mass = 1 / 4 - s**2, 3 / 16 - jnp.minimum(s, 1 / 2 - s) ** 2
+        across_and_along = of_force + of_mass - 1 / 3, of_force - of_mass
+        gains.append([linear[axis] + gain * (scale**-2 if scale > 1.5 else 0) for gain in across_and_along])
+    return [
+        along - weight * sum(gains[b][a == b] * bend for b, bend in enumerate(bends[a])) for a, along in enumerate(psi)
+    ]
