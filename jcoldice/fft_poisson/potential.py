@@ -76,8 +76,7 @@ def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Arr
     """
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, grid.shape, strict=True)]
     factor = math.prod((1 + jnp.sin(2 * np.pi * wave) ** 2 / 12) / jnp.sinc(wave) ** 2 for wave in waves)
-    factor *= 1 - math.prod(jnp.sin(np.pi * wave) ** 2 for wave in waves)
-    return periodic_green(grid, index, dtype) * factor
+    return periodic_green(grid, index, dtype) * factor * (1 - math.prod(jnp.sin(np.pi * wave) ** 2 for wave in waves))
 
 
 def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " _"]], dtype: DTypeLike) -> Float[Array, "*shape"]:

@@ -90,7 +90,7 @@ def _mean(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
     if sheet.hybrid and name == SHEET_SHARE:
         sums = deposit(sheet, OnParts(grid, parts, lambda own: jnp.stack([own.mass, own.mass * own.sheet_share], -1)))
     elif sheet.hybrid and on_nodes:
-        sums = deposit(sheet, OnParts(grid, parts, lambda own: own.mass[..., None] * own.values, table))
+        sums = deposit(sheet, OnParts(grid, parts, lambda own: own.mass[..., None] * jnp.asarray(own.values), table))
     else:
         sums = deposit(sheet, OnRegion(grid, parts), weights=moments)
     return _per_mass(sums).reshape(*grid.shape, *values.shape[1:])

@@ -51,7 +51,7 @@ def bends(field: Field) -> list[Field]:
 def inside(corners: Field, offset: Sequence[float] | Float[Array, " dim"]) -> Field:
     """Interpolate linearly on each axis, to one offset in every cell. The result is one layer smaller on each."""
     for axis, share in enumerate(offset):
-        low, high = (jax.lax.slice_in_dim(corners, *ends, axis=axis) for ends in ((0, -1), (1, None)))
+        low, high = _ends(corners, axis)
         corners = low + share * (high - low)
     return corners
 
@@ -59,9 +59,14 @@ def inside(corners: Field, offset: Sequence[float] | Float[Array, " dim"]) -> Fi
 def slope(corners: Field, axis: int) -> Field:
     """Return the slope along an axis at the middle of every cell. The result is one layer smaller on each axis."""
     for other in range(corners.ndim):
-        low, high = (jax.lax.slice_in_dim(corners, *ends, axis=other) for ends in ((0, -1), (1, None)))
+        low, high = _ends(corners, other)
         corners = high - low if other == axis else (low + high) / 2
     return corners
+
+
+def _ends(corners: Field, axis: int) -> tuple[Field, Field]:
+    """Return the values at the lower and at the upper end of each edge along an axis."""
+    return jax.lax.slice_in_dim(corners, 0, -1, axis=axis), jax.lax.slice_in_dim(corners, 1, None, axis=axis)
 
 
 def mean_of_corners(field: Field) -> Field:

@@ -59,7 +59,7 @@ class Clouds(NamedTuple):
 
         if math.prod(counts := self._image_counts()) == 1:
             return add_image(total, None)[0]
-        return jax.lax.scan(add_image, total, np.indices(counts).reshape(len(x), -1).T.astype(total.dtype))[0]
+        return jax.lax.scan(add_image, total, jnp.indices(counts, total.dtype).reshape(len(x), -1).T)[0]
 
     def without_rim(self, total: Field) -> Field:
         total = total.reshape(*self.sides, *total.shape[1:])

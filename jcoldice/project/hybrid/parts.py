@@ -31,7 +31,7 @@ MOST_CLOUDS = 2**27
 #: A particle is so many spacings of the nodes wide.
 _PARTICLE = 0.25
 #: The bends between the nodes understate those of short waves, and are raised by this factor.
-_BOOST = 1.1
+_BOOST = 1.14
 
 
 class Parts(NamedTuple):
@@ -106,28 +106,29 @@ def fold_parts(
     mass = node_mass(sheet) / len(offsets)
 
     def visit_slab(total: Array, index: list[Field], own: tuple, corners: tuple) -> Array:
-        (share, bends), (psi, values) = own, corners
-        slopes = [[cells.slope(along, b) + (a == b) for b in range(dim)] for a, along in enumerate(psi)]
+        (share, bends), (psi, sharp, values) = own, corners
+        slopes = [[cells.slope(along, b) + (a == b) for b in range(dim)] for a, along in enumerate(sharp)]
 
         def visit_part(total: Array, t: Field) -> tuple[Array, None]:
-            def drawn(field: Field) -> Field:
-                weight = share.reshape(*share.shape, *[1] * (field.ndim - dim))
-                return weight * cells.inside(field, t) + (1 - weight) * cells.inside(field, t.round())
+            def drawn(smooth: Field, wound: Field) -> Field:
+                weight = share.reshape(*share.shape, *[1] * (smooth.ndim - dim))
+                return weight * cells.inside(smooth, t) + (1 - weight) * cells.inside(wound, t.round())
 
             x, widths, sides = [], [], []
             for a in range(dim):
-                smooth = t[a] - sum(t[b] * (1 - t[b]) * bends[a][b] for b in range(dim))
-                x.append(index[a] + drawn(psi[a]) + share * smooth + (1 - share) * t[a].round())
+                smooth = t[a] - sum((t[b] * (1 - t[b]) - 1 / 6) * bends[a][b] for b in range(dim))
+                x.append(index[a] + drawn(sharp[a], psi[a]) + share * smooth + (1 - share) * t[a].round())
                 sides.append([(slopes[a][b] + (2 * t[b] - 1) * bends[a][b]) / counts[b] for b in range(dim)])
                 # A cloud has the variance of its part along each axis.
                 widths.append(share * jnp.sqrt(sum(side**2 for side in sides[a]) + 1e-10) + (1 - share) * _PARTICLE)
-            volume, own = jnp.abs(determinant(sides)) * nodes.voxel_volume, jax.tree.map(drawn, values)
+            volume, own = jnp.abs(determinant(sides)) * nodes.voxel_volume, jax.tree.map(drawn, values, values)
             return visit(total, Parts(x, widths, jnp.full_like(share, mass), volume, share, own)), None
 
         return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
 
-    corners = psi, None if values is None else on_lattice(sheet, values)
-    return cells.fold_slabs(visit_slab, total, nodes.shape, (share, _trusted_bends(psi, share)), corners)
+    sharp, bends = _curved(psi, share)
+    corners = psi, sharp, None if values is None else on_lattice(sheet, values)
+    return cells.fold_slabs(visit_slab, total, nodes.shape, (share, bends), corners)
 
 
 def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
@@ -135,25 +136,34 @@ def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
     nodes, share, psi = node_lattice(sheet.lattice), sheet_share(sheet), cells.displacements(sheet)
     spacing, place = along_last_axis(nodes.spacing, q), nodes.in_voxels(q)
     cell, t = jnp.floor(place).astype(jnp.int32), place - jnp.floor(place)
-    bends = jnp.stack([jnp.stack(along, -1) for along in _trusted_bends(psi, share)], -2)
+    (sharp, bends), u = _curved(psi, share), on_lattice(sheet, sheet.u)
+    table = jnp.stack([jnp.stack(along, -1) for along in bends], -2)
 
     def at(field: Field, steps: Sequence[int] | Array = (0,)) -> Field:
-        return field[tuple(((cell + jnp.atleast_2d(jnp.asarray(steps, jnp.int32))) % np.int32([nodes.shape])).T)]
+        return field[
+            tuple(((cell + jnp.atleast_2d(jnp.asarray(steps, jnp.int32))) % np.array([nodes.shape], np.int32)).T)
+        ]
 
-    def drawn(field: Field) -> Vectors:
+    def drawn(smooth: Field, wound: Field) -> Vectors:
         corners = np.array(list(product((0, 1), repeat=sheet.dim)))
-        between = sum(jnp.where(c[None], t, 1 - t).prod(1, keepdims=True) * at(field, c) for c in corners)
-        return weight * between + (1 - weight) * at(field, t.round())
+        between = sum(jnp.where(c[None], t, 1 - t).prod(1, keepdims=True) * at(smooth, c) for c in corners)
+        return weight * between + (1 - weight) * at(wound, t.round())
 
-    weight, curve = at(share)[:, None], (at(bends) * (t * (1 - t))[:, None]).sum(2)
-    moved = drawn(jnp.stack(psi, -1)) - weight * curve + (1 - weight) * (t.round() - t)
-    return q + spacing * moved, drawn(on_lattice(sheet, sheet.u))
+    weight, curve = at(share)[:, None], (at(table) * (t * (1 - t) - 1 / 6)[:, None]).sum(2)
+    moved = drawn(jnp.stack(sharp, -1), jnp.stack(psi, -1)) - weight * curve + (1 - weight) * (t.round() - t)
+    return q + spacing * moved, drawn(u, u)
 
 
-def _trusted_bends(psi: list[Field], share: Field) -> list[list[Field]]:
-    """Return each cell's bends, as [component][axis]. At an offset t, the sheet is t (1 - t) of them below its chord."""
+def _curved(psi: list[Field], share: Field) -> tuple[list[Field], list[list[Field]]]:
+    """Return the displacements to interpolate linearly, and each cell's bends as [component][axis].
+
+    At an offset t, the sheet lies t (1 - t) bends below its chord. The mean of that, a sixth, goes into the
+    displacements, and the rest is for the caller to add. Both fade where the sheet cannot be trusted.
+    """
     trusted = _BOOST * cells.mean_of_cells(share)
-    return [[cells.mean_of_corners(trusted * bend) for bend in cells.bends(along)] for along in psi]
+    bends = [[trusted * bend for bend in cells.bends(along)] for along in psi]
+    sharp = [along - sum(own) / 6 for along, own in zip(psi, bends, strict=True)]
+    return sharp, jax.tree.map(cells.mean_of_corners, bends)
 
 
 def _bend_and_size(psi: list[Field]) -> tuple[Field, Field]:

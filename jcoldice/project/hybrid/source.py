@@ -5,6 +5,7 @@ its mass is spread over samples between the nodes, and the rest sits on its corn
 alone, so a step can be undone.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -44,12 +45,12 @@ class OnClouds(NamedTuple):
                 psi, mass = jax.tree.map(lambda field: cells.inside(field, offset), corners)
                 return clouds.add(total, [i + offset[axis] + psi[axis] for axis, i in enumerate(index)], mass), None
 
-            return jax.lax.scan(add, total, offsets.astype(total.dtype))[0]
+            return jax.lax.scan(add, total, jnp.asarray(offsets, total.dtype))[0]
 
         if not len(offsets):
             return clouds.without_rim(cells.fold_slabs(add_nodes, total, nodes.shape, (psi, jnp.ones_like(psi[0]))))
         bends = [cells.bends(along) for along in psi]
-        squared = cells.mean_of_corners(sum(bend**2 for bend in jax.tree.leaves(bends)))
+        squared = cells.mean_of_corners(reduce(jnp.add, (bend**2 for bend in jax.tree.leaves(bends))))
         weight = cells.mean_of_cells(jnp.maximum(1 - squared / _WOUND**2, 0) ** 2)
         sharp = _sharpened(psi, bends, weight, offsets, clouds)
         total = cells.fold_slabs(add_nodes, total, nodes.shape, (psi, 1 - weight))

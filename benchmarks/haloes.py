@@ -1,0 +1,208 @@
+"""The hybrid scheme beside particle codes, on random fields from z = 49 to 0: the figures of docs/haloes.md.
+
+Usage: python benchmarks/haloes.py FOLDER [PART ...]. FOLDER keeps each result for the next call. The parts `warm` and
+`cold` need JaxPM, and `spectrum` needs CAMB.
+"""
+
+import resource
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain_particles as plain
+from matplotlib.figure import Figure
+from runs import FIGURES, Run, kept, main, show
+from timing import best_seconds, set_up
+
+import jcoldice as jc
+from jcoldice.mesh_arrays.lattice import flat_sheet
+
+OMEGA_M, START, MAP = 0.31, 0.02, 64
+#: The side in Mpc/h, and the particle's mass in keV.
+BOXES = {"warm": (14.0, 0.25), "cold": (100.0, None)}
+REGIONS = {"voids": (0, 0.5), "filaments": (0.5, 10), "haloes": (10, np.inf)}
+#: The nodes a side, the grid and the steps.
+SIZES = {
+    "hybrid": [(64, 64, 20), (64, 128, 40), (64, 128, 52), (128, 128, 40), (128, 128, 52)],
+    "plain particles": [(64, 64, 20), (64, 128, 40), (128, 128, 40), (128, 128, 52)],
+    "JaxPM": [(64, 64, 20), (128, 128, 40)],
+}
+
+
+def field(box: float, mass: float | None, shape: tuple = (64, 64, 64), sigma8: float = 0.811) -> jc.Sheet:
+    cosmology = jc.Cosmology(OMEGA_M)
+    spectrum = jc.eisenstein_hu(cosmology, sigma8=sigma8, wdm_mass_kev=mass)
+    return jc.gaussian_sheet(jc.white_noise(1, shape), spectrum, box, cosmology, START, check_cutoff=False)
+
+
+def as_sheet(displacement: np.ndarray, velocity: np.ndarray | None = None) -> jc.Sheet:
+    dim, psi = displacement.shape[-1], jnp.asarray(displacement, float).reshape(-1, displacement.shape[-1])
+    u = 0 * psi if velocity is None else velocity.reshape(-1, dim) * plain.per_growth(jc.Cosmology(OMEGA_M), START)
+    sheet = flat_sheet(jc.Grid((len(displacement) // 2,) * dim))
+    return sheet.replace(displacement=psi, u=jnp.asarray(u), time=jnp.array(START), hybrid=True)
+
+
+def hybrid(grid: int, steps: int) -> jc.Solver:
+    return jc.Solver(grid, jc.Cosmology(OMEGA_M), time_step=jc.TimeStep(steps=steps), scheme="hybrid")
+
+
+def rows(steps: int, start: float = START, end: float = 1.0) -> np.ndarray:
+    return plain.bullfrog(jc.Cosmology(OMEGA_M), start, end, steps)
+
+
+def jaxpm_force(x: jax.Array, grid: int) -> jax.Array:
+    from jaxpm.pm import pm_forces
+
+    return pm_forces((x * grid - 0.5).reshape(grid, grid, grid, 3), (grid,) * 3) / grid
+
+
+def timed(function: Callable, *arguments: object) -> tuple:
+    """The result, and the CPU seconds of compiling and of running."""
+    began = time.process_time()
+    program = jax.jit(function).lower(*arguments).compile()
+    compiled = time.process_time()
+    return jax.block_until_ready(program(*arguments)), compiled - began, time.process_time() - compiled
+
+
+def errors(density: np.ndarray, truth: np.ndarray) -> list[float]:
+    squared = np.log(np.maximum(density, 1e-3) / truth) ** 2
+    return [np.sqrt(squared[(low <= truth) & (truth < high)].mean()) for low, high in REGIONS.values()]
+
+
+def converged(folder: Path, name: str) -> list[np.ndarray]:
+    """Two runs of 256^3 particles, whose lattices lie a quarter of a voxel apart."""
+
+    def compute(shift: float) -> dict:
+        start = [each.astype(np.float32) for each in plain.particles_of(field(*BOXES[name]), 256, shift)]
+        return {"density": plain.sheet_map(plain.run(*start, rows(64), 128), MAP, 48)}
+
+    return [kept(folder / f"{name}_converged_{i}.npz", partial(compute, i / 512))["density"] for i in (0, 1)]
+
+
+def rival(name: str, code: str, side: int, grid: int, steps: int) -> dict:
+    start = plain.particles_of(field(*BOXES[name]), side)
+    if code == "hybrid":
+        state, *seconds = timed(lambda sheet: jc.evolve(sheet, hybrid(grid, steps), 1.0), as_sheet(*start))
+        return {"density": jc.density(state, MAP), "seconds": seconds}
+    force = jaxpm_force if code == "JaxPM" else plain.acceleration
+    psi, *seconds = timed(lambda *start: plain.run(*start, grid, force), *start, rows(steps))
+    return {"density": plain.sheet_map(psi, MAP, 2**27 // side**3), "seconds": seconds}
+
+
+def error_and_time(folder: Path, name: str) -> None:
+    set_up()
+    pair, figure = converged(folder, name), Figure(figsize=(10, 3.4), dpi=130, layout="constrained")
+    print(f"The two converged runs differ by {np.round(errors(*pair), 3)}.")
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    for code, sizes in SIZES.items():
+        points = []
+        for size in sizes:
+            found = kept(folder / f"{name} {code} {size}.npz", partial(rival, name, code, *size))
+            points.append([found["seconds"][1], *errors(found["density"], np.mean(pair, 0))])
+            print(code, size, "compiling, running:", found["seconds"].round(1), np.round(points[-1][1:], 3), flush=True)
+        seconds, *misses = np.transpose(sorted(points))
+        for axes, miss, region in zip(panels, misses, REGIONS, strict=True):
+            axes.loglog(seconds, miss, "o-", label=code)
+            axes.set(xlabel="CPU seconds", title=f"{region} of the {name} box")
+    panels[0].set(ylabel="rms error of ln density")
+    panels[0].set_yticks(ticks := [0.03, 0.05, 0.1, 0.2, 0.3, 0.5], map(str, ticks))
+    panels[0].tick_params(which="minor", labelleft=False)
+    panels[0].legend()
+    figure.savefig(FIGURES / f"{name}_box.png")
+
+
+def warm(folder: Path) -> None:
+    error_and_time(folder, "warm")
+
+
+def cold(folder: Path) -> None:
+    error_and_time(folder, "cold")
+
+
+def costs(_: Path) -> None:
+    """Ten steps, early and late, over those of plain particles; and a value with its gradient, over a value."""
+    set_up()
+    first = field(*BOXES["warm"])
+    for sheet, end in (first, 0.1), (jc.evolve(first, hybrid(64, 20), 0.8).sheet, 1.0):
+        start = jax.device_put([*plain.particles_of(sheet, 64), rows(10, float(sheet.time), end)])
+        for grid in 64, 128:
+            rivals = partial(jc.evolve, sheet, hybrid(grid, 10), end), partial(plain.run, *start, grid)
+            ours, theirs = best_seconds(*rivals, rounds=2, at_least=0)
+            print(f"to a = {end}, on a grid of {grid}: {ours:.2f} s, {ours / theirs:.2f} times plain particles")
+
+    def loss(u: jax.Array, steps: float) -> jax.Array:
+        return (jc.evolve(first.replace(u=u), hybrid(128, steps), 1.0).sheet.displacement ** 2).mean()
+
+    both, value = (jax.jit(each).lower(first.u, 10.0).compile() for each in (jax.value_and_grad(loss), loss))
+    slow, quick = best_seconds(partial(both, first.u, 10.0), partial(value, first.u, 10.0), rounds=1, at_least=0)
+    print(f"value and gradient: {slow / quick:.1f} runs, {both.memory_analysis().temp_size_in_bytes / 1e9:.2f} GB")
+
+
+def beads(_: Path) -> None:
+    """A warm field in 2D on a grid four times as fine as the nodes. All three runs are mapped by the hybrid rule."""
+    sheet, figure = field(40.0, 0.25, (96, 96)), Figure(figsize=(11, 3.7), dpi=130, layout="constrained")
+    runs = {
+        "96² particles": as_sheet(plain.run(*plain.particles_of(sheet, 96), rows(80), 384)),
+        "96² nodes, hybrid": jc.evolve(sheet, hybrid(384, 80), 1.0),
+        "1536² particles": as_sheet(plain.run(*plain.particles_of(sheet, 1536), rows(80), 384)),
+    }
+    maps = {name: np.asarray(jc.density(run, 384)) for name, run in runs.items()}
+    for axes, (name, density) in zip(figure.subplots(1, 3, sharey=True), maps.items(), strict=True):
+        image = show(axes, density[:192, :192], [0, 20, 0, 20], name, (0.1, 30))
+        axes.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]" if axes is figure.axes[0] else "")
+        print(name, np.round(errors(density, maps["1536² particles"]), 3))
+    figure.colorbar(image, label="density / mean")
+    figure.savefig(FIGURES / "beads.png")
+
+
+def spectrum(folder: Path) -> None:
+    """examples/cold_box.toml from a CAMB table, beside eight times as many particles and CAMB's nonlinear spectrum."""
+    import camb
+
+    universe = {"H0": 68, "ombh2": 0.048 * 0.68**2, "omch2": (OMEGA_M - 0.048) * 0.68**2, "mnu": 0, "ns": 0.96}
+    results = camb.get_results(
+        camb.set_params(**universe, As=1.95e-9, redshifts=[0], kmax=10, NonLinear="NonLinear_pk")
+    )
+    linear, nonlinear = (results.get_matter_power_interpolator(nonlinear=choice) for choice in (False, True))
+    folder.mkdir(parents=True, exist_ok=True)
+    k, table, sigma8 = np.geomspace(1e-4, 10, 400), folder.resolve() / "camb.dat", float(results.get_sigma8_0())
+    np.savetxt(table, np.stack([k, linear.P(0, k)], 1))
+    began = time.perf_counter()
+    ours = Run(folder / "cold_box", "cold_box", {"initial.file": str(table), "initial.sigma8": sigma8})
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
+    print(f"the command: {time.perf_counter() - began:.0f} s, {peak:.1f} GB, energy error {ours.energy_error:.3f}")
+
+    def particles() -> dict:
+        cosmology, noise = jc.Cosmology(OMEGA_M), jc.white_noise(1, (128,) * 3)
+        sheet = jc.gaussian_sheet(noise, jc.read_spectrum(table, cosmology), 256.0, cosmology, check_cutoff=False)
+        psi = plain.run(*(each.astype(np.float32) for each in plain.particles_of(sheet, 256)), rows(40), 256)
+        x = np.asarray((plain.sites(psi) + psi) * 256).reshape(-1, 3)
+        voxels = np.ravel_multi_index(np.floor(x).astype(np.int32).T, (256,) * 3, "wrap")
+        return {"density": np.bincount(voxels, minlength=256**3).reshape((256,) * 3).astype(float)}
+
+    k, power, _ = jc.power_spectrum(ours.snapshot().density, box=256.0)
+    theirs = jc.power_spectrum(kept(folder / "particles.npz", particles)["density"], box=256.0)[1]
+    finer = jc.power_spectrum(jc.density(ours.snapshot().state, 384), box=256.0)[1][: len(k)]
+    for name, other in ("256^3 particles", theirs), ("its own map on 384^3 voxels", finer):
+        ratio = (power / other)[:32]
+        print(f"over {name}, up to k = {k[31]:.2f}: from {ratio.min():.3f} to {ratio.max():.3f}")
+    figure = Figure(figsize=(6.4, 5.2), dpi=130, layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    top.loglog(k[:64], power[:64], "o", markersize=3, label="hybrid, 128³ nodes")
+    top.loglog(k[:64], theirs[:64], label="256³ particles")
+    top.loglog(k[:64], nonlinear.P(0, k[:64]), "k", label="CAMB, nonlinear")
+    top.loglog(k[:64], linear.P(0, k[:64]), "k--", label="CAMB, linear")
+    top.set(ylabel="P(k) [(Mpc/h)³]")
+    top.legend()
+    bottom.plot(k[:64], (power / theirs)[:64], "o", markersize=3)
+    bottom.axhline(1, color="0.6")
+    bottom.set(xlabel="k [h/Mpc]", ylabel="hybrid / particles")
+    figure.savefig(FIGURES / "cold_spectrum.png")
+
+
+if __name__ == "__main__":
+    main(__doc__, costs, warm, cold, beads, spectrum)
