@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain_particles as plain
 from matplotlib.figure import Figure
-from runs import FIGURES, Run, kept, main, show
+from runs import FIGURES, Run, kept, main
 from timing import best_seconds, set_up
 
 import jcoldice as jc
@@ -33,17 +33,16 @@ SIZES = {
 }
 
 
-def field(box: float, mass: float | None, shape: tuple = (64, 64, 64), sigma8: float = 0.811) -> jc.Sheet:
+def field(box: float, mass: float | None) -> jc.Sheet:
     cosmology = jc.Cosmology(OMEGA_M)
-    spectrum = jc.eisenstein_hu(cosmology, sigma8=sigma8, wdm_mass_kev=mass)
-    return jc.gaussian_sheet(jc.white_noise(1, shape), spectrum, box, cosmology, START, check_cutoff=False)
+    spectrum = jc.eisenstein_hu(cosmology, wdm_mass_kev=mass)
+    return jc.gaussian_sheet(jc.white_noise(1, (64,) * 3), spectrum, box, cosmology, START, check_cutoff=False)
 
 
-def as_sheet(displacement: np.ndarray, velocity: np.ndarray | None = None) -> jc.Sheet:
-    dim, psi = displacement.shape[-1], jnp.asarray(displacement, float).reshape(-1, displacement.shape[-1])
-    u = 0 * psi if velocity is None else velocity.reshape(-1, dim) * plain.per_growth(jc.Cosmology(OMEGA_M), START)
-    sheet = flat_sheet(jc.Grid((len(displacement) // 2,) * dim))
-    return sheet.replace(displacement=psi, u=jnp.asarray(u), time=jnp.array(START), hybrid=True)
+def as_sheet(displacement: np.ndarray, velocity: np.ndarray) -> jc.Sheet:
+    psi, v = (jnp.reshape(each, (-1, 3)) for each in (displacement, velocity))
+    sheet = flat_sheet(jc.Grid((len(displacement) // 2,) * 3))
+    return sheet.replace(displacement=psi, u=v * plain.per_growth(jc.Cosmology(OMEGA_M), START), time=jnp.array(START))
 
 
 def hybrid(grid: int, steps: int) -> jc.Solver:
@@ -142,23 +141,6 @@ def costs(_: Path) -> None:
     print(f"value and gradient: {slow / quick:.1f} runs, {both.memory_analysis().temp_size_in_bytes / 1e9:.2f} GB")
 
 
-def beads(_: Path) -> None:
-    """A warm field in 2D on a grid four times as fine as the nodes. All three runs are mapped by the hybrid rule."""
-    sheet, figure = field(40.0, 0.25, (96, 96)), Figure(figsize=(11, 3.7), dpi=130, layout="constrained")
-    runs = {
-        "96² particles": as_sheet(plain.run(*plain.particles_of(sheet, 96), rows(80), 384)),
-        "96² nodes, hybrid": jc.evolve(sheet, hybrid(384, 80), 1.0),
-        "1536² particles": as_sheet(plain.run(*plain.particles_of(sheet, 1536), rows(80), 384)),
-    }
-    maps = {name: np.asarray(jc.density(run, 384)) for name, run in runs.items()}
-    for axes, (name, density) in zip(figure.subplots(1, 3, sharey=True), maps.items(), strict=True):
-        image = show(axes, density[:192, :192], [0, 20, 0, 20], name, (0.1, 30))
-        axes.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]" if axes is figure.axes[0] else "")
-        print(name, np.round(errors(density, maps["1536² particles"]), 3))
-    figure.colorbar(image, label="density / mean")
-    figure.savefig(FIGURES / "beads.png")
-
-
 def spectrum(folder: Path) -> None:
     """examples/cold_box.toml from a CAMB table, beside eight times as many particles and CAMB's nonlinear spectrum."""
     import camb
@@ -205,4 +187,4 @@ def spectrum(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, costs, warm, cold, beads, spectrum)
+    main(__doc__, costs, warm, cold, spectrum)

@@ -75,7 +75,7 @@ class LatticeGravity(Replaceable):
         coupling = self.strength * sheet.time * (math.prod(grid.shape) / math.prod(nodes.shape))
         potential = solve_poisson(coupling * mass, grid, self.green.value)
         x = jax.tree.map(jnp.add, list(jnp.indices(nodes.shape, mass.dtype)), displacements(sheet))
-        pull = Clouds(grid, nodes).interpolated(jnp.stack(pull_of(potential, grid), -1), x)
+        pull = Clouds.in_cell(grid, nodes).interpolated(jnp.stack(pull_of(potential, grid), -1), x)
         energy = node_mass(sheet) * (mass * without_margin(potential)).sum() / 2  # equation F.19
         return Force(padded(pull, len(sheet.u)), energy, stiffness=coupling * mass.max())
 

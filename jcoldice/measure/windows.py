@@ -11,7 +11,6 @@ from jcoldice.measure.children import require_subdivisions
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.hybrid.clouds import Clouds
 from jcoldice.project.hybrid.parts import parts_a_side
 from jcoldice.project.sheet import require_suitable
 
@@ -27,15 +26,14 @@ def window_for(sheet: Sheet, grid: GridLike, subdivisions: int) -> Grid:
             f"a window may span {_WIDEST} periodic boxes; give its sides in the units of q, {sheet.lattice.box}"
         )
     if sheet.hybrid:
-        _warn_if_unfilled(Clouds(grid, node_lattice(sheet.lattice)), subdivisions)
+        _warn_if_unfilled(node_lattice(sheet.lattice), grid, subdivisions)
     return grid
 
 
-def _warn_if_unfilled(clouds: Clouds, subdivisions: int) -> None:
+def _warn_if_unfilled(nodes: Grid, grid: Grid, subdivisions: int) -> None:
     """Warn if the voxels of a map outnumber the clouds that are to fill them."""
-    needed = math.ceil(
-        (math.prod(clouds.voxels_a_node) / math.prod(parts_a_side(clouds))) ** (1 / clouds.grid.dim) - 1e-9
-    )
+    voxels_a_cloud = nodes.voxel_volume / grid.voxel_volume / math.prod(parts_a_side(nodes, grid))
+    needed = math.ceil(voxels_a_cloud ** (1 / grid.dim) - 1e-9)
     if needed > subdivisions:
         warnings.warn(
             "this map is so much finer than the nodes of the hybrid sheet that it will be grainy; use larger voxels, "

@@ -39,6 +39,17 @@ def test_a_smooth_sheet_has_its_exact_density_in_the_box_and_in_windows(smooth):
     np.testing.assert_allclose(x[:, 0], q[:, 0] + AMPLITUDE * np.sin(2 * np.pi * q[:, 0]), atol=0.02 * AMPLITUDE)
 
 
+@pytest.mark.parametrize(("dim", "stretch"), [(2, 7.0), pytest.param(3, 3.7, marks=pytest.mark.slow)])
+def test_a_stretched_void_has_no_holes_on_a_map_finer_than_the_nodes(dim, stretch):
+    """The reference counts two million points of the same wave, which has folded into several streams."""
+    amplitude, q = (stretch - 1) / (2 * np.pi), (np.arange(2**21) + 0.5) / 2**21
+    expected = 64 * np.histogram((q + amplitude * np.sin(2 * np.pi * q)) % 1, 64, (0, 1))[0] / len(q)
+    density = jc.density(wave((1, 0, 0)[:dim], amplitude).replace(hybrid=True), (64, 2, 2)[:dim]).reshape(64, -1)[:, 0]
+    thin = np.convolve(np.tile(expected > 1.2 * expected.min(), 3), np.ones(3), "same")[64:128] == 0
+    assert thin.sum() > 8
+    np.testing.assert_allclose(density[thin], expected[thin], rtol=0.05)
+
+
 def test_a_wound_sheet_is_measured_as_its_nodes(wound):
     expected = np.zeros((4, 4))
     expected[0, 0] = expected[2, 1] = 8

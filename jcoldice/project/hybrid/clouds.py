@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import jax
@@ -21,10 +21,16 @@ class Clouds(NamedTuple):
 
     Attributes:
         nodes: The lattice of nodes. Positions and widths are given in its spacings, and from its origin.
+        reach: The most voxels that a cloud may be wide, on each axis. It then touches one voxel more than that.
     """
 
     grid: Grid
     nodes: Grid
+    reach: tuple[int, ...]
+
+    @classmethod
+    def in_cell(cls, grid: Grid, nodes: Grid) -> "Clouds":
+        return cls(grid, nodes, (1,) * grid.dim)
 
     @property
     def voxels_a_node(self) -> list[float]:
@@ -37,23 +43,25 @@ class Clouds(NamedTuple):
 
     @property
     def sides(self) -> list[int]:
-        """The voxels on each axis with their rim, which is one above on an axis that wraps, and three on another."""
-        return [n + (1 if wraps else 3) for n, wraps in zip(self.grid.shape, self.wraps, strict=True)]
+        """The voxels on each axis with their rim. Clouds that miss a window fall into the top of its rim."""
+        sides = zip(self.grid.shape, self.reach, self.wraps, strict=True)
+        return [n + (reach if wraps else 2 * reach + 1) for n, reach, wraps in sides]
 
     def empty(self, dtype: DTypeLike, weights: tuple[int, ...] = ()) -> Field:
         return jnp.zeros((math.prod(self.sides), *weights), dtype)
 
     def add(self, total: Field, x: Sequence[Field], mass: Field, widths: Sequence[Field] | None = None) -> Field:
-        """Add points with this mass, or with several weights. A cloud is as wide as a voxel, or as `widths` if less."""
+        """Add points with this mass, or with several weights. A cloud is as wide as `widths`, within its reach."""
         x, widths = jax.tree.map(jnp.ravel, (list(x), widths))
         mass, strides = mass.reshape(-1, *total.shape[1:]), _strides(self.sides)
 
         def add_image(total: Field, image: Float[Array, " dim"] | None) -> tuple[Field, None]:
             # The fence keeps XLA from working out the positions and the mass again for each voxel.
-            lowest, upper, *parts = apart(lambda *a: (*self._located(strides, *a[:3]), a[3]), x, widths, image, mass)
-            for share in (share.reshape(-1, *[1] * (mass.ndim - 1)) for share in upper):
-                parts = [half for part in parts for half in (part * (1 - share), part * share)]
-            for steps, part in zip(product((0, 1), repeat=len(x)), parts, strict=True):
+            lowest, below, *parts = apart(lambda *a: (*self._located(strides, *a[:3]), a[3]), x, widths, image, mass)
+            for edges in below:
+                shares = [(high - low).reshape(-1, *[1] * (mass.ndim - 1)) for low, high in pairwise([0, *edges, 1])]
+                parts = [part * share for part in parts for share in shares]
+            for steps, part in zip(product(*(range(reach + 1) for reach in self.reach)), parts, strict=True):
                 total = add_at(total, lowest + int(np.dot(steps, strides)), part)
             return total, None
 
@@ -63,19 +71,22 @@ class Clouds(NamedTuple):
 
     def without_rim(self, total: Field) -> Field:
         total = total.reshape(*self.sides, *total.shape[1:])
-        for axis in np.flatnonzero(self.wraps).tolist():
-            before = (slice(None),) * axis
-            total = total.at[*before, 0].add(total[*before, -1])
-        return total[tuple(slice(0, -1) if wraps else slice(1, -2) for wraps in self.wraps)]
+        kept = []
+        for axis, (n, reach, wraps) in enumerate(zip(self.grid.shape, self.reach, self.wraps, strict=True)):
+            for layer in range(n, n + reach) if wraps else ():
+                before = (slice(None),) * axis
+                total = total.at[*before, layer % n].add(total[*before, layer])
+            kept.append(slice(0, n) if wraps else slice(reach, reach + n))
+        return total[tuple(kept)]
 
     def interpolated(self, field: Float[Array, "*with_rim dim"], x: Sequence[Field]) -> Float[Array, "points dim"]:
         """Interpolate a vector field, which has one more voxel on each side of a periodic grid, to the points."""
         strides, table = _strides(field.shape[:-1]), field.reshape(-1, field.shape[-1])
-        lowest, upper = apart(lambda x: self._located(strides, x, None, None), [along.ravel() for along in x])
+        lowest, below = apart(lambda x: self._located(strides, x, None, None), [along.ravel() for along in x])
         corners = [take(table, lowest + int(np.dot(steps, strides))) for steps in product((1, 2), repeat=len(x))]
-        for share in upper[::-1]:
+        for (share,) in below[::-1]:
             corners = [
-                low + share[:, None] * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)
+                high + share[:, None] * (low - high) for low, high in zip(corners[::2], corners[1::2], strict=True)
             ]
         return corners[0]
 
@@ -83,29 +94,31 @@ class Clouds(NamedTuple):
         return np.divide(self.nodes.box, self.grid.spacing).tolist()
 
     def _image_counts(self) -> list[int]:
-        sides = zip(self.grid.shape, self._periods(), self.wraps, strict=True)
-        return [1 if wraps else math.ceil((n + 1) / period) for n, period, wraps in sides]
+        sides = zip(self.grid.shape, self.reach, self._periods(), self.wraps, strict=True)
+        return [1 if wraps else math.ceil((n + reach) / period) for n, reach, period, wraps in sides]
 
     def _located(
         self, strides: list[int], x: list[Field], widths: list[Field] | None, image: Float[Array, " dim"] | None
-    ) -> tuple[Int[Array, " points"], list[Field]]:
-        """Return the address of each cloud's lowest voxel, and its share in the upper voxel on each axis."""
-        lowest, upper, grid = jnp.int32(0), [], self.grid
-        for axis, (n, scale, period) in enumerate(zip(grid.shape, self.voxels_a_node, self._periods(), strict=True)):
-            place = x[axis] * scale + ((self.nodes.origin[axis] - grid.origin[axis]) / grid.spacing[axis] - 0.5)
+    ) -> tuple[Int[Array, " points"], list[list[Field]]]:
+        """Return the address of each cloud's lowest voxel, and on each axis its share below each face that follows."""
+        lowest, below, grid = jnp.int32(0), [], self.grid
+        axes = zip(grid.shape, self.reach, self.voxels_a_node, self._periods(), strict=True)
+        for axis, (n, reach, scale, period) in enumerate(axes):
+            place = x[axis] * scale + ((self.nodes.origin[axis] - grid.origin[axis]) / grid.spacing[axis] - reach / 2)
             if self.wraps[axis]:
                 low = jnp.floor(place)
                 voxel = jnp.clip(low - n * jnp.floor((low + 0.5) * (1 / n)), 0, n - 1)
             else:
-                place -= period * (jnp.floor((place + 1) / period) - (0 if image is None else image[axis]))
+                place -= period * (jnp.floor((place + reach) / period) - (0 if image is None else image[axis]))
                 low = jnp.floor(place)
-                voxel = jnp.clip(low + 1, 0, n + 1)
-            share = place - low
-            if widths is not None:
-                share = jnp.clip(0.5 + (share - 0.5) / jnp.minimum(widths[axis] * scale, 1), 0, 1)
+                voxel = jnp.clip(low + reach, 0, n + reach)
             lowest += voxel.astype(jnp.int32) * strides[axis]
-            upper.append(share)
-        return lowest, upper
+            if widths is None:
+                below.append([1 - (place - low)])
+            else:
+                middle, width = place - low + reach / 2, jnp.minimum(widths[axis] * scale, reach)
+                below.append([jnp.clip(0.5 + (face - middle) / width, 0, 1) for face in range(1, reach + 1)])
+        return lowest, below
 
 
 def _strides(sides: Sequence[int]) -> list[int]:

@@ -28,10 +28,14 @@ from jcoldice.project.hybrid.clouds import Clouds
 SHEET_SHARE = "sheet_share"
 #: Unless `subdivisions` asks for more, a map has at most so many clouds, or 2 a side in each cell.
 MOST_CLOUDS = 2**27
+#: The clouds of a map fill a void without gaps until it is stretched so many times along an axis, in 2D and in 3D.
+_STRETCH = {2: 8, 3: 4}
 #: A particle is so many spacings of the nodes wide.
 _PARTICLE = 0.25
 #: The bends between the nodes understate those of short waves, and are raised by this factor.
 _BOOST = 1.14
+#: A sheet curves gently while its squared bend is under this share of its squared size.
+_GENTLE = 0.02
 
 
 class Parts(NamedTuple):
@@ -62,21 +66,24 @@ class OnParts(NamedTuple):
     values: Float[Array, "nodes columns"] | None = None
 
     def collect(self, contents: Contents) -> Field:
-        sheet, clouds = contents.sheet, Clouds(self.grid, node_lattice(contents.sheet.lattice))
+        sheet, nodes = contents.sheet, node_lattice(contents.sheet.lattice)
+        counts = [count * self.subdivisions for count in parts_a_side(nodes, self.grid)]
+        widest = _STRETCH[sheet.dim] * np.divide(nodes.spacing, self.grid.spacing) / counts
+        clouds = Clouds(self.grid, nodes, tuple(1 if width < 1.001 else 2 for width in widest))
         one, values = sheet.u[0, 0], None if self.values is None else self.values[0]
         weights = jax.eval_shape(self.weigh, Parts([one] * sheet.dim, [one] * sheet.dim, one, one, one, values)).shape
 
         def add(total: Field, parts: Parts) -> Field:
             return clouds.add(total, parts.x, self.weigh(parts), parts.widths)
 
-        counts = [count * self.subdivisions for count in parts_a_side(clouds)]
         return clouds.without_rim(fold_parts(add, clouds.empty(one.dtype, weights), sheet, counts, self.values))
 
 
-def parts_a_side(clouds: Clouds) -> list[int]:
-    """Return how many parts a cell has on each axis: two for each voxel, as far as `MOST_CLOUDS` allows."""
-    counts = [2 if voxels < 1 else 2 * max(2, math.ceil(voxels - 1e-9)) for voxels in clouds.voxels_a_node]
-    while math.prod(counts) * math.prod(clouds.nodes.shape) > MOST_CLOUDS and max(counts) > 2:
+def parts_a_side(nodes: Grid, grid: Grid) -> list[int]:
+    """Return how many parts a cell has on each axis, as far as `MOST_CLOUDS` allows. The numbers are even."""
+    voxels = np.divide(nodes.spacing, grid.spacing) - 1e-9
+    counts = [2 if each < 0.5 else 2 * max(2, math.ceil(each * _STRETCH[grid.dim] / 4)) for each in voxels]
+    while math.prod(counts) * math.prod(nodes.shape) > MOST_CLOUDS and max(counts) > 2:
         counts[counts.index(max(counts))] = 2 * -(-max(counts) // 4)
     return counts
 
@@ -105,8 +112,9 @@ def fold_parts(
     offsets = ((np.indices(counts).reshape(dim, -1).T + 0.5) / counts).astype(share.dtype)
     mass = node_mass(sheet) / len(offsets)
 
-    def visit_slab(total: Array, index: list[Field], own: tuple, corners: tuple) -> Array:
-        (share, bends), (psi, sharp, values) = own, corners
+    def visit_slab(total: Array, index: list[Field], share: Field, corners: tuple) -> Array:
+        psi, sharp, bends, values = corners
+        curves = jax.tree.map(lambda bend: cells.inside(bend, [0.5] * dim), bends)
         slopes = [[cells.slope(along, b) + (a == b) for b in range(dim)] for a, along in enumerate(sharp)]
 
         def visit_part(total: Array, t: Field) -> tuple[Array, None]:
@@ -116,9 +124,9 @@ def fold_parts(
 
             x, widths, sides = [], [], []
             for a in range(dim):
-                smooth = t[a] - sum((t[b] * (1 - t[b]) - 1 / 6) * bends[a][b] for b in range(dim))
-                x.append(index[a] + drawn(sharp[a], psi[a]) + share * smooth + (1 - share) * t[a].round())
-                sides.append([(slopes[a][b] + (2 * t[b] - 1) * bends[a][b]) / counts[b] for b in range(dim)])
+                smooth = sharp[a] - sum(t[b] * (1 - t[b]) * bends[a][b] for b in range(dim))
+                x.append(index[a] + drawn(smooth, psi[a]) + share * t[a] + (1 - share) * t[a].round())
+                sides.append([(slopes[a][b] + (2 * t[b] - 1) * curves[a][b]) / counts[b] for b in range(dim)])
                 # A cloud has the variance of its part along each axis.
                 widths.append(share * jnp.sqrt(sum(side**2 for side in sides[a]) + 1e-10) + (1 - share) * _PARTICLE)
             volume, own = jnp.abs(determinant(sides)) * nodes.voxel_volume, jax.tree.map(drawn, values, values)
@@ -126,9 +134,8 @@ def fold_parts(
 
         return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
 
-    sharp, bends = _curved(psi, share)
-    corners = psi, sharp, None if values is None else on_lattice(sheet, values)
-    return cells.fold_slabs(visit_slab, total, nodes.shape, (share, bends), corners)
+    corners = psi, *_curved(psi, share), None if values is None else on_lattice(sheet, values)
+    return cells.fold_slabs(visit_slab, total, nodes.shape, share, corners)
 
 
 def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
@@ -144,31 +151,32 @@ def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
             tuple(((cell + jnp.atleast_2d(jnp.asarray(steps, jnp.int32))) % np.array([nodes.shape], np.int32)).T)
         ]
 
-    def drawn(smooth: Field, wound: Field) -> Vectors:
+    def between(field: Field) -> Field:
         corners = np.array(list(product((0, 1), repeat=sheet.dim)))
-        between = sum(jnp.where(c[None], t, 1 - t).prod(1, keepdims=True) * at(smooth, c) for c in corners)
-        return weight * between + (1 - weight) * at(wound, t.round())
+        return sum(jnp.einsum("p,p...->p...", jnp.where(c[None], t, 1 - t).prod(1), at(field, c)) for c in corners)
 
-    weight, curve = at(share)[:, None], (at(table) * (t * (1 - t) - 1 / 6)[:, None]).sum(2)
-    moved = drawn(jnp.stack(sharp, -1), jnp.stack(psi, -1)) - weight * curve + (1 - weight) * (t.round() - t)
-    return q + spacing * moved, drawn(u, u)
+    smooth = between(jnp.stack(sharp, -1)) - (between(table) * (t * (1 - t))[:, None]).sum(2)
+    wound, weight = at(jnp.stack(psi, -1), t.round()) + t.round() - t, at(share)[:, None]
+    x = q + spacing * (weight * smooth + (1 - weight) * wound)
+    return x, weight * between(u) + (1 - weight) * at(u, t.round())
 
 
 def _curved(psi: list[Field], share: Field) -> tuple[list[Field], list[list[Field]]]:
-    """Return the displacements to interpolate linearly, and each cell's bends as [component][axis].
+    """Return the displacements to interpolate linearly, and the bends to add to them, as [component][axis].
 
-    At an offset t, the sheet lies t (1 - t) bends below its chord. The mean of that, a sixth, goes into the
-    displacements, and the rest is for the caller to add. Both fade where the sheet cannot be trusted.
+    At an offset t, a gently curved sheet lies t (1 - t) bends below its chord. Where it curves sharply, it is better to
+    move the nodes by the mean of that, a sixth. Both corrections fade where the sheet is wound.
     """
-    trusted = _BOOST * cells.mean_of_cells(share)
-    bends = [[trusted * bend for bend in cells.bends(along)] for along in psi]
-    sharp = [along - sum(own) / 6 for along, own in zip(psi, bends, strict=True)]
-    return sharp, jax.tree.map(cells.mean_of_corners, bends)
+    bend, size = _bend_and_size(psi)
+    trusted, gentle = _BOOST * cells.mean_of_cells(share), 1 / (1 + (bend / (_GENTLE * size)) ** 2)
+    bends = [[trusted * each for each in cells.bends(along)] for along in psi]
+    sharp = [along - (1 - gentle) * sum(own) / 6 for along, own in zip(psi, bends, strict=True)]
+    return sharp, jax.tree.map(lambda each: gentle * each, bends)
 
 
 def _bend_and_size(psi: list[Field]) -> tuple[Field, Field]:
     """Return the sums over the axes of the squared bend, and of the lattice's squared side, at each node."""
-    bend, size = jnp.zeros_like(psi[0]), jnp.full_like(psi[0], 1e-12)
+    bend, size = jnp.zeros_like(psi[0]), jnp.full_like(psi[0], 1e-6)
     for component, along in enumerate(psi):
         for axis, (before, after) in enumerate(cells.neighbours(along)):
             bend += ((before + after) / 2 - along) ** 2

@@ -34,7 +34,7 @@ class OnClouds(NamedTuple):
 
     def collect(self, contents: Contents) -> Field:
         nodes, psi = node_lattice(contents.sheet.lattice), cells.displacements(contents.sheet)
-        clouds, offsets = Clouds(self.grid, nodes), sample_offsets(nodes, self.grid)
+        clouds, offsets = Clouds.in_cell(self.grid, nodes), sample_offsets(nodes, self.grid)
         total = clouds.empty(psi[0].dtype)
 
         def add_nodes(total: Field, index: list[Field], own: tuple[list[Field], Field], _: None) -> Field:
