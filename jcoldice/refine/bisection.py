@@ -65,7 +65,7 @@ def _at_new_nodes(stencil: Array) -> Array:
     return on_quadratic(stencil) if jnp.issubdtype(stencil.dtype, jnp.inexact) else stencil[:, 2]
 
 
-def on_quadratic(stencil: Float[Array, "block 5 dim"]) -> Float[Array, "block dim"]:
+def on_quadratic(stencil: Float[Array, "block 5 *field"]) -> Float[Array, "block *field"]:
     """The element's value at a new tracer (equation 30), from the nodes a, b, m, av and bv of `Lineage.stencils`."""
     a, b, midpoint, av, bv = (stencil[:, i] for i in range(5))
     return (av + bv) / 2 + (midpoint - (a + b) / 2) / 4

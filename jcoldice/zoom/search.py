@@ -101,7 +101,7 @@ def _tile_sides(patches: Patches) -> list[int]:
 
 def _peaks(
     height: Array,
-    voxels: list[Int[Array, " n"]],
+    voxels: list[Int[Array, " _"]],
     shape: Sequence[int],
     sides: list[int],
     wraps: bool,
