@@ -123,15 +123,15 @@ def cold(folder: Path) -> None:
 
 
 def costs(_: Path) -> None:
-    """Ten steps, early and late, over those of plain particles; and a value with its gradient, over a value."""
+    """Ten further steps, early and late, over ten of plain particles; and a value with its gradient, over a value."""
     set_up()
     first = field(*BOXES["warm"])
     for sheet, end in (first, 0.1), (jc.evolve(first, hybrid(64, 20), 0.8).sheet, 1.0):
         start = jax.device_put([*plain.particles_of(sheet, 64), rows(10, float(sheet.time), end)])
         for grid in 64, 128:
-            rivals = partial(jc.evolve, sheet, hybrid(grid, 10), end), partial(plain.run, *start, grid)
-            ours, theirs = best_seconds(*rivals, rounds=2, at_least=0)
-            print(f"to a = {end}, on a grid of {grid}: {ours:.2f} s, {ours / theirs:.2f} times plain particles")
+            ours = [partial(jc.evolve, sheet, hybrid(grid, steps), end) for steps in (11, 1)]
+            long, short, theirs = best_seconds(*ours, partial(plain.run, *start, grid), rounds=2, at_least=0)
+            print(f"to a = {end}, on a grid of {grid}: a step takes {(long - short) / theirs:.2f} of plain particles'")
 
     def loss(u: jax.Array, steps: float) -> jax.Array:
         return (jc.evolve(first.replace(u=u), hybrid(128, steps), 1.0).sheet.displacement ** 2).mean()

@@ -79,6 +79,12 @@ def mean_of_cells(field: Field) -> Field:
     return inside(extended(field, field.ndim, 1, 0), [0.5] * field.ndim)
 
 
+def slab_planes(shape: Sequence[int]) -> int:
+    """Return how many planes of a lattice to work on at a time. An accelerator takes them all."""
+    most = shape[0] if on_accelerator() else max(1, _CELLS_AT_ONCE // math.prod(shape[1:]))
+    return max(count for count in range(1, most + 1) if shape[0] % count == 0)
+
+
 def fold_slabs(
     visit: Callable[[Array, list[Field], PyTree, PyTree], Array],
     total: Array,
@@ -91,8 +97,7 @@ def fold_slabs(
     `index` numbers the slab's cells on each axis. Each field in `own` is cut to the slab, and each in `corners` keeps
     one more layer, for `inside`. A gradient stores nothing for a slab, and visits it again.
     """
-    most = shape[0] if on_accelerator() else max(1, _CELLS_AT_ONCE // math.prod(shape[1:]))
-    planes = max(count for count in range(1, most + 1) if shape[0] % count == 0)
+    planes = slab_planes(shape)
 
     def cut(field: Field) -> Field:
         return field.reshape(-1, planes, *field.shape[1:])

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jcoldice.loops.blocks import add_at, apart, take
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.project.hybrid.cells import Field
+from jcoldice.project.hybrid.cells import Field, slab_planes
 
 
 class Clouds(NamedTuple):
@@ -82,13 +82,17 @@ class Clouds(NamedTuple):
     def interpolated(self, field: Float[Array, "*with_rim dim"], x: Sequence[Field]) -> Float[Array, "points dim"]:
         """Interpolate a vector field, which has one more voxel on each side of a periodic grid, to the points."""
         strides, table = _strides(field.shape[:-1]), field.reshape(-1, field.shape[-1])
-        lowest, below = apart(lambda x: self._located(strides, x, None, None), [along.ravel() for along in x])
-        corners = [take(table, lowest + int(np.dot(steps, strides))) for steps in product((1, 2), repeat=len(x))]
-        for (share,) in below[::-1]:
-            corners = [
-                high + share[:, None] * (low - high) for low, high in zip(corners[::2], corners[1::2], strict=True)
-            ]
-        return corners[0]
+        offsets = np.array([np.dot(steps, strides) for steps in product((1, 2), repeat=len(x))], np.int32)
+
+        def of_slab(x: list[Field]) -> Field:
+            lowest, below = apart(lambda x: self._located(strides, x, None, None), x)
+            corners = list(take(table, offsets[:, None] + lowest[None]))
+            for (share,) in below[::-1]:
+                corners = [b + share[:, None] * (a - b) for a, b in zip(corners[::2], corners[1::2], strict=True)]
+            return corners[0]
+
+        slabs = [along.reshape(len(along) // slab_planes(along.shape), -1) for along in x]
+        return jax.lax.map(jax.checkpoint(of_slab, prevent_cse=False), slabs).reshape(-1, len(x))
 
     def _periods(self) -> list[float]:
         return np.divide(self.nodes.box, self.grid.spacing).tolist()
