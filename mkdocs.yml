@@ -31,6 +31,7 @@ nav:
       - reconstruction.md
   - Running:
       - running.md
+      - haloes.md
       - initial-conditions.md
       - cosmology.md
       - coldice.md

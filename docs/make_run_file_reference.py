@@ -5,7 +5,7 @@ import json
 from pydantic.fields import FieldInfo
 
 from jcoldice.dynamics.schemes import SCHEMES
-from jcoldice.run.defaults import default_solver, with_solver_defaults
+from jcoldice.run.defaults import parts_of, with_solver_defaults
 from jcoldice.run.sections import Section
 from jcoldice.run.settings import KINDS, SECTIONS, Settings
 from jcoldice.run.starts.rectangles import OneRectangle
@@ -24,8 +24,13 @@ def solver_default(section: str, key: str, scheme: str | None, expanding: bool) 
     """Return what the solver chooses for a key that is left out, or None if it has no say in that key."""
     content = {"scheme": scheme, "initial": {"kind": "sine_waves"}, "output": {"at": 1.0}}
     settings = Settings.model_validate(content | {"cosmology": {} if expanding else None})
+    if parts_of(settings).on_lattice:
+        # This scheme always expands, and has no use for the keys of the others.
+        settings = Settings.model_validate(content | {"cosmology": {}})
+        if key not in ("grid", "steps"):
+            return solver_default(section, key, None, expanding)
     if (section, key) == ("gravity", "grid"):
-        flat, solid = default_solver(settings).parts.voxels_a_cell
+        flat, solid = parts_of(settings).voxels_a_cell
         return f"{flat} times the cells" + f" ({solid} in 3D)" * (solid != flat)
     filled = with_solver_defaults(settings).model_dump()
     value = (filled.get(section) or {}).get(key) if section else filled[key]
@@ -47,7 +52,7 @@ def default_of(section: str | None, key: str, field: FieldInfo) -> str:
 
     usual = in_scheme(None)
     others = [f"{name}: {in_scheme(name) or 'none'}" for name in SCHEMES if section and in_scheme(name) != usual]
-    return "; ".join([usual, *others])
+    return "; ".join(filter(None, [usual, *others]))
 
 
 def table(title: str, model: type[Section], section: str | None = None) -> str:

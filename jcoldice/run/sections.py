@@ -185,7 +185,7 @@ class TimeStepSection(Section):
     fixed: Positive | None = Field(None, description="A step that replaces the limits.")
     longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
     steps: Natural | None = Field(
-        None, description="The hybrid scheme's steps to the last output, uniform in the growth factor. Default 40."
+        None, description="The hybrid scheme's steps to the last output, even in the growth factor. It takes no limits."
     )
 
 
