@@ -14,7 +14,7 @@ from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.hybrid.parts import parts_a_side
 from jcoldice.project.sheet import require_suitable
 
-_WIDEST = 8
+_WIDEST, _MOST_CLOUDS = 8, 2**33
 
 
 def window_for(sheet: Sheet, grid: GridLike, subdivisions: int) -> Grid:
@@ -26,13 +26,16 @@ def window_for(sheet: Sheet, grid: GridLike, subdivisions: int) -> Grid:
             f"a window may span {_WIDEST} periodic boxes; give its sides in the units of q, {sheet.lattice.box}"
         )
     if sheet.hybrid:
-        _warn_if_unfilled(node_lattice(sheet.lattice), grid, subdivisions)
+        _check_clouds(node_lattice(sheet.lattice), grid, subdivisions)
     return grid
 
 
-def _warn_if_unfilled(nodes: Grid, grid: Grid, subdivisions: int) -> None:
-    """Warn if the voxels of a map outnumber the clouds that are to fill them."""
-    voxels_a_cloud = nodes.voxel_volume / grid.voxel_volume / math.prod(parts_a_side(nodes, grid))
+def _check_clouds(nodes: Grid, grid: Grid, subdivisions: int) -> None:
+    """Refuse a map of a hybrid sheet that would take too many clouds, and warn if its voxels outnumber them."""
+    parts = math.prod(parts_a_side(nodes, grid))
+    if parts * subdivisions**grid.dim * math.prod(nodes.shape) > _MOST_CLOUDS:
+        raise InputError("this map of a hybrid sheet passes the limit of 2^33 clouds; use fewer subdivisions")
+    voxels_a_cloud = nodes.voxel_volume / grid.voxel_volume / parts
     needed = math.ceil(voxels_a_cloud ** (1 / grid.dim) - 1e-9)
     if needed > subdivisions:
         warnings.warn(

@@ -5,6 +5,9 @@ import pytest
 from commands import arrays, jcoldice
 
 from jcoldice.cli.progress import RunProgress
+from jcoldice.parallel.backends import group_of
+from jcoldice.run.runfile import read_run_file
+from jcoldice.run.setup import prepare
 
 RUN = """
 scheme = "hybrid"
@@ -42,6 +45,9 @@ def test_a_cold_box_runs_without_a_warning_resumes_and_can_be_drawn_and_exported
         result = jcoldice("plot", whole / "snapshot_001.h5", "--kind", kind, "--pixels", 32)
         assert result.exit_code == 0, result.output
     assert jcoldice("export", whole / "snapshot_001.h5", "--format", "gadget").exit_code == 0
+    run_file.write_text('[initial]\nkind = "snapshot"\nfile = "whole/snapshot_000.h5"\n[output]\nat = [0.5]\n')
+    sheet = prepare(read_run_file(run_file, [])).sheet(group_of(2))
+    assert sheet.devices.size == 2 and not sheet.hybrid
 
 
 @pytest.mark.parametrize(

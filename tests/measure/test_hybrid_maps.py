@@ -75,3 +75,8 @@ def test_a_map_that_its_samples_cannot_fill_says_so(smooth, monkeypatch):
     monkeypatch.setattr("jcoldice.project.hybrid.parts.MOST_CLOUDS", 16**2 * 4)
     with pytest.raises(jc.AccuracyWarning, match="subdivisions=4"):
         jc.density(smooth, 128)
+
+
+def test_a_map_of_too_many_clouds_is_refused(smooth):
+    with pytest.raises(jc.InputError, match="fewer subdivisions"):
+        jc.density(smooth, 4096, subdivisions=32)

@@ -59,7 +59,7 @@ class Clouds(NamedTuple):
             # The fence keeps XLA from working out the positions and the mass again for each voxel.
             lowest, below, *parts = apart(lambda *a: (*self._located(strides, *a[:3]), a[3]), x, widths, image, mass)
             for edges in below:
-                shares = [(high - low).reshape(-1, *[1] * (mass.ndim - 1)) for low, high in pairwise([0, *edges, 1])]
+                shares = [jnp.expand_dims(high - low, range(1, mass.ndim)) for low, high in pairwise([0, *edges, 1])]
                 parts = [part * share for part in parts for share in shares]
             for steps, part in zip(product(*(range(reach + 1) for reach in self.reach)), parts, strict=True):
                 total = add_at(total, lowest + int(np.dot(steps, strides)), part)

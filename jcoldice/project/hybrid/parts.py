@@ -6,6 +6,7 @@ onto its nearest corner, where they stand for the particle of that node.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -153,7 +154,8 @@ def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
 
     def between(field: Field) -> Field:
         corners = np.array(list(product((0, 1), repeat=sheet.dim)))
-        return sum(jnp.einsum("p,p...->p...", jnp.where(c[None], t, 1 - t).prod(1), at(field, c)) for c in corners)
+        terms = (jnp.einsum("p,p...->p...", jnp.where(c[None], t, 1 - t).prod(1), at(field, c)) for c in corners)
+        return reduce(jnp.add, terms)
 
     smooth = between(jnp.stack(sharp, -1)) - (between(table) * (t * (1 - t))[:, None]).sum(2)
     wound, weight = at(jnp.stack(psi, -1), t.round()) + t.round() - t, at(share)[:, None]

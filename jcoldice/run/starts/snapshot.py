@@ -53,7 +53,7 @@ class FromSnapshot(Start[SnapshotKeys]):
             self._counts = len(file["nodes/q"]), len(file["simplices/nodes"]) + len(file.get("particles/mass", ()))
             self._extent = None if lattice.periodic else _extent_of(read_rows(file["nodes/x"]))
             self._power = read_rows(file["linear_power"]) if "linear_power" in file else None
-            self._universe = _universe_in(file)
+            self._universe, self._hybrid = _universe_in(file), "hybrid" in file["simplices"].attrs
         self.dim, cells = lattice.dim, round(math.prod(lattice.shape) ** (1 / lattice.dim))
         facts = {"cells": cells, "sheet_time": time, "sheet_box": list(lattice.box) if lattice.periodic else None}
         facts |= {"box": box} if (box := self._universe.pop("box", None)) else {}
@@ -88,11 +88,11 @@ class FromSnapshot(Start[SnapshotKeys]):
 
     def sheet(self, devices: DeviceGroup) -> Sheet:
         precision = np.dtype(self.run_file.content.get("precision", "float64"))
-        if precision == self._dtype:
+        if precision == self._dtype and not self._hybrid:
             return read_snapshot(self.path, devices=devices).state.sheet
         with jax.enable_x64(True):
             sheet = read_snapshot(self.path).state.sheet
-            sheet = sheet.replace(time=jnp.asarray(self.time))
+            sheet = sheet.replace(time=jnp.asarray(self.time), hybrid=False)  # The new run has its own scheme.
             sheet = jax.tree.map(lambda x: x.astype(precision) if eqx.is_inexact_array(x) else x, sheet)
         return sheet if devices.size == 1 else distribute(sheet, devices)
 
