@@ -32,7 +32,8 @@ def info(*arguments):
 
 def test_settings_that_are_left_out_take_the_schemes_defaults():
     settings = info("run.toml", "--set", "time_step.dynamical=0.1")["settings"]
-    assert settings["time_step"] == {"cfl": None, "dynamical": 0.1, "expansion": 0.5, "fixed": None, "longest": None}
+    unset = dict.fromkeys(["cfl", "fixed", "longest", "steps"])
+    assert settings["time_step"] == {"dynamical": 0.1, "expansion": 0.5} | unset
     assert settings["gravity"]["grid"] == [32, 32] and settings["refinement"]["threshold"] == "auto"
     assert info("paper.toml", "--set", "scheme=accurate")["settings"]["refinement"]["threshold"] == 5e-5
     assert "move it to the top" in jcoldice("info", "run.toml", "--set", "gravity.scheme=accurate").stderr
