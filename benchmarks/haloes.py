@@ -8,6 +8,7 @@ import resource
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import jax
@@ -94,23 +95,23 @@ def rival(name: str, code: str, side: int, grid: int, steps: int) -> dict:
 
 def error_and_time(folder: Path, name: str) -> None:
     set_up()
-    pair, figure = converged(folder, name), Figure(figsize=(10, 3.4), dpi=130, layout="constrained")
+    pair, figure = converged(folder, name), Figure(figsize=(11, 3.4), dpi=130, layout="constrained")
     print(f"The two converged runs differ by {np.round(errors(*pair), 3)}.")
     panels = figure.subplots(1, 3, sharex=True, sharey=True)
-    for code, sizes in SIZES.items():
+    for (colour, code), (side, marker) in product(enumerate(SIZES), [(64, "o"), (128, "s")]):
         points = []
-        for size in sizes:
+        for size in (size for size in SIZES[code] if size[0] == side):
             found = kept(folder / f"{name} {code} {size}.npz", partial(rival, name, code, *size))
             points.append([found["seconds"][1], *errors(found["density"], np.mean(pair, 0))])
             print(code, size, "compiling, running:", found["seconds"].round(1), np.round(points[-1][1:], 3), flush=True)
         seconds, *misses = np.transpose(sorted(points))
         for axes, miss, region in zip(panels, misses, REGIONS, strict=True):
-            axes.loglog(seconds, miss, "o-", label=code)
+            axes.loglog(seconds, miss, marker=marker, color=f"C{colour}", label=f"{code}, {side}³")
             axes.set(xlabel="CPU seconds", title=f"{region} of the {name} box")
     panels[0].set(ylabel="rms error of ln density")
     panels[0].set_yticks(ticks := [0.03, 0.05, 0.1, 0.2, 0.3, 0.5], map(str, ticks))
     panels[0].tick_params(which="minor", labelleft=False)
-    panels[0].legend()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(FIGURES / f"{name}_box.png")
 
 
