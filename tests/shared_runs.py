@@ -73,7 +73,25 @@ def released():
     return start, solver, grid, 1.0
 
 
+def hybrid(dim):
+    """A random field, with patches in 2D. Its 6 or 24 cells divide among 2 or 3 devices, and need small windows."""
+    cells = {2: 24, 3: 6}[dim]
+
+    def start(parameters, devices):
+        cosmology, noise = jc.Cosmology(6 * parameters[1]), jc.white_noise(1, (2 * cells,) * dim)
+        spectrum = jc.eisenstein_hu(cosmology, sigma8=parameters[0])
+        return jc.gaussian_sheet(noise, spectrum, 6.0 * cells, cosmology, devices=devices, check_cutoff=False)
+
+    def solver(parameters):
+        zoom, steps = jc.Zoom(1, contrast=3, patches=32) if dim == 2 else None, jc.TimeStep(steps=10)
+        return jc.Solver(4 * cells, jc.Cosmology(6 * parameters[1]), None, steps, scheme="hybrid", zoom=zoom)
+
+    return start, solver, 2 * cells, 1.0
+
+
 CASES = {
+    "hybrid 2d": hybrid(2),
+    "hybrid 3d": hybrid(3),
     "2d": waves(2),
     "3d": waves(3),
     "free": free("paper"),

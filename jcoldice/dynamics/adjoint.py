@@ -96,7 +96,7 @@ def differentiable_run(
         Inputs(Motion.of(state.sheet), state.observed, dynamics, until, *jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (outputs(record := run(inputs, reversible)), record),
         effects=state.sheet.devices.effects,
-        twice=state.sheet.hybrid,
+        twice=state.sheet.hybrid and state.sheet.patches is None,
     )
     state, schedule = jax.lax.stop_gradient(rest)
     return state.replace(sheet=motion.onto(state.sheet), observed=observed), schedule

@@ -15,16 +15,16 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.fft_poisson.force import acceleration_at, pull_of, with_far_field
 from jcoldice.fft_poisson.potential import Kind, green_function, in_voxel_means, solve_poisson, without_margin
 from jcoldice.fft_poisson.slabs import green_columns, potential_in_window
-from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import node_lattice, node_mass
+from jcoldice.mesh_arrays.nodes import as_rows, node_lattice, node_mass
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, on_each_device
-from jcoldice.parallel.devices import Each
+from jcoldice.mesh_arrays.window import Window
+from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.project.deposit import deposit
 from jcoldice.project.flat import flattened
-from jcoldice.project.hybrid.cells import displacements
+from jcoldice.project.hybrid.cells import indices
 from jcoldice.project.hybrid.clouds import Clouds
-from jcoldice.project.hybrid.source import OnClouds
+from jcoldice.project.hybrid.source import OnClouds, Sources
 from jcoldice.project.on_grid import OnGrid, summed
 from jcoldice.project.options import Projection
 from jcoldice.zoom.correction import Gravity, correction, green_functions
@@ -49,10 +49,7 @@ class GridGravity(Replaceable):
         coupling = self.strength / grid.voxel_volume
         if self.expanding:
             coupling = self.strength * sheet.time * float(math.prod(grid.shape)) / devices.sum(mass.sum())
-        if window is None:
-            potential = solve_poisson(coupling * mass, grid, self.green.value)
-        else:
-            potential = potential_in_window(coupling * mass, grid, self.green.value, window, devices)
+        potential = _potential(coupling * mass, grid, self.green, window, devices)
         pull = acceleration_at(potential, grid, (sheet.q, sheet.displacement), sheet.node_count, window)
         if not grid.periodic:
             pull = with_far_field(pull, coupling * own, grid, sheet.x, window, devices)
@@ -69,15 +66,34 @@ class LatticeGravity(Replaceable):
     strength: Scalar
     green: Each
     grid: Grid = eqx.field(static=True)
+    zoomed: bool = eqx.field(static=True)
 
     def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
-        grid, nodes, mass = self.grid, node_lattice(sheet.lattice), deposit(sheet, OnClouds(self.grid))
+        grid, devices, nodes = self.grid, sheet.devices, node_lattice(sheet.lattice)
+        sources = Sources.of(sheet, grid)
+        own, _, window = found = deposit(sheet, OnClouds(grid, sources))
+        mass = summed(found, grid, devices)
         coupling = self.strength * sheet.time * (math.prod(grid.shape) / math.prod(nodes.shape))
-        potential = solve_poisson(coupling * mass, grid, self.green.value)
-        x = jax.tree.map(jnp.add, list(jnp.indices(nodes.shape, mass.dtype)), displacements(sheet))
-        pull = Clouds.in_cell(grid, nodes).interpolated(jnp.stack(pull_of(potential, grid), -1), x)
-        energy = node_mass(sheet) * (mass * without_margin(potential)).sum() / 2  # equation F.19
-        return Force(padded(pull, len(sheet.u)), energy, stiffness=coupling * mass.max())
+        potential = _potential(coupling * mass, grid, self.green, window, devices)
+        x = jax.tree.map(jnp.add, indices(sources.node_mass, devices), sources.psi)
+        pull = Clouds.in_cell(grid, nodes, window).interpolated(jnp.stack(pull_of(potential, grid), -1), x)
+        energy = node_mass(sheet) * devices.sum((own * without_margin(potential)).sum()) / 2  # equation F.19
+        force = Force(as_rows(sheet, pull.reshape(*x[0].shape, -1)), energy, None, coupling * devices.max(mass.max()))
+        force = force._replace(out_of_reach=window and ~window.fits)
+        if not self.zoomed:
+            return force
+        points, unit = sources.as_points(sheet, grid), node_mass(sheet)
+        source = Gravity(
+            sheet, points._replace(mass=unit * points.mass), coupling / unit, (None, None), Projection(), False
+        )
+        return force._replace(voxel_masses=unit * mass, source=source)
+
+
+def _potential(source: Array, grid: Grid, green: Each, window: Window | None, devices: DeviceGroup) -> Array:
+    """Solve Poisson's equation on the whole grid, or on several devices for this one's window."""
+    if window is None:
+        return solve_poisson(source, grid, green.value)
+    return potential_in_window(source, grid, green.value, window, devices)
 
 
 class PatchGravity(Replaceable):
@@ -100,10 +116,10 @@ def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
     if (grid := solver.grid_over(sheet)) is None or not solver.self_gravity:
         return ()
     green, in_patches = _green_functions(sheet, grid, solver.zoom, solver.parts.green)
-    if solver.parts.on_lattice:
-        return (LatticeGravity(strength_of(solver), green, grid),)
     expanding, deconvolves = solver.cosmology is not None, solver.parts.deconvolves
-    on_grid = GridGravity(strength_of(solver), green, grid, solver.projection, expanding, deconvolves)
+    on_grid: Term = GridGravity(strength_of(solver), green, grid, solver.projection, expanding, deconvolves)
+    if solver.parts.on_lattice:
+        on_grid = LatticeGravity(strength_of(solver), green, grid, solver.zoom is not None)
     return (on_grid,) if solver.zoom is None else (on_grid, PatchGravity(solver.zoom, in_patches, grid))
 
 

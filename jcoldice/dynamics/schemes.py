@@ -25,18 +25,19 @@ class Parts:
         return self.green != "plain"
 
 
-def _paper(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
+def _paper(expanding: bool, self_gravity: bool, levels: int) -> Parts:
     return Parts(Leapfrog, "plain", False, PAPERS_THRESHOLD, (0.25, 0.1, 0.1), (2, 2))
 
 
-def _accurate(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
+def _accurate(expanding: bool, self_gravity: bool, levels: int) -> Parts:
     integrator = Leapfrog if not self_gravity else BullFrog if expanding else StrainLimitedLeapfrog
     limits = None, 0.3 if expanding else 0.1, 0.5
-    return Parts(integrator, "nested" if zoomed else "sharp", True, "auto", limits, (4, 3))
+    return Parts(integrator, "nested" if levels else "sharp", True, "auto", limits, (4, 3))
 
 
-def _hybrid(expanding: bool, self_gravity: bool, zoomed: bool) -> Parts:
-    return Parts(EvenBullFrog, "clouds", True, "auto", (None, 0.3, 0.5), (4, 4), steps=40, on_lattice=True)
+def _hybrid(expanding: bool, self_gravity: bool, levels: int) -> Parts:
+    # Each level of patches about halves the shortest dynamical time in a halo.
+    return Parts(EvenBullFrog, "clouds", True, "auto", (None, 0.3, 0.5), (4, 4), 40 * 2**levels, on_lattice=True)
 
 
 SCHEMES = {"paper": _paper, "accurate": _accurate, "hybrid": _hybrid}

@@ -109,7 +109,9 @@ class Solver(eqx.Module):
         self.zoom = zoom if zoom is not None and zoom.levels else None
         if self.zoom is not None and not self.self_gravity:
             raise InputError("a zoom refines the sheet's own gravity; give a grid and self_gravity, or leave it out")
-        self.parts = parts = SCHEMES[scheme](cosmology is not None, self.self_gravity, self.zoom is not None)
+        self.parts = parts = SCHEMES[scheme](
+            cosmology is not None, self.self_gravity, self.zoom.levels if self.zoom else 0
+        )
         given = time_step or TimeStep()
         cfl, dynamical, expansion = map(given_or, (given.cfl, given.dynamical, given.expansion), parts.limits)
         steps = parts.steps if given.steps is None else given.steps
@@ -130,7 +132,6 @@ class Solver(eqx.Module):
             "needs a cosmology": self.cosmology is None,
             "needs a grid and the sheet's own gravity": not self.self_gravity,
             "does not refine": self.refinement is not None,
-            "has no nested patches": self.zoom is not None,
             "has no choice of projection": self.projection != Projection()._filled(parts.centred),
             "takes a number of steps, and no limits on them": changed
             or bool(jax.tree.leaves((step.cfl, step.longest))),

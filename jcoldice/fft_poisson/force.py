@@ -31,9 +31,17 @@ def pull_of(potential: Float[Array, "*with_margin"], grid: Grid) -> list[Float[A
 
 
 def interpolated(
-    pull: list[Float[Array, "*with_rim"]], grid: Grid, x: Parts, count: ArrayLike | Chosen, window: Window | None = None
+    pull: list[Float[Array, "*with_rim"]],
+    grid: Grid,
+    x: Parts,
+    count: ArrayLike | Chosen,
+    window: Window | None = None,
+    linear: bool = False,
 ) -> Vectors:
-    """Interpolate the components of `pull_of` to the points, with the weights of a triangular-shaped cloud (TSC)."""
+    """Interpolate the components of `pull_of` to the points, with the weights of a triangular-shaped cloud (TSC).
+
+    If `linear`, the weights are those of cloud in cell.
+    """
     sides = tuple(n + 2 for n in (window or grid).shape)
     strides = [int(np.prod(sides[axis + 1 :])) for axis in range(grid.dim)]
     stencil = np.array(strides, np.int32) @ np.indices((3,) * grid.dim, np.int32).reshape(grid.dim, -1)
@@ -64,6 +72,9 @@ def interpolated(
     def interpolate(rows: tuple[Parts, Array | None], g: list[Vectors], _: None) -> Vectors:
         for d in apart(lambda x: [locate(x, axis)[1] for axis in range(grid.dim)], rows[0])[::-1]:
             low, middle, high = (0.5 - d) ** 2 / 2, 0.75 - d**2, (0.5 + d) ** 2 / 2
+            if linear:
+                low, high = jnp.where(d < 0, -d, 0), jnp.where(d < 0, 0, d)
+                middle = 1 - low - high
             g = [low * g[i] + middle * g[i + 1] + high * g[i + 2] for i in range(0, len(g), 3)]
         return g[0]
 

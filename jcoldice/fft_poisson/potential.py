@@ -37,8 +37,6 @@ def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[
     """The spectrum of the potential of one voxel, or None for a plain one on a periodic grid, which is not stored."""
     sizes = transform_shape(grid)
     index = jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*sizes[:-1], sizes[-1] // 2 + 1)))
-    if kind == "clouds":
-        return _for_clouds(grid, index, dtype)
     if grid.periodic:
         return None if kind == "plain" else sharpening(grid, index, dtype, kind)
     octant = voxel_potential(grid, [jnp.arange(n // 2 + 1, dtype=jnp.int32) for n in sizes], dtype)
@@ -53,6 +51,8 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
     on a free grid sinc for the voxel that attracts as a block. The 4-point gradient lacks (k h)^4 / 30, which is made
     up along each mode's own direction.
     """
+    if kind == "clouds":
+        return _for_clouds(grid, index, dtype)
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, transform_shape(grid), strict=True)]
     chords = [(2 * jnp.sin(np.pi * wave)) ** 2 for wave in waves]  # A chord is a bounded stand-in for (k h)^2.
     arcs = [jnp.sinc(wave) ** -2 for wave in waves]  # An arc is (k h)^2 over the chord.

@@ -18,7 +18,7 @@ from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import even_cuts
-from jcoldice.mesh_arrays.nodes import ONE_DEVICE
+from jcoldice.mesh_arrays.nodes import as_hybrid
 from jcoldice.mesh_arrays.pieces import dealt, first_reach, pieces_of, placed, whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
@@ -57,9 +57,7 @@ def _distributed(start: Sheet, devices: Devices) -> Sheet:
         raise InputError("distribute cannot be traced; give `devices` to the function that makes the sheet")
     group = group_of(devices)
     if start.hybrid and group.size > 1:
-        raise InputError(f"{ONE_DEVICE}, from sheet.replace(hybrid=False)")
-    if start.hybrid:
-        return start
+        return as_hybrid(_distributed(start.replace(hybrid=False), group))
     whole = whole_piece(start)
     if group.size == 1:
         whole = jax.tree.map(jnp.asarray, whole)
@@ -101,7 +99,8 @@ def balanced(state: State, solver: Solver, rows: tuple[int, int], allowed: float
     """Cut the sheet anew if that mends too large an imbalance. The `rows` are those before and after the step."""
     # The choice goes by the step and the count alone, so that a resumed run is cut where the whole one was.
     grown = len({math.floor(math.log(n, _GROWTH_BETWEEN_BALANCING)) for n in rows}) > 1
-    due = state.sheet.partition is not None and (grown or int(state.steps) % _STEPS_BETWEEN_BALANCING == 1)
+    divided = state.sheet.partition is not None and not state.sheet.hybrid  # Equal slabs have equal work.
+    due = divided and (grown or int(state.steps) % _STEPS_BETWEEN_BALANCING == 1)
     return recut(state.sheet, solver, allowed=allowed) if due else state.sheet
 
 

@@ -24,7 +24,7 @@ from jcoldice.host.order import tidied
 from jcoldice.host.programs import Programs, compiled_adapt, compiled_move
 from jcoldice.host.report import Report
 from jcoldice.io.history import Row
-from jcoldice.measure.density import density, density_from_masses, density_parts
+from jcoldice.measure.density import density_from_masses, density_parts
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import Each, Result
@@ -130,11 +130,9 @@ class Stepper:
         """Return the density on the solver's grid; on several devices, in slabs."""
         sheet, grid, devices = self.state.sheet, self.solver.grid_over(self.state.sheet), self.devices
         assert grid is not None
-        if sheet.hybrid:
-            return np.asarray(density(sheet, grid))
         # A step of no length gives the masses without compiling. But in patches, a map draws particles smaller.
         smaller_clouds = self.solver.zoom is not None and sheet.particle_count is not None
-        if not self.solver.self_gravity or self.status != Status.OK or smaller_clouds:
+        if not self.solver.self_gravity or self.status != Status.OK or smaller_clouds or sheet.hybrid:
             parts = density_parts(sheet if devices.size == 1 else within_reach(sheet), grid, self.solver.projection)
             return np.asarray(parts.value) if devices.size == 1 else parts
         masses = self._step(self.time)

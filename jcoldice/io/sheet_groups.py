@@ -12,11 +12,10 @@ import numpy as np
 
 from jcoldice.aliases import with_values
 from jcoldice.cosmology import PARAMETERS, Cosmology, Universe
-from jcoldice.errors import InputError
 from jcoldice.io.files import is_stored
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import ONE_DEVICE
+from jcoldice.mesh_arrays.nodes import as_hybrid
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -48,7 +47,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             for piece, (owner, place) in zip(pieces, names, strict=True)
         ]
         stretches = devices.from_devices([part.stretch for part in devices.parts(sheet.partition)])
-        if file is not None:
+        if file is not None and not sheet.partition.in_slabs:
             group = file.create_group("partition")
             group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room, closed_curve=True)
             write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
@@ -58,7 +57,8 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
         for name, arrays, rows in zip(("nodes", "simplices", "particles"), groups, counts.T, strict=False):
             write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
     if file is not None:
-        file["simplices"].attrs.update(capacity=sheet.capacity * devices.size, centred=sheet.centred)
+        capacity = counts[:, 1].sum() if sheet.hybrid else sheet.capacity * devices.size
+        file["simplices"].attrs.update(capacity=capacity, centred=sheet.centred)
         file["simplices"].attrs.update({"hybrid": True} if sheet.hybrid else {})
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
         if (universe := pieces[0].universe) is not None:
@@ -162,7 +162,7 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup
         sheet = jax.tree.map(jnp.asarray, pieces[0])
         return sheet.with_capacity(max(capacity, sheet.least_capacity()))
     if pieces[0].hybrid:
-        raise InputError(ONE_DEVICE)
+        return as_hybrid(sheet_from_pieces(file, [piece.replace(hybrid=False) for piece in pieces], devices))
     if was_written_by(file, devices):
         layout = file["partition"]
         return placed(

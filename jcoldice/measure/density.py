@@ -15,7 +15,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.project.deposit import deposit
-from jcoldice.project.hybrid.parts import OnParts
+from jcoldice.project.hybrid.parts import OnParts, Parts
 from jcoldice.project.on_grid import OnGrid, summed
 from jcoldice.project.on_region import TILE, OnRegion
 from jcoldice.project.options import Projection
@@ -42,9 +42,7 @@ def density(
             gets so many times more samples a side.
     """
     grid = window_for(source, grid, subdivisions)
-    if source.hybrid:
-        return _of_parts(source, grid, subdivisions)
-    if projection is None:
+    if projection is None and not source.hybrid:
         warn_if_smoothed(source, subdivisions)
     projection = (projection or Projection())._filled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
@@ -58,22 +56,24 @@ def density(
 
 
 @eqx.filter_jit
-def _of_parts(sheet: Sheet, grid: Grid, subdivisions: int) -> Float[Array, "*shape"]:
-    masses = deposit(sheet, OnParts(grid, subdivisions, lambda parts: parts.mass))
-    return masses / (grid.voxel_volume * density_unit(sheet))
-
-
-@eqx.filter_jit
 @on_each_device
 def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: int) -> Float[Array, "*shape"]:
     sheet = sheet.replace(centred=projection.centred)
-    return deposit(sheet, OnRegion(grid, subdivisions), projection) / (grid.voxel_volume * density_unit(sheet))
+    target = OnParts(grid, subdivisions, _mass) if sheet.hybrid else OnRegion(grid, subdivisions)
+    return deposit(sheet, target, projection) / (grid.voxel_volume * density_unit(sheet))
+
+
+def _mass(parts: Parts) -> Array:
+    return parts.mass
 
 
 @eqx.filter_jit
 @on_each_device
 def density_parts(sheet: Sheet, grid: Grid, projection: Projection) -> Each:
     """Return the whole density on one device, or each device's slab of it on several."""
+    if sheet.hybrid:
+        masses = deposit(sheet, OnParts(grid, 1, _mass, in_slabs=True))
+        return Each(masses / (grid.voxel_volume * density_unit(sheet)))
     own = deposit(sheet, OnGrid(grid), projection)
     field = density_from_masses(summed(own, grid, sheet.devices), grid, sheet.devices)
     return Each(field if own.window is None else jnp.where(own.window.fits, field, jnp.nan))

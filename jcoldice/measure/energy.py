@@ -55,8 +55,11 @@ def acceleration(source: Sheet, solver: Solver) -> Float[Array, "*devices nodes 
 
     It has the rows of the sheet's `u`, and is zero in the padding. With expansion it is du / d(tau).
     """
+    reordered = solver.parts.on_lattice and not source.hybrid
+    if reordered and source.partition is not None:
+        raise InputError("the hybrid scheme cuts this sheet anew; give the state of a hybrid run, or use one device")
     pull = _force(as_seen_by(solver, source), solver, "acceleration").value
-    return pull[lattice_rows(source)] if solver.parts.on_lattice else pull
+    return pull[lattice_rows(source)] if reordered else pull
 
 
 @of_sheet_or_state

@@ -82,6 +82,6 @@ def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
         nodes = node_lattice(sheet.lattice)
         masses = fold_parts(add_parts, jnp.zeros_like(edges), sheet, [2 * -(-parts // 4)] * dim)
     else:
-        masses = sheet.devices.sum(sum_over_children(sheet, parts, of_child))
-    masses = jnp.where(edges > 0, masses, 0)
+        masses = sum_over_children(sheet, parts, of_child)
+    masses = jnp.where(edges > 0, sheet.devices.sum(masses), 0)
     return jnp.diff(masses) / jnp.diff(edges**dim) / ({2: np.pi, 3: 4 * np.pi / 3}[dim] * density_unit(sheet))

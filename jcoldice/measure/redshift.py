@@ -6,10 +6,11 @@ import numpy as np
 
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete, require_axis
-from jcoldice.loops.blocks import padded
 from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.grid import along_last_axis
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.nodes import as_rows
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.parallel.devices import Each
 from jcoldice.project.hybrid.parts import SHEET_SHARE, sheet_share
 
 
@@ -31,8 +32,13 @@ def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
     sight = along_last_axis(np.eye(source.dim)[axis], source.u) / jnp.asarray(a**2 * cosmology.hubble(a), a.dtype)
     sheet = source.replace(displacement=source.displacement + sight * source.u, patches=None)
     if source.hybrid:  # Which cells are wound is decided in real space.
-        shares = padded(jax.jit(sheet_share)(source).ravel(), len(source.q))
-        sheet = sheet.replace(node_fields=source.node_fields | {SHEET_SHARE: shares})
+        sheet = sheet.replace(node_fields=source.node_fields | {SHEET_SHARE: _shares(source).value})
     if sheet.partition is None:
         return sheet
     return sheet.with_reach([np.inf if other == axis else reach for other, reach in enumerate(sheet.partition.reach)])
+
+
+@jax.jit
+@on_each_device
+def _shares(sheet: Sheet) -> Each:
+    return Each(as_rows(sheet, sheet_share(sheet)))

@@ -24,7 +24,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, lagran
 @on_each_device
 def total_mass(sheet: Sheet) -> Scalar:
     if sheet.hybrid:
-        return sheet.mass.sum()
+        return sheet.devices.sum(sheet.mass.sum())
     return _total(sheet, lambda weights, _: weights.mean(1), None, order=1)
 
 
@@ -41,7 +41,7 @@ def released(sheet: Sheet) -> tuple[Int[Array, " devices"], Scalar]:
 def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> Scalar:
     """The integral over mass of a quantity given at the nodes."""
     if sheet.hybrid:
-        return node_mass(sheet) * on_lattice(sheet, values).sum()
+        return node_mass(sheet) * sheet.devices.sum(on_lattice(sheet, values).sum())
 
     def per_simplex(weights: Array, values: Sequence[Array]) -> Array:
         return _weighted(weights, moments_of(sheet.dim, order, weights.shape[1]).sum(2), values)
@@ -57,7 +57,7 @@ def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
     For a hybrid sheet it is a sum over the nodes, since a wound element would average their velocities away.
     """
     if sheet.hybrid and order in (1, 2):
-        return node_mass(sheet) * (on_lattice(sheet, sheet.u) ** 2).sum() / 2
+        return integrate(sheet, (sheet.u**2).sum(1) / 2)
 
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))

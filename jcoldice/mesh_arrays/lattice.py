@@ -1,7 +1,7 @@
 """The unrefined sheet of section 4.1, made of Kuhn simplices on a regular lattice."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import permutations, product
 from typing import Any
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jcoldice.aliases import Scalar
+from jcoldice.aliases import Count, Scalar
 from jcoldice.arguments import nan_unless
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.mesh_arrays.elements import nodes_of, quadrature, shape_functions
@@ -92,23 +92,32 @@ def flat_piece(lattice: Grid, devices: DeviceGroup, rank: int) -> Sheet:
     return Sheet(*nodes, *rows, *scalars, lattice=lattice)  # type: ignore[misc]
 
 
+def kuhn_simplices(shape: Sequence[int], sides: Sequence[int], first: Count | int = 0) -> Int[Array, "simplices nodes"]:
+    """The simplices of a box of cells, whose nodes are numbered in C order on a lattice with these `sides`.
+
+    The box begins at cell `first` on the first axis of the whole lattice, which decides the cells that are mirrored.
+    """
+    dim = len(shape)
+    cells = jnp.indices(shape, jnp.int32).reshape(dim, -1)
+    mirror = sum((cells[axis] + first * (axis == 0)) % 2 << (dim - 1 - axis) for axis in range(dim))
+    index = jnp.zeros((), jnp.int32)
+    for axis, side in enumerate(sides):
+        offsets = jnp.asarray(_cell_patterns(dim)[..., axis])[mirror]
+        index = index * side + (2 * cells[axis, :, None, None] + offsets) % side
+    return index.reshape(-1, index.shape[-1])
+
+
 @eqx.filter_jit
 def _flat_sheet(lattice: Grid) -> Sheet:
     dim, (nodes, simplices) = lattice.dim, lattice_counts(lattice)
     sides = tuple(2 * n + (not lattice.periodic) for n in lattice.shape)
     sites = jnp.indices(sides, float).reshape(dim, -1).T
     q = along_last_axis(lattice.origin, sites) + sites * along_last_axis(lattice.spacing, sites) / 2
-    cells = jnp.indices(lattice.shape, jnp.int32).reshape(dim, -1)
-    mirror = sum(cells[axis] % 2 << (dim - 1 - axis) for axis in range(dim))
-    index = jnp.zeros((), jnp.int32)
-    for axis, side in enumerate(sides):
-        offsets = jnp.asarray(_cell_patterns(dim)[..., axis])[mirror]
-        index = index * side + (2 * cells[axis, :, None, None] + offsets) % side
     return Sheet(
         q=wrapped(lattice, q),
         displacement=jnp.zeros_like(q),
         u=jnp.zeros_like(q),
-        simplices=index.reshape(simplices, -1),
+        simplices=kuhn_simplices(lattice.shape, sides),
         weights=jnp.full((simplices, 1), 1 / simplices, q.dtype),
         level=jnp.zeros(simplices, jnp.int16),
         node_count=jnp.int32(nodes),

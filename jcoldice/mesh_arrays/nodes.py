@@ -1,6 +1,7 @@
 """The nodes of an unrefined periodic sheet as one dense lattice, which is all that the hybrid scheme reads.
 
-The vertices and the tracers together are the corners of a lattice that is twice as fine as the sheet's cells.
+The vertices and the tracers together are the corners of a lattice that is twice as fine as the sheet's cells. On
+several devices each holds a slab of its planes, and then a copy of the next device's first plane.
 """
 
 import math
@@ -13,10 +14,16 @@ from jaxtyping import Array, Int, Shaped
 
 from jcoldice.aliases import Scalar
 from jcoldice.errors import InputError, is_concrete
+from jcoldice.loops.blocks import padded
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
+from jcoldice.mesh_arrays.slabs import cut_into_slabs
+from jcoldice.mesh_arrays.window import within_reach
 
-ONE_DEVICE = 'the hybrid scheme runs on one device; for several, use scheme = "accurate"'
+_NEEDS_A_LATTICE = (
+    "the hybrid scheme needs one periodic sheet of even mass that has never been refined; for this one, use "
+    'scheme = "accurate"'
+)
 
 
 def node_lattice(lattice: Grid) -> Grid:
@@ -25,9 +32,17 @@ def node_lattice(lattice: Grid) -> Grid:
 
 
 def on_lattice(sheet: Sheet, values: Shaped[Array, "nodes ..."]) -> Shaped[Array, "..."]:
-    """Give values on the nodes the shape of their lattice. The sheet must be in lattice order."""
-    shape = node_lattice(sheet.lattice).shape
+    """Give values on the nodes the shape of their lattice, or of this device's slab. It must be in lattice order."""
+    first, *rest = node_lattice(sheet.lattice).shape
+    shape = first // sheet.devices.size, *rest
     return values[: math.prod(shape)].reshape(*shape, *values.shape[1:])
+
+
+def as_rows(sheet: Sheet, field: Shaped[Array, "..."]) -> Shaped[Array, "nodes ..."]:
+    """Undo `on_lattice`."""
+    if sheet.partition is not None:
+        field = jnp.concatenate([field, sheet.devices.from_neighbour(field[:1], 1)])
+    return padded(field.reshape(-1, *field.shape[sheet.dim :]), len(sheet.q))
 
 
 def node_mass(sheet: Sheet) -> Scalar:
@@ -41,22 +56,51 @@ def in_lattice_order(sheet: Sheet) -> Sheet:
 
     A traced sheet cannot be refused, so it gets a time of NaN, which stops its run.
     """
+    if not sheet.lattice.periodic or sheet.particle_count is not None:
+        raise InputError(_NEEDS_A_LATTICE)
     if sheet.partition is not None:
-        raise InputError(ONE_DEVICE)
+        return sheet if sheet.partition.in_slabs and sheet.hybrid else _in_slabs(sheet)
     mesh = sheet.q, sheet.weights, sheet.node_count, sheet.simplex_count
     known = is_concrete(mesh)
     q, weights, *counts = map(np.asarray, mesh) if known else mesh
     nodes, simplices = lattice_counts(sheet.lattice)
     even = (abs(weights[:simplices] - weights[0, 0]) <= 1e-5 * weights[0, 0]).all()
     whole = (counts[0] == nodes) & (counts[1] == simplices) & even
-    if not sheet.lattice.periodic or sheet.particle_count is not None or (known and not whole):
-        raise InputError(
-            "the hybrid scheme needs one periodic sheet of even mass that has never been refined; for this one, use "
-            'scheme = "accurate"'
-        )
+    if known and not whole:
+        raise InputError(_NEEDS_A_LATTICE)
     if not known:
         return _sorted(sheet).replace(time=jnp.where(whole, sheet.time, jnp.nan))
     return sheet if (_sites(sheet.lattice, q[:nodes]) == np.arange(nodes)).all() else _sorted(sheet)
+
+
+def as_hybrid(sheet: Sheet) -> Sheet:
+    """Return a sheet that is not traced as the hybrid scheme would leave it, with the reach that it now needs."""
+    sheet = in_lattice_order(sheet).replace(hybrid=True)
+    return sheet if sheet.partition is None else within_reach(sheet, anew=True)
+
+
+def require_equal_slabs(lattice: Grid, devices: int) -> None:
+    if lattice.shape[0] % devices:
+        raise InputError(
+            f"the hybrid scheme gives each device an equal slab, and {devices} devices do not divide "
+            f'{lattice.shape[0]} cells; change either number, or use scheme = "accurate"'
+        )
+
+
+def _in_slabs(sheet: Sheet) -> Sheet:
+    assert sheet.partition is not None
+    require_equal_slabs(sheet.lattice, sheet.devices.size)
+    if sheet.simplex_fields:
+        raise InputError("on several devices, the hybrid scheme carries no fields on simplices; put them on the nodes")
+    reach = sheet.partition.reach
+    if is_concrete(sheet):
+        sheet = within_reach(sheet.replace(displacement=0 * sheet.displacement), anew=True).replace(
+            displacement=sheet.displacement
+        )
+    slabs, whole = cut_into_slabs(sheet)
+    if is_concrete(whole) and not whole:
+        raise InputError(_NEEDS_A_LATTICE)
+    return slabs.with_reach([reach[0]] + [np.inf] * (sheet.dim - 1))
 
 
 def _sites(lattice: Grid, q: Any) -> Any:

@@ -15,7 +15,7 @@ from jaxtyping import Int
 from jcoldice.errors import InputError, is_concrete
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.partition import SHEET, Partition, cell_keys, node_keys, seam_room
-from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, on_each_device
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, lattice_counts, on_each_device
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.seam import Seam
 
@@ -34,7 +34,25 @@ def whole_piece(sheet: Sheet) -> Sheet:
     """The whole sheet as one piece, which every process receives."""
     if not is_concrete(sheet) or sheet.time.ndim:
         raise InputError("this works on the host, on one sheet; call it outside jit, grad and vmap")
-    return pieces_of(sheet)[0] if sheet.partition is None else merged(sheet.devices.from_devices(pieces_of(sheet)))
+    if sheet.partition is None:
+        return pieces_of(sheet)[0]
+    return (_stacked if sheet.partition.in_slabs else merged)(sheet.devices.from_devices(pieces_of(sheet)))
+
+
+def _stacked(slabs: Sequence[Sheet]) -> Sheet:
+    """Join slabs in the order of the lattice. The last plane of nodes in each is a copy of the first in the next."""
+    nodes = lattice_counts(slabs[0].lattice)[0]
+    own = nodes // len(slabs)
+    slabs = [
+        slab.changed(lambda x: x[:own], lambda x: x).replace(simplices=(slab.simplices + rank * own) % nodes)
+        for rank, slab in enumerate(slabs)
+    ]
+    return counted(_end_to_end(slabs))
+
+
+def _end_to_end(pieces: Sequence[Sheet]) -> Any:
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
+    return whole.replace(patches=pieces[0].patches)
 
 
 def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
@@ -64,8 +82,7 @@ def merged(pieces: Sequence[Sheet]) -> Sheet:
     """Merge pieces into one that has one copy of each node, and its nodes and simplices in the order of the curve."""
     starts = np.cumsum([0, *(len(piece.q) for piece in pieces[:-1])], dtype=np.int32)
     pieces = [piece.replace(simplices=piece.simplices + start) for piece, start in zip(pieces, starts, strict=True)]
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts) if np.ndim(parts[0]) else parts[0], *pieces)
-    whole = whole.replace(patches=pieces[0].patches)
+    whole = _end_to_end(pieces)
     words = node_keys(whole.lattice, whole.q.T)
     packed = [cell.astype(np.int64) << 30 | rest for cell, rest in zip(words[::2], words[1::2], strict=True)]
     packed += [whole.node_fields[SHEET]] if SHEET in whole.node_fields else []

@@ -31,15 +31,16 @@ def slab_margin(grid: Grid) -> int:
     return 0 if grid.periodic else MARGIN
 
 
-def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = None) -> Window | None:
+def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = None, margin: int = 0) -> Window | None:
     """The window that holds this device's nodes, both where they are and at any `moved` displacements.
 
-    The origin and the shape are multiples of `step`. A sheet on one device has the whole grid, and no window.
+    The origin and the shape are multiples of `step`, and `margin` more voxels lie on each side. A sheet on one device
+    has the whole grid, and no window.
     """
     if sheet.partition is None:
         return None
     sides = zip(sheet.partition.reach, grid.spacing, grid.shape, strict=True)
-    shape = tuple(min(n, step * math.ceil((min(reach / h, n) + 2 + step) / step)) for reach, h, n in sides)
+    shape = tuple(min(n, step * math.ceil((min(reach / h, n) + 2 + 2 * margin + step) / step)) for reach, h, n in sides)
     n, size = np.array(grid.shape, np.int32), np.array(shape, np.int32)
     limits = (-(2.0**30), 2.0**30) if grid.periodic else (np.zeros_like(n), n - 1)
     ends = extent(sheet)
@@ -49,7 +50,7 @@ def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = N
     # Half a voxel more on each side guards against rounding.
     low, high = (
         jnp.clip(jnp.floor(grid.in_voxels(x) + slack), *limits).astype(jnp.int32)
-        for x, slack in zip(ends, (-0.5, 0.5), strict=True)
+        for x, slack in zip(ends, (-0.5 - margin, 0.5 + margin), strict=True)
     )
     low = low // step * step
     origin = jnp.where(size == n, 0, low % n if grid.periodic else jnp.minimum(low, n - size))

@@ -47,6 +47,9 @@ class DeviceMesh(DeviceGroup):
     def all_to_all(self, x: Array) -> Array:
         return jax.lax.all_to_all(x, AXIS, 0, 0, tiled=True)
 
+    def from_neighbour(self, x: Array, by: int) -> Array:
+        return jax.lax.ppermute(x, AXIS, [((rank + by) % self.size, rank) for rank in range(self.size)])
+
     def _on_each(self, function: Callable[[PyTree, PyTree], tuple], own: PyTree, common: PyTree) -> tuple:
         specs = _OWN, _COMMON
         spread = jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)
@@ -136,9 +139,7 @@ class DeviceMesh(DeviceGroup):
 @partial(jax.jit, static_argnames=("devices", "shift"))
 def _pass_on(rows: Array, devices: DeviceMesh, shift: int | None) -> Array:
     def send(row: Array) -> Array:
-        if shift is None:
-            return devices.gather(row[0])[None]
-        return jax.lax.ppermute(row, AXIS, [(i, (i + shift) % devices.size) for i in range(devices.size)])
+        return devices.gather(row[0])[None] if shift is None else devices.from_neighbour(row, -shift)
 
     return jax.shard_map(send, mesh=devices.mesh, in_specs=_OWN, out_specs=_OWN, check_vma=False)(rows)
 

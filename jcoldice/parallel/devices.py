@@ -80,6 +80,10 @@ class DeviceGroup:
         """Row i goes to device i, and comes from it."""
         return x
 
+    def from_neighbour(self, x: Array, by: int) -> Array:
+        """The array of the device whose rank is higher by so much. The ranks form a ring."""
+        return x
+
     def gather(self, x: Shaped[Array, "*shape"]) -> Shaped[Array, "devices *shape"]:
         return self.all_to_all(jnp.broadcast_to(x, (self.size, *x.shape)))
 

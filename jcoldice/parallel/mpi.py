@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +26,10 @@ def _summed(x: Array) -> Array:
 
 def _exchanged(x: Array) -> Array:
     return mpi4jax.alltoall(x, comm=_DEVICES)
+
+
+def _passed_on(by: int, x: Array) -> Array:
+    return mpi4jax.sendrecv(x, x, (_HOSTS.rank + by) % _HOSTS.size, (_HOSTS.rank - by) % _HOSTS.size, comm=_DEVICES)
 
 
 _EFFECTS = frozenset(jax.make_jaxpr(_summed)(0.0).effects)
@@ -60,6 +65,9 @@ class Ranks(DeviceGroup):
 
     def all_to_all(self, x: Array) -> Array:
         return _linear(_exchanged, _exchanged, x)
+
+    def from_neighbour(self, x: Array, by: int) -> Array:
+        return _linear(partial(_passed_on, by), partial(_passed_on, -by), x)
 
     def _on_each(self, function: Callable[[PyTree, PyTree], tuple], own: PyTree, common: PyTree) -> tuple:
         # As in `shard_map`, the cotangent of a common result is shared out, and that of a common argument is summed.

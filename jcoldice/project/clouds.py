@@ -2,7 +2,7 @@
 
 import math
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Points
-from jcoldice.loops.blocks import Addresses, Block, add_at, columns, take
+from jcoldice.loops.blocks import Addresses, Block, Chosen, add_at, columns, rows_where, take
 from jcoldice.loops.blockwise import IntoRows, Sink, blockwise
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Patches
@@ -22,6 +22,21 @@ from jcoldice.project.options import Projection
 from jcoldice.project.projector import Projected
 
 Widths = list[Float[Array, " rows"]]
+
+
+class PointMasses(NamedTuple):
+    """Points that are no rows of a sheet, in the voxels of the gravity grid: the hybrid scheme's nodes and samples."""
+
+    x: list[Float[Array, " points"]]
+    mass: Float[Array, " points"]
+    massive: Chosen
+
+    @classmethod
+    def of(cls, x: list[Float[Array, " points"]], mass: Float[Array, " points"]) -> "PointMasses":
+        return cls(x, mass, rows_where(lambda mass: mass != 0, jax.lax.stop_gradient(mass), len(mass)))
+
+    def source(self) -> Source:
+        return Source(lambda rows, *_: Simplices([rows[0]], [rows[1]]), self.massive, (self.x, self.mass))
 
 
 def particles_of(sheet: Sheet, grid: Grid) -> Source:

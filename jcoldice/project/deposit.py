@@ -16,7 +16,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.project.children import Child
-from jcoldice.project.clouds import particles_at, particles_of, project_clouds
+from jcoldice.project.clouds import PointMasses, particles_at, particles_of, project_clouds
 from jcoldice.project.common.source import Simplices, Source
 from jcoldice.project.flat import Flat, flattened
 from jcoldice.project.options import Projection
@@ -52,15 +52,17 @@ class Contents(NamedTuple):
 
     sheet: Sheet
     options: Projection
-    flat: Flat | None
+    flat: Flat | PointMasses | None
     weights: Callable[[Child], Weights] | None
 
     def flattened(self) -> Flat:
         """Return the flat simplices, which are worked out only if a target asks and the caller did not give them."""
-        return flattened(self.sheet, self.options) if self.flat is None else self.flat
+        return flattened(self.sheet, self.options) if not isinstance(self.flat, Flat) else self.flat
 
     def layers(self, grid: Grid) -> list[Layer]:
         """Return the layers of the flat sheet, in the voxels of a grid that has the sheet's own boundaries."""
+        if isinstance(self.flat, PointMasses):
+            return [Layer(self.flat.source(), project_clouds, nests=False)]
         weights = self.weights and self.weights(Child.whole(self.sheet))
         simplices = simplices_of(self.sheet, self.flattened(), grid)
         return self._layers(simplices, partial(particles_of, self.sheet, grid), weights)
@@ -102,14 +104,14 @@ def deposit(
     target: Target[Collected],
     options: Projection | None = None,
     *,
-    flat: Flat | None = None,
+    flat: Flat | PointMasses | None = None,
     weights: Callable[[Child], Weights] | None = None,
 ) -> Collected:
     """Put the sheet's mass, or any number of weights at once, into the voxels of the target.
 
     Args:
         options: The choice of projector and of the density within a simplex.
-        flat: The result of `flattened(sheet, options)`, if the caller has it already.
+        flat: The result of `flattened(sheet, options)`, if the caller has it; or points that stand for the sheet.
         weights: A function that gives the weights of a linear child of every element. The result then has a last axis
             for the weights, which share the bounding boxes, the tasks and the voxels' addresses.
     """

@@ -13,6 +13,7 @@ from jcoldice.loops.blocks import rows_where
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Level
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.clouds import PointMasses
 from jcoldice.project.common.source import Extents, Frame, Simplices, Source
 from jcoldice.project.deposit import Contents, Layer
 from jcoldice.project.flat import Flat
@@ -32,9 +33,9 @@ class PatchMasses(NamedTuple):
         for own, above in self.layers:
             fine.append(weight * own)
             if above is None:
-                coarse.append(_halved(fine[-1], self.dim))
+                coarse.append(halved(fine[-1], self.dim))
             else:
-                coarse.append(_halved(jnp.broadcast_to(weight, own.shape), self.dim) / 2**self.dim * above)
+                coarse.append(halved(jnp.broadcast_to(weight, own.shape), self.dim) / 2**self.dim * above)
         return reduce(add, fine), reduce(add, coarse)
 
 
@@ -71,7 +72,7 @@ class OnPatch(NamedTuple):
         return PatchMasses([of_layer(*pair) for pair in layers], level.grid.dim)
 
 
-def extents_on(sheet: Sheet, flat: Flat, grid: Grid) -> list[Extents]:
+def extents_on(sheet: Sheet, flat: Flat | PointMasses, grid: Grid) -> list[Extents]:
     """Return the bounding boxes of the rows of each layer, in the voxels of the gravity grid."""
     return [layer.source.extents(grid.dim) for layer in Contents(sheet, Projection(), flat, None).layers(grid)]
 
@@ -102,7 +103,7 @@ def _in_patch(source: Source, level: Level, slot: Count, coarser: int) -> Source
     return dataclasses.replace(source, kernel=moved, shared=patch)
 
 
-def _halved(fine: Float[Array, "*fine"], dim: int) -> Float[Array, "*coarse"]:
+def halved(fine: Float[Array, "*fine"], dim: int) -> Float[Array, "*coarse"]:
     for axis in range(dim):
         fine = fine[*[slice(None)] * axis, ::2] + fine[*[slice(None)] * axis, 1::2]
     return fine

@@ -40,7 +40,7 @@ def with_solver_defaults(settings: Settings) -> Settings:
         left_out = type(section).model_fields.keys() - section.model_fields_set - {"centred"}
         chosen = {key: _plain(getattr(options, key)) for key in left_out if hasattr(options, key)}
         if name == "time_step" and chosen.get("steps") is not None:
-            chosen["steps"] = int(chosen["steps"])
+            chosen["steps"] = parts_of(settings).steps
         filled[name] = section.model_copy(update=chosen if options is not None else {"enabled": False})
     return settings.model_copy(update=filled)
 
@@ -64,7 +64,7 @@ def default_solver(settings: Settings) -> Solver:
 
 def parts_of(settings: Settings) -> Parts:
     """Return the parts of the run's scheme."""
-    choices = settings.cosmology is not None, _has_self_gravity(settings), settings.zoom is not None
+    choices = settings.cosmology is not None, _has_self_gravity(settings), settings.zoom.levels if settings.zoom else 0
     return SCHEMES[settings.scheme or DEFAULT_SCHEME](*choices)
 
 

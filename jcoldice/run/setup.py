@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jcoldice.cosmology import Universe
-from jcoldice.mesh_arrays.nodes import ONE_DEVICE
+from jcoldice.mesh_arrays.nodes import require_equal_slabs
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.checks import check_fits_in_memory, check_precision, check_settings
 from jcoldice.run.defaults import default_gravity, in_scale_factors, parts_of, with_solver_defaults
-from jcoldice.run.meaning import units_of
+from jcoldice.run.meaning import lattice_of, units_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts import STARTS
@@ -43,8 +43,9 @@ def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup =
     """Fill in the defaults, and check all that can be checked without building the sheet."""
     setup = devices.together(lambda: _prepared(run_file))
     check_precision(run_file, setup.settings)
-    if devices.size > 1 and parts_of(setup.settings).on_lattice:
-        raise run_file.error("scheme", ONE_DEVICE)
+    if parts_of(setup.settings).on_lattice:
+        with run_file.blaming("scheme"):
+            require_equal_slabs(lattice_of(setup.settings), devices.size)
     if check_memory:
         check_fits_in_memory(run_file, setup.settings, devices)
     return setup

@@ -20,15 +20,16 @@ from jaxtyping import Array, Float, PyTree
 from jcoldice.aliases import Count, Mask, Scalar, Vectors
 from jcoldice.fft_poisson.force import interpolated, pull_of
 from jcoldice.fft_poisson.potential import Kind, green_function, in_voxel_means, solve_poisson, without_margin
-from jcoldice.loops.blocks import Carry, columns, padded, rows_where
+from jcoldice.loops.blocks import Carry, Chosen, columns, padded, rows_where
 from jcoldice.loops.derivatives import call_with_derivatives, varying
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.patches import Level, Patches
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.clouds import PointMasses
 from jcoldice.project.common.source import Extents
 from jcoldice.project.deposit import deposit
 from jcoldice.project.flat import Flat
-from jcoldice.project.on_patch import OnPatch, extents_on, unit_grid
+from jcoldice.project.on_patch import OnPatch, extents_on, halved, unit_grid
 from jcoldice.project.options import Projection
 from jcoldice.zoom.options import Zoom
 from jcoldice.zoom.search import Peaks, peaks_on_grid, peaks_on_patch, placed, tile_count
@@ -45,7 +46,7 @@ class Gravity(eqx.Module):
     """The arrays that the patches' force is differentiated with respect to, and the choices in how it is found."""
 
     sheet: Sheet
-    flat: Flat
+    flat: Flat | PointMasses
     coupling: Scalar  # A unit of mass in a voxel of the grid gives the potential this Laplacian.
     green: tuple[Array | None, Array | None]
     options: Projection = eqx.field(static=True)
@@ -135,15 +136,26 @@ def _gain(gravity: Gravity, extents: list[Extents], level: Level, slot: Count) -
     ]
     share = level.share(level.voxel_centres(slot, rim=1), slot)
     fine, coarse = map(pull_of, potentials, grids)
-    pull = [share / level.scale * (a - _doubled(b)) for a, b in zip(fine, coarse, strict=True)]
+    x, rows = _nodes_inside(sheet, level, slot)
+    if isinstance(gravity.flat, PointMasses):
+        # Cloud in cell on the coarse voxels is no cloud in cell on the fine ones, so each is interpolated apart.
+        shares = share, halved(level.share(level.voxel_centres(slot, rim=2), slot), dim) / -(2**dim)
+        pulls = [
+            interpolated([share * along for along in pull], unit_grid(grid.shape), (x / coarser,), rows, linear=True)
+            for share, pull, grid, coarser in zip(shares, (fine, coarse), grids, (1, 2), strict=True)
+        ]
+        acceleration = (pulls[0] + pulls[1]) / level.scale
+    else:
+        pull = [share / level.scale * (a - _doubled(b)) for a, b in zip(fine, coarse, strict=True)]
+        acceleration = interpolated(pull, unit_grid(level.shape), (x,), rows)
     counted, means = masses.weighted(share[(slice(1, -1),) * dim]), in_voxel_means if gravity.sharp else without_margin
     energies = [(mass * means(potential)).sum() for mass, potential in zip(counted, potentials, strict=True)]
-    gain = Gain(_at_nodes(pull, sheet, level, slot), (energies[0] - energies[1]) / (2 * level.scale**2))
+    gain = Gain(acceleration, (energies[0] - energies[1]) / (2 * level.scale**2))
     return gain, (masses.weighted(1.0)[0], counted[0])
 
 
-def _at_nodes(pull: list[Array], sheet: Sheet, level: Level, slot: Count) -> Vectors:
-    """Interpolate a patch's force to the nodes inside it by TSC, as section 4.4 does on the grid."""
+def _nodes_inside(sheet: Sheet, level: Level, slot: Count) -> tuple[Vectors, Chosen]:
+    """Return the position of each node in a patch's voxels, and the rows of those that lie inside it."""
     centre = level.centre[slot]
     parts = zip(level.offset(columns(level.grid.in_voxels(sheet.x)), centre), centre, level.origin(slot), strict=True)
     x = jnp.stack([offset * level.scale + (middle * level.scale - first) for offset, middle, first in parts], 1)
@@ -152,9 +164,7 @@ def _at_nodes(pull: list[Array], sheet: Sheet, level: Level, slot: Count) -> Vec
         within = [(along > 1) & (along < n - 1) for along, n in zip(columns(x), level.shape, strict=True)]
         return reduce(jnp.logical_and, within, level.strength[slot] > 0)
 
-    return interpolated(
-        pull, unit_grid(level.shape), (x,), rows_where(inside, jax.lax.stop_gradient(x), sheet.node_count)
-    )
+    return x, rows_where(inside, jax.lax.stop_gradient(x), sheet.node_count)
 
 
 def _doubled(coarse: Float[Array, "*coarse"]) -> Float[Array, "*fine"]:

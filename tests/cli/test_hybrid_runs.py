@@ -54,7 +54,6 @@ def test_a_cold_box_runs_without_a_warning_resumes_and_can_be_drawn_and_exported
     ("change", "words"),
     [
         ("refinement.budget=1000", "does not refine"),
-        ("zoom.levels=1", "no nested patches"),
         ("time_step.cfl=0.5", "no limits"),
         ("gravity.grid=24", "multiple or a divisor"),
         ('scheme="accurate"', 'steps is for scheme = "hybrid"'),

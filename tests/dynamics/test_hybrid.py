@@ -96,7 +96,6 @@ def test_the_order_of_the_nodes_does_not_matter(rng):
     [
         ({"cosmology": None}, "needs a cosmology"),
         ({"refinement": jc.Refinement()}, "does not refine"),
-        ({"zoom": jc.Zoom(1)}, "no nested patches"),
         ({"self_gravity": False}, "own gravity"),
         ({"projection": jc.Projection("franklin")}, "no choice of projection"),
         ({"time_step": jc.TimeStep(cfl=0.5)}, "no limits"),
@@ -114,13 +113,33 @@ def test_unsuitable_sheets_and_steps_are_refused():
     for unsuitable in jc.combine([sheet, sheet]), sheet.replace(weights=sheet.weights.at[3].multiply(2)):
         with pytest.raises(jc.InputError, match=r'even mass.*"accurate"'):
             jc.evolve(unsuitable, hybrid(), 1.0)
-    with pytest.raises(jc.InputError, match="one device"):
-        jc.evolve(jc.distribute(sheet, 2), hybrid(), 1.0)
+    with pytest.raises(jc.InputError, match="2 devices do not divide 5 cells"):
+        jc.evolve(
+            jc.sine_waves([0.1, 0.1], 5, devices=2).replace(time=sheet.time),
+            jc.Solver(20, COSMOLOGY, scheme="hybrid"),
+            1.0,
+        )
     with pytest.raises(jc.InputError, match='"hybrid"'):
         jc.Solver(32, COSMOLOGY, None, jc.TimeStep(steps=5), scheme="accurate")
     for steps in 0, 2.5:
         with pytest.raises(jc.InputError, match="steps"):
             jc.TimeStep(steps=steps)
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_patches_give_particles_the_force_of_a_grid_as_fine_as_their_own(dim, rng):
+    """The nodes lie at random, and half of them in a clump that is as wide as a voxel of the grid."""
+    sheet, centre = wave((1,) * dim, 0.0), np.array([[0.43, 0.98, 0.2][:dim]])
+    x, half = rng.uniform(size=sheet.q.shape), len(sheet.q) // 2
+    x[:half] = centre + rng.normal(size=(half, dim)) / 50
+    sheet, exact = sheet.replace(displacement=x - sheet.q), 1.5 * 0.3 * 0.02 * particle_acceleration(x, 128)[:half]
+
+    def miss(zoom):
+        pull = jc.acceleration(sheet, jc.Solver(32, COSMOLOGY, scheme="hybrid", zoom=zoom))[:half]
+        return np.linalg.norm(pull - exact) / np.linalg.norm(exact)
+
+    assert miss(jc.Zoom(2, centre[0])) < 0.05 < 0.2 < miss(None)
+    assert jc.Solver(32, COSMOLOGY, scheme="hybrid", zoom=jc.Zoom(2)).time_step.steps == 160
 
 
 def loss(parameters, steps, precision="float64"):

@@ -15,6 +15,7 @@ GROUPS = [
     ("3d", "devices", 4),
     pytest.param("3d", "mpi", 2, marks=needs_mpi),
     ("3d", "distributed", 2),
+    ("hybrid 2d", "devices", 3),
 ]
 alone = cache(lambda case, gradient: shared_runs.run(case, 1, gradient))
 
@@ -27,8 +28,8 @@ def compare(case, how, count, folder, gradient):
     assert status == 0 and "rematerialization" not in errors, errors
     expected, results = alone(case, gradient), [np.load(file) for file in folder.glob("*.npz")]
     assert len(results) == (1 if how == "devices" else count)
-    assert expected["density"].max() > 5 and expected["deepest"] >= 3
-    assert (expected["patches"] > 0.5) == (case in ("released", "accurate"))
+    assert expected["density"].max() > 5 and (expected["deepest"] >= 3 or "hybrid" in case)
+    assert (expected["patches"] > 0.5) == (case in ("released", "accurate", "hybrid 2d"))
     for found in results:
         np.testing.assert_allclose(found["density"], expected["density"], rtol=1e-9, atol=1e-12)
         for name in ("mesh", "nodes", "steps", "particles"):
@@ -52,6 +53,7 @@ def test_every_back_end_gives_the_density_and_the_very_mesh(case, how, count, tm
         ("3d", "devices", 2),
         ("accurate", "devices", 3),
         pytest.param("2d", "mpi", 2, marks=needs_mpi),
+        pytest.param("hybrid 3d", "mpi", 3, marks=needs_mpi),
     ],
 )
 def test_gradients_agree(case, how, count, tmp_path):

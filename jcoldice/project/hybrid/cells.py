@@ -1,4 +1,7 @@
-"""Differences on the lattice of nodes, and a loop over its cells. All of it is plain JAX, with every derivative."""
+"""Differences on the lattice of nodes, and a loop over its cells. All of it is plain JAX, with every derivative.
+
+On several devices, a field is this device's slab of the lattice, and the planes beside it come from its neighbours.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.nodes import node_lattice, on_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.parallel.devices import DeviceGroup
 
 #: A field has one value for each node or each cell. A cell has the index of its lowest corner.
 Field = Float[Array, "..."]
@@ -24,17 +28,25 @@ def displacements(sheet: Sheet) -> list[Field]:
     return [psi[..., axis] * (1 / spacing) for axis, spacing in enumerate(nodes.spacing)]
 
 
-def extended(field: Field, dim: int, below: int, above: int) -> Field:
+def indices(field: Field, devices: DeviceGroup) -> list[Field]:
+    """Return the index of each of the field's nodes on each axis of the whole lattice."""
+    first, *rest = jnp.indices(field.shape, field.dtype)
+    return [first + len(field) * devices.rank().astype(field.dtype), *rest]
+
+
+def extended(field: Field, dim: int, below: int, above: int, devices: DeviceGroup) -> Field:
     """Continue a periodic field by so many layers below and above, on each axis of space."""
     for axis, n in enumerate(field.shape[:dim]):
-        ends = jax.lax.slice_in_dim(field, n - below, n, axis=axis), jax.lax.slice_in_dim(field, 0, above, axis=axis)
+        ends = [jax.lax.slice_in_dim(field, n - below, n, axis=axis), jax.lax.slice_in_dim(field, 0, above, axis=axis)]
+        if axis == 0:
+            ends = [devices.from_neighbour(end, by) if end.size else end for end, by in zip(ends, (-1, 1), strict=True)]
         field = jnp.concatenate([ends[0], field, ends[1]], axis)
     return field
 
 
-def neighbours(field: Field) -> list[tuple[Field, Field]]:
+def neighbours(field: Field, devices: DeviceGroup) -> list[tuple[Field, Field]]:
     """Return the field at the node before and at the node after, for each axis."""
-    wide = extended(field, field.ndim, 1, 1)
+    wide = extended(field, field.ndim, 1, 1, devices)
 
     def shifted(axis: int, by: int) -> Field:
         starts = [1 + by * (other == axis) for other in range(field.ndim)]
@@ -43,9 +55,9 @@ def neighbours(field: Field) -> list[tuple[Field, Field]]:
     return [(shifted(axis, -1), shifted(axis, 1)) for axis in range(field.ndim)]
 
 
-def bends(field: Field) -> list[Field]:
+def bends(field: Field, devices: DeviceGroup) -> list[Field]:
     """Return, for each axis, by how much the mean of a node's two neighbours exceeds its own value."""
-    return [(before + after) / 2 - field for before, after in neighbours(field)]
+    return [(before + after) / 2 - field for before, after in neighbours(field, devices)]
 
 
 def inside(corners: Field, offset: Sequence[float] | Float[Array, " dim"]) -> Field:
@@ -69,14 +81,14 @@ def _ends(corners: Field, axis: int) -> tuple[Field, Field]:
     return jax.lax.slice_in_dim(corners, 0, -1, axis=axis), jax.lax.slice_in_dim(corners, 1, None, axis=axis)
 
 
-def mean_of_corners(field: Field) -> Field:
+def mean_of_corners(field: Field, devices: DeviceGroup) -> Field:
     """Give each cell the mean of a field over its corners."""
-    return inside(extended(field, field.ndim, 0, 1), [0.5] * field.ndim)
+    return inside(extended(field, field.ndim, 0, 1, devices), [0.5] * field.ndim)
 
 
-def mean_of_cells(field: Field) -> Field:
+def mean_of_cells(field: Field, devices: DeviceGroup) -> Field:
     """Give each node the mean of a field over the cells around it."""
-    return inside(extended(field, field.ndim, 1, 0), [0.5] * field.ndim)
+    return inside(extended(field, field.ndim, 1, 0, devices), [0.5] * field.ndim)
 
 
 def slab_planes(shape: Sequence[int]) -> int:
@@ -88,7 +100,7 @@ def slab_planes(shape: Sequence[int]) -> int:
 def fold_slabs(
     visit: Callable[[Array, list[Field], PyTree, PyTree], Array],
     total: Array,
-    shape: tuple[int, ...],
+    sheet: Sheet,
     own: PyTree,
     corners: PyTree = None,
 ) -> Array:
@@ -97,19 +109,20 @@ def fold_slabs(
     `index` numbers the slab's cells on each axis. Each field in `own` is cut to the slab, and each in `corners` keeps
     one more layer, for `inside`. A gradient stores nothing for a slab, and visits it again.
     """
+    shape, devices = on_lattice(sheet, sheet.u).shape[:-1], sheet.devices
     planes = slab_planes(shape)
 
     def cut(field: Field) -> Field:
         return field.reshape(-1, planes, *field.shape[1:])
 
     def overlapping(field: Field) -> Field:
-        wide = extended(field, len(shape), 0, 1)
+        wide = extended(field, len(shape), 0, 1, devices)
         return jnp.concatenate([cut(wide[:-1]), wide[planes::planes, None]], 1)
 
     def step(total: Array, slab: tuple) -> tuple[Array, None]:
         index = [jax.lax.broadcasted_iota(total.dtype, (planes, *shape[1:]), axis) for axis in range(len(shape))]
         return visit(total, [index[0] + slab[0], *index[1:]], *slab[1:]), None
 
-    firsts = jnp.arange(0, shape[0], planes, dtype=total.dtype)
+    firsts = (jnp.arange(0, shape[0], planes, dtype=jnp.int32) + shape[0] * devices.rank()).astype(total.dtype)
     slabs = firsts, jax.tree.map(cut, own), jax.tree.map(overlapping, corners)
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, slabs)[0]

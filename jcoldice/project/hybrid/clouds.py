@@ -11,8 +11,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from jcoldice.aliases import Flag
 from jcoldice.loops.blocks import add_at, apart, take
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.window import Window
 from jcoldice.project.hybrid.cells import Field, slab_planes
 
 
@@ -22,15 +24,21 @@ class Clouds(NamedTuple):
     Attributes:
         nodes: The lattice of nodes. Positions and widths are given in its spacings, and from its origin.
         reach: The most voxels that a cloud may be wide, on each axis. It then touches one voxel more than that.
+        part: On several devices, the part of a periodic grid that this one fills.
     """
 
     grid: Grid
     nodes: Grid
     reach: tuple[int, ...]
+    part: Window | None = None
 
     @classmethod
-    def in_cell(cls, grid: Grid, nodes: Grid) -> "Clouds":
-        return cls(grid, nodes, (1,) * grid.dim)
+    def in_cell(cls, grid: Grid, nodes: Grid, part: Window | None = None) -> "Clouds":
+        return cls(grid, nodes, (1,) * grid.dim, part)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.part or self.grid).shape
 
     @property
     def voxels_a_node(self) -> list[float]:
@@ -44,7 +52,7 @@ class Clouds(NamedTuple):
     @property
     def sides(self) -> list[int]:
         """The voxels on each axis with their rim. Clouds that miss a window fall into the top of its rim."""
-        sides = zip(self.grid.shape, self.reach, self.wraps, strict=True)
+        sides = zip(self.shape, self.reach, self.wraps, strict=True)
         return [n + (reach if wraps else 2 * reach + 1) for n, reach, wraps in sides]
 
     def empty(self, dtype: DTypeLike, weights: tuple[int, ...] = ()) -> Field:
@@ -72,12 +80,19 @@ class Clouds(NamedTuple):
     def without_rim(self, total: Field) -> Field:
         total = total.reshape(*self.sides, *total.shape[1:])
         kept = []
-        for axis, (n, reach, wraps) in enumerate(zip(self.grid.shape, self.reach, self.wraps, strict=True)):
+        for axis, (n, reach, wraps) in enumerate(zip(self.shape, self.reach, self.wraps, strict=True)):
             for layer in range(n, n + reach) if wraps else ():
                 before = (slice(None),) * axis
                 total = total.at[*before, layer % n].add(total[*before, layer])
             kept.append(slice(0, n) if wraps else slice(reach, reach + n))
         return total[tuple(kept)]
+
+    def held(self, total: Field) -> Flag:
+        """Say whether this device's part of the grid has held all clouds. Any that missed it have reached its rim."""
+        total = total.reshape(*self.sides, -1)
+        cut = [axis for axis, (n, whole) in enumerate(zip(self.shape, self.grid.shape, strict=True)) if n < whole]
+        rims = [jax.lax.slice_in_dim(total, self.shape[axis], None, axis=axis) for axis in cut]
+        return ~jnp.any(jnp.array([(rim != 0).any() for rim in rims], bool))
 
     def interpolated(self, field: Float[Array, "*with_rim dim"], x: Sequence[Field]) -> Float[Array, "points dim"]:
         """Interpolate a vector field, which has one more voxel on each side of a periodic grid, to the points."""
@@ -111,7 +126,8 @@ class Clouds(NamedTuple):
             place = x[axis] * scale + ((self.nodes.origin[axis] - grid.origin[axis]) / grid.spacing[axis] - reach / 2)
             if self.wraps[axis]:
                 low = jnp.floor(place)
-                voxel = jnp.clip(low - n * jnp.floor((low + 0.5) * (1 / n)), 0, n - 1)
+                voxel = low if self.part is None else low - self.part.origin[axis].astype(low.dtype)
+                voxel = jnp.clip(voxel - n * jnp.floor((voxel + 0.5) * (1 / n)), 0, self.shape[axis] - 1)
             else:
                 place -= period * (jnp.floor((place + reach) / period) - (0 if image is None else image[axis]))
                 low = jnp.floor(place)

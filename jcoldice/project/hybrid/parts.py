@@ -20,6 +20,9 @@ from jcoldice.mesh_arrays.elements import determinant
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.nodes import node_lattice, node_mass, on_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.window import window_on
+from jcoldice.parallel.devices import DeviceGroup
+from jcoldice.parallel.slabs import add_boxes
 from jcoldice.project.deposit import Contents
 from jcoldice.project.hybrid import cells
 from jcoldice.project.hybrid.cells import Field
@@ -37,6 +40,8 @@ _PARTICLE = 0.25
 _BOOST = 1.14
 #: A sheet curves gently while its squared bend is under this share of its squared size.
 _GENTLE = 0.02
+#: A device's window allows for parts that lie so many spacings beyond all its nodes.
+_OVERHANG = 3
 
 
 class Parts(NamedTuple):
@@ -59,25 +64,35 @@ class Parts(NamedTuple):
 
 
 class OnParts(NamedTuple):
-    """The deposit's target for the maps of a hybrid sheet: the sums of `weigh(parts)` in the voxels of any grid."""
+    """The deposit's target for the maps of a hybrid sheet: the sums of `weigh(parts)` in the voxels of any grid.
+
+    Every device gets the whole map, summed over all devices. With `in_slabs`, each gets its slab of a periodic grid.
+    """
 
     grid: Grid
     subdivisions: int
     weigh: Callable[[Parts], Field]
     values: Float[Array, "nodes columns"] | None = None
+    in_slabs: bool = False
 
     def collect(self, contents: Contents) -> Field:
         sheet, nodes = contents.sheet, node_lattice(contents.sheet.lattice)
         counts = [count * self.subdivisions for count in parts_a_side(nodes, self.grid)]
         widest = _STRETCH[sheet.dim] * np.divide(nodes.spacing, self.grid.spacing) / counts
-        clouds = Clouds(self.grid, nodes, tuple(1 if width < 1.001 else 2 for width in widest))
+        margin = 1 + math.ceil(_OVERHANG * nodes.spacing[0] / self.grid.spacing[0])
+        window = window_on(sheet, self.grid, margin=margin) if self.in_slabs else None
+        clouds = Clouds(self.grid, nodes, tuple(1 if width < 1.001 else 2 for width in widest), window)
         one, values = sheet.u[0, 0], None if self.values is None else self.values[0]
         weights = jax.eval_shape(self.weigh, Parts([one] * sheet.dim, [one] * sheet.dim, one, one, one, values)).shape
 
         def add(total: Field, parts: Parts) -> Field:
             return clouds.add(total, parts.x, self.weigh(parts), parts.widths)
 
-        return clouds.without_rim(fold_parts(add, clouds.empty(one.dtype, weights), sheet, counts, self.values))
+        total = fold_parts(add, clouds.empty(one.dtype, weights), sheet, counts, self.values)
+        if window is None:
+            return sheet.devices.sum(clouds.without_rim(total))
+        sums = add_boxes(clouds.without_rim(total), window.origin, self.grid.shape, sheet.devices)
+        return jnp.where(sheet.devices.any(~clouds.held(total)), jnp.nan, sums)
 
 
 def parts_a_side(nodes: Grid, grid: Grid) -> list[int]:
@@ -96,8 +111,9 @@ def sheet_share(sheet: Sheet) -> Field:
     """
     if SHEET_SHARE in sheet.node_fields:
         return on_lattice(sheet, sheet.node_fields[SHEET_SHARE])
-    bend, size = _bend_and_size(cells.displacements(sheet))
-    wound = jnp.clip(cells.mean_of_corners(bend) / cells.mean_of_corners(size) - 0.5, 0, 1)
+    at_nodes = _bend_and_size(cells.displacements(sheet), sheet.devices)
+    bend, size = (cells.mean_of_corners(field, sheet.devices) for field in at_nodes)
+    wound = jnp.clip(bend / size - 0.5, 0, 1)
     return 1 - wound**2 * (3 - 2 * wound)
 
 
@@ -135,8 +151,8 @@ def fold_parts(
 
         return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
 
-    corners = psi, *_curved(psi, share), None if values is None else on_lattice(sheet, values)
-    return cells.fold_slabs(visit_slab, total, nodes.shape, share, corners)
+    corners = psi, *_curved(psi, share, sheet.devices), None if values is None else on_lattice(sheet, values)
+    return cells.fold_slabs(visit_slab, total, sheet, share, corners)
 
 
 def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
@@ -144,7 +160,7 @@ def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
     nodes, share, psi = node_lattice(sheet.lattice), sheet_share(sheet), cells.displacements(sheet)
     spacing, place = along_last_axis(nodes.spacing, q), nodes.in_voxels(q)
     cell, t = jnp.floor(place).astype(jnp.int32), place - jnp.floor(place)
-    (sharp, bends), u = _curved(psi, share), on_lattice(sheet, sheet.u)
+    (sharp, bends), u = _curved(psi, share, sheet.devices), on_lattice(sheet, sheet.u)
     table = jnp.stack([jnp.stack(along, -1) for along in bends], -2)
 
     def at(field: Field, steps: Sequence[int] | Array = (0,)) -> Field:
@@ -163,24 +179,24 @@ def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
     return x, weight * between(u) + (1 - weight) * at(u, t.round())
 
 
-def _curved(psi: list[Field], share: Field) -> tuple[list[Field], list[list[Field]]]:
+def _curved(psi: list[Field], share: Field, devices: DeviceGroup) -> tuple[list[Field], list[list[Field]]]:
     """Return the displacements to interpolate linearly, and the bends to add to them, as [component][axis].
 
     At an offset t, a gently curved sheet lies t (1 - t) bends below its chord. Where it curves sharply, it is better to
     move the nodes by the mean of that, a sixth. Both corrections fade where the sheet is wound.
     """
-    bend, size = _bend_and_size(psi)
-    trusted, gentle = _BOOST * cells.mean_of_cells(share), 1 / (1 + (bend / (_GENTLE * size)) ** 2)
-    bends = [[trusted * each for each in cells.bends(along)] for along in psi]
+    bend, size = _bend_and_size(psi, devices)
+    trusted, gentle = _BOOST * cells.mean_of_cells(share, devices), 1 / (1 + (bend / (_GENTLE * size)) ** 2)
+    bends = [[trusted * each for each in cells.bends(along, devices)] for along in psi]
     sharp = [along - (1 - gentle) * sum(own) / 6 for along, own in zip(psi, bends, strict=True)]
     return sharp, jax.tree.map(lambda each: gentle * each, bends)
 
 
-def _bend_and_size(psi: list[Field]) -> tuple[Field, Field]:
+def _bend_and_size(psi: list[Field], devices: DeviceGroup) -> tuple[Field, Field]:
     """Return the sums over the axes of the squared bend, and of the lattice's squared side, at each node."""
     bend, size = jnp.zeros_like(psi[0]), jnp.full_like(psi[0], 1e-6)
     for component, along in enumerate(psi):
-        for axis, (before, after) in enumerate(cells.neighbours(along)):
+        for axis, (before, after) in enumerate(cells.neighbours(along, devices)):
             bend += ((before + after) / 2 - along) ** 2
             size += ((after - before) / 2 + (axis == component)) ** 2
     return bend, size

@@ -5,7 +5,7 @@ its mass is spread over samples between the nodes, and the rest sits on its corn
 alone, so a step can be undone.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,10 +16,14 @@ from jaxtyping import Float
 from jcoldice.errors import InputError
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.window import window_on
+from jcoldice.project.clouds import PointMasses
 from jcoldice.project.deposit import Contents
 from jcoldice.project.hybrid import cells
 from jcoldice.project.hybrid.cells import Field
 from jcoldice.project.hybrid.clouds import Clouds
+from jcoldice.project.on_grid import Deposit
 
 #: The force takes a cell as wound once its nodes stand so many spacings from the midpoints of their neighbours.
 _WOUND = 0.4
@@ -27,35 +31,77 @@ _WOUND = 0.4
 _BOOST = 1.08
 
 
+class Sources(NamedTuple):
+    """What gravity sees, in units of a node's mass and of the nodes' spacing.
+
+    Attributes:
+        psi: The displacements of the nodes.
+        node_mass: The mass that sits on each node.
+        corners: The displacements and the mass that are interpolated to each sample, if there are samples.
+        offsets: The places of a cell's samples.
+    """
+
+    psi: list[Field]
+    node_mass: Field
+    corners: tuple[list[Field], Field] | None
+    offsets: Float[np.ndarray, "samples dim"]
+
+    @classmethod
+    def of(cls, sheet: Sheet, grid: Grid) -> "Sources":
+        nodes, psi, devices = node_lattice(sheet.lattice), cells.displacements(sheet), sheet.devices
+        if not len(offsets := sample_offsets(nodes, grid)):
+            return cls(psi, jnp.ones_like(psi[0]), None, offsets)
+        bends = [cells.bends(along, devices) for along in psi]
+        squared = cells.mean_of_corners(reduce(jnp.add, (bend**2 for bend in jax.tree.leaves(bends))), devices)
+        weight = cells.mean_of_cells(jnp.maximum(1 - squared / _WOUND**2, 0) ** 2, devices)
+        sharp = _sharpened(psi, bends, weight, offsets, Clouds.in_cell(grid, nodes))
+        return cls(psi, 1 - weight, (sharp, weight / len(offsets)), offsets)
+
+    def as_points(self, sheet: Sheet, grid: Grid) -> PointMasses:
+        """List the nodes and the samples in the grid's voxels, for nested patches to pick from."""
+        index, nodes = cells.indices(self.node_mass, sheet.devices), node_lattice(sheet.lattice)
+        x, mass = [(i + along)[None] for i, along in zip(index, self.psi, strict=True)], self.node_mass[None]
+        if self.corners is not None:
+            corners = jax.tree.map(lambda field: cells.extended(field, sheet.dim, 0, 1, sheet.devices), self.corners)
+            samples = jax.vmap(partial(_samples, index, corners))(jnp.asarray(self.offsets, mass.dtype))
+            x, mass = jax.tree.map(lambda *both: jnp.concatenate(both), (x, mass), samples)
+        axes = zip(x, nodes.spacing, nodes.origin, grid.spacing, grid.origin, strict=True)
+        return PointMasses.of(
+            [along.ravel() * (h / w) + (first - low) / w for along, h, first, w, low in axes], mass.ravel()
+        )
+
+
 class OnClouds(NamedTuple):
     """The deposit's target for the hybrid scheme's gravity. The unit of mass is that of one node."""
 
     grid: Grid
+    sources: Sources
 
-    def collect(self, contents: Contents) -> Field:
-        nodes, psi = node_lattice(contents.sheet.lattice), cells.displacements(contents.sheet)
-        clouds, offsets = Clouds.in_cell(self.grid, nodes), sample_offsets(nodes, self.grid)
-        total = clouds.empty(psi[0].dtype)
+    def collect(self, contents: Contents) -> Deposit:
+        sheet, sources, nodes = contents.sheet, self.sources, node_lattice(contents.sheet.lattice)
+        # Sharpening can move a sample past the nodes around it, but by less than their spacing.
+        window = window_on(sheet, self.grid, margin=-(-self.grid.shape[0] // nodes.shape[0]))
+        clouds = Clouds.in_cell(self.grid, nodes, window)
 
         def add_nodes(total: Field, index: list[Field], own: tuple[list[Field], Field], _: None) -> Field:
             return clouds.add(total, jax.tree.map(jnp.add, index, own[0]), own[1])
 
         def add_samples(total: Field, index: list[Field], _: None, corners: tuple[list[Field], Field]) -> Field:
             def add(total: Field, offset: Field) -> tuple[Field, None]:
-                psi, mass = jax.tree.map(lambda field: cells.inside(field, offset), corners)
-                return clouds.add(total, [i + offset[axis] + psi[axis] for axis, i in enumerate(index)], mass), None
+                return clouds.add(total, *_samples(index, corners, offset)), None
 
-            return jax.lax.scan(add, total, jnp.asarray(offsets, total.dtype))[0]
+            return jax.lax.scan(add, total, jnp.asarray(sources.offsets, total.dtype))[0]
 
-        if not len(offsets):
-            return clouds.without_rim(cells.fold_slabs(add_nodes, total, nodes.shape, (psi, jnp.ones_like(psi[0]))))
-        bends = [cells.bends(along) for along in psi]
-        squared = cells.mean_of_corners(reduce(jnp.add, (bend**2 for bend in jax.tree.leaves(bends))))
-        weight = cells.mean_of_cells(jnp.maximum(1 - squared / _WOUND**2, 0) ** 2)
-        sharp = _sharpened(psi, bends, weight, offsets, clouds)
-        total = cells.fold_slabs(add_nodes, total, nodes.shape, (psi, 1 - weight))
-        total = cells.fold_slabs(add_samples, total, nodes.shape, None, (sharp, weight / len(offsets)))
-        return clouds.without_rim(total)
+        total = cells.fold_slabs(add_nodes, clouds.empty(sheet.u.dtype), sheet, (sources.psi, sources.node_mass))
+        if sources.corners is not None:
+            total = cells.fold_slabs(add_samples, total, sheet, None, sources.corners)
+        return Deposit(clouds.without_rim(total), jnp.zeros((), total.dtype), window)
+
+
+def _samples(index: list[Field], corners: tuple[list[Field], Field], offset: Field) -> tuple[list[Field], Field]:
+    """Return the position and the mass of the sample at one offset in every cell."""
+    psi, mass = jax.tree.map(lambda field: cells.inside(field, offset), corners)
+    return [i + offset[axis] + psi[axis] for axis, i in enumerate(index)], mass
 
 
 def sample_offsets(nodes: Grid, grid: Grid) -> Float[np.ndarray, "samples dim"]:
