@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain_particles as plain
 from matplotlib.figure import Figure
-from runs import FIGURES, Run, kept, main
+from runs import FIGURES, Run, kept, main, show
 from timing import best_seconds, set_up
 
 import jcoldice as jc
@@ -123,6 +123,42 @@ def cold(folder: Path) -> None:
     error_and_time(folder, "cold")
 
 
+def beads(folder: Path) -> None:
+    """A warm filament, from 32^3 nodes or particles in 7 Mpc/h, on a grid four times as fine."""
+    cosmology = jc.Cosmology(OMEGA_M)
+    spectrum = jc.eisenstein_hu(cosmology, wdm_mass_kev=0.25)
+    sheet = jc.gaussian_sheet(jc.white_noise(1, (32,) * 3), spectrum, 7.0, cosmology, START, check_cutoff=False)
+
+    def maps() -> dict:
+        few, many = (plain.run(*plain.particles_of(sheet, side), rows(40), 128) for side in (32, 128))
+        return {
+            "particles, by cloud in cell": plain.clouds((plain.sites(few) + few).reshape(-1, 3), 128)[0] * 4**3,
+            "the same, mapped as a sheet": jc.density(as_sheet(few, few).replace(hybrid=True), 128),
+            "hybrid": jc.density(jc.evolve(sheet, hybrid(128, 40), 1.0), 128),
+            "64 times as many particles": jc.density(as_sheet(many, many).replace(hybrid=True), 128),
+        }
+
+    # The filament runs along y. It is cut out between the haloes at its ends.
+    cut = {
+        name: np.roll(density.reshape((128,) * 3), 4, 1)[70:86, :36]
+        for name, density in kept(folder / "beads.npz", maps).items()
+    }
+    *_, truth = cut.values()
+    core = truth > 0.1 * truth.max((0, 2), keepdims=True)
+    figure = Figure(figsize=(9, 4.2), dpi=120, layout="compressed")
+    for axes, (name, density) in zip(figure.subplots(2, 2, sharex=True, sharey=True).flat, cut.items(), strict=True):
+        along = (density * core).sum((0, 2)) / (truth * core).sum((0, 2))
+        print(f"{name}: the mass per length scatters by {along.std() / along.mean():.3f} about the last run's")
+        column = np.maximum((density * core.any((0, 1))).mean(2).T, 1e-3)
+        image = show(axes, column, [0, 36 * 7 / 128, 0, 16 * 7 / 128], name, (0.2, 6))
+    figure.colorbar(
+        image, ax=figure.axes, label="column density / mean", ticks=[0.2, 0.5, 1, 2, 5], format="%g"
+    ).minorticks_off()
+    figure.supxlabel("along the filament [Mpc/h]")
+    figure.supylabel("across [Mpc/h]")
+    figure.savefig(FIGURES / "beads.png")
+
+
 def costs(_: Path) -> None:
     """Ten further steps, early and late, over ten of plain particles; and a value with its gradient, over a value."""
     set_up()
@@ -188,4 +224,4 @@ def spectrum(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, costs, warm, cold, spectrum)
+    main(__doc__, costs, warm, cold, beads, spectrum)

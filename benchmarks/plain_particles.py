@@ -50,16 +50,22 @@ def sites(like: jax.Array) -> jax.Array:
     return jnp.moveaxis(jnp.indices(like.shape[:-1], like.dtype), 0, -1) / len(like)
 
 
-def acceleration(x: jax.Array, grid: int) -> jax.Array:
-    """Minus the gradient of phi, where the Laplacian of phi is the density contrast."""
-    dim, clouds = x.shape[1], []
+def clouds(x: jax.Array, grid: int) -> tuple[jax.Array, list[tuple]]:
+    """The particles in each voxel; and for each corner of their clouds, the voxel and the share."""
+    dim, corners = x.shape[1], []
     low, upper = jnp.divmod(x.T * grid - 0.5, 1)
     for corner in product((0, 1), repeat=dim):
         voxel = sum((low[a].astype(jnp.int32) + corner[a]) % grid * grid ** (dim - 1 - a) for a in range(dim))
-        clouds.append((voxel, math.prod(upper[a] if corner[a] else 1 - upper[a] for a in range(dim))))
+        corners.append((voxel, math.prod(upper[a] if corner[a] else 1 - upper[a] for a in range(dim))))
     mass = jnp.zeros(grid**dim, x.dtype)
-    for voxel, share in clouds:
+    for voxel, share in corners:
         mass = mass.at[voxel].add(share)
+    return mass, corners
+
+
+def acceleration(x: jax.Array, grid: int) -> jax.Array:
+    """Minus the gradient of phi, where the Laplacian of phi is the density contrast."""
+    dim, (mass, corners) = x.shape[1], clouds(x, grid)
     waves = jnp.ix_(*[jnp.fft.fftfreq(grid, dtype=x.dtype)] * (dim - 1), jnp.fft.rfftfreq(grid, dtype=x.dtype))
     green = math.prod((1 + jnp.sin(2 * np.pi * w) ** 2 / 12) / jnp.sinc(w) ** 2 for w in waves)
     green *= 1 - math.prod(jnp.sin(np.pi * w) ** 2 for w in waves)
@@ -72,7 +78,7 @@ def acceleration(x: jax.Array, grid: int) -> jax.Array:
 
     pull = [(8 * (beside(a, 1) - beside(a, -1)) - beside(a, 2) + beside(a, -2)) / 12 for a in range(dim)]
     pull = jnp.stack(pull, -1).reshape(-1, dim)
-    return sum(share[:, None] * pull[voxel] for voxel, share in clouds)
+    return sum(share[:, None] * pull[voxel] for voxel, share in corners)
 
 
 @partial(jax.jit, static_argnames=["grid", "force"])
