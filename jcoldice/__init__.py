@@ -21,9 +21,12 @@ from jcoldice.initial.noise import white_noise
 from jcoldice.initial.particles import read_gadget
 from jcoldice.initial.spectra import eisenstein_hu
 from jcoldice.initial.tabulated import read_spectrum
+from jcoldice.io.catalogue import export_haloes
 from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.io.vtk import export_vtk
+from jcoldice.measure.bias import lagrangian_bias
+from jcoldice.measure.bispectrum import bispectrum
 from jcoldice.measure.crossing import first_shell_crossing
 from jcoldice.measure.density import density
 from jcoldice.measure.energy import (
@@ -34,8 +37,10 @@ from jcoldice.measure.energy import (
     potential_energy,
     total_mass,
 )
-from jcoldice.measure.flow import velocity_divergence, vorticity
-from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
+from jcoldice.measure.flow import mean_velocity, velocity_divergence, vorticity
+from jcoldice.measure.haloes import find_haloes
+from jcoldice.measure.light_cone import LightCone
+from jcoldice.measure.maps import mean_field, stream_count, velocity_dispersion
 from jcoldice.measure.profile import radial_profile
 from jcoldice.measure.redshift import redshift_space
 from jcoldice.measure.sampling import sample_particles
@@ -62,6 +67,7 @@ __all__ = [
     "Fit",
     "Grid",
     "InputError",
+    "LightCone",
     "Projection",
     "Refinement",
     "RunError",
@@ -76,6 +82,7 @@ __all__ = [
     "acceleration",
     "animate",
     "binned_spectrum",
+    "bispectrum",
     "caustics",
     "combine",
     "density",
@@ -83,11 +90,14 @@ __all__ = [
     "eisenstein_hu",
     "evolve",
     "export_gadget",
+    "export_haloes",
     "export_vtk",
+    "find_haloes",
     "first_shell_crossing",
     "fit",
     "gaussian_sheet",
     "kinetic_energy",
+    "lagrangian_bias",
     "log_density",
     "mean_field",
     "mean_velocity",

@@ -20,6 +20,8 @@ from jcoldice.arguments import public, require_usual
 from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite, require_positive
 
 PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
+#: The length c / H0 is in Mpc/h, and the critical density in 1e10 Msun/h per (Mpc/h)^3.
+HUBBLE_LENGTH, CRITICAL_DENSITY = 2997.92458, 27.7536627
 
 
 class Growth(NamedTuple):
@@ -75,6 +77,33 @@ class Cosmology(eqx.Module):
     def hubble(self, a: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
         """The Hubble rate H / H0 of equation (F.5), with radiation and evolving dark energy added."""
         return jnp.sqrt(self._cubic(a) / a**3)
+
+    @public
+    def distance(self, a: Float[ArrayLike, "*a"] | int) -> Float[Array, "*a"]:
+        """The comoving distance in Mpc/h that light covers from any scale factors to a = 1."""
+        require_positive("the scale factor", a)
+        self.require_expansion(1.0)
+        # In the root of a, the integrand is constant while matter dominates, and smooth later.
+        roots, weights = (x.astype(self.omega_m.dtype) for x in np.polynomial.legendre.leggauss(48))
+        rest = 1 - jnp.sqrt(jnp.asarray(a, self.omega_m.dtype))
+        slopes = self._cubic((1 - jnp.outer(rest, (1 + roots) / 2)) ** 2) ** -0.5
+        return HUBBLE_LENGTH * rest * (slopes * weights[None]).sum(1).reshape(rest.shape)
+
+    def scale_factor_at(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
+        """Invert `distance`, by Newton's method in the root of the scale factor."""
+
+        def improved(_: int, root: Array) -> Array:
+            change = (self.distance(root**2) - wanted) * jnp.sqrt(self._cubic(root**2)) / (2 * HUBBLE_LENGTH)
+            return jnp.maximum(root + change, root / 2)
+
+        wanted = jnp.asarray(distance, self.omega_m.dtype)
+        return jax.lax.fori_loop(0, 12, improved, jnp.ones_like(wanted)) ** 2
+
+    def transverse(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
+        """The comoving length that a radian spans at this distance. One series serves either sign of the curvature."""
+        squared = self._curvature * (distance / HUBBLE_LENGTH) ** 2
+        series = reduce(lambda rest, n: 1 + rest * squared / (n * (n + 1)), range(40, 0, -2), jnp.ones_like(squared))
+        return series * distance
 
     def interval(self, start: Number, end: Number) -> Scalar:
         """The supercomoving time (equation F.1) between two scale factors no further apart than a long step."""

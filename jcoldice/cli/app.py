@@ -37,7 +37,11 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 RunFileArgument = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file, or ColDICE's .ini file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder; by default RUN_output.")]
 ResultsArgument = Annotated[
-    Path, typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, or the folder of a run or a sweep.")
+    Path,
+    typer.Argument(metavar="SNAPSHOT|DIR", help="A snapshot, of another code too, or the folder of a run or a sweep."),
+]
+Initial = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="For another code's snapshot: the file that its run started from.")
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in the folder, if there is one.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the folder.")]
@@ -183,6 +187,7 @@ def plot(
     units: Annotated[str, typer.Option(help="Of the centre and the depth: box, which has side 1, or Mpc/h.")] = "box",
     pixels: Annotated[int, typer.Option(help="Of a map, on its longer side.")] = 512,
     subdivisions: Annotated[int, typer.Option(help="Above 1, maps follow the curved elements.")] = 1,
+    initial: Initial = None,
 ) -> None:
     """Draw a snapshot, or animate a run."""
     with plain_messages():
@@ -191,22 +196,40 @@ def plot(
         except ValueError:
             raise InputError(f"--centre takes numbers between commas, such as 0.5,0.25, not {centre!r}") from None
         options = {"zoom": zoom, "centre": middle, "depth": depth, "pixels": pixels, "subdivisions": subdivisions}
-        for path in results.plot(source, kind, out, options | {"units": units}):
+        for path in results.plot(source, kind, out, options | {"units": units, "initial": initial}):
             say(f"wrote {path}")
 
 
 @app.command()
 def export(
     source: ResultsArgument,
-    format: Annotated[str | None, typer.Option(help="vtk for ParaView (the default), gadget, or power.")] = None,
+    format: Annotated[str | None, typer.Option(help="vtk for ParaView (the default), gadget, nodes, or power.")] = None,
     out: Annotated[Path | None, typer.Option(help="A file, or for a run a folder; by default beside it.")] = None,
     particles: Annotated[int | None, typer.Option(min=1, help="For gadget. Default: 4 or 8 for each cell.")] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the particles' places.")] = 0,
     box: Annotated[float | None, typer.Option(help="The side in Mpc/h, for a run that had none.")] = None,
+    initial: Initial = None,
 ) -> None:
     """Write a snapshot, or all of a run's, as quadratic cells, as particles, or as a table of its spectrum."""
     with plain_messages():
-        for path in results.export(source, format, out, particles, seed=seed, box=box):
+        for path in results.export(source, format, out, particles, seed=seed, box=box, initial=initial):
+            say(f"wrote {path}")
+
+
+@app.command()
+def measure(
+    run_file: Annotated[Path, typer.Argument(metavar="RUN.toml", help="A run file. It needs only [measure].")],
+    source: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="SNAPSHOT|DIR", help="A snapshot, of another code too, or a run's folder; by default RUN_output."
+        ),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Make the measurements of a run file from snapshots that exist, each as numbers and a picture."""
+    with plain_messages():
+        for path in results.measure_all(read_run_file(run_file, overrides or []), _folder(run_file, source).path):
             say(f"wrote {path}")
 
 
@@ -248,6 +271,7 @@ def info(
     column: Annotated[int | None, typer.Option(min=2, help="A table's matter column, counting from 1.")] = None,
     k_unit: Annotated[str | None, typer.Option(help="A table's unit of k, where that cannot be told.")] = None,
     as_toml: Annotated[bool, typer.Option("--toml", help="Print the run file that a ColDICE file stands for.")] = False,
+    initial: Initial = None,
 ) -> None:
     """Show what is understood from a file, with units."""
     with plain_messages():
@@ -255,7 +279,7 @@ def info(
             given_settings(content := read_run_file(file, overrides or []))
             print(printable(content.as_toml()), end="")
             return
-        facts = describe(file, overrides or [], format, column, k_unit)
+        facts = describe(file, overrides or [], format, column, k_unit, initial)
     if as_json:
         print(json.dumps(facts))
         return

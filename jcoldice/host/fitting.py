@@ -91,17 +91,25 @@ def fit(
         state = evolve(sheet.with_capacity(capacity), solver, until, replay=schedule, throw=False, **options)
         return jnp.where(state.status == Status.OK.value, loss(state, parameters), jnp.inf)
 
-    def attempt(capacity: int) -> tuple[State, tuple]:
-        gradient, (state, value, schedule) = with_gradient(parameters, capacity=capacity, **sizes.options)
+    def attempt(capacity: int, change: PyTree = None) -> tuple[State, tuple]:
+        at = parameters if change is None else optax.apply_updates(parameters, change)
+        gradient, (state, value, schedule) = with_gradient(at, capacity=capacity, **sizes.options)
         return state, (float(value), gradient, schedule)
+
+    def tried(change: PyTree) -> float:
+        """Search with whole gradients, since the first change is nearly always taken, and its gradient is then kept."""
+        nonlocal kept
+        state, (value, *_) = kept = attempt(sizes.capacity, change)
+        return value if state.status == Status.OK.value else math.inf
 
     named = {"lbfgs": optax.lbfgs(linesearch=None), "adam": optax.adam(learning_rate)}
     method = named[optimizer] if isinstance(optimizer, str) else optimizer
     start, moments, update = parameters, method.init(parameters), jax.jit(method.update)
     best = Fit(start, math.inf, [])
+    kept: tuple[State, tuple] | None = None
     for step in range(steps + 1):
         try:
-            state, (value, gradient, schedule) = sizes.recorded(attempt)
+            state, (value, gradient, schedule) = kept or sizes.recorded(attempt)
             slope = _checked_norm(state, value, gradient)
         except RunError as error:
             raise RunError(f"the fit stopped at its step {step}: {error}", best) from None
@@ -113,7 +121,7 @@ def fit(
                 moments = update(gradient, method.init(parameters), parameters)[1]
                 change = optax.tree.scale(-(_norm(parameters) / 10 or 1) / slope, gradient)
             loss_after = partial(replayed, parameters, schedule, capacity=sizes.capacity, **sizes.options)
-            change = _backtrack(loss_after, value, gradient, change)
+            change = _backtrack(tried if sizes.one_schedule else loss_after, value, gradient, change)
         settled = not slope or (change is not None and _norm(change) <= tolerance * _norm(parameters))
         row = {"step": step, "loss": value, "gradient_norm": slope, "simplices": int(state.sheet.simplex_count.sum())}
         best.history.append(row | {"capacity": sizes.capacity, "converged": settled and best.parameters is not start})
@@ -138,7 +146,7 @@ def _checked_norm(state: State, value: float, gradient: PyTree) -> float:
     return norm
 
 
-def _backtrack(loss_after: Callable[[PyTree], Scalar], value: float, gradient: PyTree, change: PyTree) -> PyTree:
+def _backtrack(loss_after: Callable[[PyTree], Number], value: float, gradient: PyTree, change: PyTree) -> PyTree:
     """Shorten the change until the loss falls as Armijo's rule asks.
 
     If it never does, the result is zero, as at a minimum on a kink; or None, if even the shortest change fails to run.

@@ -26,6 +26,8 @@ class Sizes:
         (sheet, solver), allowed = made, memory.available_bytes() / memory.GRADIENT_FACTOR
         tight = solver.refinement is not None and sheet.capacity == sheet.least_capacity()
         self.capacity, self.options = sheet.capacity * (4 if tight else 1), options
+        # The hybrid scheme's loss is continuous as it is, so a line search need not replay its runs.
+        self.one_schedule = solver.parts.on_lattice and solver.zoom is None
         largest = memory.largest_capacity(sheet.lattice, solver.grid_over(sheet), allowed)
         self._bounds = Bounds(allowed, largest, LARGEST_CAPACITY)
 

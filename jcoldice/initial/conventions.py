@@ -102,5 +102,17 @@ def choose_reading(
     return reading
 
 
+def evolved_reading(path: Path, boxes: dict[str, float], velocities: str, clues: dict[str, float | None]) -> Reading:
+    """Choose the unit of length of an evolved snapshot. Each clue is a box in Mpc/h, and need only be roughly right."""
+    for clue, wanted in clues.items():
+        for unit, size in boxes.items():
+            if len(boxes) == 1 or 0.2 < (wanted or 0) / size < 5:
+                return Reading(unit, size, velocities, f", from the {clue}" * (len(boxes) > 1))
+    raise InputError(
+        f"{path}: neither its velocities nor its particle mass fit lengths in Mpc/h or kpc/h; set length_unit to one "
+        f"of {', '.join(LENGTH_UNITS)}"
+    )
+
+
 def _warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=5)

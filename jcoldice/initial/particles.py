@@ -1,4 +1,4 @@
-"""Initial sheets from particle files. As in section 5.3, n^3 particles become the nodes of (n/2)^3 quadratic cells."""
+"""Sheets from particle files. As in section 5.3, n^3 particles become the nodes of (n/2)^3 quadratic cells."""
 
 import math
 import warnings
@@ -8,23 +8,25 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Integer
 
-from jcoldice.aliases import as_float
+from jcoldice.aliases import as_float, with_values
 from jcoldice.arguments import public, require_usual
-from jcoldice.cosmology import Cosmology, Universe
+from jcoldice.cosmology import CRITICAL_DENSITY, Cosmology, Universe
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, require_choice
-from jcoldice.initial.conventions import VELOCITIES, choose_reading, possible_boxes
-from jcoldice.initial.sites import Sites, find_sites
+from jcoldice.initial.conventions import VELOCITIES, choose_reading, evolved_reading, possible_boxes
+from jcoldice.initial.sites import Sites, find_sites, fitted, sites_by_ids
 from jcoldice.io.gadget import read_particles
 from jcoldice.io.gadget_binary import Particles
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.nodes import as_hybrid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.backends import Devices, group_of
 
-#: The critical density is in 1e10 solar masses / h per (Mpc/h)^3, since all these codes use that unit of mass.
-_CRITICAL_DENSITY = 27.7537
+#: Velocities that are further than this from proportion to the displacements are not those of initial conditions.
+_LINEAR_SCATTER = 0.1
+_IF_ON_A_LATTICE = "; if its run began on a lattice, name the file that it started from as `initial`, or with --initial"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class ParticleLattice:
         velocities: The convention of the file's velocities.
         rms_displacement: The rms distance of the particles from their lattice sites, in Mpc/h.
         velocity_ratio: The velocities over those that linear growth gives to these displacements.
+        evolved: Whether it was read as the snapshot of a run. Its sheet is then `hybrid`, and so its maps take wound
+            cells as particles.
     """
 
     format: str
@@ -54,6 +58,8 @@ class ParticleLattice:
     velocities: str
     rms_displacement: float
     velocity_ratio: float
+    evolved: bool
+    ids: Integer[np.ndarray, " particles"] | None = field(repr=False)
     sites: Sites = field(repr=False)
     u: Float[np.ndarray, "particles 3"] = field(repr=False)
 
@@ -78,20 +84,26 @@ class ParticleLattice:
         lattice = (
             self.lattice if cells is None else Grid(counts_per_axis("cells", cells, 1) * 3, origin=self.lattice.origin)
         )
+        if self.evolved and lattice != self.lattice:
+            raise InputError("the wound sheet of an evolved snapshot cannot be resampled; leave cells out")
         group, shape = group_of(devices), tuple(2 * n for n in lattice.shape)
         sheet, displacement = flat_sheet(lattice, group), self.sites.displacement
-        universe = Universe(self.cosmology, self.box, self.h)
+        universe = with_values(Universe(self.cosmology, self.box, self.h), untouched=np.bool_(not self.evolved))
         fields = [_resampled(f.reshape(displacement.shape), shape[0]).reshape(-1, 3) for f in (displacement, self.u)]
         if group.size == 1:
+            sheet = sheet.replace(displacement=sheet.q, u=sheet.q)  # This frees its zeros first.
             moved, speed = map(jnp.asarray, fields)
-            return sheet.replace(displacement=moved, u=speed, time=as_float(self.a), universe=universe)
+            return sheet.replace(
+                displacement=moved, u=speed, time=as_float(self.a), universe=universe, hybrid=self.evolved
+            )
         parts = []
         for part in group.parts(sheet):
             sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
             rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
             displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
             parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
-        return group.joined(parts).replace(universe=universe)
+        sheet = group.joined(parts).replace(universe=universe)
+        return as_hybrid(sheet) if self.evolved else sheet
 
 
 def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:
@@ -118,13 +130,18 @@ def read_gadget(
     wa: float | None = None,
     omega_r: float | None = None,
     velocities: str | None = None,
+    evolved: bool = False,
+    initial: str | PathLike[str] | None = None,
 ) -> ParticleLattice:
-    """Read initial conditions in Gadget format 1 or 2, or in Gadget, AREPO or SWIFT HDF5.
+    """Read initial conditions, or a later snapshot, in Gadget format 1 or 2, or in Gadget, AREPO or SWIFT HDF5.
 
     The keywords fill gaps in the header, and may not contradict it. `box` is in Mpc/h. `length_unit` is "Mpc/h",
     "kpc/h", "Mpc" or "kpc", for a file whose velocities and masses do not reveal it. `velocities` says what the file
     stores of the peculiar velocity v: "gadget" (v / sqrt(a)), "peculiar", "comoving" (v / a) or "momentum" (a v). The
     default is the convention of the file's format.
+
+    With `evolved`, the file may be from any time of a run that began on a simple cubic lattice. Its IDs must count
+    through that lattice, whole or tile by tile. Otherwise, name the run's `initial` file, which implies `evolved`.
     """
     for name, value in ("h", h), ("a_start", a_start):
         require_usual(name, value)
@@ -148,24 +165,52 @@ def read_gadget(
     cosmology = Cosmology(omega_m, omega_lambda, **{key: value for key, value in stated.items() if value is not None})
     _agreed(path, "box", header.box, None)
     side = header.box or _side_in_file(path, particles, float(needed["box"]))
-    x = particles.positions.astype(float) / side
+    x = np.divide(particles.positions, side, dtype=float)
     # If the file's velocities are peculiar ones, u over the box in Mpc/h is the velocity of equation (F.3).
     u = np.asarray(particles.velocities, float) * header.velocity_factor * a / 100
+    counts, ids = particles.counts, particles.ids
+    del particles
     factors = {name: a**power for name, power in VELOCITIES.items()}
     rate = float(cosmology.growth(a).first_rate * a**2 * cosmology.hubble(a))
     if not 0 < rate < math.inf:
         raise InputError(f"{path}: nothing grows at a = {a:g} in its cosmology; check the header, or the settings")
     boxes, expected = possible_boxes(path, header, side, h, length_unit), velocities or header.velocities or "gadget"
-    sites = _sites(path, particles, x, u, [u * (factors[expected] / (rate * size)) for size in boxes.values()], n)
+    sites: Sites | None
+    if initial is not None:
+        # The two files may state different things, so the keywords that are not of a time or a unit fill both.
+        start = read_gadget(initial, omega_m=omega_m, omega_lambda=omega_lambda, h=h, box=box)
+        sites, start_box = _sites_as_in(path, start, x, u, ids), start.box
+        del start
+    else:
+        sites, start_box = sites_by_ids(x, u, ids, n) if evolved else None, None
+    may_have_evolved = sites is not None
+    guesses = (u * (factors[expected] / (rate * size)) for size in boxes.values())
+    if (sites := sites or find_sites(x, u, ids, guesses, n) or sites_by_ids(x, u, ids, n)) is None:
+        raise InputError(
+            f"{path}: no lattice was found, from the IDs or from the positions; the sheet needs particles that were "
+            "displaced from a simple cubic lattice, not from a glass" + _IF_ON_A_LATTICE * evolved
+        )
+    del x
     u, moved = u[sites.order], sites.displacement.reshape(-1, 3)
     slope = float(np.vdot(u, moved) / max(np.vdot(moved, moved), 1e-300))
-    _require_smooth(path, sites, float(np.linalg.norm(u - slope * moved) / (np.linalg.norm(u) + 1e-300)))
-    by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * _CRITICAL_DENSITY)) ** (1 / 3)
+    scatter = math.sqrt(max(0, 1 - slope * np.vdot(u, moved) / np.vdot(u, u))) if u.any() else 0.0
+    if not (has_evolved := may_have_evolved and (sites.inverted > 0 or scatter > _LINEAR_SCATTER)):
+        _require_smooth(path, sites, scatter, evolved)
+    by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * CRITICAL_DENSITY)) ** (1 / 3)
     implied = {name: factor * slope / rate for name, factor in factors.items()}
-    unit, size, velocities, reason = choose_reading(path, header, boxes, side, h, velocities, implied, by_mass or 0.0)
+    if has_evolved:
+        clues = {"initial file": start_box, "particle mass": by_mass, "velocities": implied[expected]}
+        unit, size, velocities, reason = evolved_reading(path, boxes, expected, clues)
+    else:
+        unit, size, velocities, reason = choose_reading(
+            path, header, boxes, side, h, velocities, implied, by_mass or 0.0
+        )
+    if start_box is not None and not math.isclose(start_box, size, rel_tol=1e-3):
+        raise InputError(f"{path}: its box is {size:g} Mpc/h, and the initial file's {start_box:g}; name its own")
+    u *= factors[velocities] / size
     if box is not None and not math.isclose(box, side, rel_tol=1e-4):
         _agreed(path, "box", size, box)
-    if others := sum(particles.counts) - particles.counts[1]:
+    if others := sum(counts) - counts[1]:
         message = f"{path}: its {others:,} particles of other types are left out; type 1 carries all the matter"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return ParticleLattice(
@@ -180,8 +225,10 @@ def read_gadget(
         rms_displacement=size * math.sqrt(np.vdot(moved, moved) / n**3),
         velocities=velocities,
         velocity_ratio=implied[velocities] / size,
+        evolved=has_evolved,
+        ids=None if ids is None else ids[sites.order],
         sites=sites,
-        u=u * (factors[velocities] / size),
+        u=u,
     )
 
 
@@ -222,22 +269,30 @@ def _side_in_file(path: Path, particles: Particles, box: float) -> float:
     raise InputError(f"{path}: its particles span {extent:.5g}, which fits box = {box:g} in neither Mpc/h nor kpc/h")
 
 
-def _sites(path: Path, particles: Particles, x: np.ndarray, u: np.ndarray, guesses: list[np.ndarray], n: int) -> Sites:
-    if (sites := find_sites(x, u, particles.ids, guesses, n)) is None:
-        raise InputError(
-            f"{path}: no lattice was found, from the IDs or from the positions; the sheet needs particles that were "
-            "displaced from a simple cubic lattice, not from a glass"
-        )
+def _sites_as_in(path: Path, start: ParticleLattice, x: np.ndarray, u: np.ndarray, ids: np.ndarray | None) -> Sites:
+    """Give each particle the site that its ID has in the initial file."""
+    if ids is None or start.ids is None:
+        raise InputError(f"{path}: it and its initial file must both have IDs, by which to match their particles")
+    own, first = np.argsort(ids), np.argsort(start.ids)
+    if not np.array_equal(listed := ids[own], start.ids[first]) or not np.diff(listed).all():
+        raise InputError(f"{path}: its IDs repeat, or are not those of the initial file; name the one of its own run")
+    order = np.empty_like(own)
+    order[first] = own
+    if (sites := fitted(x, u, order, "the initial file")) is None:
+        raise InputError(f"{path}: its particles are nowhere near their sites in the initial file; name its own")
     return sites
 
 
-def _require_smooth(path: Path, sites: Sites, scatter: float) -> None:
-    """Refuse an evolved snapshot, and a lattice with some particles at the wrong sites."""
-    if sites.inverted > 0.1 or (sites.inverted > 0.005 and scatter > 0.3):
+def _require_smooth(path: Path, sites: Sites, scatter: float, evolved: bool) -> None:
+    """Refuse a wound sheet whose order is not known to be right, and one with some particles at the wrong sites."""
+    wound = sites.inverted > 0.1 or (sites.inverted > 0.005 and scatter > 0.3)
+    if wound and evolved:
+        raise InputError(f"{path}: its IDs are missing, or do not count in equal steps{_IF_ON_A_LATTICE}")
+    if wound:
         raise InputError(
             f"{path}: this is an evolved snapshot, not initial conditions: {sites.inverted:.0%} of its cells are "
             f"inverted, and its velocities are {scatter:.0%} off proportion to the displacements; give the file "
-            "that its run started from"
+            "that its run started from, or to measure this one, read it with evolved=True"
         )
     if sites.torn:
         raise InputError(

@@ -8,16 +8,14 @@ import h5py
 import numpy as np
 
 from jcoldice.arguments import public, require_usual
-from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.cosmology import CRITICAL_DENSITY, PARAMETERS, Cosmology
 from jcoldice.dynamics.state import as_state
 from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.io.files import written_atomically
 from jcoldice.io.snapshot import Snapshot
-from jcoldice.measure.sampling import sample_particles
+from jcoldice.measure.sampling import lattice_particles, sample_particles
 from jcoldice.mesh_arrays.integrals import total_mass
 
-#: The critical density is in 1e10 h^2 solar masses per cubic Mpc.
-_CRITICAL_DENSITY = 27.7536627
 _UNITS = {"UnitLength_in_cm": 3.085678e21, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
 _GIGAYEAR = 3.15576e16  # This is in seconds.
 #: The file's unit of time, a kpc over a km/s, is this many Gyr. The Hubble time is 10 / h of them.
@@ -33,7 +31,7 @@ _MADE_UP = {
 def export_gadget(
     path: str | PathLike[str],
     snapshot: Snapshot,
-    count: int,
+    count: int | None = None,
     *,
     seed: int = 0,
     box: float | None = None,
@@ -41,6 +39,9 @@ def export_gadget(
     h: float | None = None,
 ) -> None:
     """Write `count` particles from `sample_particles`, as Gadget's type 1. A 2D sheet lies in the plane z = 0.
+
+    Without a count, the particles are the nodes of a periodic sheet's lattice, with IDs that count through it from 1,
+    z fastest. They have no shot noise, and `read_gadget` opens them as the same sheet, less any refinement.
 
     In an expanding universe the units are Gadget's: kpc/h, 1e10 Msun/h, and km/s over the root of a. Otherwise they are
     the run's own, and a free sheet is moved by the header's `Origin` into a box that holds it.
@@ -51,7 +52,8 @@ def export_gadget(
         h: The Hubble constant over 100 km/s/Mpc. The default is the run's or the sheet's, or else 1, with a warning.
     """
     sheet = as_state(snapshot.state).sheet
-    q, x, u = (np.asarray(part, np.float64) for part in sample_particles(sheet, count, seed))
+    chosen = lattice_particles(sheet, "this export") if count is None else sample_particles(sheet, count, seed)
+    (q, x, u), count = (np.asarray(part, np.float64) for part in chosen), len(chosen[0])
     time, side, origin = float(sheet.time), max(sheet.lattice.box), np.zeros(sheet.dim)
     if sheet.lattice.periodic:
         x = x % sheet.lattice.box
@@ -64,7 +66,7 @@ def export_gadget(
         cosmology, box, h = _scales(snapshot, cosmology, box, h)
         # yt takes a file with an OmegaLambda of exactly zero for one without expansion.
         omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda) or 1e-12
-        length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, _CRITICAL_DENSITY * omega_m * box**3
+        length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, CRITICAL_DENSITY * omega_m * box**3
         facts = {"Redshift": 1 / time - 1, "Omega0": omega_m, "OmegaLambda": omega_lambda, "HubbleParam": h}
         facts |= {"w_0": float(cosmology.w0), "w_a": float(cosmology.wa), "Omega_r": float(cosmology.omega_r)}
         facts["Time_GYR"] = _age(cosmology, time) * 10 / h * _TIME_UNIT

@@ -1,9 +1,10 @@
-"""Write history.csv, which has one row for each step."""
+"""Write tables as CSV, such as history.csv, which has one row for each step."""
 
 import csv
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from jcoldice.io.files import written_atomically
 
@@ -23,6 +24,12 @@ def columns(expanding: bool) -> list[str]:
 def write_table(path: Path, names: Sequence[str], rows: Sequence[Mapping[str, object]]) -> None:
     with written_atomically(path) as file:
         file.write(_lines([names, *([row[name] for name in names] for row in rows)]).encode())
+
+
+def write_columns(path: Path, table: Mapping[str, Any]) -> None:
+    """Write NumPy arrays of one length, under their names."""
+    with written_atomically(path) as file:
+        file.write(_lines([list(table), *zip(*(column.tolist() for column in table.values()), strict=True)]).encode())
 
 
 def append_row(path: Path, names: Sequence[str], row: Row) -> None:

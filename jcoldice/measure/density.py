@@ -1,6 +1,7 @@
 """The density of a sheet on a grid."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ from jaxtyping import Array, Float
 from jcoldice.dynamics.solver import GridLike
 from jcoldice.measure.children import density_unit, of_sheet_or_state
 from jcoldice.measure.smoothing import warn_if_smoothed
+from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.project.deposit import deposit
@@ -23,7 +25,12 @@ from jcoldice.project.options import Projection
 
 @of_sheet_or_state
 def density(
-    source: Sheet, grid: GridLike, projection: Projection | None = None, *, subdivisions: int = 1
+    source: Sheet,
+    grid: GridLike,
+    projection: Projection | None = None,
+    *,
+    subdivisions: float = 1,
+    weights: NodeWeights = None,
 ) -> Float[Array, "*shape"]:
     """Return the density in each voxel, by the exact projection of sections 3 and 4.4.
 
@@ -39,14 +46,20 @@ def density(
         projection: The default has a linear density in each simplex, and is centred if the sheet's run was.
             A random field that has had no run gets a warning if it is rough enough for that choice to matter.
         subdivisions: Above 1, each curved element is projected as this many linear ones a side. A hybrid sheet
-            gets so many times more samples a side.
+            gets so many times more samples a side. It also takes 0.5, which is coarser and quicker, as suits a fit.
+        weights: Factors of either sign for the mass at each node, such as `lagrangian_bias` gives. They may be an array
+            over the periodic box in q, of any size, whose first entry is at the first node; a JAX function of q; an
+            array with a row for each node; or the name of a field on the nodes. The unit stays the unweighted mean.
     """
-    grid = window_for(source, grid, subdivisions)
+    source = weighted(source, weights)
+    whole: Any = 1 if source.hybrid and isinstance(subdivisions, float) and subdivisions == 0.5 else subdivisions
+    grid = window_for(source, grid, whole)
     if projection is None and not source.hybrid:
-        warn_if_smoothed(source, subdivisions)
+        warn_if_smoothed(source, whole)
     projection = (projection or Projection())._filled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
-    if subdivisions > 1 or grid.periodic != source.lattice.periodic or not fits:
+    fits &= source.hybrid or WEIGHT not in source.node_fields
+    if subdivisions != 1 or grid.periodic != source.lattice.periodic or not fits:
         return _in_window(source, grid, projection, subdivisions)
     parts = density_parts(source, grid, projection)
     if source.partition is None:
@@ -57,9 +70,9 @@ def density(
 
 @eqx.filter_jit
 @on_each_device
-def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: int) -> Float[Array, "*shape"]:
+def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: float) -> Float[Array, "*shape"]:
     sheet = sheet.replace(centred=projection.centred)
-    target = OnParts(grid, subdivisions, _mass) if sheet.hybrid else OnRegion(grid, subdivisions)
+    target = OnParts(grid, subdivisions, _mass) if sheet.hybrid else OnRegion(grid, int(subdivisions))
     return deposit(sheet, target, projection) / (grid.voxel_volume * density_unit(sheet))
 
 

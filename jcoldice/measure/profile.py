@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.measure.centres import CURES, box_of, length_in, warn_if_far
 from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions
+from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -24,6 +25,7 @@ def radial_profile(
     *,
     subdivisions: int = 4,
     units: str = "box",
+    weights: NodeWeights = None,
 ) -> Float[Array, " shells"]:
     """Return the mean density between each two radii, in the units of `density`. Section 5.2 shows such profiles.
 
@@ -33,6 +35,7 @@ def radial_profile(
     Args:
         units: The unit of the centre and the edges. "box" is that of q, in which a periodic box has side 1.
             "Mpc/h" needs a sheet that knows its size, as one from `gaussian_sheet` does.
+        weights: As in `density`.
     """
     given, length = centre, length_in(units, box_of(source))
     centre, edges = jnp.asarray(centre, source.q.dtype), jnp.asarray(edges, source.q.dtype)
@@ -48,7 +51,7 @@ def radial_profile(
     if is_concrete(edges) and not ((r := np.asarray(edges))[0] >= 0 and (np.diff(r) > 0).all() and r[-1] <= limit):
         hint = '; if they are in Mpc/h, give units="Mpc/h"' * (units == "box" and box_of(source) is not None)
         raise InputError(f"the edges must rise from zero or more, to at most half of a periodic box{hint}")
-    return _profile(source, centre, edges, subdivisions)
+    return _profile(weighted(source, weights), centre, edges, subdivisions)
 
 
 @eqx.filter_jit

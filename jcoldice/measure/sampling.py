@@ -1,10 +1,12 @@
-"""Particles drawn from the quadratic sheet."""
+"""Particles that stand for the sheet: a random sample of it, or the nodes of its lattice."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jcoldice.arguments import seed_words
@@ -12,6 +14,8 @@ from jcoldice.errors import InputError, counts_per_axis
 from jcoldice.loops.blocks import columns, take
 from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.elements import shape_functions
+from jcoldice.mesh_arrays.nodes import node_lattice, sites_of
+from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped, wrapped
 from jcoldice.project.hybrid.parts import at_places
@@ -37,6 +41,24 @@ def sample_particles(source: Sheet, count: int, seed: int = 0) -> Particles:
         raise InputError(f"{count:,} particles pass the limit of {MOST_PARTICLES:,}; draw fewer, with several seeds")
     key = jax.random.key(seed) if type(seed) is int else jax.random.wrap_key_data(seed_words(seed), impl="threefry2x32")
     return _sampled(source if source.partition is None else whole_piece(source), count, key)
+
+
+def lattice_particles(sheet: Sheet, user: str) -> list[Float[np.ndarray, "particles dim"]]:
+    """Return q, the unwrapped x and u of the nodes that a periodic sheet began with, in their lattice's order."""
+    piece, nodes = whole_piece(sheet), node_lattice(sheet.lattice)
+    q, count = np.asarray(piece.q, float), math.prod(nodes.shape)
+    # Refinement only adds nodes between these, and releasing a cell takes some of them away.
+    rows = np.flatnonzero(np.all([abs((each + 0.5) % 1 - 0.5) < 1e-3 for each in nodes.in_voxels(q).T], 0))  # type: ignore[arg-type]
+    per_volume = np.asarray(piece.weights) * 2.0 ** np.asarray(piece.level)[:, None]
+    even = np.ptp(per_volume) <= 1e-4 * per_volume.max() and np.min(piece.level) >= 0
+    order = np.full(count, -1)
+    order[sites_of(sheet.lattice, q[rows])] = rows
+    if not sheet.lattice.periodic or not even or order.min() < 0 or SHEET in sheet.node_fields:
+        raise InputError(
+            f"{user} takes the nodes as particles of one mass, and so needs one periodic sheet of even density that "
+            "has released no cells; for this one, export a random sample of particles"
+        )
+    return [q[order], q[order] + np.asarray(piece.displacement)[order], np.asarray(piece.u)[order].astype(float)]
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from jcoldice.aliases import Scalar
 from jcoldice.errors import InputError, is_concrete
@@ -45,6 +45,14 @@ def as_rows(sheet: Sheet, field: Shaped[Array, "..."]) -> Shaped[Array, "nodes .
     return padded(field.reshape(-1, *field.shape[sheet.dim :]), len(sheet.q))
 
 
+def gathered_on_lattice(sheet: Sheet, values: Float[Array, "nodes dim"]) -> Float[Array, "..."]:
+    """Give every device the whole lattice of a vector on the nodes of an unrefined sheet, which may be in any order."""
+    shape, live = node_lattice(sheet.lattice).shape, sheet.node_mask[:, None].astype(values.dtype)
+    sums = jnp.zeros((math.prod(shape), sheet.dim + 1), values.dtype)
+    sums = sheet.devices.sum(sums.at[sites_of(sheet.lattice, sheet.q)].add(jnp.concatenate([live, live * values], 1)))
+    return (sums[:, 1:] / sums[:, :1]).reshape(*shape, -1)
+
+
 def node_mass(sheet: Sheet) -> Scalar:
     """Return the mass that each node stands for."""
     nodes, simplices = lattice_counts(sheet.lattice)
@@ -70,7 +78,7 @@ def in_lattice_order(sheet: Sheet) -> Sheet:
         raise InputError(_NEEDS_A_LATTICE)
     if not known:
         return _sorted(sheet).replace(time=jnp.where(whole, sheet.time, jnp.nan))
-    return sheet if (_sites(sheet.lattice, q[:nodes]) == np.arange(nodes)).all() else _sorted(sheet)
+    return sheet if (sites_of(sheet.lattice, q[:nodes]) == np.arange(nodes)).all() else _sorted(sheet)
 
 
 def as_hybrid(sheet: Sheet) -> Sheet:
@@ -103,7 +111,7 @@ def _in_slabs(sheet: Sheet) -> Sheet:
     return slabs.with_reach([reach[0]] + [np.inf] * (sheet.dim - 1))
 
 
-def _sites(lattice: Grid, q: Any) -> Any:
+def sites_of(lattice: Grid, q: Any) -> Any:
     """Return the place of each node in the C order of the lattice, in NumPy or JAX."""
     nodes = node_lattice(lattice)
     index = ((q - along_last_axis(nodes.origin, q)) / along_last_axis(nodes.spacing, q)).round().astype(np.int32)
@@ -113,7 +121,7 @@ def _sites(lattice: Grid, q: Any) -> Any:
 @eqx.filter_jit
 def lattice_rows(sheet: Sheet) -> Int[Array, " nodes"]:
     """Return the row that `in_lattice_order` gives each node. The padding keeps its rows."""
-    return jnp.where(sheet.node_mask, _sites(sheet.lattice, sheet.q), jnp.arange(len(sheet.q), dtype=jnp.int32))
+    return jnp.where(sheet.node_mask, sites_of(sheet.lattice, sheet.q), jnp.arange(len(sheet.q), dtype=jnp.int32))
 
 
 @eqx.filter_jit

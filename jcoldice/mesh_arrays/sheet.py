@@ -28,6 +28,9 @@ Arguments = ParamSpec("Arguments")
 NODE_FIELDS = "q", "displacement", "u", "reference", "node_fields"
 SIMPLEX_FIELDS = "simplices", "weights", "level", "ancestry", "simplex_fields"
 
+#: While a map is made, a node field of this name multiplies the mass. No field of a user's can have it.
+WEIGHT = "(weight)"
+
 #: Nodes and the corners of simplices are numbered in int32.
 LARGEST_CAPACITY = 2**28
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jcoldice.measure.density import density
-from jcoldice.measure.flow import velocity_divergence, vorticity
-from jcoldice.measure.maps import mean_field, mean_velocity, stream_count, velocity_dispersion
+from jcoldice.measure.flow import mean_velocity, velocity_divergence, vorticity
+from jcoldice.measure.maps import mean_field, stream_count, velocity_dispersion
 from jcoldice.plot.density import density_range
 from jcoldice.plot.view import View
 from jcoldice.project.options import Projection

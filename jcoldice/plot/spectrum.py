@@ -34,11 +34,11 @@ def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
     units = (" [h/Mpc]", f" [(Mpc/h)^{sheet.dim}]") if box else ("", "")
     table = {f"k{units[0]}": k, f"power{units[1]}": power, "modes": modes}
     if snapshot and (theory := snapshot.linear_power) is not None:
-        table["linear"] = _linear_in_shells(theory, k, Grid(field.shape, box or sheet.lattice.box))
+        table["linear"] = linear_in_shells(theory, k, Grid(field.shape, box or sheet.lattice.box))
     return table
 
 
-def _linear_in_shells(
+def linear_in_shells(
     theory: Float[np.ndarray, "rows 2"], k: Float[np.ndarray, " shells"], grid: Grid
 ) -> Float[np.ndarray, " shells"]:
     """Average a table of k and P over the modes of each shell. A shell that passes the table's end gets NaN."""

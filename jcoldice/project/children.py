@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jcoldice.loops.blocks import columns, gather, take
 from jcoldice.mesh_arrays.elements import mean_bulge, shape_functions, subdivision
-from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
+from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet, unwrapped
 
 
 class Child(NamedTuple):
@@ -48,7 +48,15 @@ class Child(NamedTuple):
     @property
     def weights(self) -> Float[Array, "rows vertices"]:
         """The weights at the child's vertices, whose mean is its mass."""
-        return (self.corners[None] * self.sheet.weights[:, None]).sum(2) / self.parts**self.sheet.dim
+        return self.weighted((self.corners[None] * self.sheet.weights[:, None]).sum(2) / self.parts**self.sheet.dim)
+
+    def weighted(self, masses: Float[Array, "rows vertices"]) -> Float[Array, "rows vertices"]:
+        """Multiply a linear density by any Lagrangian weights on the nodes, and keep it linear."""
+        if WEIGHT not in self.sheet.node_fields:
+            return masses
+        factors = self.at_vertices(self.sheet.node_fields[WEIGHT])
+        mean = factors.mean(1, keepdims=True)
+        return masses * mean + masses.mean(1, keepdims=True) * (factors - mean)
 
 
 def _bulges(sheet: Sheet, values: Float[Array, "nodes *field"]) -> Float[Array, "nodes *field"]:

@@ -73,8 +73,8 @@ class Contents(NamedTuple):
         if self.weights is None and child.parts == 1:
             # The mass of whole elements has the profile and the centring that the force sees.
             flat = self.flattened()
+            masses = child.weighted(vertex_weights(sheet, flat))
             child = Child.whole(sheet.replace(displacement=flat.displacement, centred=False))
-            masses = vertex_weights(sheet, flat)
         x, weights = child.x, self.weights and self.weights(child)
         particles = partial(particles_at, sheet, grid, x[:, 0], masses[:, 0])
         return self._layers(source_of(x, masses, grid, sheet.span), particles, weights)

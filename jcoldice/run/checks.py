@@ -11,7 +11,16 @@ from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.project.hybrid.source import sample_offsets
 from jcoldice.project.tree import top_tier
 from jcoldice.run.defaults import parts_of
-from jcoldice.run.meaning import cosmology_of, grid_of, lattice_of, refinement_of, solver_of, start_time
+from jcoldice.run.meaning import (
+    cosmology_of,
+    grid_of,
+    lattice_of,
+    light_cone_of,
+    refinement_of,
+    solver_of,
+    start_time,
+    units_of,
+)
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts.base import Start
@@ -32,6 +41,8 @@ def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
             top_tier(grid.shape)
     _check_refinement(run_file, settings, lattice)
     _check_zoom(run_file, settings, grid)
+    _check_measure(run_file, settings, lattice)
+    _check_light_cone(run_file, settings, lattice)
     if parts_of(settings).on_lattice:
         with run_file.blaming("gravity.grid"):
             sample_offsets(node_lattice(lattice), grid)
@@ -103,3 +114,63 @@ def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
         zoom.shape_in(grid)
     with run_file.blaming("zoom.centre"):
         zoom.first_patches(grid, settings.precision)
+
+
+def _check_measure(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
+    """Refuse now what could not be measured once the run has made its snapshots."""
+    if (keys := settings.measure) is None:
+        return
+    take, expands, rule = set(keys.take), settings.cosmology is not None, refinement_of(settings)
+    half = units_of(settings).get("box_mpc_h", 1) * max(grid_of(settings).box) / 2 if lattice.periodic else math.inf
+    bias = next((key for key, value in keys.bias.items() if value), "")
+    faults = [
+        (
+            "take",
+            not lattice.periodic and take - {"density", "velocity", "profile"},
+            "needs a periodic box, but for density, velocity and profile",
+        ),
+        (
+            "take",
+            rule and rule.release and take & {"haloes", "nodes"},
+            'has no haloes or nodes once cells are released; use scheme = "hybrid"',
+        ),
+        ("redshift_axis", keys.redshift_axis and not expands, "needs an expanding universe; add [cosmology]"),
+        ("redshift_axis", keys.redshift_axis == "z" and lattice.dim == 2, 'must be "x" or "y" in 2D'),
+        (bias, keys.biased and not expands, "needs an expanding universe; add [cosmology]"),
+        (
+            bias,
+            keys.biased and settings.initial.kind == "snapshot",
+            "needs the linear start; measure with the first run's file",
+        ),
+        ("centre", keys.centre and len(keys.centre) != lattice.dim, f"must be {lattice.dim} numbers"),
+        ("radii", keys.radii and keys.radii[-1] > half, f"may reach half of the periodic box, {half:g}"),
+        ("initial", keys.initial, "is for other codes' snapshots, with jcoldice measure; leave it out of a run"),
+    ]
+    for key, found, message in faults:
+        if found:
+            raise run_file.error(f"measure.{key}", message)
+    with run_file.blaming("measure.grid"):
+        Grid([(keys.grid or 1) * (1 + ("velocity" in take))] * lattice.dim)
+
+
+def _check_light_cone(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
+    if (keys := settings.light_cone) is None:
+        return
+    if lattice.dim != 3 or "box_mpc_h" not in units_of(settings):
+        raise run_file.error("light_cone", 'needs a 3D box in Mpc/h, as kind = "spectrum" or "gadget" gives')
+    if keys.shares is not None and (len(keys.shares) != len(keys.z) or not any(keys.shares)):
+        raise run_file.error("light_cone.shares", "must give one number for each of the redshifts, and not all zero")
+    if keys.nside and (flat := next((key for key in ("degrees", "pixels") if getattr(keys, key)), None)):
+        raise run_file.error(
+            f"light_cone.{flat}", "is for flat planes, and nside asks for the whole sky; give one of them"
+        )
+    with run_file.blaming("light_cone"):
+        cone = light_cone_of(settings)
+    assert cone is not None
+    nearest, *_, farthest = 2 * cone.scale_factors.tolist()
+    if farthest <= start_time(settings):
+        raise run_file.error("light_cone.z", "reaches back to before the run's start; start it earlier")
+    if nearest > settings.output.at[-1]:
+        raise run_file.error(
+            "light_cone", f"needs a run that goes on to a = {nearest:.4g} or later; add z = 0 to [output]"
+        )

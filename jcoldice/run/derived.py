@@ -1,4 +1,4 @@
-"""The pictures and exports that `plot` and `export` have made in a run's folder, under their default names."""
+"""The pictures, exports and measurements that have been made in a run's folder, under their default names."""
 
 import re
 from pathlib import Path
@@ -6,9 +6,13 @@ from pathlib import Path
 import h5py
 
 from jcoldice.plot.figures import KINDS
+from jcoldice.run.survey_sections import ENDINGS
 
 _SOURCE, _KIND = r"(snapshot_(step_)?\d{3,}|checkpoint)", f"({'|'.join([*KINDS, 'history'])})"
-_NAMES = re.compile(rf"{_SOURCE}(\.vtu|\.hdf5|\.csv|_{_KIND}\.png)|{_KIND}\.gif|history\.png|snapshots\.pvd")
+_MEASURED = "|".join(rf"\.{kind}(\{ending}|\.png)" for kind, ending in ENDINGS.items())
+_NAMES = re.compile(
+    rf"{_SOURCE}({_MEASURED}|\.vtu|\.hdf5|\.csv|_{_KIND}\.png)|{_KIND}\.gif|history\.png|snapshots\.pvd"
+)
 
 
 def derived_files(folder: Path) -> list[Path]:
@@ -22,7 +26,7 @@ def _has_our_content(path: Path) -> bool:
         if path.suffix == ".hdf5":
             with h5py.File(path, "r", locking=False) as particles:
                 return "PartType1/LagrangianCoordinates" in particles
-        if path.suffix == ".csv":
+        if path.suffix == ".csv" and "." not in path.stem:
             with path.open("rb") as table:
                 return bool(re.match(rb"k[^,]*,power[^,]*,modes", table.readline(200)))
     except OSError:

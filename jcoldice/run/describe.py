@@ -13,9 +13,8 @@ from jcoldice.host import memory
 from jcoldice.host.capacity import starting_capacity
 from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.initial.tabulated import check_turnover, table_spectrum
-from jcoldice.io.files import open_input, read_text
+from jcoldice.io.files import read_text
 from jcoldice.io.gadget import first_part
-from jcoldice.io.gadget_binary import byte_order
 from jcoldice.io.numbers import LARGEST_TABLE
 from jcoldice.io.sheet_groups import read_grid
 from jcoldice.io.snapshot import open_snapshot
@@ -28,6 +27,7 @@ from jcoldice.run.histories import largest_energy_error
 from jcoldice.run.meaning import grid_of, lattice_of, solver_of, units_of
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.setup import prepare
+from jcoldice.run.sources import holds_particles
 from jcoldice.run.starts.gadget import particle_facts
 from jcoldice.run.sweep.members import slips_of_a_sweep, swept_values
 
@@ -46,7 +46,12 @@ UNITS = {
 
 
 def describe(
-    path: Path, overrides: list[str], format: str | None = None, column: int | None = None, k_unit: str | None = None
+    path: Path,
+    overrides: list[str],
+    format: str | None = None,
+    column: int | None = None,
+    k_unit: str | None = None,
+    initial: Path | None = None,
 ) -> Facts:
     """Return what `jcoldice info` shows of a file, whose kind is told from its content."""
     if path.is_dir() and Folder(path).holds_a_run():
@@ -54,12 +59,12 @@ def describe(
             raise InputError(f"{path}: --set is for run files, and this is a folder; leave it out")
         return _sweep_folder(Folder(path)) if Folder(path).holds_a_sweep() else _run_folder(Folder(path))
     path = first_part(path)
-    with open_input(path) as file:
-        start = file.read(8)
+    if holds_particles(path) or (h5py.is_hdf5(path) and not _has_format_version(path)):
+        return _particles(read_gadget(path, evolved=True, initial=initial))
+    if initial is not None:
+        raise InputError(f"{path}: --initial is for another code's particles, and this is none; leave it out")
     if h5py.is_hdf5(path):
-        return _snapshot(path) if _has_format_version(path) else _particles(read_gadget(path))
-    if byte_order(start):
-        return _particles(read_gadget(path))
+        return _snapshot(path)
     text = read_text(path, LARGEST_TABLE)
     lines = (line.strip() for line in text.split("\n"))
     if (

@@ -72,7 +72,7 @@ class Folder:
         for run in self.runs():
             numbers = [int(found[1]) for file in run.saved_states() if (found := _NUMBERED.fullmatch(file.name))]
             paths += [run.snapshot(index) for index in range(max(numbers, default=0))]
-        return [path for path in paths if not _opens(path)]
+        return [path for path in paths if not opens(path)]
 
     def holds_a_run(self) -> bool:
         """Return whether a run or a sweep has written anything here."""
@@ -166,7 +166,7 @@ def _damage(error: InputError) -> InputError:
     return error
 
 
-def _opens(path: Path) -> bool:
+def opens(path: Path) -> bool:
     try:
         with open_snapshot(path):
             return True

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -24,13 +25,15 @@ from jcoldice.plot.view import time_title
 from jcoldice.run.advice import cure_for_a_long_run, scheme_advice
 from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.defaults import parts_of
-from jcoldice.run.folder import Folder
+from jcoldice.run.folder import Folder, opens
 from jcoldice.run.histories import drop_repeated_histories, set_history_aside
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, memory_limit, solver_of, units_of
+from jcoldice.run.measuring import measure
 from jcoldice.run.resume import require_same_precision, resumed_setup, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.setup import Setup, input_files, prepare
+from jcoldice.run.snapshots import read_snapshot
 
 
 class Progress(Protocol):
@@ -152,6 +155,7 @@ class _Job:
         self.settings, self.folder, self.progress, self.cores = setup.settings, folder, progress, cores
         self.memory_gb = min(filter(None, [memory_limit(self.settings), memory_gb]), default=None)
         self.linear_power = setup.start.linear_power()
+        self.first_sheet = setup.sheet if self.settings.measure and self.settings.measure.biased else None
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
@@ -214,6 +218,8 @@ class _Job:
             if before_snapshot is not None and self.stepper.time == until:
                 before_snapshot(self.stepper)
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
+            if self.settings.measure or self.settings.light_cone:
+                self.devices.together(partial(self._measure, self.folder.snapshot(index)))
         return True
 
     def _end_on_these_devices(self) -> float:
@@ -262,6 +268,13 @@ class _Job:
         if wants_picture and image is not None:
             box, title = units_of(self.settings).get("box_mpc_h"), (self.expanding, image[1])
             save_density_picture(picture, image[0], grid_of(self.settings), time_title(*title, box), box)
+
+    def _measure(self, path: Path) -> None:
+        """Make the measurements that a snapshot still lacks. One device makes them, from the file."""
+        if self.devices.leads and opens(path):
+            asked = self.settings.measure, self.settings.light_cone, self.first_sheet
+            for made in measure(partial(read_snapshot, path), path.with_suffix(""), *asked, again=False):
+                self.progress.wrote(made)
 
     def _save(self, path: Path, density: np.ndarray | Each | None) -> None:
         began, settings = time.monotonic(), self.settings

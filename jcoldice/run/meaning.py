@@ -1,5 +1,6 @@
 """The objects that a run file's settings stand for, once their defaults are filled in."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.fft_poisson.external import ChaoticPotential
 from jcoldice.host.capacity import budget_in_simplices
 from jcoldice.host.memory import GIGABYTE
+from jcoldice.measure.light_cone import LightCone
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Ball, Refinement
@@ -84,8 +86,19 @@ def solver_of(settings: Settings) -> Solver:
         projection=Projection(**settings.projection.given()),
         precision=settings.precision,
         zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
+        observer=light_cone_of(settings),
         **scheme_of(settings),
     )
+
+
+def light_cone_of(settings: Settings) -> LightCone | None:
+    """Return the observer that records the cone as far as the farthest source, or None without [light_cone]."""
+    if (keys := settings.light_cone) is None or (cosmology := cosmology_of(settings)) is None:
+        return None
+    # A little is added, so that the sources lie within the cone in either precision.
+    box, distance = units_of(settings)["box_mpc_h"], math.ceil(float(cosmology.distance(1 / (1 + max(keys.z)))) + 0.01)
+    grid = keys.grid or (2 if keys.nside else 4) * (settings.initial.cells or 0)
+    return LightCone(cosmology, box, distance, keys.shells or max(8, math.ceil(distance / box)), grid, nside=keys.nside)
 
 
 def scheme_of(settings: Settings) -> dict[str, Any]:

@@ -1,23 +1,35 @@
-"""Pictures and exports of a snapshot, or of all those in the folder of a run or a sweep."""
+"""Pictures, exports and measurements of a snapshot, or of all those in the folder of a run or a sweep."""
 
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from jcoldice.cosmology import PARAMETERS
 from jcoldice.errors import InputError, require_choice
+from jcoldice.initial.particles import read_gadget
 from jcoldice.io.files import written_atomically
+from jcoldice.io.gadget import first_part
 from jcoldice.io.gadget_export import export_gadget
-from jcoldice.io.history import write_table
-from jcoldice.io.snapshot import open_snapshot, read_snapshot
+from jcoldice.io.history import write_columns
+from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.vtk import export_vtk, write_series
+from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
 from jcoldice.plot.spectrum import spectrum_table
 from jcoldice.run.folder import Folder
+from jcoldice.run.measuring import measure
+from jcoldice.run.runfile import RunFile
+from jcoldice.run.settings import Measuring, Settings
+from jcoldice.run.setup import prepare
+from jcoldice.run.sources import holds_particles, read_source
+from jcoldice.run.validation import validated
 
+_HEADER = *PARAMETERS, "h"
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
-_EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "power": ".csv"}
+_EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "nodes": ".nodes.hdf5", "power": ".csv"}
 
 
 def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Iterator[Path]:
@@ -36,6 +48,30 @@ def export(source: Path, format: str | None, out: Path | None, count: int | None
         yield from _export_run(member, format, out and out / member.name, count, **options)
 
 
+def measure_all(run_file: RunFile, source: Path) -> Iterator[Path]:
+    """Make the measurements that a run file asks for, beside each snapshot, and yield each path."""
+    others = Settings.model_fields.keys() - Measuring.model_fields.keys()
+    keys = validated(run_file, Measuring, {name: each for name, each in run_file.content.items() if name not in others})
+    if keys.measure is None and keys.light_cone is None:
+        raise run_file.error("measure", 'is missing; add [measure] with take = ["power"], or with other kinds')
+    if Folder(source).members():
+        raise InputError(f"{source}: holds a sweep; name one member, such as {Folder(source).member(0).path}")
+    header = {key: value for key, value in (keys.cosmology.given() if keys.cosmology else {}).items() if key in _HEADER}
+    initial = run_file.locate(keys.measure.initial) if keys.measure and keys.measure.initial else None
+
+    def first_sheet() -> Sheet:
+        if initial is not None:
+            return read_gadget(initial, **header).sheet()
+        if (setup := prepare(run_file, check_memory=False)).settings.initial.kind == "snapshot":
+            raise run_file.error("initial.kind", "bias needs the linear start; give the first run's file")
+        return setup.sheet()
+
+    asked = keys.measure, keys.light_cone, first_sheet if initial or "initial" in run_file.content else None
+    for file in _snapshots(source):
+        read = partial(read_source, file, initial, length_unit=keys.measure and keys.measure.length_unit, **header)
+        yield from measure(read, file.with_suffix(""), *asked, again=True)
+
+
 def _members(source: Path) -> list[Path]:
     """Return the folders of a sweep's members that hold a snapshot, or none if the source is not a sweep."""
     members = [member.path for member in Folder(source).members()]
@@ -49,14 +85,15 @@ def _plot_run(source: Path, kind: str, out: Path | None, options: dict[str, Any]
     """Draw a snapshot, and return the picture's path. Of a folder, a GIF shows all snapshots and a picture the last."""
     require_choice("--kind", kind, [*KINDS, "history"])
     snapshots, moving = _snapshots(source), source.is_dir() and kind != "history"
+    initial, options = options.get("initial"), {key: value for key, value in options.items() if key != "initial"}
     beside = source / kind if source.is_dir() else source.with_name(f"{source.stem}_{kind}")
     out = out or beside.with_name(beside.name + (".gif" if moving else ".png"))
     require_choice("the ending of --out", out.suffix.lower(), [*_PICTURES, *[".gif"] * (kind != "history")])
     _make_folder(out.parent)
     if out.suffix.lower() == ".gif":
-        animate(snapshots, out, kind, **options)
+        animate(snapshots if source.is_dir() else [read_source(source, initial)], out, kind, **options)
         return out
-    snapshot = read_snapshot(snapshots[-1])
+    snapshot = read_source(snapshots[-1], initial)
     figure = plot_history(snapshot) if kind == "history" else plot_sheet(snapshot, kind, **options)
     with written_atomically(out) as file:
         figure.savefig(file, format=out.suffix[1:].lower())
@@ -64,29 +101,35 @@ def _plot_run(source: Path, kind: str, out: Path | None, options: dict[str, Any]
 
 
 def _export_run(
-    source: Path, format: str | None, out: Path | None, count: int | None, **options: Any
+    source: Path, format: str | None, out: Path | None, count: int | None, initial: Path | None = None, **options: Any
 ) -> Iterator[Path]:
     """Export each snapshot, and yield each path once it is written. If the source is a folder, so is `out`."""
     snapshots = _snapshots(source)
     format = format or ("power" if out and out.suffix == ".csv" else None)
     format = format or ("gadget" if count or (out and out.suffix in (".hdf5", ".h5")) else "vtk")
     require_choice("--format", format, _EXPORTS)
+    if format == "nodes" and count:
+        raise InputError("the nodes are as many as the lattice has; leave --particles out, or use --format gadget")
     if source.is_dir():
         targets = [(out or source) / (file.stem + _EXPORTS[format]) for file in snapshots]
     else:
-        targets = [out or source.with_suffix(_EXPORTS[format])]
+        # Another code's snapshot may have a namesake in HDF5, which must not be overwritten.
+        sampled = format == "gadget" and holds_particles(source)
+        targets = [out or source.with_suffix(".sampled" * sampled + _EXPORTS[format])]
     times = {}
     for file, target in zip(snapshots, targets, strict=True):
-        if target.is_dir() or target.resolve() in map(Path.resolve, [file, *Folder(target.parent).run_files()]):
+        if target.is_dir() or target.resolve() in map(
+            Path.resolve, [first_part(file), *Folder(target.parent).run_files()]
+        ):
             raise InputError(f"{target}: this is a folder, or one of the run's own files; give another --out")
-        snapshot = read_snapshot(file)
+        snapshot = read_source(file, initial)
         _make_folder(target.parent)
         if format == "vtk":
             export_vtk(target, snapshot)
         elif format == "power":
-            table = {name: column.tolist() for name, column in spectrum_table(snapshot).items()}
-            rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
-            write_table(target, list(table), rows)
+            write_columns(target, spectrum_table(snapshot))
+        elif format == "nodes":
+            export_gadget(target, snapshot, **options)
         else:
             lattice = snapshot.state.sheet.lattice
             export_gadget(target, snapshot, count or 2**lattice.dim * math.prod(lattice.shape), **options)

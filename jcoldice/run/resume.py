@@ -155,7 +155,7 @@ def stored_settings(settings: Settings, state: State) -> dict[str, Any]:
 
 def shaping_settings(settings: Settings) -> dict[str, Any]:
     """Return the settings that shape the result, each under a name such as "gravity.grid"."""
-    sections = settings.model_dump(exclude={"run", "output", "precision", "scheme"})
+    sections = settings.model_dump(exclude={"run", "output", "measure", "precision", "scheme"})
     values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
     values |= {"precision": settings.precision, "scheme": settings.scheme}
     # A run may move to another folder or machine, and its input files with it.

@@ -21,6 +21,7 @@ from jcoldice.run.sections import (
 )
 from jcoldice.run.starts import STARTS
 from jcoldice.run.starts.base import StartKeys
+from jcoldice.run.survey_sections import LightConeSection, MeasureSection
 
 #: These are the keys of [initial], for each of its kinds.
 KINDS: dict[str, type[StartKeys]] = {kind: start.Keys for kind, start in STARTS.items()}
@@ -51,7 +52,17 @@ class Settings(Section):
     refinement: RefinementSection = Field(default_factory=lambda: RefinementSection.model_validate({}))
     time_step: TimeStepSection = Field(default_factory=lambda: TimeStepSection.model_validate({}))
     output: OutputSection
+    measure: MeasureSection | None = None
+    light_cone: LightConeSection | None = None
     run: RunSection = Field(default_factory=lambda: RunSection.model_validate({}))
+
+
+class Measuring(Section):
+    """The sections that `jcoldice measure` reads, which may be all that its run file has."""
+
+    cosmology: CosmologySection | None = None
+    measure: MeasureSection | None = None
+    light_cone: LightConeSection | None = None
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -63,5 +74,7 @@ SECTIONS: dict[str, type[Section]] = {
     "refinement": RefinementSection,
     "time_step": TimeStepSection,
     "output": OutputSection,
+    "measure": MeasureSection,
+    "light_cone": LightConeSection,
     "run": RunSection,
 }

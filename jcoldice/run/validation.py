@@ -2,20 +2,26 @@
 
 import json
 import re
-from typing import Any
+from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from jcoldice.errors import suggestion
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS, Settings
 from jcoldice.run.starts.rectangles import OneRectangle
 
+Model = TypeVar("Model", bound=BaseModel)
+
 
 def given_settings(run_file: RunFile) -> Settings:
     """Return the settings as the run file gives them, before any default that depends on the others is filled in."""
+    return validated(run_file, Settings, run_file.content)
+
+
+def validated(run_file: RunFile, model: type[Model], content: dict[str, Any]) -> Model:
     try:
-        return Settings.model_validate(run_file.content)
+        return model.model_validate(content)
     except ValidationError as errors:
         # A misspelt key also shows as a missing one, and the error that names the misspelling helps more.
         first = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")

@@ -70,7 +70,6 @@ def test_gadgets_own_example_opens_once_its_header_is_completed(order):
         (PK / "mpgadget_class_tk_99.dat", "claims 112 rows and 18 columns"),
         (ICS / "monofonic_32_bcc_swift.hdf5", "not a cube, and it has no IDs"),
         (ICS / "lcdm_gas_bigendian.dat", "no box, no omega_m"),
-        (ICS / "test_g2_snap.0", "evolved snapshot.*19% .* 61%"),
         (ICS / "ccvt_glass16.dat", "no lattice"),
         (ICS / "ngenic_dummy_glass.dat", "no velocities or IDs"),
         (ICS / "gassphere_littleendian.dat", "no dark matter"),
@@ -79,3 +78,14 @@ def test_gadgets_own_example_opens_once_its_header_is_completed(order):
 def test_refusals(file, cause):
     with pytest.raises(jc.InputError, match=cause):
         describe(file, [])
+
+
+def test_evolved_snapshots_open_as_sheets_but_not_as_starts():
+    facts = describe(SHARED / "userfiles" / "evolved" / "pypsi_snapshot_010", [])
+    assert (facts["evolved"], facts["box"], facts["offset"]) == (True, 40, [0.5] * 3)
+    assert facts["rms_displacement"] == pytest.approx(4.979, abs=5e-4)
+    with pytest.warns(jc.AccuracyWarning, match="other types"):
+        found = jc.read_gadget(ICS / "test_g2_snap.0", evolved=True)
+    assert (found.box, found.sites.inverted) == (3, 779 / 4096)
+    with pytest.raises(jc.InputError, match=r"evolved snapshot.*19% .* 61%"):
+        jc.read_gadget(ICS / "test_g2_snap.0")

@@ -31,6 +31,8 @@ def exact_density(edges):
 
 def test_a_smooth_sheet_has_its_exact_density_in_the_box_and_in_windows(smooth):
     np.testing.assert_allclose(jc.density(smooth, (20, 3))[:, 1], exact_density(np.linspace(0, 1, 21)), rtol=0.01)
+    coarse = jc.density(smooth, (20, 3), subdivisions=0.5)[:, 1]
+    np.testing.assert_allclose(coarse, exact_density(np.linspace(0, 1, 21)), rtol=0.02)
     window = jc.Grid((12, 2), (1.5, 0.3), (-0.4, 0.9), periodic=False)
     np.testing.assert_allclose(jc.density(smooth, window)[:, 1], exact_density(np.linspace(-0.4, 1.1, 13)), rtol=0.01)
     np.testing.assert_allclose(jc.stream_count(smooth, 4), 1, rtol=0.01)

@@ -19,7 +19,7 @@ from jcoldice.aliases import Vectors
 from jcoldice.mesh_arrays.elements import determinant
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.nodes import node_lattice, node_mass, on_lattice
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet
 from jcoldice.mesh_arrays.window import window_on
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.parallel.slabs import add_boxes
@@ -50,6 +50,7 @@ class Parts(NamedTuple):
     Attributes:
         x: Its position on each axis, in spacings of the nodes and from the lattice's origin.
         widths: The sides of its cloud, in the same unit.
+        weight: Its Lagrangian weight, by which its mass has been multiplied.
         volume: Its volume in real space.
         sheet_share: The share of its cell that is still a sheet.
         values: Any values on the nodes, interpolated to the part.
@@ -58,6 +59,7 @@ class Parts(NamedTuple):
     x: list[Field]
     widths: list[Field]
     mass: Field
+    weight: Field
     volume: Field
     sheet_share: Field
     values: Field | None
@@ -70,20 +72,22 @@ class OnParts(NamedTuple):
     """
 
     grid: Grid
-    subdivisions: int
+    subdivisions: float
     weigh: Callable[[Parts], Field]
     values: Float[Array, "nodes columns"] | None = None
     in_slabs: bool = False
 
     def collect(self, contents: Contents) -> Field:
         sheet, nodes = contents.sheet, node_lattice(contents.sheet.lattice)
-        counts = [count * self.subdivisions for count in parts_a_side(nodes, self.grid)]
+        counts = [2 * math.ceil(count * self.subdivisions / 2) for count in parts_a_side(nodes, self.grid)]
         widest = _STRETCH[sheet.dim] * np.divide(nodes.spacing, self.grid.spacing) / counts
         margin = 1 + math.ceil(_OVERHANG * nodes.spacing[0] / self.grid.spacing[0])
         window = window_on(sheet, self.grid, margin=margin) if self.in_slabs else None
         clouds = Clouds(self.grid, nodes, tuple(1 if width < 1.001 else 2 for width in widest), window)
         one, values = sheet.u[0, 0], None if self.values is None else self.values[0]
-        weights = jax.eval_shape(self.weigh, Parts([one] * sheet.dim, [one] * sheet.dim, one, one, one, values)).shape
+        weights = jax.eval_shape(
+            self.weigh, Parts([one] * sheet.dim, [one] * sheet.dim, one, one, one, one, values)
+        ).shape
 
         def add(total: Field, parts: Parts) -> Field:
             return clouds.add(total, parts.x, self.weigh(parts), parts.widths)
@@ -111,8 +115,11 @@ def sheet_share(sheet: Sheet) -> Field:
     """
     if SHEET_SHARE in sheet.node_fields:
         return on_lattice(sheet, sheet.node_fields[SHEET_SHARE])
-    at_nodes = _bend_and_size(cells.displacements(sheet), sheet.devices)
-    bend, size = (cells.mean_of_corners(field, sheet.devices) for field in at_nodes)
+    return _share(cells.displacements(sheet), sheet.devices)
+
+
+def _share(psi: list[Field], devices: DeviceGroup) -> Field:
+    bend, size = (cells.mean_of_corners(field, devices) for field in _bend_and_size(psi, devices))
     wound = jnp.clip(bend / size - 0.5, 0, 1)
     return 1 - wound**2 * (3 - 2 * wound)
 
@@ -125,12 +132,12 @@ def fold_parts(
     values: Float[Array, "nodes columns"] | None = None,
 ) -> Array:
     """Pass `total` through `visit` for all the parts, of which each cell has `counts` on its axes."""
-    nodes, psi, share, dim = node_lattice(sheet.lattice), cells.displacements(sheet), sheet_share(sheet), sheet.dim
-    offsets = ((np.indices(counts).reshape(dim, -1).T + 0.5) / counts).astype(share.dtype)
+    nodes, dim = node_lattice(sheet.lattice), sheet.dim
+    offsets = ((np.indices(counts).reshape(dim, -1).T + 0.5) / counts).astype(sheet.u.dtype)
     mass = node_mass(sheet) / len(offsets)
 
     def visit_slab(total: Array, index: list[Field], share: Field, corners: tuple) -> Array:
-        psi, sharp, bends, values = corners
+        psi, sharp, bends, values, weights = corners
         curves = jax.tree.map(lambda bend: cells.inside(bend, [0.5] * dim), bends)
         slopes = [[cells.slope(along, b) + (a == b) for b in range(dim)] for a, along in enumerate(sharp)]
 
@@ -147,12 +154,18 @@ def fold_parts(
                 # A cloud has the variance of its part along each axis.
                 widths.append(share * jnp.sqrt(sum(side**2 for side in sides[a]) + 1e-10) + (1 - share) * _PARTICLE)
             volume, own = jnp.abs(determinant(sides)) * nodes.voxel_volume, jax.tree.map(drawn, values, values)
-            return visit(total, Parts(x, widths, jnp.full_like(share, mass), volume, share, own)), None
+            factor = jnp.ones_like(share) if weights is None else drawn(weights, weights)
+            return visit(total, Parts(x, widths, mass * factor, factor, volume, share, own)), None
 
         return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
 
-    corners = psi, *_curved(psi, share, sheet.devices), None if values is None else on_lattice(sheet, values)
-    return cells.fold_slabs(visit_slab, total, sheet, share, corners)
+    def visit_block(total: Array, fields: tuple, fold: Callable) -> Array:
+        psi = [fields[0][..., axis] * (1 / spacing) for axis, spacing in enumerate(nodes.spacing)]
+        share = _share(psi, sheet.devices) if fields[1] is None else fields[1]
+        return fold(visit_slab, total, own=share, corners=(psi, *_curved(psi, share, sheet.devices), *fields[2:]))
+
+    rows = sheet.displacement, sheet.node_fields.get(SHEET_SHARE), values, sheet.node_fields.get(WEIGHT)
+    return cells.fold_blocks(visit_block, total, sheet, jax.tree.map(lambda each: on_lattice(sheet, each), rows))
 
 
 def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:

@@ -23,8 +23,10 @@ from jcoldice.measure.density import density
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of, units_of
+from jcoldice.run.measuring import measure
 from jcoldice.run.resume import stored_settings
 from jcoldice.run.setup import prepare
+from jcoldice.run.snapshots import read_snapshot
 from jcoldice.run.starts.base import Power
 from jcoldice.run.sweep.energies import energies_of, note_energies
 from jcoldice.run.sweep.members import Member, Sweep
@@ -124,7 +126,9 @@ class _Batch:
         theory = linear_power_at(settings, self.linear_powers[member.index], float(state.sheet.time))
         facts = grid_of(settings), stored_settings(settings, state), units_of(settings)
         snapshot = Snapshot(state, settings.cosmology is not None, field, *facts, [], theory)
-        write_snapshot(member.folder.snapshot(output), snapshot)
+        write_snapshot(path := member.folder.snapshot(output), snapshot)
+        asked = settings.measure, settings.light_cone, lambda: prepare(member.run_file).sheet()
+        list(measure(lambda: read_snapshot(path), path.with_suffix(""), *asked, again=True))
         return results
 
 

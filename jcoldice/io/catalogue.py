@@ -1,0 +1,29 @@
+"""A halo catalogue as an HDF5 file, whose table astropy and pandas open."""
+
+from os import PathLike
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from jcoldice.arguments import public
+from jcoldice.io.files import written_atomically
+from jcoldice.measure.haloes import Haloes
+
+
+@public
+def export_haloes(path: str | PathLike[str], haloes: Haloes) -> None:
+    """Write the result of `find_haloes`: a table `haloes` with a row for each, and the array `regions`.
+
+    The table's attributes give the units.
+    """
+    columns = {"mass": haloes.mass, "members": haloes.members}
+    for prefix, vectors in {"": haloes.centre, "v": haloes.velocity, "q": haloes.lagrangian_centre}.items():
+        columns |= {prefix + axis: column for axis, column in zip("xyz", vectors.T, strict=False)}
+    columns["lagrangian_radius"] = haloes.lagrangian_radius
+    with written_atomically(Path(path)) as raw, h5py.File(raw, "w") as file:
+        file["haloes"] = np.rec.fromarrays(
+            list(columns.values()), [(name, each.dtype) for name, each in columns.items()]
+        )
+        file["haloes"].attrs.update({f"{name}_unit": unit for name, unit in haloes.units.items()})
+        file.create_dataset("regions", data=haloes.regions, compression="gzip")

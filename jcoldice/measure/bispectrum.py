@@ -1,0 +1,111 @@
+"""The bispectrum of a field in a periodic box, from products of its shells in real space (Scoccimarro 2015)."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jcoldice.arguments import public
+from jcoldice.errors import InputError, is_concrete
+from jcoldice.mesh_arrays.grid import Grid
+
+_USUAL_SHELLS, _MOST_SHELLS = 8, 64
+
+
+@public
+def bispectrum(
+    field: Float[ArrayLike, "*shape"],
+    edges: Sequence[float] | Float[ArrayLike, " edges"] | None = None,
+    *,
+    box: float | Sequence[float] = 1.0,
+    deconvolve: bool = True,
+) -> tuple[Float[Array, "triples 3"], Float[Array, " triples"], Float[Array, " triples"]]:
+    """Return the three mean k, the bispectrum and the number of triangles, for each triple of shells that has any.
+
+    The three k of a row are in rising order. The bispectrum is in the square of the box's volume. `field`, `box` and
+    `deconvolve` are as in `power_spectrum`.
+
+    Args:
+        edges: The rising edges in k of up to 64 shells. They end at 2/3 of the Nyquist frequency at most, past which
+            triangles would alias. The default is up to 8 shells of one width, which end there or a little before.
+    """
+    field = jnp.asarray(field)
+    if field.ndim not in (2, 3) or min(field.shape) < 6:
+        raise InputError("bispectrum takes a 2D or 3D array of 6 voxels a side or more, such as density returns")
+    grid = Grid(field.shape, box)
+    fundamental, highest = 2 * np.pi / max(grid.box), 2 * np.pi / (3 * max(grid.spacing))
+    if edges is None:
+        waves = int(highest / fundamental - 0.5)
+        width = max(1, waves // _USUAL_SHELLS)
+        edges = fundamental * (0.5 + width * np.arange(min(waves, _USUAL_SHELLS) + 1))
+    if not is_concrete(edges) or np.ndim(edges) != 1 or not 1 < np.size(edges) <= _MOST_SHELLS + 1:
+        raise InputError(f"edges must list from 2 to {_MOST_SHELLS + 1} plain numbers")
+    bounds = tuple(np.asarray(edges, float).tolist())
+    if not (bounds[0] >= 0 and (np.diff(bounds) > 0).all() and bounds[-1] <= highest * (1 + 1e-9)):
+        raise InputError(
+            f"the edges must rise from zero or more to at most k = {highest:.4g}, 2/3 of the Nyquist frequency; "
+            "check the unit of `box`, or use a finer map"
+        )
+    triples, k, counts = _triangles(grid, bounds)
+    sums = _sums(field, grid, bounds, bool(deconvolve))[*triples.T]
+    means = sums * jnp.asarray(math.prod(grid.box) ** 2 / counts, sums.dtype)
+    return jnp.asarray(k, sums.dtype), means, jnp.asarray(counts, sums.dtype)
+
+
+def _waves(grid: Grid, highest: float) -> tuple[list[int], tuple[Int[np.ndarray, "..."], ...]]:
+    """Return the shape of the coarsest grid on which no triangle aliases, and the waves per box of its modes."""
+    sides = zip(grid.shape, grid.box, strict=True)
+    shape = [min(n, 2 * math.ceil(1.5 * highest * side / (2 * np.pi)) + 2) for n, side in sides]
+    return shape, np.ix_(*[(np.arange(n) + n // 2) % n - n // 2 for n in shape[:-1]], np.arange(shape[-1] // 2 + 1))
+
+
+def _shells(grid: Grid, edges: tuple[float, ...]) -> tuple[Float[np.ndarray, "*modes"], Int[np.ndarray, "*modes"]]:
+    """Return the k of each mode of that grid, and the number of its shell."""
+    parts = zip(_waves(grid, edges[-1])[1], grid.box, strict=True)
+    k = 2 * np.pi * np.sqrt(sum((wave / side) ** 2 for wave, side in parts))
+    # A mode on an edge belongs to the shell above it, whichever way its length was rounded.
+    return k, np.where(k > 0, np.digitize(k * (1 + 2e-9), edges) - 1, -1).astype(np.int8)
+
+
+@lru_cache(8)
+def _triangles(
+    grid: Grid, edges: tuple[float, ...]
+) -> tuple[Int[np.ndarray, "triples 3"], Float[np.ndarray, "triples 3"], Float[np.ndarray, " triples"]]:
+    """Return the triples of shells that have triangles, the mean k of those shells, and the number of triangles."""
+    (k, shell), shape, count = _shells(grid, edges), _waves(grid, edges[-1])[0], len(edges) - 1
+
+    def in_real_space(modes: np.ndarray) -> np.ndarray:
+        return np.fft.irfftn(modes, shape, range(grid.dim), "forward").ravel()
+
+    ones = np.stack([in_real_space(shell == each) for each in range(count)])
+    if not ones[:, 0].all():
+        raise InputError("one of these shells holds no mode; widen them, and check the unit of `box`")
+    copies = np.broadcast_to(np.where(np.arange(k.shape[-1]) == 0, 1, 2), k.shape)
+    mean_k = np.bincount(shell.ravel() + 1, (k * copies).ravel())[1 : count + 1] / ones[:, 0]
+    triples = np.array(list(combinations_with_replacement(range(count), 3)))
+    counts = np.rint(np.stack([(one * ones) @ ones.T for one in ones])[*triples.T] / ones.shape[1])
+    return triples[counts > 0], mean_k[triples[counts > 0]], counts[counts > 0]
+
+
+@eqx.filter_jit
+def _sums(
+    field: Float[Array, "*shape"], grid: Grid, edges: tuple[float, ...], deconvolve: bool
+) -> Float[Array, "shells shells shells"]:
+    """Sum the product of three Fourier coefficients over the closed triangles of each triple of shells."""
+    (shape, waves), shell = _waves(grid, edges[-1]), jnp.asarray(_shells(grid, edges)[1])
+    modes = jnp.fft.rfftn(field - field.mean(), norm="forward")[waves]
+    for wave, n in zip(waves, grid.shape, strict=True) if deconvolve else ():
+        modes /= np.sinc(wave / n).astype(modes.real.dtype)
+
+    def in_real_space(each: Array) -> Array:
+        return jnp.fft.irfftn(jnp.where(shell == each, modes, 0), shape, norm="forward").ravel()
+
+    fields = jax.lax.map(in_real_space, jnp.arange(len(edges) - 1))
+    products = jax.checkpoint(lambda first: jnp.matmul(first[None] * fields, fields.T, precision="highest"))
+    return jax.lax.map(products, fields) / fields.shape[1]

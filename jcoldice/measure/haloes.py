@@ -1,0 +1,96 @@
+"""A catalogue of the friends-of-friends haloes among the nodes of a sheet."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jcoldice.arguments import public
+from jcoldice.cosmology import CRITICAL_DENSITY
+from jcoldice.dynamics.state import State
+from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, per_axis
+from jcoldice.measure.centres import box_of
+from jcoldice.measure.children import sheet_of
+from jcoldice.measure.friends import groups_of_friends
+from jcoldice.measure.sampling import lattice_particles
+from jcoldice.mesh_arrays.integrals import total_mass
+from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.mesh_arrays.sheet import Sheet
+
+
+class Haloes(NamedTuple):
+    """Haloes, the heaviest first, in the `units` of length, velocity and mass that are given here."""
+
+    mass: Float[np.ndarray, " haloes"]
+    members: Int[np.ndarray, " haloes"]
+    centre: Float[np.ndarray, "haloes dim"]
+    velocity: Float[np.ndarray, "haloes dim"]
+    lagrangian_centre: Float[np.ndarray, "haloes dim"]
+    lagrangian_radius: Float[np.ndarray, " haloes"]
+    regions: Int[np.ndarray, "*nodes"]
+    units: dict[str, str]
+
+
+@public
+def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_members: int = 20) -> Haloes:
+    """Find the friends-of-friends groups among the nodes of a periodic sheet's lattice. It runs on the host.
+
+    The result has, for each halo, its `mass`, its number of `members`, the `centre` and the `velocity` of its mass, and
+    the `lagrangian_centre` and `lagrangian_radius` of a ball in q that holds it. `regions` has the shape of the lattice
+    of nodes, and gives each node's halo, or -1. If a 3D sheet knows its size, the `units` are comoving Mpc/h, peculiar
+    km/s and Msun/h; otherwise they are the sheet's own.
+
+    Args:
+        linking_length: Nodes are friends if they are nearer than this many mean spacings.
+        least_members: Smaller groups are left out.
+    """
+    if isinstance(source, State) and np.any(source.status):
+        raise InputError("this state's run stopped short; for the haloes at that time, give its .sheet")
+    sheet, (least,) = sheet_of(source), counts_per_axis("least_members", least_members, 1)
+    if not 0 < per_axis("linking_length", linking_length, 1)[0] < 1:
+        raise InputError(f"linking_length is in mean spacings, between 0 and 1 and usually 0.2; not {linking_length}")
+    (q, x, u), nodes = lattice_particles(sheet, "a halo catalogue"), node_lattice(sheet.lattice)
+    box = np.array(nodes.box)
+    x = _wrapped(x, box)
+    groups = groups_of_friends(x, box, linking_length * nodes.voxel_volume ** (1 / sheet.dim))
+    _, first, groups, sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
+    kept = np.lexsort((first, -sizes))[: np.count_nonzero(sizes >= least)]
+    numbers = np.full(len(sizes), -1, np.int32)
+    numbers[kept] = np.arange(len(kept))
+    regions, members = numbers[groups], sizes[kept]
+    inside = np.flatnonzero(regions >= 0)
+    halo = regions[inside]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.stack([np.bincount(halo, column, len(kept)) for column in values.T], 1) / members[:, None]
+
+    def middle(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each halo's centre of mass, and each member's offset from it, across the periodic seams."""
+        angles = 2 * np.pi * places / box
+        guess = np.arctan2(mean(np.sin(angles)), mean(np.cos(angles))) * box / (2 * np.pi)
+        offsets = (places - guess[halo] + box / 2) % box - box / 2
+        return _wrapped(guess + (rest := mean(offsets)), box), offsets - rest[halo]
+
+    (centre, offsets), (origin, spread), radius = middle(x[inside]), middle(q[inside]), np.zeros(len(kept))
+    np.maximum.at(radius, halo, np.linalg.norm(spread, axis=1))
+    if (abs(offsets) > 0.45 * box).any():
+        message = "a group of friends spans the box, so it has no true centre; use a shorter linking_length"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    length, speed, mass, units = _units(sheet)
+    properties = length * centre, speed * mean(u[inside]), length * origin, length * radius
+    return Haloes(mass / len(x) * members, members, *properties, regions.reshape(nodes.shape), units)
+
+
+def _wrapped(x: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return x % box % box  # The first remainder of a tiny negative number is the box itself.
+
+
+def _units(sheet: Sheet) -> tuple[float, float, float, dict[str, str]]:
+    """Return the sheet's units of length and of velocity and its whole mass, in the units that are named last."""
+    if sheet.universe is None or box_of(sheet) is None or sheet.dim != 3:
+        return 1.0, 1.0, float(total_mass(sheet)), dict.fromkeys(["length", "velocity", "mass"], "")
+    box, omega_m = float(box_of(sheet)), float(sheet.universe.cosmology.omega_m)
+    mass = 1e10 * CRITICAL_DENSITY * omega_m * box**3 * math.prod(sheet.lattice.box)
+    return box, 100 * box / float(sheet.time), mass, {"length": "Mpc/h", "velocity": "km/s", "mass": "Msun/h"}
