@@ -19,7 +19,7 @@ plugins:
             show_bases: false
             filters:
               - "!^_"
-              - "!^(after|interval|require_expansion|in_voxels|for_sheet|rounded|wants_split|edge_to_split|suits|status_of_replay)$"
+              - "!^(after|interval|scale_factor_at|transverse|usual_degrees|require_expansion|in_voxels|for_sheet|rounded|wants_split|edge_to_split|suits|status_of_replay)$"
               - "!^(passes_after|redo|with_patches|shape_in|first_patches|time_after|span|changed|padded|over_copies|with_seam|grid_over)$"
             docstring_options: {warnings: false}
 nav:
@@ -32,6 +32,7 @@ nav:
   - Running:
       - running.md
       - haloes.md
+      - surveys.md
       - initial-conditions.md
       - cosmology.md
       - coldice.md

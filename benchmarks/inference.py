@@ -4,19 +4,18 @@ import contextlib
 import resource
 import runpy
 import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+import plain_particles as plain
 from runs import FIGURES, ROOT, main, slope
+from scipy.optimize import minimize
 from timing import best_seconds, set_up
 
 import jcoldice as jc
-from jcoldice.dynamics.integrators import BullFrog
 
 
 def transients(_: Path) -> None:
@@ -54,13 +53,7 @@ def series(_: Path) -> None:
     print(f"a gradient from five times takes {several / one:.2f} of that from the last alone")
 
 
-@partial(jax.jit, static_argnums=0)
-def improved(loss: Callable, noise: jax.Array, state: optax.OptState) -> tuple:
-    value, gradient = optax.value_and_grad_from_state(loss)(noise, state=state)
-    change, state = optax.lbfgs().update(gradient, state, noise, value=value, grad=gradient, value_fn=loss)
-    return noise + change, state, value
-
-
+@jax.enable_x64(False)
 def reconstruction(_: Path) -> None:
     """The notebook; and then JaxPM's particles as the model, for as much CPU time as its fit took."""
     from particles import redshift_space_density
@@ -78,30 +71,44 @@ def reconstruction(_: Path) -> None:
         case = runpy.run_path(str(ROOT / "examples" / "notebooks" / "reconstruction.py"))
     allowed, memory = marks[1] - marks[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"notebook: {time.process_time():.0f} s, of which the fit {allowed:.0f} s; {memory:.1f} GB")
-    seen, voxels = jc.redshift_space(case["late"], case["cosmology"]), case["voxels"]
-    for name, sheet in {"real": case["late"], "redshift": seen}.items():
-        streams, mass = jc.stream_count(sheet, voxels), jc.density(sheet, voxels)
-        print(f"{name} space: {(mass * (streams > 1.01)).mean():.0%} of the mass is in voxels with shell crossing")
-    k, found = case["correlation"](case["found"])
-    print("k", k.round(2), f"\nsheet: loss {case['result'].loss:.0f}", found.round(3), flush=True)
-    times = jnp.geomspace(0.1, case["until"], 11)
-    steps = jax.vmap(BullFrog(case["cosmology"], None, None).coefficients)(times[:-1], times[1:])
-    for finer in 1, 2:
+    (k, found), cosmology, until = case["correlation"](case["found"]), case["cosmology"], case["until"]
 
-        def loss(noise: jax.Array, finer: int = finer) -> jax.Array:
-            density = redshift_space_density(case["model"](noise)[0], steps, case["cosmology"], finer)
-            return (
-                (((density + 1e-3) ** 0.5 - case["observed"]) / case["error"]) ** 2 + case["noise_of"](noise) ** 2
-            ).sum() / 2
+    def report(name: str, steps: int, loss: float, correlation: np.ndarray) -> None:
+        reach = [np.interp(-level, -np.minimum.accumulate(correlation[3:]), k[3:]) for level in (0.95, 0.9, 0.7)]
+        print(
+            f"{name}: {steps} steps, loss {loss:.0f}, above 0.95, 0.9 and 0.7 up to k =", np.round(reach, 3), flush=True
+        )
 
-        began, values = time.process_time(), [np.inf] * 20
-        noise = 1e-3 * jc.white_noise(3, (voxels,) * 3)  # on the lattice itself, the clouds have a kink
-        state = optax.lbfgs().init(noise)
-        while time.process_time() < began + allowed and not values[-20] - values[-1] < 1e-3 * values[-1]:
-            noise, state, value = improved(loss, noise, state)
-            values.append(float(value))
-        print(f"JaxPM on {finer * voxels}^3: {len(values) - 20} steps in {time.process_time() - began:.0f} s,", end=" ")
-        print(f"loss {values[-1]:.0f}", case["correlation"](case["noise_of"](noise))[1].round(3), flush=True)
+    report("sheet", len(case["result"].history) - 1, case["result"].loss, np.asarray(found))
+    factors = (
+        plain.per_growth(cosmology, 0.1),
+        plain.per_growth(cosmology, until) / (until**2 * cosmology.hubble(until)),
+    )
+    for count in 4, 8:
+        steps, began = plain.bullfrog(cosmology, 0.1, until, count), time.process_time()
+
+        @jax.jit
+        @jax.value_and_grad
+        def loss(flat: jax.Array, steps: np.ndarray = steps) -> jax.Array:
+            start = case["model"](scaled := flat.reshape(case["guess"].shape))[0]
+            return case["misfit"](redshift_space_density(start, case["tracers"](start), steps, factors), scaled)
+
+        def stop_in_time(_: object, began: float = began) -> None:
+            if time.process_time() > began + allowed:
+                raise StopIteration
+
+        ended = minimize(
+            lambda flat, loss=loss: [np.asarray(each, float) for each in loss(flat.astype(np.float32))],
+            np.ravel(case["guess"]),
+            jac=True,
+            method="L-BFGS-B",
+            callback=stop_in_time,
+            options={"ftol": 0, "gtol": 0},
+        )
+        correlation = case["correlation"](case["noise_of"](ended.x.reshape(case["guess"].shape)))[1]
+        report(
+            f"JaxPM, {count} steps, {time.process_time() - began:.0f} s", ended.nit, ended.fun, np.asarray(correlation)
+        )
 
 
 if __name__ == "__main__":

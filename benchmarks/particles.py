@@ -10,7 +10,6 @@ from jaxpm.painting import cic_paint
 from jaxpm.pm import pm_forces
 
 import jcoldice as jc
-from jcoldice.dynamics.integrators import Coefficients
 
 
 def particles(amplitudes: jax.Array, start: float, until: jax.Array, voxels: int, each: int, steps: int) -> tuple:
@@ -39,22 +38,21 @@ def particles(amplitudes: jax.Array, start: float, until: jax.Array, voxels: int
     return displacement.transpose(2, 0, 3, 1, 4).reshape(side, side, 2), paint(x)[..., 0]
 
 
-def redshift_space_density(sheet: jc.Sheet, steps: Coefficients, cosmology: jc.Cosmology, finer: int) -> jax.Array:
-    """From a 3D sheet's nodes, on as many voxels; the particles and the mesh are so many times finer than that."""
-    n = 2 * sheet.lattice.shape[0]
-    shape, waves = (finer * n,) * 3, np.ix_(*[np.fft.fftfreq(n, 1 / n).astype(int)] * 3)
+def redshift_space_density(
+    sheet: jc.Sheet, weights: jax.Array, steps: np.ndarray, per_growth: tuple[float, float]
+) -> jax.Array:
+    """The weighted density of a 3D sheet's nodes on as many voxels, after the steps of `plain_particles.bullfrog`.
 
-    def resampled(field: jax.Array) -> jax.Array:
-        modes = jnp.fft.fftn(field.reshape(n, n, n, 3), axes=(0, 1, 2), norm="forward")
-        modes = jnp.zeros((*shape, 3), complex).at[waves].set(modes)
-        return finer * n * jnp.fft.ifftn(modes, axes=(0, 1, 2), norm="forward").real
+    `per_growth` holds the sheet's u over dx / dD, and the shift in redshift space over dx / dD at the end.
+    """
+    shape, n = weights.shape, len(weights)
 
-    def step(phase: tuple, by: Coefficients) -> tuple:
-        x = phase[0] + by.first_drift * phase[1]
-        u = by.kick.kept * phase[1] + by.kick.pull * 1.5 * cosmology.omega_m * by.middle * pm_forces(x, shape)
-        return (x + by.second_drift * u, u), None
+    def step(phase: tuple, row: jax.Array) -> tuple:
+        (half, middle, kept), x = row, phase[0] + row[0] * phase[1]
+        v = kept * phase[1] + (1 - kept) / middle * pm_forces(x, shape)
+        return (x + half * v, v), None
 
-    first = np.moveaxis(np.indices(shape), 0, -1) - 0.5 + resampled(sheet.displacement)
-    (x, u), a = jax.lax.scan(step, (first, resampled(sheet.u)), steps)[0], steps.end[-1]
-    seen = x.at[..., 0].add(u[..., 0] / (a**2 * cosmology.hubble(a)))
-    return cic_paint(jnp.zeros(shape), seen).reshape([n, finer] * 3).mean((1, 3, 5))
+    moved, u = (n * field.reshape(*shape, 3) for field in (sheet.displacement, sheet.u))
+    first = np.moveaxis(np.indices(shape), 0, -1) - 0.5 + moved
+    x, v = jax.lax.scan(step, (first, u / per_growth[0]), jnp.asarray(steps, first.dtype))[0]
+    return cic_paint(jnp.zeros(shape), x.at[..., 0].add(per_growth[1] * v[..., 0]), weights)

@@ -1,4 +1,4 @@
-"""The figures of docs/surveys.md and docs/particle-files.md. Usage: python benchmarks/surveys.py FOLDER [PART ...]
+"""The figures of docs/surveys.md. Usage: python benchmarks/surveys.py FOLDER [PART ...]
 
 It needs the test extra, and for its haloes: pip install kdcount.
 """
@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import jax
@@ -44,7 +45,7 @@ def lensing(folder: Path) -> None:
 
     def cone_of(seed: int, nside: int | None) -> dict:
         cone = jc.LightCone(COSMOLOGY, BOX, far, SHELLS, 2 * NODES, nside=nside)
-        solver = jc.Solver(NODES, COSMOLOGY, scheme="hybrid", precision="float32", observer=cone)
+        solver = jc.Solver(2 * NODES, COSMOLOGY, scheme="hybrid", precision="float32", observer=cone)
         if nside:
             return {"kappa": cone.convergence(jc.evolve(start(seed), solver, 1.0), 1.0)}
         times = np.linspace(0.5, 1, 5)
@@ -80,7 +81,7 @@ def lensing(folder: Path) -> None:
     left.set(xlabel="x [degrees]", ylabel="y [degrees]")
     edges = np.array([20, 50, 100, 150, 225, 340, 512, 750, 1000, 1400, 2000])
     for name, (ell, measured, theory, count) in cases.items():
-        bands = [(low <= ell) & (ell < high) for low, high in zip(edges, edges[1:], strict=False) if high <= ell[-1]]
+        bands = [(low <= ell) & (ell < high) for low, high in pairwise(edges) if high <= ell[-1]]
         ratios = [np.average((measured / theory)[band], weights=count[band]) for band in bands]
         print(name, edges, np.round(ratios, 3))
         right.plot([ell[band].mean() for band in bands], ratios, "o-", label=name)
@@ -111,7 +112,7 @@ def haloes(folder: Path) -> None:
     from colossus.lss import mass_function
     from kdcount import cluster
 
-    cosmology.setCosmology("own", flat=True, H0=68, Om0=0.31, Ob0=0.045, sigma8=0.81, ns=0.961, persistence="")
+    cosmology.setCosmology("own", flat=True, H0=68, Om0=0.31, Ob0=0.045, sigma8=0.81, ns=0.96, persistence="")
     figure = Figure(figsize=(6.4, 4.6), dpi=120, layout="constrained")
     axes, edges = figure.subplots(), 2.0 ** np.arange(-2, 7) * 80
     for box in 256.0, 128.0:
@@ -138,6 +139,16 @@ def haloes(folder: Path) -> None:
     axes.set(xlabel="mass [Msun/h]", ylabel="dn / d ln M [(h/Mpc)³]")
     axes.legend()
     figure.savefig(FIGURES / "mass_function.png")
+
+
+def pictures(folder: Path) -> None:
+    """Three of the pictures that the example's run file gives."""
+    from PIL import Image
+
+    stem, sheet = Run(folder / "survey", "survey").files[-1], Image.new("RGB", (2160, 1250), "white")
+    for kind, corner in {"power": (200, 0), "bispectrum": (1100, 0), "velocity": (0, 625)}.items():
+        sheet.paste(Image.open(stem.with_suffix(f".{kind}.png")), corner)
+    sheet.resize((1296, 750), Image.Resampling.LANCZOS).save(FIGURES / "survey.png")
 
 
 def snapshot(folder: Path) -> None:
@@ -167,4 +178,4 @@ def particles(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, lensing, gradient, haloes, particles, snapshot)
+    main(__doc__, lensing, gradient, haloes, pictures, particles, snapshot)

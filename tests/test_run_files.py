@@ -70,6 +70,17 @@ CASES = {
     "three_sine_waves": (BEFORE_CROSSING + LOOSE, waves_follow_zeldovich),
     "two_sine_waves": (BEFORE_CROSSING + LOOSE, waves_follow_zeldovich),
     "cold_box": (["initial.box=2.0", "initial.wdm_mass_kev=0.25", "output.z=[9, 0]"], displacements_grow_linearly),
+    "survey": (
+        [
+            *LINEAR_BOX,
+            "initial.wdm_mass_kev=0.25",
+            "output.z=[9, 0]",
+            "measure.take=power",
+            "measure.smoothing=0",
+            "light_cone.z=0.001",
+        ],
+        displacements_grow_linearly,
+    ),
     "warm_dark_matter": (LINEAR_BOX, displacements_grow_linearly),
     "warm_halo": (LINEAR_BOX + ONE_LEVEL, displacements_grow_linearly),
     "paper/chaos": (SHORT_ORBIT, centre_follows_its_orbit),

@@ -13,7 +13,7 @@ import typer
 
 from jcoldice.cli.launch import idle_cores, require_one_process, start_backend, start_devices
 from jcoldice.cli.pool import run_pool
-from jcoldice.cli.process import Signals, configure, plain_messages
+from jcoldice.cli.process import Signals, configure, keep_freed_memory, plain_messages
 from jcoldice.cli.progress import RunProgress
 from jcoldice.cli.streams import complain, lasting_streams, say
 from jcoldice.errors import AccuracyWarning, InputError, printable, require_choice
@@ -58,12 +58,15 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def main(
+    context: typer.Context,
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     """Follow the cold dark matter sheet in phase space."""
     configure()
+    if context.invoked_subcommand in ("run", "sweep", "check"):  # The others take no steps, and need less without it.
+        keep_freed_memory()
 
 
 @app.command()

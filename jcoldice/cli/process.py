@@ -28,12 +28,11 @@ HANDLED_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, n
 
 
 def configure() -> None:
-    """Turn on float64 and the cache of compiled programs, and tune the process for long runs."""
+    """Turn on float64 and the cache of compiled programs, and collect garbage seldom."""
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(user_cache_path("jcoldice")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    keep_freed_memory()
     collect_garbage_seldom()
     if jax.config.values["jax_logging_level"] in (None, "NOTSET") and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
         # On Intel CPUs, XLA logs pages of false alarms for each cached program. JAX's own warnings come back on.

@@ -18,7 +18,7 @@ from typing import IO, Any, NamedTuple
 
 import jax
 
-from jcoldice.cli.process import configure, explain, ignore_cache_warnings
+from jcoldice.cli.process import configure, explain, ignore_cache_warnings, keep_freed_memory
 from jcoldice.io.history import Row
 from jcoldice.run.job import Requests
 from jcoldice.run.sweep.jobs import Failure, run_member
@@ -60,6 +60,7 @@ def main() -> None:
     requests, assignments = Requests(), SimpleQueue[Assignment]()
     threading.Thread(target=_take_orders, args=(requests, assignments), daemon=True).start()
     configure()
+    keep_freed_memory()
 
     def pass_on(message: Warning | str, *_: Any, **__: Any) -> None:
         send(answers, str(message))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Integer
@@ -87,16 +88,17 @@ class ParticleLattice:
         if self.evolved and lattice != self.lattice:
             raise InputError("the wound sheet of an evolved snapshot cannot be resampled; leave cells out")
         group, shape = group_of(devices), tuple(2 * n for n in lattice.shape)
-        sheet, displacement = flat_sheet(lattice, group), self.sites.displacement
+        displacement = self.sites.displacement
         universe = with_values(Universe(self.cosmology, self.box, self.h), untouched=np.bool_(not self.evolved))
         fields = [_resampled(f.reshape(displacement.shape), shape[0]).reshape(-1, 3) for f in (displacement, self.u)]
         if group.size == 1:
-            sheet = sheet.replace(displacement=sheet.q, u=sheet.q)  # This frees its zeros first.
+            # Compiled like this, the flat sheet's zeros take no memory.
+            sheet = eqx.filter_jit(_mesh_alone)(lattice)
             moved, speed = map(jnp.asarray, fields)
             return sheet.replace(
                 displacement=moved, u=speed, time=as_float(self.a), universe=universe, hybrid=self.evolved
             )
-        parts = []
+        sheet, parts = flat_sheet(lattice, group), []
         for part in group.parts(sheet):
             sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
             rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
@@ -104,6 +106,10 @@ class ParticleLattice:
             parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
         sheet = group.joined(parts).replace(universe=universe)
         return as_hybrid(sheet) if self.evolved else sheet
+
+
+def _mesh_alone(lattice: Grid) -> Sheet:
+    return flat_sheet(lattice).replace(displacement=None, u=None)
 
 
 def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:

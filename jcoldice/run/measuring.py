@@ -167,7 +167,7 @@ class _Subject:
     def haloes(self, path: Path) -> Any:
         export_haloes(path, found := find_haloes(self.sheet, self.keys.linking_length, self.keys.least_members))
         mass = "mass" + (f" [{unit}]" if (unit := found.units["mass"]) else "")
-        counts = {f"{len(found.mass):,} haloes": np.arange(1, len(found.mass) + 1) / math.prod(self.sides)}
+        counts = {f"{len(found.mass):,} in all": np.arange(1, len(found.mass) + 1) / math.prod(self.sides)}
         label = "density of heavier haloes" + f" [(h/Mpc)^{self.grid.dim}]" * bool(self.view.box_mpc_h)
         return draw_curves(self.view.title, (mass, found.mass), label, counts)
 

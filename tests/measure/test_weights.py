@@ -110,14 +110,14 @@ def test_a_faint_biased_run_has_linear_bias_and_kaisers_factor():
 
 
 @pytest.mark.slow
-def test_a_large_lattice_is_mapped_in_blocks_to_the_same_result(monkeypatch):
+def test_a_large_lattice_is_mapped_in_stacks_to_the_same_result(monkeypatch):
     noise = jc.white_noise(1, (24, 24))
     sheet = jc.gaussian_sheet(noise, lambda k: 0.02 + 0 * k, 1.0, COSMOLOGY, 0.4, check_cutoff=False).replace(
         hybrid=True
     )
     assert 0.2 < jc.mean_field(sheet, 1, "sheet_share")[0, 0] < 0.9
     whole = jc.density(sheet, 12, weights=noise)
-    monkeypatch.setattr(cells, "_CELLS_IN_A_BLOCK", 8 * 24)
+    monkeypatch.setattr(cells, "_CELLS_IN_A_STACK", 8 * 24)
     jax.clear_caches()
     np.testing.assert_allclose(jc.density(sheet, 12, weights=noise), whole, atol=1e-12)
 

@@ -21,8 +21,8 @@ from jcoldice.parallel.devices import DeviceGroup
 Field = Float[Array, "..."]
 #: A CPU works on about so many cells at a time, which keeps them and the voxels that they reach in its cache.
 _CELLS_AT_ONCE = 4096
-#: A map takes a larger lattice in blocks of at most so many cells, each with a rim of planes for its differences.
-_CELLS_IN_A_BLOCK, _RIM = 2**20, 3
+#: A map takes a larger lattice in stacks of planes, of at most so many cells, each with a rim for its differences.
+_CELLS_IN_A_STACK, _RIM = 2**20, 3
 
 
 def displacements(sheet: Sheet) -> list[Field]:
@@ -106,19 +106,19 @@ def fold_slabs(
     sheet: Sheet,
     own: PyTree,
     corners: PyTree = None,
-    block: tuple[Array, int] | None = None,
+    stack: tuple[Array, int] | None = None,
 ) -> Array:
     """Pass `total` through `visit(total, index, own, corners)` for each slab of a few planes of cells.
 
     `index` numbers the slab's cells on each axis. Each field in `own` is cut to the slab, and each in `corners` keeps
     one more layer, for `inside`. A gradient stores nothing for a slab, and visits it again.
 
-    The fields may hold only a `block` from `fold_blocks`, which is given as its first plane and its number of planes.
+    The fields may hold only a `stack` from `fold_stacks`, which is given as its first plane and its number of planes.
     """
     shape, devices = on_lattice(sheet, sheet.u).shape[:-1], sheet.devices
     first, rim = shape[0] * devices.rank(), 0
-    if block is not None:
-        first, rim, shape = block[0], _RIM, (block[1], *shape[1:])
+    if stack is not None:
+        first, rim, shape = stack[0], _RIM, (stack[1], *shape[1:])
     planes = slab_planes(shape)
 
     def cut(field: Field) -> Field:
@@ -141,20 +141,20 @@ def fold_slabs(
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, slabs)[0]
 
 
-def fold_blocks(visit: Callable[[Array, PyTree, Callable], Array], total: Array, sheet: Sheet, fields: PyTree) -> Array:
-    """Pass `total` through `visit(total, fields, fold)` for each block of planes, so that little is held at a time.
+def fold_stacks(visit: Callable[[Array, PyTree, Callable], Array], total: Array, sheet: Sheet, fields: PyTree) -> Array:
+    """Pass `total` through `visit(total, fields, fold)` for each stack of planes, so that little is held at a time.
 
-    `fold` is `fold_slabs` for that block. The fields have a rim, within which differences on the lattice are wrong.
+    `fold` is `fold_slabs` for that stack. The fields have a rim, within which differences on the lattice are wrong.
     """
     length, *rest = on_lattice(sheet, sheet.u).shape[:-1]
-    most = max(2 * _RIM, _CELLS_IN_A_BLOCK // math.prod(rest))
+    most = max(2 * _RIM, _CELLS_IN_A_STACK // math.prod(rest))
     if length <= most or sheet.partition is not None:
         return visit(total, fields, partial(fold_slabs, sheet=sheet))
     planes = max(count for count in range(1, most + 1) if length % count == 0)
 
     def step(total: Array, first: Array) -> tuple[Array, None]:
         rows = (first + jnp.arange(-_RIM, planes + _RIM, dtype=jnp.int32)) % length
-        fold = partial(fold_slabs, sheet=sheet, block=(first, planes))
+        fold = partial(fold_slabs, sheet=sheet, stack=(first, planes))
         return visit(total, jax.tree.map(lambda field: field[rows], fields), fold), None
 
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, jnp.arange(0, length, planes, jnp.int32))[0]

@@ -159,13 +159,13 @@ def fold_parts(
 
         return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
 
-    def visit_block(total: Array, fields: tuple, fold: Callable) -> Array:
+    def visit_stack(total: Array, fields: tuple, fold: Callable) -> Array:
         psi = [fields[0][..., axis] * (1 / spacing) for axis, spacing in enumerate(nodes.spacing)]
         share = _share(psi, sheet.devices) if fields[1] is None else fields[1]
         return fold(visit_slab, total, own=share, corners=(psi, *_curved(psi, share, sheet.devices), *fields[2:]))
 
     rows = sheet.displacement, sheet.node_fields.get(SHEET_SHARE), values, sheet.node_fields.get(WEIGHT)
-    return cells.fold_blocks(visit_block, total, sheet, jax.tree.map(lambda each: on_lattice(sheet, each), rows))
+    return cells.fold_stacks(visit_stack, total, sheet, jax.tree.map(lambda each: on_lattice(sheet, each), rows))
 
 
 def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
