@@ -96,6 +96,8 @@ def fit(
         gradient, (state, value, schedule) = with_gradient(at, capacity=capacity, **sizes.options)
         return state, (float(value), gradient, schedule)
 
+    kept: tuple[State, tuple] | None = None
+
     def tried(change: PyTree) -> float:
         """Search with whole gradients, since the first change is nearly always taken, and its gradient is then kept."""
         nonlocal kept
@@ -106,7 +108,6 @@ def fit(
     method = named[optimizer] if isinstance(optimizer, str) else optimizer
     start, moments, update = parameters, method.init(parameters), jax.jit(method.update)
     best = Fit(start, math.inf, [])
-    kept: tuple[State, tuple] | None = None
     for step in range(steps + 1):
         try:
             state, (value, gradient, schedule) = kept or sizes.recorded(attempt)

@@ -22,11 +22,13 @@ def derived_files(folder: Path) -> list[Path]:
 
 
 def _has_our_content(path: Path) -> bool:
+    if "." in path.stem:  # Only a measurement has such a name.
+        return True
     try:
         if path.suffix == ".hdf5":
             with h5py.File(path, "r", locking=False) as particles:
                 return "PartType1/LagrangianCoordinates" in particles
-        if path.suffix == ".csv" and "." not in path.stem:
+        if path.suffix == ".csv":
             with path.open("rb") as table:
                 return bool(re.match(rb"k[^,]*,power[^,]*,modes", table.readline(200)))
     except OSError:

@@ -8,14 +8,14 @@ from jcoldice.run.sections import Coordinates, Listed, Natural, Positive, Sectio
 
 #: Each kind of measurement, with the ending of its file.
 ENDINGS = {
-    "density": ".h5",
-    "velocity": ".h5",
+    "density": ".hdf5",
+    "velocity": ".hdf5",
     "power": ".csv",
     "bispectrum": ".csv",
     "profile": ".csv",
-    "haloes": ".h5",
+    "haloes": ".hdf5",
     "nodes": ".hdf5",
-    "convergence": ".h5",
+    "convergence": ".hdf5",
 }
 NotNegative = Annotated[float, Field(ge=0)]
 

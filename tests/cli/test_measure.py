@@ -58,7 +58,7 @@ def test_a_run_file_gives_what_python_does_with_a_picture_of_each(tmp_path):
     np.testing.assert_allclose(
         table(out / "snapshot_000.bispectrum.csv")[3], jc.bispectrum(field, box=60.0)[1], rtol=1e-6
     )
-    with h5py.File(out / "snapshot_000.convergence.h5") as file:
+    with h5py.File(out / "snapshot_000.convergence.hdf5") as file:
         np.testing.assert_allclose(file["convergence"], snapshot.solver.observer.convergence(state, 0.1))
     nodes = jc.read_gadget(out / "snapshot_000.nodes.hdf5", evolved=True).sheet()
     np.testing.assert_allclose(nodes.displacement, state.sheet.displacement, atol=1e-9)
