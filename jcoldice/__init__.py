@@ -19,6 +19,7 @@ from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise
 from jcoldice.initial.particles import read_gadget
+from jcoldice.initial.peaks import with_peaks
 from jcoldice.initial.spectra import eisenstein_hu
 from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.catalogue import export_haloes
@@ -128,5 +129,6 @@ __all__ = [
     "vorticity",
     "white_noise",
     "with_fields",
+    "with_peaks",
     "write_snapshot",
 ]

@@ -183,8 +183,7 @@ def read_gadget(
     boxes, expected = possible_boxes(path, header, side, h, length_unit), velocities or header.velocities or "gadget"
     sites: Sites | None
     if initial is not None:
-        # The two files may state different things, so the keywords that are not of a time or a unit fill both.
-        start = read_gadget(initial, omega_m=omega_m, omega_lambda=omega_lambda, h=h, box=box)
+        start = read_gadget(initial, omega_m=omega_m, omega_lambda=omega_lambda, h=h, box=box, length_unit=length_unit)
         sites, start_box = _sites_as_in(path, start, x, u, ids), start.box
         del start
     else:

@@ -210,7 +210,7 @@ def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, who
         "simplex_count": 0,
         "centred": bool(file["simplices"].attrs.get("centred", False)),
         "hybrid": bool(file["simplices"].attrs.get("hybrid", False)),
-        "patches": _read_patches(file["patches"]) if "patches" in file else None,
+        "patches": read_patches(file["patches"]) if "patches" in file else None,
         "universe": _read_universe(file["universe"]) if "universe" in file else None,
     }
     return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
@@ -223,7 +223,7 @@ def _read_universe(group: h5py.Group) -> Universe:
     return with_values(Universe(cosmology), box=numbers.get("box"), h=numbers.get("h"), untouched=numbers["untouched"])
 
 
-def _read_patches(group: h5py.Group) -> Patches:
+def read_patches(group: h5py.Group) -> Patches:
     arrays: list[Any] = [read_rows(group["centre"]), read_rows(group["strength"]), np.asarray(group.attrs["short"])]
     return Patches(arrays[0], arrays[1], arrays[2], read_grid(group["grid"]), tuple(group.attrs["shape"].tolist()))
 

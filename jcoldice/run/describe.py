@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.host import memory
@@ -16,7 +17,7 @@ from jcoldice.initial.tabulated import check_turnover, table_spectrum
 from jcoldice.io.files import read_text
 from jcoldice.io.gadget import first_part
 from jcoldice.io.numbers import LARGEST_TABLE
-from jcoldice.io.sheet_groups import read_grid
+from jcoldice.io.sheet_groups import read_grid, read_patches
 from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.run.advice import scheme_advice
@@ -121,9 +122,24 @@ def _snapshot(path: Path) -> Facts:
             "simplices": len(file["simplices/nodes"]),
             "nodes": len(file["nodes/q"]),
             "grid": list(read_grid(file["grid"]).shape) if "grid" in file else None,
+            **({"patches": _open_patches(file["patches"])} if "patches" in file else {}),
             "units": json.loads(file.attrs["units"]),
             "settings": json.loads(file.attrs["settings"]),
         }
+
+
+def _open_patches(group: h5py.Group) -> Facts:
+    """Return each open patch, under its level and its place among those of that level, both counted from 1."""
+    patches, listed = read_patches(group), {}
+    for row, slot in np.argwhere(patches.strength > 0).tolist():
+        voxel = np.divide(patches.grid.spacing, 2 ** (row + 1))
+        listed[f"{row + 1}.{slot + 1}"] = {
+            "centre": patches.centre[row, slot].tolist(),
+            "sides": (voxel * patches.shape).tolist(),
+            "voxel": float(voxel.max()),
+            "strength": float(patches.strength[row, slot]),
+        }
+    return {"open": len(listed), "too_few": bool(patches.short)} | listed
 
 
 def _run_folder(folder: Folder) -> Facts:

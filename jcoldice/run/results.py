@@ -21,6 +21,7 @@ from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
 from jcoldice.plot.spectrum import spectrum_table
 from jcoldice.run.folder import Folder
 from jcoldice.run.measuring import measure
+from jcoldice.run.resume import require_same_start
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Measuring, Settings
 from jcoldice.run.setup import prepare
@@ -59,17 +60,27 @@ def measure_all(run_file: RunFile, source: Path) -> Iterator[Path]:
     header = {key: value for key, value in (keys.cosmology.given() if keys.cosmology else {}).items() if key in _HEADER}
     initial = run_file.locate(keys.measure.initial) if keys.measure and keys.measure.initial else None
 
-    def first_sheet() -> Sheet:
+    header["length_unit"] = keys.measure and keys.measure.length_unit
+
+    def first_sheet(file: Path) -> Sheet:
         if initial is not None:
             return read_gadget(initial, **header).sheet()
         if (setup := prepare(run_file, check_memory=False)).settings.initial.kind == "snapshot":
             raise run_file.error("initial.kind", "bias needs the linear start; give the first run's file")
+        if not holds_particles(file):
+            require_same_start(run_file, setup.settings, file)
         return setup.sheet()
 
-    asked = keys.measure, keys.light_cone, first_sheet if initial or "initial" in run_file.content else None
     for file in _snapshots(source):
-        read = partial(read_source, file, initial, length_unit=keys.measure and keys.measure.length_unit, **header)
-        yield from measure(read, file.with_suffix(""), *asked, again=True)
+        start = partial(first_sheet, file) if initial or "initial" in run_file.content else None
+        read = partial(read_source, file, initial, **header)
+        yield from measure(read, _stem(file), keys.measure, keys.light_cone, start, again=True)
+
+
+def _stem(file: Path) -> Path:
+    """Return the path without its ending. Another code's file may end in a number that tells it from the others."""
+    numbered = file.suffix[1:].isdigit() and holds_particles(file)
+    return file if numbered else file.with_suffix("")
 
 
 def _members(source: Path) -> list[Path]:
@@ -86,7 +97,7 @@ def _plot_run(source: Path, kind: str, out: Path | None, options: dict[str, Any]
     require_choice("--kind", kind, [*KINDS, "history"])
     snapshots, moving = _snapshots(source), source.is_dir() and kind != "history"
     initial, options = options.get("initial"), {key: value for key, value in options.items() if key != "initial"}
-    beside = source / kind if source.is_dir() else source.with_name(f"{source.stem}_{kind}")
+    beside = source / kind if source.is_dir() else source.with_name(f"{_stem(source).name}_{kind}")
     out = out or beside.with_name(beside.name + (".gif" if moving else ".png"))
     require_choice("the ending of --out", out.suffix.lower(), [*_PICTURES, *[".gif"] * (kind != "history")])
     _make_folder(out.parent)
@@ -115,7 +126,7 @@ def _export_run(
     else:
         # Another code's snapshot may have a namesake in HDF5, which must not be overwritten.
         sampled = format == "gadget" and holds_particles(source)
-        targets = [out or source.with_suffix(".sampled" * sampled + _EXPORTS[format])]
+        targets = [out or source.with_name(_stem(source).name + ".sampled" * sampled + _EXPORTS[format])]
     times = {}
     for file, target in zip(snapshots, targets, strict=True):
         if target.is_dir() or target.resolve() in map(

@@ -3,7 +3,7 @@
 import json
 import math
 from dataclasses import replace
-from pathlib import PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,20 @@ def require_same_precision(run_file: RunFile, folder: Folder) -> None:
     for past in _pasts(folder):
         if (old := past.settings.get("precision", new)) != new:
             raise _refusal(run_file, [f'precision was "{old}" and is now "{new}"'])
+
+
+def require_same_start(run_file: RunFile, settings: Settings, path: Path) -> None:
+    """Refuse a run file whose initial sheet is not the one from which this snapshot grew, if the snapshot can tell."""
+    with open_snapshot(path) as file:
+        stored = json.loads(file.attrs["settings"])
+    try:
+        old, new = shaping_settings(Settings.model_validate(stored)), shaping_settings(settings)
+    except ValidationError:
+        return
+    for key in old | new:
+        if key.startswith(("initial.", "cosmology.")) and old.get(key) != new.get(key):
+            change = _change(run_file, key, old.get(key), new.get(key))
+            raise InputError(f"{run_file.path}: bias needs the start of {path.name}, but {change}; change it back")
 
 
 def _pasts(folder: Folder) -> list[_Past]:

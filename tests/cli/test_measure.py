@@ -1,6 +1,7 @@
 """Measurements from a run file, of its own snapshots and of other codes'."""
 
 import json
+import shutil
 
 import h5py
 import numpy as np
@@ -72,6 +73,7 @@ def test_a_run_file_gives_what_python_does_with_a_picture_of_each(tmp_path):
     assert (out / "snapshot_000.profile.csv").read_bytes() == profile
     assert jcoldice("measure", run, out, "--set", "measure.take=power", "--set", "measure.b1=0").exit_code == 0
     assert table(out / "snapshot_000.power.csv")[1, 0] < 0.7 * multipoles[0][0]
+    assert "initial.seed was" in jcoldice("measure", run, out, "--set", "initial.seed=77").output
     assert jcoldice("run", run, "--out", out, "--overwrite", "--set", "measure.take=power").exit_code == 0
     assert not list(out.glob("*haloes*"))
 
@@ -91,6 +93,7 @@ def test_every_command_takes_an_evolved_snapshot_but_a_start_does_not(tmp_path):
     (run := tmp_path / "run.toml").write_text('[measure]\ntake = "power"\n')
     assert jcoldice("measure", run, file).exit_code == 0
     np.testing.assert_allclose(table(tmp_path / "snap_010.power.csv"), table(tmp_path / "snap_010.csv"))
+    assert "snap_z0.5.power.csv" in jcoldice("measure", run, shutil.copy(file, tmp_path / "snap_z0.5")).output
     assert "bias needs the run's start" in jcoldice("measure", run, file, "--set", "measure.b1=1").output
     write_binary(tmp_path / "ic", *particles())
     assert jcoldice("measure", run, file, "--set", "measure.b1=1", "--set", "measure.initial=ic").exit_code == 0

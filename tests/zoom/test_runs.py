@@ -1,5 +1,7 @@
 """Whole runs with patches."""
 
+import json
+
 import commands
 import h5py
 import jax
@@ -137,6 +139,9 @@ def test_a_run_file_with_a_zoom_resumes_bit_for_bit_and_draws_its_patches(tmp_pa
     with h5py.File(whole / "snapshot_002.h5") as stored:
         assert stored.attrs["format_version"] == 1
         np.testing.assert_allclose(stored["patches/centre"][:, 0], 0.5, atol=0.02)
+    listed = json.loads(commands.jcoldice("info", whole / "snapshot_002.h5", "--json").stdout)["patches"]
+    assert listed["open"] == int(commands.history(whole)[-1]["patches"]) and listed["2.1"]["sides"] == [0.25, 0.25]
+    assert listed["2.1"]["voxel"] == 1 / 128 and listed["2.1"]["centre"] == pytest.approx([0.5, 0.5], abs=0.02)
     np.testing.assert_allclose(jc.density(snapshot.state, 32), snapshot.density, atol=1e-12)
     assert len(jc.plot_sheet(snapshot, "patches", pixels=32).axes[0].patches) >= 2
     widths = [np.ptp(axes.get_xlim()) for axes in jc.plot_sheet(snapshot, "zoom", pixels=32).axes if axes.images]
