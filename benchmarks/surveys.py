@@ -169,7 +169,7 @@ def particles(folder: Path) -> None:
     spectrum, noise = jc.eisenstein_hu(COSMOLOGY), jc.white_noise(1, (256,) * 3)
     sheet = jc.gaussian_sheet(noise, spectrum, 256.0, COSMOLOGY, 1.0, order=1, check_cutoff=False)
     folder.mkdir(parents=True, exist_ok=True)
-    jc.export_gadget(folder / "particles.hdf5", jc.Snapshot(sheet, expanding=True))
+    jc.export_gadget(folder / "particles.hdf5", jc.Snapshot(sheet, expanding=True), None)
     with h5py.File(folder / "particles.hdf5", "r+") as file:
         rows, group = np.random.default_rng(0).permutation(256**3), file["PartType1"]
         for name, kind in {"Coordinates": "f4", "Velocities": "f4", "ParticleIDs": "u4"}.items():

@@ -31,7 +31,7 @@ _MADE_UP = {
 def export_gadget(
     path: str | PathLike[str],
     snapshot: Snapshot,
-    count: int | None = None,
+    count: int | None,
     *,
     seed: int = 0,
     box: float | None = None,
@@ -40,7 +40,7 @@ def export_gadget(
 ) -> None:
     """Write `count` particles from `sample_particles`, as Gadget's type 1. A 2D sheet lies in the plane z = 0.
 
-    Without a count, the particles are the nodes of a periodic sheet's lattice, with IDs that count through it from 1,
+    With a count of None, they are the nodes of a periodic sheet's lattice, with IDs that count through it from 1,
     z fastest. They have no shot noise, and `read_gadget` opens them as the same sheet, less any refinement.
 
     In an expanding universe the units are Gadget's: kpc/h, 1e10 Msun/h, and km/s over the root of a. Otherwise they are

@@ -172,7 +172,7 @@ class _Subject:
         return draw_curves(self.view.title, (mass, found.mass), label, counts)
 
     def nodes(self, path: Path) -> None:
-        export_gadget(path, self.snapshot)
+        export_gadget(path, self.snapshot, None)
 
     def convergence(self, path: Path) -> Any:
         """Write nothing for a snapshot from before the nearest shell."""

@@ -140,7 +140,7 @@ def _export_run(
         elif format == "power":
             write_columns(target, spectrum_table(snapshot))
         elif format == "nodes":
-            export_gadget(target, snapshot, **options)
+            export_gadget(target, snapshot, None, **options)
         else:
             lattice = snapshot.state.sheet.lattice
             export_gadget(target, snapshot, count or 2**lattice.dim * math.prod(lattice.shape), **options)

@@ -11,7 +11,7 @@ from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import KINDS, SECTIONS, Settings
 from jcoldice.run.starts.rectangles import OneRectangle
 
-Model = TypeVar("Model", bound=BaseModel)
+Checked = TypeVar("Checked", bound=BaseModel)
 
 
 def given_settings(run_file: RunFile) -> Settings:
@@ -19,7 +19,7 @@ def given_settings(run_file: RunFile) -> Settings:
     return validated(run_file, Settings, run_file.content)
 
 
-def validated(run_file: RunFile, model: type[Model], content: dict[str, Any]) -> Model:
+def validated(run_file: RunFile, model: type[Checked], content: dict[str, Any]) -> Checked:
     try:
         return model.model_validate(content)
     except ValidationError as errors:

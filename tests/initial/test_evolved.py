@@ -67,7 +67,7 @@ def test_a_glass_is_refused_though_its_tiles_are_in_order(tmp_path, rng, tiles, 
 
 def test_exported_nodes_open_as_the_same_sheet(tmp_path):
     sheet = jc.read_gadget(write_binary(tmp_path / "snap", *particles(amplitude=WOUND)), evolved=True).sheet()
-    jc.export_gadget(tmp_path / "nodes.hdf5", jc.Snapshot(sheet, expanding=True))
+    jc.export_gadget(tmp_path / "nodes.hdf5", jc.Snapshot(sheet, expanding=True), None)
     again = jc.read_gadget(tmp_path / "nodes.hdf5", evolved=True).sheet()
     assert again.hybrid and again.lattice == sheet.lattice and again.universe.box == pytest.approx(BOX)
     for name in "q", "displacement", "u", "time":
