@@ -72,12 +72,13 @@ def test_only_a_cpu_takes_the_members_of_a_vmap_in_turn():
     assert re.search(r"stablehlo.fft.*tensor<7x16x", cuda)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "options"),
     [
         (2, {"scheme": "accurate"}),
-        pytest.param(3, {}, marks=pytest.mark.slow),
-        pytest.param(2, {"zoom": jc.Zoom(1, [0.5, 0.5])}, marks=pytest.mark.slow),
+        (3, {}),
+        (2, {"zoom": jc.Zoom(1, [0.5, 0.5])}),
     ],
     ids=["accurate", "3D", "zoom"],
 )

@@ -41,12 +41,14 @@ def test_the_defaults_of_run_files_are_as_they_were(version, tmp_path):
     assert {key: now[key] for key in then} == then
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the lattice does not resolve")
 @pytest.mark.parametrize(("version", "case"), [(v, case) for v, cases in released.RESULTS.items() for case in cases])
 def test_results_are_the_same_to_rounding(version, case):
     np.testing.assert_allclose(case(), recorded(version, case.__name__), rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resumed", [False, True])
 @pytest.mark.parametrize(("version", "run"), [(v, run) for v, runs in released.RUNS.items() for run in runs])
 def test_a_run_file_gives_the_same_run_afresh_and_from_its_folder(version, run, resumed, tmp_path):

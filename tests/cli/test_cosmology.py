@@ -39,6 +39,7 @@ def file(tmp_path):
     return file
 
 
+@pytest.mark.slow
 def test_a_faint_run_in_redshifts_follows_the_linear_theory_in_its_table_and_exports_its_background(file, tmp_path):
     out = tmp_path / "out"
     assert commands.jcoldice("run", file, "--out", out).exit_code == 0

@@ -161,6 +161,7 @@ def test_bad_options_are_named(run, options, message):
     assert result.exit_code == 2 and message in result.output
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the threshold 1e-30 is too tight")
 def test_a_run_goes_on_and_resumes_when_all_of_its_sheet_has_been_released(tmp_path):
     (run_file := tmp_path / "run.toml").write_text(RUN_FILE.replace("5e-5", "1e-30\nmax_level = 0\nrelease = true"))

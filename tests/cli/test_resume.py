@@ -155,6 +155,7 @@ def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, rng):
     assert_same_run(out, uninterrupted)
 
 
+@pytest.mark.slow
 def test_a_growing_run_takes_the_cores_and_resumes_on_them(out, uninterrupted, monkeypatch, tmp_path):
     work = [int(row["simplices"]) + 16**2 for row in history(uninterrupted)]
     monkeypatch.setattr(capacity, "_WORK_FOR_A_CORE", work[0] // 2 + 1)

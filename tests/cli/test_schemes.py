@@ -47,6 +47,7 @@ def test_float32_does_not_round_the_stored_defaults():
     assert (settings.projection.profile, settings.projection.centred) == ("linear", None)
 
 
+@pytest.mark.slow
 def test_a_run_stores_its_threshold_saves_the_centred_density_and_resumes_bit_for_bit():
     result = jcoldice("run", "run.toml", "--out", "whole")
     assert result.exit_code == 0 and "note" not in result.output and int(history(Path("whole"))[-1]["simplices"]) > 256

@@ -17,6 +17,7 @@ def accurate(grid, cosmology=EDS, refinement=None, **options):
     return jc.Solver(grid, cosmology, refinement, scheme="accurate", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=LONG)])
 def test_a_faint_field_grows_as_linear_theory_says_and_so_do_its_maps(dim):
     def power(k):

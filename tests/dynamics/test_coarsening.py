@@ -22,6 +22,7 @@ def bent(velocity, every=2, step=1 / 16, **options):
     return sheet, jc.Solver(None, None, rule, jc.TimeStep(fixed=step), external=quartic, **options)
 
 
+@pytest.mark.slow
 def test_simulate_gives_the_mesh_of_evolve_at_any_starting_capacity(rng):
     """With a coarsening due after every step, every overflow meets one."""
     for capacity in 40, 160, 40, 640:

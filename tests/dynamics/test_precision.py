@@ -19,6 +19,7 @@ def final_density(amplitudes, cells, precision, threshold, **options):
     return jc.density(jc.evolve(sheet.with_capacity(8 * sheet.capacity), solver, 0.04, throw=False), 2 * cells)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("amplitudes", "cells", "threshold", "until"),
     [
@@ -42,12 +43,13 @@ def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshol
     assert abs(errors[1] - errors[0]) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("amplitudes", "options"),
     [
         ([0.4, 0.3], {"projection": jc.Projection("franklin", adaptive=True)}),
-        pytest.param([0.4, 0.3, 0.2], {}, marks=pytest.mark.slow),
-        pytest.param([0.4, 0.3], {"scheme": "accurate"}, marks=pytest.mark.slow),
+        ([0.4, 0.3, 0.2], {}),
+        ([0.4, 0.3], {"scheme": "accurate"}),
     ],
     ids=["2D franklin adaptive", "3D", "2D accurate"],
 )

@@ -12,6 +12,7 @@ import jcoldice as jc
 EDS = jc.Cosmology(1.0)
 
 
+@pytest.mark.slow
 def test_a_sheet_that_is_bent_and_unbent_sheds_what_it_gained():
     def flow(q):
         return q, jnp.array([0.5, 0.1])
@@ -39,6 +40,7 @@ def test_two_sheets_of_half_the_mass_evolve_as_the_one():
     assert np.bincount(two.sheet.node_fields["sheet"][: two.sheet.node_count]).tolist() == [one.sheet.node_count] * 2
 
 
+@pytest.mark.slow
 def test_counter_streaming_sheets_grow_as_in_linear_theory():
     """Each stream has half of 4 pi G rho = 1, so 2 = -1 / (w - k v)^2 - 1 / (w + k v)^2."""
     k, v = 2 * np.pi, 0.15 / (2 * np.pi)

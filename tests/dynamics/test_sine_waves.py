@@ -59,6 +59,7 @@ def test_the_energy_error_falls_as_the_grid_and_the_threshold_tighten():
     assert errors[0] > 1.5 * errors[1] > 1.5**2 * errors[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=[pytest.mark.slow, pytest.mark.optimised])])
 def test_densities_and_vertices_match_the_authors_code(dim):
     """The summaries are always compared, and every voxel and vertex too where the whole output is at hand.

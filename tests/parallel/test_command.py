@@ -51,11 +51,13 @@ def without_the_end(folder, copy):
     return copy
 
 
+@pytest.mark.slow
 def test_two_ranks_write_what_one_device_does(on_ranks, alone):
     assert_alike(on_ranks, alone)
     assert sorted(file.name for file in on_ranks.iterdir()) == sorted(file.name for file in alone.iterdir())
 
 
+@pytest.mark.slow
 def test_a_run_from_two_ranks_resumes_on_one_device(run_file, on_ranks, alone, tmp_path):
     folder = without_the_end(on_ranks, tmp_path / "copy")
     assert "resuming" in commands.jcoldice("run", run_file, "--out", folder, "--resume", "--devices", 1).stdout

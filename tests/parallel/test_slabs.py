@@ -13,6 +13,7 @@ def runs():
     return [jc.simulate(start, hybrid(6), 1.0) for start in (sheet, jc.distribute(sheet, 2))]
 
 
+@pytest.mark.slow
 def test_each_device_holds_only_its_slab_and_moves_it_as_one_device_would(runs):
     one, two = (run.sheet for run in runs)
     np.testing.assert_array_equal(two.node_count, [9 * 16] * 2)

@@ -49,6 +49,7 @@ def test_flat_simplices_and_faces_on_grid_planes_have_finite_derivatives(rng):
     assert all(np.isfinite(slope).all() and slope.any() for slope in slopes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "cells"), [(2, 10), (3, 6)])
 def test_on_a_lattice_that_lies_on_grid_planes_the_density_changes_by_the_flux(dim, cells):
     sheet = jc.sine_waves([0.0] * dim, cells)

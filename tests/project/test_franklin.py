@@ -134,6 +134,7 @@ def test_without_the_exact_predicates_near_contacts_go_wrong(rng, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"method": "franklin"}, {"compensated": True}], ids=["franklin", "orthant"])
 @pytest.mark.optimised
 def test_without_compensation_small_masses_vanish_beside_a_large_one(options, monkeypatch):
