@@ -88,11 +88,7 @@ def gaussian_sheet(
         gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
     if not (fixed or isinstance(noise, Each)) and is_concrete(noise):
         warn_unless_unit_variance(noise)
-    power = power_in_box(spectrum, box, n // 2, sheet.dim, check_cutoff)
-    # The square root has no finite derivative where the variance has underflowed.
-    variance = power / box**sheet.dim
-    vanishes = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny)
-    rms = jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, variance)))
+    rms = rms_in_box(spectrum, box, n // 2, sheet.dim, check_cutoff)
     amplitudes = jnp.pad(rms, 1) * ((-gain if paired else gain) / today)
     modes = jnp.stack([growth.first, growth.second])
     slopes = modes * jnp.stack([growth.first_rate, growth.second_rate])
@@ -171,6 +167,14 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int, chec
     return power
 
 
+def rms_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int, check_cutoff: bool) -> Float[Array, " k"]:
+    """The rms of the contrast's Fourier coefficients at `wave_numbers_in_box`."""
+    variance = power_in_box(spectrum, box, cells, dim, check_cutoff) / box**dim
+    # The square root has no finite derivative where the variance has underflowed.
+    vanishes = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny)
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, variance)))
+
+
 def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) -> None:
     highest = k[variance >= _RESOLVED * variance.max()].max()
     if variance.max() > 0 and highest > np.pi * cells / box:
@@ -181,5 +185,5 @@ def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) 
             "box, or a cut-off on larger scales, such as a smaller wdm_mass_kev. "
             'A run with scheme = "hybrid" needs no cut-off; for that, give gaussian_sheet check_cutoff=False',
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

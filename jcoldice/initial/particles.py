@@ -190,7 +190,10 @@ def read_gadget(
         sites, start_box = sites_by_ids(x, u, ids, n) if evolved else None, None
     may_have_evolved = sites is not None
     guesses = (u * (factors[expected] / (rate * size)) for size in boxes.values())
-    if (sites := sites or find_sites(x, u, ids, guesses, n) or sites_by_ids(x, u, ids, n)) is None:
+    sites = sites or find_sites(x, u, ids, guesses, n)
+    if sites is None and not evolved:  # This tells a snapshot that is too wound for a start from a glass.
+        sites = sites_by_ids(x, u, ids, n)
+    if sites is None:
         raise InputError(
             f"{path}: no lattice was found, from the IDs or from the positions; the sheet needs particles that were "
             "displaced from a simple cubic lattice, not from a glass" + _IF_ON_A_LATTICE * evolved

@@ -12,7 +12,7 @@ from jcoldice.aliases import as_float
 from jcoldice.arguments import positive, public, require_usual
 from jcoldice.errors import InputError, is_concrete, per_axis, require_finite
 from jcoldice.initial.fourier import wave_numbers
-from jcoldice.initial.gaussian import power_in_box
+from jcoldice.initial.gaussian import rms_in_box
 from jcoldice.initial.spectra import PowerFunction, Tabulated, array_spectrum
 
 _MOST_PEAKS = 16
@@ -63,8 +63,8 @@ def with_peaks(
     given["sizes"] = positive("sizes", sizes) / side
     wanted = jax.vmap(lambda *peak: _values(dim, *peak))(*(as_float(x) * jnp.ones(len(places)) for x in given.values()))
     function = spectrum if callable(spectrum) else array_spectrum(spectrum)
-    variance = power_in_box(function, side, len(noise) // 2, dim, check_cutoff=False) / side**dim
-    result, miss = _constrained(noise, variance, places / side, wanted.ravel())
+    amplitudes = rms_in_box(function, side, len(noise) // 2, dim, check_cutoff=False)
+    result, miss = _constrained(noise, amplitudes, places / side, wanted.ravel())
     if is_concrete(miss) and not miss < _TOLERANCE:
         raise InputError("the field's waves cannot make these peaks; move them apart, or use a larger box")
     return jnp.where(miss < _TOLERANCE, result, jnp.nan)
@@ -83,16 +83,14 @@ def _values(dim: int, height: Array, size: Array, e: Array, p: Array) -> Float[A
 
 @jax.jit
 def _constrained(
-    noise: Float[Array, "*shape"], variance: Float[Array, " k"], places: Array, wanted: Array
+    noise: Float[Array, "*shape"], amplitudes: Float[Array, " k"], places: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """Return the noise that gives the wanted values, and its largest miss of one in units of that value's scatter."""
     n, dim = len(noise), noise.ndim
     waves = [jnp.asarray(each) for each in np.ix_(*[wave_numbers(n)] * dim)]
     k, squared = [2 * np.pi * wave.astype(noise.dtype) for wave in waves], jnp.asarray(sum(w**2 for w in waves))
-    # As in `gaussian_sheet`, the Nyquist modes have no power. Nor has the root a derivative where it has underflowed.
-    power = jnp.pad(variance, 1).at[squared].get(mode="clip") * math.prod(2 * abs(wave) < n for wave in waves)
-    has_power = ~(power < jnp.finfo(power.dtype).tiny)
-    rms = jnp.where(has_power, jnp.sqrt(jnp.where(has_power, power, 1)), 0)
+    # As in `gaussian_sheet`, the Nyquist modes have no power.
+    rms = jnp.pad(amplitudes, 1).at[squared].get(mode="clip") * math.prod(2 * abs(wave) < n for wave in waves)
     products, k_squared = [k[i] * k[j] for i, j in _pairs(dim)], (2 * np.pi) ** 2 * jnp.maximum(squared, 1)
     factors = [1j * along for along in k] + products + [each / k_squared for each in products]
 

@@ -1,12 +1,11 @@
 """Lagrangian weights, which multiply the mass at each node in a map."""
 
-import math
 from collections.abc import Callable
-from itertools import product
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.errors import InputError, is_concrete, require_choice, require_finite
@@ -60,12 +59,6 @@ def _from_array(sheet: Sheet, weights: ArrayLike) -> Array:
 @on_each_device
 def _interpolated(sheet: Sheet, values: Float[Array, "*sites"]) -> Sheet:
     """Interpolate a periodic Lagrangian field linearly, to the nodes. Its first entry is at the lattice's origin."""
-    place = columns(
-        Grid(values.shape, sheet.lattice.box, sheet.lattice.origin).in_voxels(jax.lax.stop_gradient(sheet.q))
-    )
-    total = jnp.zeros_like(place[0])
-    for corner in product((0, 1), repeat=sheet.dim):
-        sites = [jnp.floor(along) + step for along, step in zip(place, corner, strict=True)]
-        share = math.prod(1 - abs(along - site) for along, site in zip(place, sites, strict=True))
-        total += share * values[tuple(site.astype(jnp.int32) % n for site, n in zip(sites, values.shape, strict=True))]
-    return sheet.replace(node_fields={WEIGHT: total})
+    sites, q = Grid(values.shape, sheet.lattice.box, sheet.lattice.origin), jax.lax.stop_gradient(sheet.q)
+    values = values.astype(jnp.result_type(values, q))  # The interpolation would round the means of whole numbers.
+    return sheet.replace(node_fields={WEIGHT: map_coordinates(values, columns(sites.in_voxels(q)), 1, "wrap")})

@@ -6,6 +6,7 @@ import numpy as np
 
 from jcoldice.plot.density import density_range
 from jcoldice.plot.ticks import space_linear_ticks, space_logarithmic_ticks
+from jcoldice.plot.view import with_superscripts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,14 +20,10 @@ def _figure(title: str, panels: int = 1) -> tuple["Figure", Any]:
     return figure, figure.subplots(1, panels, squeeze=False)[0]
 
 
-def _label(name: str) -> str:
-    return name.replace("^2", "²").replace("^3", "³").replace("^4", "⁴").replace("^6", "⁶")
-
-
 def draw_curves(title: str, x: tuple[str, np.ndarray], label: str, curves: dict[str, np.ndarray]) -> "Figure":
     """Draw curves on logarithmic axes. A negative value is shown by its size, as an open circle."""
     figure, (axes,) = _figure(title)
-    axes.set(xscale="log", xlabel=_label(x[0]), ylabel=_label(label))
+    axes.set(xscale="log", xlabel=with_superscripts(x[0]), ylabel=with_superscripts(label))
     for name, y in curves.items():
         sizes, style = np.where(y != 0, abs(y), np.nan), "k--" if name.startswith("linear") else "o-"
         (line,) = axes.plot(x[1], sizes, style, markersize=3, label=name + " (open: negative)" * bool((y < 0).any()))

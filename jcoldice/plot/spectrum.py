@@ -14,7 +14,7 @@ from jcoldice.measure.spectrum import power_spectrum, theory_in_shells
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.ticks import space_logarithmic_ticks
-from jcoldice.plot.view import box_in_mpc_h
+from jcoldice.plot.view import box_in_mpc_h, with_superscripts
 
 
 def spectrum_table(source: Snapshot | State | Sheet) -> dict[str, np.ndarray]:
@@ -61,5 +61,5 @@ def draw_power(figure: Any, source: Snapshot | State | Sheet) -> None:
         axes.loglog(k, table["linear"], "k--", label="linear theory")
         axes.set_ylim(limits[0], max(limits[1], 1.5 * np.nanmax(table["linear"])))
         axes.legend()
-    axes.set(xlabel=x, ylabel=y.replace("^2", "²").replace("^3", "³"))
+    axes.set(xlabel=x, ylabel=with_superscripts(y))
     space_logarithmic_ticks(axes)

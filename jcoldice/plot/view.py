@@ -105,6 +105,10 @@ def length_unit(box_mpc_h: float | None, periodic: bool) -> str:
     return " [Mpc/h]" if box_mpc_h else " / box" if periodic else ""
 
 
+def with_superscripts(label: str) -> str:
+    return label.replace("^2", "²").replace("^3", "³").replace("^4", "⁴").replace("^6", "⁶")
+
+
 def _whole(sheet: Sheet, grid: Grid | None) -> tuple[np.ndarray, np.ndarray]:
     """The lowest corner and the sides of the periodic box, or else of the run's grid, or of a cube around the sheet."""
     if (known := sheet.lattice if sheet.lattice.periodic else grid) is not None:

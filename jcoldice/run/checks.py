@@ -167,7 +167,8 @@ def _check_light_cone(run_file: RunFile, settings: Settings, lattice: Grid) -> N
     with run_file.blaming("light_cone"):
         cone = light_cone_of(settings)
     assert cone is not None
-    nearest, *_, farthest = 2 * cone.scale_factors.tolist()
+    times = cone.scale_factors.tolist()
+    nearest, farthest = times[0], times[-1]
     if farthest <= start_time(settings):
         raise run_file.error("light_cone.z", "reaches back to before the run's start; start it earlier")
     if nearest > settings.output.at[-1]:
