@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 
 def steps(dim: int, cells: int, grid: int, room: int) -> tuple[float, float]:
     sheet, rows = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, jc.Cosmology()), []
-    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-3))
+    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-3), scheme="paper")
     jc.simulate(sheet.with_capacity(room * sheet.capacity + 8), solver, 0.01003, on_step=rows.append)
     return min(row["seconds"] for row in rows), rows[-1]["kinetic"]
 

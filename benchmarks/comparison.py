@@ -36,7 +36,9 @@ LABELS = {"paper": "the paper's scheme", "accurate": "the accurate scheme", "par
 def sheet(amplitudes: jax.Array, until: jax.Array, cells: int, grid: int, scheme: str) -> tuple:
     cosmology = jc.Cosmology()
     state = jc.evolve(
-        jc.sine_waves(amplitudes, cells, cosmology, START), jc.Solver(grid, cosmology, scheme=scheme), until
+        jc.sine_waves(amplitudes, cells, cosmology, START),
+        jc.Solver(grid, cosmology, scheme=scheme, refinement=None),
+        until,
     )
     return state.sheet.displacement.reshape(2 * cells, 2 * cells, 2), jc.density(state, VOXELS)
 

@@ -67,7 +67,7 @@ def collapse(folder: Path) -> None:
     def profile(strengths: tuple[int, ...]) -> dict[str, np.ndarray]:
         cosmology, dim = jc.Cosmology(), len(strengths)
         cells, grid, zoom = (192, 256, jc.Zoom(2, [0.5, 0.5])) if dim == 2 else (40, 80, None)
-        solver = jc.Solver(grid, cosmology, scheme="accurate", zoom=zoom)
+        solver = jc.Solver(grid, cosmology, scheme="accurate", zoom=zoom, refinement=None)
         state = jc.evolve(jc.sine_waves(0.0005 * np.array(strengths), cells, cosmology, 0.0005), solver, 0.029)
         state = jc.evolve(state, solver, jc.first_shell_crossing(state, solver, 0.1).time)
         return {"a": state.sheet.time, "profile": jc.radial_profile(state, [0.5] * dim, EDGES)}

@@ -35,7 +35,7 @@ def collapse(
 ) -> tuple[np.ndarray, list[dict], float]:
     """The density at the end on 128 voxels a side, the history, and the time without compiling."""
     cosmology, rows, rules = jc.Cosmology(), [], (jc.Refinement(threshold, edge), jc.TimeStep(**limits))
-    solver = jc.Solver(grid, cosmology, *rules, projection=jc.Projection(profile=profile))
+    solver = jc.Solver(grid, cosmology, *rules, projection=jc.Projection(profile=profile), scheme="paper")
     sheet = jc.sine_waves([0.4, 0.3], 64, cosmology).with_capacity(2**17 if threshold >= 1e-6 else 2**18)
     jc.simulate(sheet, solver, 0.048)  # Refinement compiles only when a simplex first splits.
     began = time.process_time()

@@ -15,7 +15,9 @@ import jcoldice as jc
 def loss(amplitudes, cells, grid, threshold, until, capacity, fixed=None, **options):
     cosmology = jc.Cosmology()
     sheet = jc.sine_waves(amplitudes, cells, cosmology).with_capacity(capacity)
-    solver = jc.Solver(grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed), **options)
+    solver = jc.Solver(
+        grid, cosmology, jc.Refinement(threshold), jc.TimeStep(fixed=fixed), **{"scheme": "paper"} | options
+    )
     state = jc.evolve(sheet, solver, until)
     return jnp.mean(jnp.log(jc.density(state, grid)) ** 2)
 

@@ -37,7 +37,7 @@ SIZES = {
 def field(box: float, mass: float | None) -> jc.Sheet:
     cosmology = jc.Cosmology(OMEGA_M)
     spectrum = jc.eisenstein_hu(cosmology, wdm_mass_kev=mass)
-    return jc.gaussian_sheet(jc.white_noise(1, (64,) * 3), spectrum, box, cosmology, START, check_cutoff=False)
+    return jc.gaussian_sheet(jc.white_noise(1, (64,) * 3), spectrum, box, cosmology, START)
 
 
 def as_sheet(displacement: np.ndarray, velocity: np.ndarray) -> jc.Sheet:
@@ -127,7 +127,7 @@ def beads(folder: Path) -> None:
     """A warm filament, from 32^3 nodes or particles in 7 Mpc/h, on a grid four times as fine."""
     cosmology = jc.Cosmology(OMEGA_M)
     spectrum = jc.eisenstein_hu(cosmology, wdm_mass_kev=0.25)
-    sheet = jc.gaussian_sheet(jc.white_noise(1, (32,) * 3), spectrum, 7.0, cosmology, START, check_cutoff=False)
+    sheet = jc.gaussian_sheet(jc.white_noise(1, (32,) * 3), spectrum, 7.0, cosmology, START)
 
     def maps() -> dict:
         few, many = (plain.run(*plain.particles_of(sheet, side), rows(40), 128) for side in (32, 128))
@@ -197,7 +197,7 @@ def spectrum(folder: Path) -> None:
 
     def particles() -> dict:
         cosmology, noise = jc.Cosmology(OMEGA_M), jc.white_noise(1, (128,) * 3)
-        sheet = jc.gaussian_sheet(noise, jc.read_spectrum(table, cosmology), 256.0, cosmology, check_cutoff=False)
+        sheet = jc.gaussian_sheet(noise, jc.read_spectrum(table, cosmology), 256.0, cosmology)
         psi = plain.run(*(each.astype(np.float32) for each in plain.particles_of(sheet, 256)), rows(40), 256)
         x = np.asarray((plain.sites(psi) + psi) * 256).reshape(-1, 3)
         voxels = np.ravel_multi_index(np.floor(x).astype(np.int32).T, (256,) * 3, "wrap")

@@ -25,7 +25,7 @@ def transients(_: Path) -> None:
         np.array([0.1, 0.2, 0.4]),
         jc.white_noise(3, (128, 128)),
     )
-    solver = jc.Solver(128, cosmology, time_step=jc.TimeStep(expansion=0.015), scheme="accurate")
+    solver = jc.Solver(128, cosmology, time_step=jc.TimeStep(expansion=0.015), scheme="accurate", refinement=None)
 
     def end(a_start: float, order: int) -> np.ndarray:
         sheet = jc.gaussian_sheet(noise, lambda k: 0.012 * (k < 14), 1.0, cosmology, a_start, order=order)

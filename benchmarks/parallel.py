@@ -29,7 +29,7 @@ _COLLECTIVE = re.compile(r"= (.*) (all-to-all|all-gather|all-reduce|collective-p
 
 def stepper_for(dim: int, cells: int, grid: int, devices: object) -> Stepper:
     sheet = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, jc.Cosmology(), devices=devices)
-    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-4))
+    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0), jc.TimeStep(expansion=1e-4), scheme="paper")
     return Stepper(as_state(sheet.with_capacity(sheet.capacity + 8)), solver)
 
 

@@ -14,12 +14,12 @@ def sheets(dim: int, cells: int, threshold: float) -> dict[str, jc.Sheet]:
     """Sine waves at their start, and refined after shell crossing."""
     cosmology = jc.Cosmology(1.0)
     first = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, cosmology)
-    last = jc.simulate(first, jc.Solver(2 * cells, cosmology, jc.Refinement(threshold)), 0.028).sheet
+    last = jc.simulate(first, jc.Solver(2 * cells, cosmology, jc.Refinement(threshold), scheme="paper"), 0.028).sheet
     return {"smooth": first.with_capacity(last.capacity), "caustics": last}
 
 
 def compare(sheet: jc.Sheet, grid: int) -> str:
-    single = jc.Solver(precision="float32").rounded(sheet)
+    single = jc.Solver(precision="float32", grid=None, scheme="paper").rounded(sheet)
     rivals = [*(partial(jc.density, sheet, grid, variant) for variant in VARIANTS), partial(jc.density, single, grid)]
     default, *seconds = best_seconds(partial(jc.density, sheet, grid), *rivals, rounds=2, at_least=1)
     exact = np.asarray(jc.density(sheet, grid))

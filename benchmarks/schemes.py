@@ -47,7 +47,9 @@ def linear(_: Path) -> None:
         sheet = jc.gaussian_sheet(noise, power, 1.0, cosmology, 0.02, fixed=True)
         for scheme in SCHEMES:
             grid, rows = default_grid(dim, 24, scheme), []
-            state = jc.simulate(sheet, jc.Solver(grid, cosmology, scheme=scheme), 1.0, on_step=rows.append)
+            state = jc.simulate(
+                sheet, jc.Solver(grid, cosmology, scheme=scheme, refinement=None), 1.0, on_step=rows.append
+            )
             shares = (spectrum(state.sheet) / spectrum(sheet) / growth)[np.array([0, 2, 5])]
             saved, energy = (
                 jc.power_spectrum(jc.density(state, grid))[1][2] / 1e-11,
@@ -76,7 +78,10 @@ def force(_: Path) -> None:
     pull = jc.acceleration
     for case in wave, blob:
         for sheet, grid, exact, where in map(case, (16, 32, 64)):
-            solvers = (jc.Solver(grid, gravitational_constant=1 / (4 * np.pi), scheme=scheme) for scheme in SCHEMES)
+            solvers = (
+                jc.Solver(grid, gravitational_constant=1 / (4 * np.pi), scheme=scheme, refinement=None)
+                for scheme in SCHEMES
+            )
             misses = (np.linalg.norm((pull(sheet, s) - exact)[where]) / np.linalg.norm(exact[where]) for s in solvers)
             print(case.__name__, sheet.lattice.shape[0], *(f"{miss:.1e}" for miss in misses), flush=True)
 
@@ -85,7 +90,7 @@ def crossings(_: Path) -> None:
     for strengths, limit in CROSSINGS.items():
         cells, cosmology = {2: 16, 3: 12}[len(strengths)], jc.Cosmology()
         sheet = jc.sine_waves(-0.0005 * np.array(strengths), cells, cosmology, 0.0005)
-        solver = jc.Solver(default_grid(sheet.dim, cells, "accurate"), cosmology, scheme="accurate")
+        solver = jc.Solver(default_grid(sheet.dim, cells, "accurate"), cosmology, scheme="accurate", refinement=None)
         print(strengths, f"{jc.first_shell_crossing(sheet, solver, 0.1).time / limit - 1:+.2%}", flush=True)
 
 

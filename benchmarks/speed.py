@@ -32,7 +32,9 @@ def bent_sheet(dim: int, cells: int) -> jc.Sheet:
 
 def stepper_of(sheet: jc.Sheet, grid: int, room: int = 1, refines: bool = True) -> Stepper:
     """Its steps are short and split nothing, and its capacity is so many times what it needs."""
-    solver = jc.Solver(grid, jc.Cosmology(), jc.Refinement(1.0) if refines else None, jc.TimeStep(expansion=1e-5))
+    solver = jc.Solver(
+        grid, jc.Cosmology(), jc.Refinement(1.0) if refines else None, jc.TimeStep(expansion=1e-5), scheme="paper"
+    )
     stepper = Stepper(as_state(sheet), solver)
     stepper.state = stepper.state.replace(sheet=stepper.state.sheet.with_capacity(room * sheet.least_capacity()))
     stepper.begin()
@@ -73,7 +75,7 @@ def steps() -> None:
 def evolved() -> None:
     for dim, (cells, threshold, until) in EVOLVED.items():
         side, start = SIDES[dim][0], jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, jc.Cosmology())
-        solver = jc.Solver(side, jc.Cosmology(), jc.Refinement(threshold))
+        solver = jc.Solver(side, jc.Cosmology(), jc.Refinement(threshold), scheme="paper")
         sheet = jc.simulate(start.with_capacity(2**19), solver, until).sheet
         steppers = stepper_of(bent_sheet(dim, side), side), stepper_of(sheet, side)
         smooth, folded = np.divide(step_seconds(*steppers), [stepper.report.simplices for stepper in steppers])

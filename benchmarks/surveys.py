@@ -24,7 +24,7 @@ BOX, NODES, SHELLS, HUBBLE = 400.0, 96, 12, 2997.92458
 
 def start(seed: int, cosmology: jc.Cosmology = COSMOLOGY, sigma8: float = 0.81, nodes: int = NODES) -> jc.Sheet:
     spectrum = jc.eisenstein_hu(cosmology, sigma8=sigma8)
-    return jc.gaussian_sheet(jc.white_noise(seed, (nodes,) * 3), spectrum, BOX, cosmology, check_cutoff=False)
+    return jc.gaussian_sheet(jc.white_noise(seed, (nodes,) * 3), spectrum, BOX, cosmology)
 
 
 def limber(ell: np.ndarray, distances: np.ndarray, k: np.ndarray, power: np.ndarray) -> np.ndarray:
@@ -167,7 +167,7 @@ def particles(folder: Path) -> None:
     import h5py
 
     spectrum, noise = jc.eisenstein_hu(COSMOLOGY), jc.white_noise(1, (256,) * 3)
-    sheet = jc.gaussian_sheet(noise, spectrum, 256.0, COSMOLOGY, 1.0, order=1, check_cutoff=False)
+    sheet = jc.gaussian_sheet(noise, spectrum, 256.0, COSMOLOGY, 1.0, order=1)
     folder.mkdir(parents=True, exist_ok=True)
     jc.export_gadget(folder / "particles.hdf5", jc.Snapshot(sheet, expanding=True), None)
     with h5py.File(folder / "particles.hdf5", "r+") as file:

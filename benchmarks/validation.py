@@ -143,7 +143,7 @@ def crossings(_: Path) -> None:
         times = []
         for cells in (32, 64, 128) if len(strengths) == 2 else (12, 24, 48):
             sheet = jc.sine_waves(-start * np.array(strengths), cells, cosmology, start)
-            solver = jc.Solver(2 * cells, cosmology, time_step=jc.TimeStep(expansion=0.05))
+            solver = jc.Solver(2 * cells, cosmology, time_step=jc.TimeStep(expansion=0.05), scheme="paper")
             times.append(float(jc.first_shell_crossing(sheet, solver, 0.1).time))
         limit = times[2] - (times[2] - times[1]) ** 2 / np.diff(times, 2)[0]
         found = ", ".join(f"{time:.5f}" for time in times)

@@ -18,7 +18,9 @@ sys.path.append(str(ROOT / "tests"))
 
 
 def solver(grid: int | jc.Grid, zoom: jc.Zoom | None = None, **options: object) -> jc.Solver:
-    return jc.Solver(grid, zoom=zoom, **{"scheme": "accurate", "cosmology": jc.Cosmology()} | options)
+    return jc.Solver(
+        grid, zoom=zoom, **{"scheme": "accurate", "refinement": None, "cosmology": jc.Cosmology()} | options
+    )
 
 
 def force(_: Path) -> None:

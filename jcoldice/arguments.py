@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jcoldice.aliases import as_float
+from jcoldice.aliases import LeftOut, as_float
 from jcoldice.errors import BETTER_UNITS, AccuracyWarning, InputError, is_concrete, require_finite, require_positive
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -57,9 +57,8 @@ def public(function: Function) -> Function:
     def call(*args: Any, **keywords: Any) -> Any:
         for name, value in (*zip(signature.parameters, args, strict=False), *keywords.items()):
             if name in classes and not isinstance(value, classes[name]):
-                wanted = " or ".join(
-                    "None" if kind is NoneType else f"jcoldice.{kind.__name__}" for kind in classes[name]
-                )
+                shown = (kind for kind in classes[name] if kind is not LeftOut)
+                wanted = " or ".join("None" if kind is NoneType else f"jcoldice.{kind.__name__}" for kind in shown)
                 cure = next((f"; give its .{part}" for part in ("state", "sheet") if hasattr(value, part)), "")
                 raise InputError(f"{name} must be a {wanted}, not {type(value).__name__}{cure}")
         try:

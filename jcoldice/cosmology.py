@@ -4,7 +4,6 @@ Time is supercomoving, d(tau) = H0 dt / a^2 (equation F.1), and rates are in uni
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Flag, Number, Scalar, as_float
 from jcoldice.arguments import public, require_usual
-from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite, require_positive
+from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
 from jcoldice.loops.forms import on_accelerator
 
 PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
@@ -191,27 +190,19 @@ class Universe(eqx.Module):
         """Whether the sheet is known not to have been in a run."""
         return is_concrete(self.untouched) and bool(np.all(self.untouched))
 
-    def warn_if_not(self, cosmology: Cosmology | None, user: str, when_run: bool = False) -> None:
-        """Warn if the `user` of the sheet has another cosmology. Traced numbers are compared only `when_run`."""
-        own = [getattr(self.cosmology, name) for name in PARAMETERS]
-        if cosmology is None:
-            message = f"this sheet was made for an expanding universe, and {user} has no cosmology, so it takes the "
-            warnings.warn(message + "scale factor for t; give it the sheet's", AccuracyWarning, stacklevel=5)
-        elif is_concrete((own, other := [getattr(cosmology, name) for name in PARAMETERS])):
-            _warn_of_differences(user, own, other)
-        elif when_run and any(a is not b for a, b in zip(own, other, strict=True)):
-            jax.debug.callback(partial(_warn_of_differences, user), own, other)
-
-
-def _warn_of_differences(user: str, own: list, other: list) -> None:
-    differences = [
-        f"{name} = {np.asarray(a).round(6)}, not {np.asarray(b).round(6)}"
-        for name, a, b in zip(PARAMETERS, own, other, strict=True)
-        if np.any(abs(np.asarray(a) - np.asarray(b)) > 1e-5 + 1e-3 * abs(np.asarray(a)))
-    ]
-    if differences:
-        message = f"this sheet was made for another cosmology than that of {user}: {'; '.join(differences)}. "
-        warnings.warn(message + "Give both the same one", AccuracyWarning, stacklevel=6)
+    def require(self, cosmology: Cosmology, user: str) -> Any:
+        """Refuse a `user` of the sheet that has another cosmology. If that is traced, return whether it differs."""
+        pairs = {name: (getattr(self.cosmology, name), getattr(cosmology, name)) for name in PARAMETERS}
+        xp: Any = np if is_concrete(pairs) else jnp
+        pairs = jax.tree.map(xp.asarray, pairs)
+        differs = {name: xp.any(abs(own - other) > 1e-5 + 1e-3 * abs(own)) for name, (own, other) in pairs.items()}
+        if xp is np and any(differs.values()):
+            listed = "; ".join(f"{k} = {a.round(6)}, not {b.round(6)}" for k, (a, b) in pairs.items() if differs[k])
+            raise InputError(
+                f"this sheet was made for another cosmology than that of {user}: {listed}. Give both the same one or, "
+                "if the difference is meant, use sheet.replace(universe=None)"
+            )
+        return xp.any(xp.array(list(differs.values())))
 
 
 def _lacks_matter_era(cosmology: Cosmology) -> tuple[Any, Any]:

@@ -13,6 +13,8 @@ from jcoldice.cli.app import app
 from jcoldice.cli.process import HANDLED_SIGNALS
 
 RUN_FILE = """\
+scheme = "paper"
+
 [cosmology]
 omega_m = 1.0
 omega_lambda = 0.0

@@ -25,7 +25,7 @@ def hybrid(steps=None):
 
 def random_sheet(dim=2, cosmology=COSMOLOGY, sigma8=0.8):
     spectrum = jc.eisenstein_hu(cosmology, sigma8=sigma8)
-    return jc.gaussian_sheet(jc.white_noise(1, (16,) * dim), spectrum, 60.0, cosmology, check_cutoff=False)
+    return jc.gaussian_sheet(jc.white_noise(1, (16,) * dim), spectrum, 60.0, cosmology)
 
 
 def wave(k, amplitude):

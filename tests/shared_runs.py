@@ -25,7 +25,9 @@ def waves(dim):
         return jc.sheet_from_function(flow, jc.Grid(cells), devices=devices)
 
     def solver(parameters):
-        return jc.Solver(grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4), gravitational_constant=parameters[1])
+        return jc.Solver(
+            grid, None, jc.Refinement(3e-5 if dim == 2 else 6e-4), gravitational_constant=parameters[1], scheme="paper"
+        )
 
     return start, solver, grid, 1.0
 
@@ -43,7 +45,9 @@ def free(scheme):
 
     def solver(parameters):
         well = lambda x: parameters[1] * (x @ x + x[0] ** 3 / 3)  # noqa: E731
-        return jc.Solver(grid, None, jc.Refinement(2e-5), external=well, gravitational_constant=0.03, **options)
+        return jc.Solver(
+            grid, None, jc.Refinement(2e-5), external=well, gravitational_constant=0.03, **{"scheme": "paper"} | options
+        )
 
     return start, solver, grid, 1.0
 
@@ -69,7 +73,7 @@ def released():
 
     def solver(parameters):
         rule, zoom = jc.Refinement(3e-5, budget=300, coarsen=0.5, particles=3), jc.Zoom(2, contrast=1.5, patches=16)
-        return jc.Solver(grid, None, rule, gravitational_constant=parameters[1], zoom=zoom)
+        return jc.Solver(grid, None, rule, gravitational_constant=parameters[1], zoom=zoom, scheme="paper")
 
     return start, solver, grid, 1.0
 
@@ -81,7 +85,7 @@ def hybrid(dim):
     def start(parameters, devices):
         cosmology, noise = jc.Cosmology(6 * parameters[1]), jc.white_noise(1, (2 * cells,) * dim)
         spectrum = jc.eisenstein_hu(cosmology, sigma8=parameters[0])
-        return jc.gaussian_sheet(noise, spectrum, 6.0 * cells, cosmology, devices=devices, check_cutoff=False)
+        return jc.gaussian_sheet(noise, spectrum, 6.0 * cells, cosmology, devices=devices)
 
     def solver(parameters):
         zoom, steps = jc.Zoom(1, contrast=3, patches=32) if dim == 2 else None, jc.TimeStep(steps=10)

@@ -85,7 +85,7 @@ def test_a_state_serves_for_a_sheet_and_the_wrong_class_is_named_everywhere(shee
             with pytest.raises(jc.InputError, match="Sheet"):
                 function("snapshot.h5", *[1 for p in list(parameters.values())[1:] if p.default is p.empty])
     with pytest.raises(jc.InputError, match=r"give its \.state"):
-        jc.simulate(jc.Snapshot(state, True), jc.Solver(8), 1.0)
+        jc.simulate(jc.Snapshot(state, True), jc.Solver(8, scheme="paper"), 1.0)
     with pytest.raises(jc.InputError, match=r"cosmology must be a jcoldice\.Cosmology"):
         jc.sine_waves([0.1, 0.1], 4, 0.3)
 
@@ -141,4 +141,4 @@ def test_hubbles_constant_is_refused_for_h():
 def test_float64_on_a_tpu_is_refused(sheet, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with pytest.raises(jc.InputError, match="float32"):
-        jc.evolve(sheet, jc.Solver(8, LCDM), 0.02)
+        jc.evolve(sheet, jc.Solver(8, LCDM, scheme="paper"), 0.02)

@@ -45,7 +45,7 @@ def displacements_grow_linearly(snapshots, stated):
 
     early, late = (hubble(a) * quad(lambda x: (x * hubble(x)) ** -3, 0, a)[0] for a in (times[0], times[-1]))
     first, last = (arrays(snapshots[i])["nodes/displacement"].std() for i in (0, -1))
-    assert last / first == pytest.approx(late / early, rel=0.05 if stated.get("scheme", "paper") == "paper" else 0.01)
+    assert last / first == pytest.approx(late / early, rel=0.05 if stated.get("scheme") == "paper" else 0.01)
 
 
 def centre_follows_its_orbit(snapshots, stated):
@@ -112,7 +112,7 @@ def test_every_run_file_has_a_case():
 def test_each_run_file_keeps_its_mass_and_moves_as_theory_says(name, tmp_path):
     path, (changes, check) = EXAMPLES / f"{name}.toml", CASES[name]
     stated, command = tomllib.loads(path.read_text()), "sweep" if name.startswith("sweep") else "run"
-    size = SIZES[stated.get("scheme", "paper")]
+    size = SIZES[stated.get("scheme", "hybrid" if stated["initial"]["kind"] == "spectrum" else "accurate")]
     result = jcoldice(command, path, "--out", tmp_path / "out", *(f"--set={change}" for change in size + changes))
     assert result.exit_code == 0, result.output
     folders = sorted({file.parent for file in tmp_path.rglob("snapshot_*.h5")})

@@ -36,7 +36,7 @@ width = (0.3 if small else radius) / box
 
 def start(peak):
     peaked = jc.with_peaks(noise, spectrum, box, [box / 2] * 3, heights=peak[0], sizes=peak[1], ellipticities=0.15)
-    return jc.gaussian_sheet(peaked, spectrum, box, cosmology, check_cutoff=False)
+    return jc.gaussian_sheet(peaked, spectrum, box, cosmology)
 
 
 # %% [markdown]

@@ -21,7 +21,7 @@ box, spectrum = 5.0 * voxels, jc.eisenstein_hu(cosmology)  # Mpc/h
 
 
 def start_of(noise, a=0.1):
-    return jc.gaussian_sheet(noise, spectrum, box, cosmology, a, check_cutoff=False)
+    return jc.gaussian_sheet(noise, spectrum, box, cosmology, a)
 
 
 def solver_of(grid, steps):

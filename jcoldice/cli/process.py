@@ -54,8 +54,7 @@ def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if devices.leads:
-            # The library names its argument, which is a flag here.
-            complain(f"warning: {message}".replace('give units="Mpc/h"', "give --units Mpc/h"))
+            complain(f"warning: {message}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -1,6 +1,7 @@
 """A whole run as one traceable call."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jcoldice.aliases import Number, as_float
+from jcoldice.aliases import LeftOut, Number, as_float
 from jcoldice.arguments import public
 from jcoldice.dynamics.adjoint import differentiable_run
 from jcoldice.dynamics.loop import Options
@@ -17,9 +18,11 @@ from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.soundness import findings, warn_of, warning_later, watched
 from jcoldice.dynamics.start import dynamics_of, runnable
-from jcoldice.dynamics.state import EXPLANATIONS, State, Status, explained
+from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state, explained
 from jcoldice.errors import InputError, RunError, is_concrete
-from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.partition import SHEET
+from jcoldice.mesh_arrays.roughness import crumpled_share
+from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts, on_each_device
 
 Times = Sequence[Number] | Float[ArrayLike, " times"]
 Save = Callable[[State], PyTree]
@@ -42,7 +45,8 @@ def evolve(
 
     Derivatives hold the steps, the splits and any patches fixed, and reach the result through its `sheet` and
     `observed`. The energies and the other diagnostics in the state have none. Without a cosmology, `until` may lie
-    before the sheet's time, and the run goes backward.
+    before the sheet's time, and the run goes backward. A solver that refines only by default does so if the sheet has
+    been given room. Otherwise it keeps the mesh, and fails if that no longer holds the sheet at the end.
 
     Args:
         start: An initial sheet, or the state that an earlier call returned.
@@ -87,18 +91,38 @@ def _evolve(
 ) -> tuple[Any, Any]:
     if save is not None and not (callable(save) and as_float(until).ndim == 1 and len(until)):
         raise InputError("save must be a function of the state, and until a list of the times at which to call it")
-    state, solver, until = runnable(start, solver, until, listed=save is not None, calls_back=options.throw)
+    cannot_refine = isinstance(solver.refinement, LeftOut) and _has_no_room(as_state(start).sheet)
+    if cannot_refine:
+        solver = replace(solver, refinement=None)
+    state, solver, until = runnable(start, solver, until, listed=save is not None)
     counts = options.max_steps - 1, options.checkpoints, options.max_prunings
     if not all(isinstance(count, int) and 0 <= count < 2**31 - 2 for count in counts):
         raise InputError("max_steps must be a whole number from 1 to 2^31 - 2; checkpoints and max_prunings, from 0")
     if replay is not None and not replay.suits(state.sheet, solver.refinement, until.shape):
         raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
     state, schedule, saved = _through_times(state, solver, until, replay, options, save)
-    if options.throw:
+    if cannot_refine and not (solver.parts.on_lattice or solver.parts.as_published):
+        state = _stopped_if_crumpled(state)
+    if not options.throw:
+        state = state.replace(watch=None)
+    else:
         state = checked(state)
         # Under jit, the check raises only if its result is used, so the saved values are made to depend on it.
         saved = jax.tree.map(lambda x: jnp.where(state.status == Status.OK.value, x, jnp.zeros_like(x)), saved)
     return state if save is None else (state, saved), schedule
+
+
+def _has_no_room(sheet: Sheet) -> bool:
+    """Say whether the arrays hold under twice the lattice. Their shapes tell that, so `jit` changes nothing of it."""
+    lattices = 2 if SHEET in sheet.node_fields else 1
+    return sheet.capacity * sheet.devices.size < 2 * lattices * lattice_counts(sheet.lattice)[1]
+
+
+@jax.jit
+def _stopped_if_crumpled(state: State) -> State:
+    """Stop a run of whose mass over half is in crumpled elements. Some 5% of the mass is then in the wrong voxels."""
+    stops = (state.status == Status.OK.value) & (crumpled_share(jax.lax.stop_gradient(state.sheet)) > 0.5)
+    return state.replace(status=jnp.where(stops, Status.CRUMPLED.value, state.status))
 
 
 @eqx.filter_jit
@@ -107,7 +131,7 @@ def _through_times(
 ) -> tuple[State, Schedule | None, PyTree]:
     """Run to one time, or from each of several to the next. The schedules and what is saved are then stacked."""
     dynamics = dynamics_of(with_closures(solver, state.sheet), state)
-    state = watched(state, solver) if options.throw else state
+    state = watched(state, solver, warns=options.throw)
     if save is None:
         return *differentiable_run(state, dynamics, until, replay, options), None
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jcoldice.aliases import Scalar, Vectors
 from jcoldice.dynamics.own_functions import as_users_see_it
 from jcoldice.fft_poisson.external import Potential, at_points, external_field, strongest_tide
-from jcoldice.mesh_arrays.integrals import integrate, integrate_vectors
+from jcoldice.mesh_arrays.integrals import integrate
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 
 
@@ -25,10 +25,9 @@ class Force(NamedTuple):
     stiffness: Any = None  # This is one over the square of the shortest dynamical time.
     mass_outside: Any = None
     out_of_reach: Any = None  # If this holds, a device's window on the grid was too small, and the force is wrong.
-    outer_pull: Any = None  # The integral over mass of the acceleration, if that is not from the sheet itself.
+    tide: Any = None  # This is the part of the stiffness that is not from the sheet itself.
     voxel_masses: Any = None  # On several devices, each has the masses of its own slab.
     patches: Any = None
-    fourth_order: Any = None  # A step notes here whether its stages were on.
     source: Any = None  # The patches project the same flat simplices as the grid did.
 
 
@@ -39,7 +38,7 @@ Term = Callable[[Sheet, Sequence[Force]], Force]
 def total_force(sheet: Sheet, terms: Sequence[Term]) -> Force:
     """Evaluate the terms in order, and add up what they give."""
     zero = jnp.zeros_like(sheet.time)
-    forces = [Force(jnp.zeros_like(sheet.u), zero, zero, zero, zero, jnp.bool_(False), jnp.zeros_like(sheet.u[0]))]
+    forces = [Force(jnp.zeros_like(sheet.u), zero, zero, zero, zero, jnp.bool_(False), zero)]
     for term in terms:
         forces.append(term(sheet, forces))
     given = ([value for value in values if value is not None] for values in zip(*forces, strict=True))
@@ -77,8 +76,8 @@ def _at_time(potential: Potential, time: Scalar, x: Any) -> Scalar:
 
 
 def _from_outside(sheet: Sheet, acceleration: Vectors, potential: Any, stiffness: Scalar) -> Force:
-    pull = integrate_vectors(*jax.lax.stop_gradient((sheet, acceleration)))
-    return Force(acceleration, None, integrate(sheet, potential), sheet.devices.max(stiffness), outer_pull=pull)
+    tide = sheet.devices.max(stiffness)
+    return Force(acceleration, None, integrate(sheet, potential), tide, tide=tide)
 
 
 class OwnForce(Replaceable):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import equinox as eqx
 import jax
@@ -49,10 +50,10 @@ class GridGravity(Replaceable):
     expanding: bool = eqx.field(static=True)
     deconvolves: bool = eqx.field(static=True)
     conserves: bool = eqx.field(static=True)  # Deposit and force both use cloud in cell.
-    follows: bool = eqx.field(static=True)
+    follows: bool | str | None = eqx.field(static=True)
 
     def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
-        grid, devices, sheet = self.grid, sheet.devices, centred_on(sheet, self.grid) if self.follows else sheet
+        grid, devices, sheet = self.grid, sheet.devices, centred_on(sheet, self.grid, self.follows)
         flat = None if self.conserves else flattened(sheet, self.projection)
         target = InSamples(grid) if self.conserves else OnGrid(grid)
         own, outside, window = found = deposit(sheet.replace(patches=None), target, self.projection, flat=flat)
@@ -63,10 +64,7 @@ class GridGravity(Replaceable):
         if not grid.periodic:
             pull = with_far_field(pull, coupling * own, grid, sheet.x, window, devices)
             pull = jnp.where(sheet.node_mask[:, None], pull, 0)
-        if self.conserves:
-            # The forces on the clouds add up to zero. What the elements between the nodes make of them nearly does.
-            pull -= jnp.where(sheet.node_mask[:, None], integrate_vectors(sheet, pull)[None] / total_mass(sheet), 0)
-        in_voxels = (in_voxel_means if self.deconvolves else without_margin)(potential)
+        in_voxels = (in_voxel_means if self.deconvolves and not self.conserves else without_margin)(potential)
         energy, peak = devices.sum((own * in_voxels).sum()) / 2, devices.max(mass.max())  # equation F.19
         source = flat and Gravity(sheet, flat, coupling, (None, None), self.projection, self.deconvolves)
         force = Force(pull, energy, None, coupling * peak, outside, window and ~window.fits)
@@ -150,16 +148,30 @@ class PatchGravity(Replaceable):
         return Force(gain.acceleration, energy, stiffness=stiffness, patches=patches)
 
 
+class NoNetForce(Replaceable):
+    """Take off all nodes alike the net force that the terms before this one leave, since Newton's gravity has none."""
+
+    def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
+        net = integrate_vectors(sheet, reduce(jnp.add, (force.acceleration for force in earlier))) / total_mass(sheet)
+        return Force(jnp.where(sheet.node_mask[:, None], -net[None], 0))
+
+
 def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
     """Make the terms of the sheet's own gravity, with the Green's functions that all steps of a run share."""
     if (grid := solver.grid_over(sheet)) is None or not solver.self_gravity:
         return ()
     green, in_patches = _green_functions(sheet, grid, solver.zoom, solver.parts.green)
-    choices = solver.cosmology is not None, solver.parts.deconvolves, solver.conserve_momentum, solver.follow_centre
+    choices = (
+        solver.cosmology is not None,
+        solver.parts.deconvolves,
+        solver.conserve_momentum is True,
+        solver.follow_centre,
+    )
     on_grid: Term = GridGravity(strength_of(solver), green, grid, solver.projection, *choices)
     if solver.parts.on_lattice:
         on_grid = LatticeGravity(strength_of(solver), green, grid, solver.zoom is not None)
-    return (on_grid,) if solver.zoom is None else (on_grid, PatchGravity(solver.zoom, in_patches, grid))
+    terms = (on_grid,) if solver.zoom is None else (on_grid, PatchGravity(solver.zoom, in_patches, grid))
+    return (*terms, NoNetForce()) if solver.conserve_momentum else terms
 
 
 def strength_of(solver: Solver) -> Scalar:

@@ -10,9 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jcoldice.aliases import Flag, Number, Scalar
+from jcoldice.aliases import Number, Scalar
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.growth import GrowthTable
+from jcoldice.dynamics.pace import steps_left
 from jcoldice.dynamics.state import Energy, State
 from jcoldice.dynamics.time_step import TimeStep, velocity_range
 from jcoldice.loops.blocks import choose
@@ -65,26 +66,24 @@ class Leapfrog(eqx.Module):
         middle, one = self._after(start, dt / 2), jnp.ones_like(start)
         return Coefficients(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2), (dt / 2, dt / 2))
 
-    def next_time(
-        self, state: State, until: Scalar, for_orbits: Callable[..., tuple[Scalar, Flag]] | None = None
-    ) -> tuple[Scalar, Flag | None]:
+    def next_time(self, state: State, until: Scalar, for_orbits: Callable[..., Scalar] | None = None) -> Scalar:
         """Return the end of the longest step allowed, or exactly `until` if that comes first.
 
-        `for_orbits` is `limit_of_orbits` for this state. If it is applied, its flag is returned too.
+        `for_orbits` is `limit_of_orbits` for this state.
         """
         if (limits := self.limits) is None:
-            return until, None
-        now, lead = state.sheet.time, None
+            return until
+        now = state.sheet.time
         way = 1 if self.cosmology is not None else jnp.where(until < now, -1, jnp.ones_like(now))
         if limits.fixed is not None:
             end = self._after(now, way * limits.fixed)
         else:
             dt = self._longest_step(state.sheet, limits, state.stiffness)
             if for_orbits is not None and self.cosmology is None:
-                dt, lead = for_orbits(limits.dynamical, dt, way * jnp.minimum(dt, abs(until - now)))
+                dt = jnp.minimum(dt, for_orbits(limits.dynamical, way * jnp.minimum(dt, abs(until - now))))
             end = self._within_expansion(state, limits, way * dt, until)
         # The slack keeps the rounding in a sum of fixed steps from leaving a last sliver of a step.
-        return jnp.where(way * (end + 1e-6 * (end - now)) >= way * until, until, end), lead
+        return jnp.where(way * (end + 1e-6 * (end - now)) >= way * until, until, end)
 
     def after_drift(self, now: Scalar, by: Scalar) -> Scalar:
         """Return the time at which nodes that only drift will have moved by so many times their present u."""
@@ -205,16 +204,15 @@ class BullFrog(Leapfrog):
 
 
 class EvenBullFrog(BullFrog):
-    """BullFrog in a given number of steps, which are uniform in the growth factor as far as its table reaches."""
+    """BullFrog in steps of a set pace in the growth factor, as far as its table reaches."""
 
     forgets: ClassVar[bool] = True
 
     def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
-        """Divide the growth that is left into the nearest whole number of steps of the run's pace."""
-        assert limits.steps is not None
-        assert state.growth_span is not None
+        """Divide the growth that is left into a whole number of steps of the run's pace."""
+        assert self.grid is not None
         now, last = self.growth.at(state.sheet.time).first, self.growth.at(until).first
-        count = jnp.round((last - now) * limits.steps / jnp.where(state.growth_span > 0, state.growth_span, jnp.inf))
+        count = steps_left(state, limits, self.grid, now, last)
         even = jnp.where(count > 1, self.growth.time_of(now + (last - now) / jnp.maximum(count, 1)), until)
         known = self.growth.covers(state.sheet.time) & self.growth.covers(until)
         return jnp.where(known, even, super()._within_expansion(state, limits, dt, until))

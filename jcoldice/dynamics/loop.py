@@ -113,15 +113,15 @@ def _run_segment(
         done, target, stepping = state.steps - first.steps, until, dynamics
         if replay is not None:
             target = replay.time_after(done + 1, start, until)
-            stepping = dynamics.replaying(*replay.choices_of(done + state.started.astype(jnp.int32)))
-        state, force, pending = move(state, stepping, jnp.where((done < most) & ~paused, target, state.sheet.time))
+            stepping = dynamics.replaying(replay.patches_of(done + state.started.astype(jnp.int32)))
+        state, _, pending = move(state, stepping, jnp.where((done < most) & ~paused, target, state.sheet.time))
         state, lineage, due = adapt(state, stepping, pending, schedule and schedule.lineage)
         steps, ok = state.steps - first.steps, state.status == Status.OK.value
         if replay is not None:
             state = state.replace(sheet=replay.redo(state.sheet, done, steps))
         elif options.stop is not None:
             due = ok & options.stop(state, dynamics)
-        schedule = schedule and schedule.noting(state, steps, lineage, force.fourth_order)
+        schedule = schedule and schedule.noting(state, steps, lineage)
         checkpoints = checkpoints and checkpoints.noting(
             state.sheet, steps, (state.sheet.time - start) / (until - start)
         )

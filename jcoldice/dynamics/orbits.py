@@ -6,36 +6,61 @@ eccentric orbits then drift. This one is found at the step's middle, which depen
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.forces import ExternalPotential
-from jcoldice.dynamics.state import State
-from jcoldice.fft_poisson.external import at_points, strongest_tide
-from jcoldice.loops.blocks import only_if
+from jcoldice.fft_poisson.external import at_points
 from jcoldice.mesh_arrays.sheet import Sheet
 
 _ITERATIONS, _TOLERANCE = 8, 1e-3
+#: So many nodes look ahead, at so many places in all.
+_SCOUTS, _PROBES = 8, 2048
+#: A step ends where the tide has risen or fallen so many times, unless it deforms the sheet by under this much.
+_STEEP, _FAINTEST = 10, 1e-12
 
 
-def limit_of_orbits(
-    external: ExternalPotential, state: State, share: Scalar, dt: Scalar, longest: Scalar
-) -> tuple[Scalar, Flag]:
-    """Return the step to take where the other limits allow `dt`, and whether the orbits now lead.
+def limit_of_orbits(external: ExternalPotential, sheet: Sheet, share: Scalar, longest: Scalar) -> Scalar:
+    """Return the length of the longest step that the orbits allow.
 
-    A run is the paper's leapfrog until its orbits need shorter steps. They then keep the lead, for each change of the
-    steps' order would stretch a stream. The sheet's own gravity stays of second order. A leapfrog's error goes as the
-    square of each force's rate, so the orbits wait until their error is ten times that gravity's.
-
-    `longest` is `dt` cut off at the run's end, and is negative in a run backward.
+    `longest` is the step that the other limits and the run's end allow. It is negative in a run backward.
     """
-    assert state.orbits_lead is not None
-    external, sheet = jax.lax.stop_gradient((external, state.sheet))
-    allowed = _step_at_its_middle(external, sheet, share, longest)
-    in_question = ~state.orbits_lead & (allowed < 0.99 * dt)
-    tide = sheet.devices.max(only_if(in_question, strongest_tide, external.at(sheet.time), sheet.x, sheet.node_count))
-    lead = state.orbits_lead | in_question & ((share / allowed) ** 2 > 10 * (state.stiffness - tide))
-    return jnp.where(lead, jnp.minimum(dt, allowed), dt), lead
+    (external, sheet), way = jax.lax.stop_gradient((external, sheet)), jnp.sign(longest)
+
+    def shortened(loop: tuple[Count, Scalar, Flag]) -> tuple[Count, Scalar, Flag]:
+        count, allowed, _ = loop
+        tried = way * jnp.minimum(allowed, abs(longest))
+        allowed = jnp.minimum(allowed, _step_at_its_middle(external, sheet, share, tried))
+        ahead = _way_to_a_well(external, sheet, way * jnp.minimum(allowed, abs(longest)))
+        return count + 1, jnp.minimum(allowed, ahead), (ahead < allowed) & (count < _ITERATIONS)
+
+    start = jnp.int32(0), jnp.full_like(longest, jnp.inf), jnp.bool_(True)
+    return jax.lax.while_loop(lambda loop: loop[2], shortened, start)[1]
+
+
+def _way_to_a_well(external: ExternalPotential, sheet: Sheet, dt: Scalar) -> Scalar:
+    """Look along the paths of a few outermost nodes for a tide that changes steeply within the step.
+
+    A well such as a Gaussian has no tide at all from afar, so the middle of a long step may give no notice of it.
+    Return the time until the first such change, or infinity if there is none.
+    """
+    scouts = jnp.concatenate([sheet.x, sheet.u], 1)
+    # No two nodes of a lattice lie equally far along these directions, so the choice does not depend on their order.
+    directions = np.cos(np.outer(np.arange(1, sheet.dim + 1), np.arange(1, _SCOUTS + 1)) * 2.4).astype(dt.dtype)
+    lead = jnp.where(sheet.node_mask[:, None], (sheet.x[:, :, None] * directions[None]).sum(1), -jnp.inf)
+    best, leaders = sheet.devices.gather(lead.max(0)), sheet.devices.gather(scouts[lead.argmax(0)])
+    x, u = jnp.split(leaders[best.argmax(0), np.arange(_SCOUTS)], 2, 1)
+
+    def tide_after(time: Scalar, x: Array, u: Array) -> Scalar:
+        return jnp.linalg.norm(jax.hessian(external.at(sheet.time + time))(x + time * u) * dt * dt)
+
+    shares = (np.arange(_PROBES) / _PROBES).astype(dt.dtype).reshape(-1, _SCOUTS)
+    shares[0] = 0
+    tides = jax.vmap(jax.vmap(tide_after), (0, None, None))(shares * dt, x, u)
+    steep = (tides > _STEEP * tides[0].max() + _FAINTEST) | (_STEEP * tides + _FAINTEST < tides[0].min())
+    # Only a change that comes well within the step shortens it, so that a shortened step is then let pass.
+    return jnp.where(steep & (shares < 0.9), shares * abs(dt), jnp.inf).min()
 
 
 def _step_at_its_middle(external: ExternalPotential, sheet: Sheet, share: Scalar, longest: Scalar) -> Scalar:

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.state import State, Status
@@ -27,7 +27,6 @@ class Schedule(Replaceable):
             and all of these arrays then have one more axis for the segments.
         pruning: What was coarsened and released at the pause.
         patches: The patches of a zoom, at the start and in each step.
-        fourth_order: Whether each step was of fourth order in the external potential.
     """
 
     steps: Count
@@ -38,7 +37,6 @@ class Schedule(Replaceable):
     early: Flag
     pruning: Pruning | None = None
     patches: Patches | None = None
-    fourth_order: Bool[Array, " entries"] | None = None
 
     @classmethod
     def blank(cls, sheet: Sheet, rule: Refinement | None, max_steps: int, prunes: bool) -> "Schedule":
@@ -47,7 +45,7 @@ class Schedule(Replaceable):
         patches = jax.tree.map(lambda x: jnp.broadcast_to(x, (max_steps + 1, *x.shape)), sheet.patches)
         passes, status = jnp.zeros(max_steps + 1, jnp.int32), jnp.int32(Status.OK)
         pruning = Pruning.blank(sheet, rule) if rule and prunes else None
-        return cls(jnp.int32(0), times, passes, lineage, status, jnp.bool_(False), pruning, patches, passes != 0)
+        return cls(jnp.int32(0), times, passes, lineage, status, jnp.bool_(False), pruning, patches)
 
     def suits(self, sheet: Sheet, rule: Refinement | None, times: tuple[int, ...]) -> bool:
         """Say whether the arrays have the shapes that a run of this sheet, with these output times, would record."""
@@ -67,18 +65,11 @@ class Schedule(Replaceable):
         differs = (self.lineage.counts[0] != jnp.stack([first.node_count, first.simplex_count])).any()
         return jnp.where(first.devices.any(differs), Status.WRONG_SCHEDULE.value, status)
 
-    def noting(self, state: State, steps: Count, lineage: Lineage | None, fourth_order: Flag) -> "Schedule":
+    def noting(self, state: State, steps: Count, lineage: Lineage | None) -> "Schedule":
         passes = self.passes if lineage is None else self.passes.at[steps].set(lineage.passes)
         kept, now = (self.times, self.patches), (state.sheet.time, state.sheet.patches)
         times, patches = jax.tree.map(lambda entries, value: entries.at[steps].set(value), kept, now)
-        assert self.fourth_order is not None
-        orders = self.fourth_order.at[steps].set(jnp.where(steps > self.steps, fourth_order, self.fourth_order[steps]))
-        return Schedule(steps, times, passes, lineage, state.status, self.early, self.pruning, patches, orders)
-
-    def choices_of(self, step: Count) -> tuple[Patches | None, Flag]:
-        """Return the arguments of `Dynamics.replaying` for this step."""
-        assert self.fourth_order is not None
-        return self.patches_of(step), self.fourth_order[jnp.clip(step, 0, self.steps)]
+        return Schedule(steps, times, passes, lineage, state.status, self.early, self.pruning, patches)
 
     def patches_of(self, step: Count | int) -> Patches | None:
         """Return the patches that this step left. Steps count from 1."""

@@ -1,4 +1,4 @@
-"""A scheme is a choice of parts. The solver's constructor makes it here, and no other code asks for its name."""
+"""A scheme is a choice of parts, and of defaults."""
 
 from dataclasses import dataclass
 
@@ -16,8 +16,8 @@ class Parts:
     centred: bool
     threshold: float | str
     limits: tuple[float | None, float, float]  # These are `cfl`, `dynamical` and `expansion`.
-    voxels_a_cell: tuple[int, int]  # A run file's default grid is so much finer than the lattice, in 2D and in 3D.
-    steps: int | None = None  # A scheme that has this default takes so many steps, and obeys no limits.
+    voxels_a_cell: tuple[int, int]  # The default grid is so much finer than the lattice, in 2D and in 3D.
+    as_published: bool = False  # Nothing is added to the paper's method unless it is asked for.
     on_lattice: bool = False  # The run reads the nodes as one dense lattice, and never the simplices.
     substeps: bool = False  # This is the default of a zoom's `substeps`.
 
@@ -27,7 +27,7 @@ class Parts:
 
 
 def _paper(expanding: bool, self_gravity: bool, levels: int) -> Parts:
-    return Parts(Leapfrog, "plain", False, PAPERS_THRESHOLD, (0.25, 0.1, 0.1), (2, 2))
+    return Parts(Leapfrog, "plain", False, PAPERS_THRESHOLD, (0.25, 0.1, 0.1), (2, 2), as_published=True)
 
 
 def _accurate(expanding: bool, self_gravity: bool, levels: int) -> Parts:
@@ -37,8 +37,7 @@ def _accurate(expanding: bool, self_gravity: bool, levels: int) -> Parts:
 
 
 def _hybrid(expanding: bool, self_gravity: bool, levels: int) -> Parts:
-    return Parts(EvenBullFrog, "clouds", True, "auto", (None, 0.3, 0.5), (4, 4), 40, on_lattice=True, substeps=True)
+    return Parts(EvenBullFrog, "clouds", True, "auto", (None, 0.3, 0.5), (4, 4), on_lattice=True, substeps=True)
 
 
 SCHEMES = {"paper": _paper, "accurate": _accurate, "hybrid": _hybrid}
-DEFAULT_SCHEME = "paper"

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jcoldice.aliases import Number, Scalar, given_or, with_values
+from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, given_or, with_values
 from jcoldice.arguments import positive, public
 from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.schemes import DEFAULT_SCHEME, SCHEMES, Parts
+from jcoldice.dynamics.schemes import SCHEMES, Parts
 from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.errors import (
     InputError,
@@ -24,6 +25,7 @@ from jcoldice.errors import (
 )
 from jcoldice.fft_poisson.external import Potential
 from jcoldice.loops.closure import as_pytree
+from jcoldice.mesh_arrays.bodies import centre_of_core
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import centre_of_mass
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
@@ -37,37 +39,43 @@ GridLike = Grid | int | Sequence[int]
 class Solver(eqx.Module):
     """The forces, the refinement and the time step of a run.
 
-    The constructor fills in every option that was left out, and `dataclasses.replace` keeps those values. To have
-    another scheme's defaults, make a new solver.
+    The constructor fills in the options that were left out, and `dataclasses.replace` keeps those values. Those that
+    depend on the sheet stay `LEFT_OUT` or None until a run begins, and all do while the scheme is open.
 
     Args:
-        grid: The gravity grid: voxels a side for a periodic sheet, or a `Grid`. Without one, the
-            sheet has no gravity of its own.
-        cosmology: With it, time is the scale factor and the coordinates are supercomoving.
-        refinement: Without it, the mesh stays as it is.
+        grid: The gravity grid: voxels a side for a periodic sheet, or a `Grid`. The default suits the sheet. With
+            None, the sheet has no gravity of its own.
+        cosmology: With it, time is the scale factor and the coordinates are supercomoving. The default is the sheet's.
+        refinement: With None, the mesh stays as it is. The accurate scheme refines by default.
         time_step: The step limits.
         external: A potential, as a JAX function of one position, or of a position and the sheet's time. Its
             acceleration is minus its gradient. See also `from_galax`.
-        self_gravity: False keeps the grid for the CFL limit and the density only.
+        self_gravity: False keeps the grid for the CFL limit and the density only. The default is True, except that a
+            sheet with `external` or `forces` and no grid is a tracer of those.
         gravitational_constant: G, without expansion: the Laplacian of the potential is 4 pi G rho.
         projection: How the mass reaches the grid.
         precision: "float64", or "float32", which also works with `jax_enable_x64` off. A run rounds its
             sheet and its parameters to this.
         scheme: "paper"; or "accurate", with a centred deposit, a Green's function without the grid's windows, and long
             steps; or "hybrid", for periodic boxes with haloes, where the nodes of wound cells become particles. The
-            scheme sets the defaults of `time_step`, `projection` and the refinement's threshold.
+            default is "hybrid" for a random field or a particle file, unless the solver asks for refinement or for
+            something else that this scheme lacks, and "accurate" for all else.
         zoom: Nested patches, which resolve the force in the cores of haloes.
         forces: Further force terms. Each is a JAX function of the sheet that returns three things: the acceleration
             of each node; the energy per unit mass at each node; and one over the square of the force's shortest
             time scale, which limits the step. It may not depend on u, or a step could not be undone.
         observer: A JAX function of the sheets before and after a step, which returns an array of floats or a dict of
             them. The run adds these up in `State.observed`, and derivatives pass through that sum.
-        conserve_momentum: Use a force whose deposit and interpolation match, so that no body pulls on itself and the
-            momentum is kept to rounding. It samples each simplex, so these should be under about 4 voxels long.
-        follow_centre: Keep the middle of a free grid on the sheet's centre of mass. The grid's origin has no effect.
+        conserve_momentum: "total" takes off the net force that the sheet's own gravity gives it. True also makes the
+            deposit and the interpolation match, so that none of several bodies pulls on itself. That samples each
+            simplex, so these should be under about 4 voxels long. Without expansion, the default is one of the two.
+        follow_centre: Keep the middle of a free grid on the sheet's centre of mass, or with "core" on that of its
+            inner part. The grid's origin then has no effect. A default grid follows the sheet.
+        strict: Refuse a run in which a body is not resolved, and stop one in which it leaves the grid. With False,
+            which is the default of the paper's scheme, those are warnings.
     """
 
-    grid: GridLike | None = eqx.field(static=True)
+    grid: GridLike | LeftOut | None = eqx.field(static=True)
     cosmology: Cosmology | None
     refinement: Refinement | None
     time_step: TimeStep
@@ -76,87 +84,117 @@ class Solver(eqx.Module):
     gravitational_constant: Scalar
     projection: Projection = eqx.field(static=True)
     precision: str = eqx.field(static=True)
-    scheme: str = eqx.field(static=True)
+    scheme: str | None = eqx.field(static=True)
     zoom: Zoom | None
     forces: tuple[Callable, ...]
     observer: Callable | None
-    conserve_momentum: bool = eqx.field(static=True)
-    follow_centre: bool = eqx.field(static=True)
-    parts: Parts = eqx.field(static=True, init=False, repr=False)
+    conserve_momentum: bool | str | None = eqx.field(static=True)
+    follow_centre: bool | str | None = eqx.field(static=True)
+    strict: bool = eqx.field(static=True)
 
     @public
     def __init__(
         self,
-        grid: GridLike | None = None,
+        grid: GridLike | LeftOut | None = LEFT_OUT,
         cosmology: Cosmology | None = None,
-        refinement: Refinement | None = None,
+        refinement: Refinement | LeftOut | None = LEFT_OUT,
         time_step: TimeStep | None = None,
         *,
         external: Potential | None = None,
-        self_gravity: bool = True,
+        self_gravity: bool | None = None,
         gravitational_constant: Number = 1.0,
         projection: Projection | None = None,
         precision: str = "float64",
-        scheme: str = DEFAULT_SCHEME,
+        scheme: str | None = None,
         zoom: Zoom | None = None,
         forces: Sequence[Callable[[Sheet], tuple]] = (),
         observer: Callable[[Sheet, Sheet], PyTree] | None = None,
-        conserve_momentum: bool = False,
-        follow_centre: bool = False,
+        conserve_momentum: bool | str | None = None,
+        follow_centre: bool | str | None = None,
+        strict: bool | None = None,
     ) -> None:
-        require_choice("scheme", scheme, SCHEMES)
         require_choice("precision", precision, ["float64", "float32"])
         if not isinstance(forces, list | tuple) or not all(map(callable, forces)):
             raise InputError(f"forces must be a list of functions of a sheet, not {forces!r}")
         self.grid = tuple(np.asarray(grid).tolist()) if np.ndim(grid) else grid  # type: ignore[arg-type]
-        self.cosmology, self.scheme, self.precision = cosmology, scheme, precision
+        self.cosmology, self.precision = cosmology, precision
         self.gravitational_constant = positive("gravitational_constant", gravitational_constant)
         self.external = as_pytree(external, "external", "one position")
         self.observer = as_pytree(observer, "observer", "the sheets before and after a step")
         self.forces = tuple(as_pytree(force, "a force", "a sheet") for force in forces)
-        self.self_gravity = self_gravity and grid is not None
+        if self_gravity is None:
+            self_gravity = not isinstance(grid, LeftOut) or (external is None and not forces)
+        self.self_gravity = bool(self_gravity) and grid is not None
         self.zoom = zoom if zoom is not None and zoom.levels else None
+        self.conserve_momentum = _flag_or("total", "conserve_momentum", conserve_momentum)
+        self.follow_centre = _flag_or("core", "follow_centre", follow_centre)
+        self.refinement, self.time_step = refinement, time_step or TimeStep()  # type: ignore[assignment]
+        self.projection = projection or Projection()
+        self.scheme = scheme
+        if scheme is None and self.beyond_the_hybrid_scheme():
+            self.scheme = "accurate"
+        if self.scheme is not None:
+            require_choice("scheme", self.scheme, SCHEMES)
+            for name, value in self._of_the_scheme().items():
+                setattr(self, name, value)
+        self.strict = not self.parts.as_published if strict is None else bool(strict)
+        self._require_options_that_agree()
+
+    @property
+    def parts(self) -> Parts:
+        """The parts of the scheme. While that is open, they are the accurate one's."""
+        levels = self.zoom.levels if self.zoom else 0
+        parts = SCHEMES[self.scheme or "accurate"](self.cosmology is not None, self.self_gravity, levels)
+        return replace(parts, green="sampled") if self.conserve_momentum is True and parts.deconvolves else parts
+
+    def _of_the_scheme(self) -> dict[str, Any]:
+        """Return the options that a scheme has defaults for, with those filled in."""
+        parts, given, rule, zoom = self.parts, self.time_step, self.refinement, self.zoom
+        cfl, dynamical, expansion = map(given_or, (given.cfl, given.dynamical, given.expansion), parts.limits)
+        free = self.grid is None or (isinstance(self.grid, Grid) and not self.grid.periodic)
+        if self.cosmology is None and not (free or parts.as_published):
+            dynamical = given.dynamical  # Its default depends on whether the sheet brings a cosmology.
+        if isinstance(rule, Refinement):
+            rule = replace(rule, threshold=given_or(rule.threshold, parts.threshold))
+        if zoom is not None and zoom.substeps is None:
+            zoom = with_values(zoom, substeps=parts.substeps)
+        time_step = TimeStep(cfl, dynamical, expansion, given.fixed, given.longest, given.steps)
+        projection = self.projection._filled(parts.centred)
+        filled: dict[str, Any] = {"time_step": time_step, "refinement": rule, "zoom": zoom, "projection": projection}
+        if self.conserve_momentum is None and (self.cosmology is not None or parts.as_published):
+            filled["conserve_momentum"] = False
+        if self.follow_centre is None and not isinstance(self.grid, LeftOut):
+            filled["follow_centre"] = False
+        return filled
+
+    def beyond_the_hybrid_scheme(self) -> str | None:
+        """Return the first thing that this solver asks for and the hybrid scheme lacks, if there is one."""
+        step, filled = self.time_step, SCHEMES["hybrid"](True, True, 0).limits[1:]
+        limits = [step.cfl, step.longest]
+        for limit, default in zip((step.dynamical, step.expansion), filled, strict=True):
+            is_the_default = not is_concrete(limit) or np.allclose(given_or(limit, default), default)
+            if self.scheme is None or not is_the_default:  # A named scheme has had its own limits filled in.
+                limits.append(limit)
+        unmet = {
+            "does not refine": isinstance(self.refinement, Refinement),
+            "needs a grid and the sheet's own gravity": not self.self_gravity,
+            "has no choice of force": self.conserve_momentum or self.follow_centre,
+            "has no choice of projection": self.projection._filled(True) != Projection()._filled(True),
+            "takes a number of steps, and no limits on them": jax.tree.leaves(limits),
+        }
+        return next((f"the hybrid scheme {reason}" for reason, asked in unmet.items() if asked), None)
+
+    def _require_options_that_agree(self) -> None:
         if self.zoom is not None and not self.self_gravity:
             raise InputError("a zoom refines the sheet's own gravity; give a grid and self_gravity, or leave it out")
-        self.conserve_momentum, self.follow_centre = bool(conserve_momentum), bool(follow_centre)
-        if follow_centre and not (isinstance(grid, Grid) and not grid.periodic):
+        if self.follow_centre and not isinstance(self.grid, LeftOut) and getattr(self.grid, "periodic", True):
             raise InputError("follow_centre moves a free grid; give a Grid with periodic=False, or leave it out")
-        if self.zoom is not None and (conserve_momentum or follow_centre):
+        if self.zoom is not None and (self.conserve_momentum is True or self.follow_centre):
             raise InputError("a zoom works with neither conserve_momentum nor follow_centre; leave one of them out")
-        self.parts = parts = SCHEMES[scheme](
-            cosmology is not None, self.self_gravity, self.zoom.levels if self.zoom else 0
-        )
-        if conserve_momentum:  # To divide the grid's windows out would amplify the noise of the samples.
-            self.parts = replace(parts, green="plain")
-        if self.zoom is not None and self.zoom.substeps is None:
-            self.zoom = with_values(self.zoom, substeps=parts.substeps)
-        given = time_step or TimeStep()
-        cfl, dynamical, expansion = map(given_or, (given.cfl, given.dynamical, given.expansion), parts.limits)
-        steps = parts.steps if given.steps is None else given.steps
-        self.time_step = TimeStep(cfl, dynamical, expansion, given.fixed, given.longest, steps)
-        self.refinement = refinement and replace(refinement, threshold=given_or(refinement.threshold, parts.threshold))
-        self.projection = (projection or Projection())._filled(parts.centred)
-        self._require_what_the_scheme_can_do()
-
-    def _require_what_the_scheme_can_do(self) -> None:
-        step, parts = self.time_step, self.parts
-        if parts.steps is None and step.steps is not None:
+        if self.scheme is not None and not self.parts.on_lattice and self.time_step.steps is not None:
             raise InputError('a number of steps is for scheme = "hybrid"; use that, or give limits or a fixed step')
-        if not parts.on_lattice:
-            return
-        limits = zip((step.dynamical, step.expansion), parts.limits[1:], strict=True)
-        changed = any(is_concrete(limit) and not np.allclose(limit, default) for limit, default in limits)
-        unmet = {
-            "needs a cosmology": self.cosmology is None,
-            "needs a grid and the sheet's own gravity": not self.self_gravity,
-            "has no choice of force": self.conserve_momentum,
-            "does not refine": self.refinement is not None,
-            "has no choice of projection": self.projection != Projection()._filled(parts.centred),
-            "takes a number of steps, and no limits on them": changed
-            or bool(jax.tree.leaves((step.cfl, step.longest))),
-        }
-        if reason := next((reason for reason, asked in unmet.items() if asked), None):
-            raise InputError(f'the hybrid scheme {reason}; for this run, use scheme = "accurate"')
+        if self.parts.on_lattice and (reason := self.beyond_the_hybrid_scheme()):
+            raise InputError(f'{reason}; for this run, use scheme = "accurate"')
 
     def rounded(self, tree: PyTree) -> PyTree:
         """Return the same arrays in this solver's precision."""
@@ -168,19 +206,26 @@ class Solver(eqx.Module):
         )
 
     def grid_over(self, sheet: Sheet) -> Grid | None:
-        return None if self.grid is None else grid_for(sheet, self.grid)
+        return None if isinstance(self.grid, LeftOut | None) else grid_for(sheet, self.grid)
 
     def grid_now(self, sheet: Sheet) -> Grid | None:
         """Return the grid where it stands at present. If it follows the sheet, that may not be traced."""
         if (grid := self.grid_over(sheet)) is None or not self.follow_centre:
             return grid
-        return Grid(grid.shape, grid.box, (np.asarray(centre_of_mass(sheet)) - np.divide(grid.box, 2)).tolist(), False)
+        return Grid(
+            grid.shape,
+            grid.box,
+            (np.asarray(_centre(sheet, self.follow_centre)) - np.divide(grid.box, 2)).tolist(),
+            False,
+        )
 
 
 @on_each_device
-def centred_on(sheet: Sheet, grid: Grid) -> Sheet:
-    """Move the sheet so that its centre of mass is at the middle of the grid."""
-    shift = (np.add(grid.origin, np.divide(grid.box, 2)).astype(sheet.q.dtype) - centre_of_mass(sheet))[None]
+def centred_on(sheet: Sheet, grid: Grid, follow: bool | str | None) -> Sheet:
+    """If the grid is to `follow` the sheet, move the sheet so that its centre is at the middle of the grid."""
+    if not follow:
+        return sheet
+    shift = (np.add(grid.origin, np.divide(grid.box, 2)).astype(sheet.q.dtype) - _centre(sheet, follow))[None]
     return sheet.replace(displacement=sheet.displacement + jnp.where(sheet.node_mask[:, None], shift, 0))
 
 
@@ -194,3 +239,13 @@ def grid_for(sheet: Sheet, grid: GridLike) -> Grid:
             "Grid((128, 128), box=4.0, origin=-2.0, periodic=False)"
         )
     return Grid(counts_per_axis("grid", grid, sheet.dim), sheet.lattice.box)
+
+
+def _centre(sheet: Sheet, follow: bool | str) -> Float[Array, " dim"]:
+    return centre_of_core(sheet) if follow == "core" else centre_of_mass(sheet)
+
+
+def _flag_or(word: str, name: str, value: Any) -> bool | str | None:
+    if not (value is None or value in (True, False, word)):
+        raise InputError(f'{name} is True, False or "{word}", not {value!r}')
+    return value if isinstance(value, str | None) else bool(value)

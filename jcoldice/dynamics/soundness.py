@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_max
-from jaxtyping import Array, Float
 
-from jcoldice.aliases import Count, Flag, Scalar
-from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import State, Status, explained
+from jcoldice.aliases import Count, Scalar
+from jcoldice.dynamics.forces import Force
+from jcoldice.dynamics.solver import Solver, centred_on
+from jcoldice.dynamics.state import EXPLANATIONS, State, Status, explained
 from jcoldice.errors import AccuracyWarning, RunError
-from jcoldice.mesh_arrays.integrals import integrate_vectors, mean_square_edge, total_mass
-from jcoldice.mesh_arrays.partition import SHEET
+from jcoldice.loops.blocks import only_if
+from jcoldice.mesh_arrays.bodies import lost_pull
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.integrals import mean_square_edge, total_mass
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, on_each_device
 from jcoldice.refine.options import Automatic
 from jcoldice.zoom.options import SHORTAGE
@@ -24,14 +27,11 @@ from jcoldice.zoom.options import SHORTAGE
 #: A run warns once a sign has passed its limit.
 LIMITS = {
     "growth": 1.999,  # The simplices after the first step, over those at the start.
-    "narrowness": 0.5,  # A voxel over the width of the narrowest body at the start.
     "rounding": 0.01,  # The rounding of a position in float32, over the spacing of the nodes.
-    "outside": 1e-6,  # The share of the mass that is beyond a free grid.
-    "push": 0.01,  # `State.self_push` over the speeds within the sheet.
+    "outside": 0.1,  # The share of its pull that a body has lost, as its mass has left a free grid.
     "energy": 0.1,  # The energy error of section F.4.
     "patches": 0.5,  # One if a peak has gone without a patch.
 }
-_BODIES = 256  # Combined sheets are told apart up to this number.
 
 
 class Watch(Replaceable):
@@ -42,7 +42,9 @@ class Watch(Replaceable):
     simplices: Scalar
     threshold: Scalar
     gravitational_constant: Scalar
-    voxel: tuple[float, ...] = eqx.field(static=True)
+    grid: Grid | None = eqx.field(static=True)
+    follows: bool | str | None = eqx.field(static=True)
+    strict: bool = eqx.field(static=True)
     time_name: str = eqx.field(static=True)
 
     def noting(self, **signs: Scalar) -> "Watch":
@@ -50,28 +52,28 @@ class Watch(Replaceable):
         return self.replace(signs=self.signs | jax.lax.stop_gradient(found))
 
 
-def watched(state: State, solver: Solver) -> State:
-    """Give a settled state a watch that has seen nothing yet."""
+def watched(state: State, solver: Solver, warns: bool = True) -> State:
+    """Give a settled state a watch that has seen nothing yet. Unless it `warns`, it sees only what stops a run."""
     sheet, rule, grid = state.sheet, solver.refinement, solver.grid_over(state.sheet)
     free, zero = not sheet.lattice.periodic, jnp.zeros((), solver.precision)
     pulls, by_number = free and solver.self_gravity, rule and not isinstance(rule.threshold, Automatic)
     possible = {
         "growth": rule and by_number and not rule.criterion,
-        "narrowness": pulls,
         "rounding": free and solver.precision == "float32",
         "outside": pulls,
-        "push": pulls and not solver.conserve_momentum,
-        "energy": not solver.forces,  # A user's own force may do work.
+        # A user's own force may do work, and so do the hybrid scheme's weights, however short its steps are.
+        "energy": not solver.forces and not solver.parts.on_lattice,
     }
+    if not warns:
+        possible = {"outside": pulls and solver.strict}
+        if not possible["outside"]:
+            return state
     threshold = rule.threshold if rule and by_number else zero
     simplices = jnp.where(state.steps == 0, _rows(sheet), jnp.inf)
     numbers = jax.lax.stop_gradient((total_mass(sheet), simplices, threshold, solver.gravitational_constant))
-    voxel = tuple(side / 2 ** (solver.zoom.levels if solver.zoom else 0) for side in (grid.spacing if grid else ()))
     signs = {name: zero for name, shown in possible.items() if shown}
-    watch = Watch(signs, *numbers, voxel, "t" if solver.cosmology is None else "a")
-    if "push" in signs and state.self_push is None:
-        state = state.replace(self_push=jnp.zeros(sheet.dim, solver.precision))
-    return state.replace(watch=watch)
+    time_name = "t" if solver.cosmology is None else "a"
+    return state.replace(watch=Watch(signs, *numbers, grid, solver.follow_centre, solver.strict, time_name))
 
 
 @eqx.filter_jit
@@ -80,13 +82,8 @@ def _rows(sheet: Sheet) -> Scalar:
     return sheet.devices.sum(sheet.simplex_count.astype(sheet.q.dtype))
 
 
-def momentum_if_watched(state: State) -> Float[Array, " dim"] | None:
-    sheet = jax.lax.stop_gradient(state.sheet)
-    return integrate_vectors(sheet, sheet.u) if state.watch is not None and "push" in state.watch.signs else None
-
-
-def after_move(state: State, expected: Float[Array, " dim"] | None, moved: Flag) -> State:
-    """Note the signs of a step. The momentum is `expected` of it, if the sheet's own gravity adds none."""
+def after_move(state: State, force: Force) -> State:
+    """Note the signs of a step, and stop a strict run in which a body has left the grid."""
     if (watch := state.watch) is None:
         return state
     sheet, energy = jax.lax.stop_gradient((state.sheet, state.energy))
@@ -96,33 +93,20 @@ def after_move(state: State, expected: Float[Array, " dim"] | None, moved: Flag)
         squared = (abs(energy.kinetic) + abs(energy.potential)) / watch.mass * state.dt**2
         signs["energy"] = jnp.where(jnp.sqrt(squared) > 1e3 * eps * max(sheet.lattice.box), abs(energy.error), 0)
     if "outside" in watch.signs:
-        signs["outside"] = state.mass_outside / watch.mass
-    if "narrowness" in watch.signs:
-        signs["narrowness"] = jax.lax.cond(state.started, lambda: 0 * watch.mass, lambda: _narrowness(sheet, watch))
+        tide = jax.lax.stop_gradient(force.tide) / watch.gravitational_constant
+        signs["outside"] = only_if(state.mass_outside > 0, partial(_lost_pull, watch.grid, watch.follows), sheet, tide)
+        if watch.strict:
+            stops = (signs.pop("outside") > LIMITS["outside"]) & (state.status == Status.OK.value)
+            state = state.replace(status=jnp.where(stops, Status.OFF_THE_GRID.value, state.status))
     if "rounding" in watch.signs:
         largest = jnp.where(sheet.node_mask[:, None], jnp.maximum(abs(sheet.q), abs(sheet.displacement)), 0).max()
         spacing = jnp.sqrt(mean_square_edge(sheet)) / 2
         signs["rounding"] = eps * sheet.devices.max(largest) / spacing
-    if expected is not None and state.self_push is not None:
-        momentum = integrate_vectors(sheet, sheet.u)
-        push = state.self_push + jnp.where(moved, jax.lax.stop_gradient(momentum - expected) / watch.mass, 0)
-        random = jnp.maximum(
-            2 * energy.kinetic / watch.mass - ((momentum + expected) ** 2).sum() / watch.mass**2 / 4, 0
-        )
-        bound = watch.gravitational_constant * watch.mass if sheet.dim == 2 else -2 * energy.self_gravity / watch.mass
-        # A body may move far faster than its own gravity binds it, and rounding then changes its momentum too.
-        floor = (1e4 * eps) ** 2 * 2 * energy.kinetic / watch.mass
-        state, signs["push"] = state.replace(self_push=push), jnp.sqrt(push @ push / (random + abs(bound) + floor))
     return state.replace(watch=watch.noting(**signs))
 
 
-def _narrowness(sheet: Sheet, watch: Watch) -> Scalar:
-    """Return a voxel over the longest side of the narrowest of the sheets that were combined."""
-    labels = sheet.node_fields.get(SHEET, jnp.zeros(len(sheet.q), jnp.int32)) % _BODIES
-    labels, x = jnp.where(sheet.node_mask, labels, _BODIES), sheet.x / np.array([watch.voxel], sheet.q.dtype)
-    high, low = (sheet.devices.max(jax.ops.segment_max(end, labels, _BODIES)) for end in (x, -x))
-    widths = (high + low).max(1)
-    return 1 / jnp.where(widths >= 0, widths, jnp.inf).min()
+def _lost_pull(grid: Any, follows: bool | str | None, sheet: Sheet, tide: Scalar) -> Scalar:
+    return lost_pull(centred_on(sheet, grid, follows), grid, tide)
 
 
 def after_refining(state: State, needed: Count) -> State:
@@ -185,26 +169,13 @@ def _messages(found: dict[str, float], when: str, better_threshold: float | None
                     f"least {sign:.3g} times as many simplices. A threshold has the units of length times speed. Try "
                     f'{number}threshold = "auto", which suits any units, or more cells'
                 )
-            case "narrowness":
-                message = (
-                    f"a body is only {1 / sign:.2g} voxels wide at the start, so the grid does not resolve its own "
-                    "gravity; use a finer grid, or a smaller one with follow_centre, or turn self_gravity off"
-                )
             case "rounding":
                 message = (
                     f"{when} the nodes are only {1 / sign:.2g} roundings of float32 apart, so the sheet loses its "
                     'structure; use precision = "float64", or coordinates in which both q and x are nearer zero'
                 )
             case "outside":
-                message = (
-                    f"mass has left the gravity grid {when}; it feels the rest but pulls on nothing. mass_outside "
-                    "counts it. A larger box keeps it in, and follow_centre moves the grid with the sheet"
-                )
-            case "push":
-                message = (
-                    f"the momentum has drifted {when}: the sheet's own gravity has pushed it by {sign:.1%} of its "
-                    "inner speeds; set conserve_momentum, or use a finer grid"
-                )
+                message = f"{when}, {EXPLANATIONS[Status.OFF_THE_GRID]}"
             case "energy":
                 message = (
                     f"the energy error has grown to {sign:.2g} {when}, so the result cannot be trusted; use shorter "

@@ -1,8 +1,8 @@
 """Steps that are of fourth order in an external potential, by algorithm C of Chin (1997). The paper has no such steps.
 
 All nodes share their steps. If these shorten at each pericentre, a node that is ahead of the rest gains or loses energy
-by a leapfrog's error, and an eccentric stream is shredded. So where the orbits set the step, the potential kicks three
-times in it. All other forces kick once, at the middle. Each kick depends on the positions alone, and can be undone.
+by a leapfrog's error, and an eccentric stream is shredded. So the potential kicks three times in a step.
+All other forces kick once, at the middle. Each kick depends on the positions alone, and can be undone.
 """
 
 from collections.abc import Sequence
@@ -12,22 +12,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jcoldice.aliases import Count, Flag, Scalar, Vectors
+from jcoldice.aliases import Count, Scalar
 from jcoldice.dynamics.forces import Force, Term, external_among, total_force
 from jcoldice.dynamics.integrators import Coefficients, Kick
 from jcoldice.dynamics.leap import drift, kick, kinetic_midway, status_of
 from jcoldice.dynamics.state import Status
 from jcoldice.fft_poisson.external import Potential, at_points
-from jcoldice.loops.blocks import choose, only_if
-from jcoldice.mesh_arrays.integrals import integrate_vectors
+from jcoldice.loops.blocks import choose
 from jcoldice.mesh_arrays.sheet import Sheet
 
 
 class Stage(NamedTuple):
-    """The first, the middle or the last kick, as -1, 0 or 1. Unless they are `on`, the three are a plain leapfrog."""
+    """The first, the middle or the last kick, as -1, 0 or 1."""
 
     place: int
-    on: Flag
 
     def coefficients(self, by: Coefficients) -> Coefficients:
         """Return this stage's drifts and kick, given the coefficients of the whole step."""
@@ -50,26 +48,21 @@ class Stage(NamedTuple):
                 return -slope
             return 3 / 4 * slope + dt / 96 * jax.jvp(jax.grad(potential), (x,), (dt * slope,))[1]
 
-        def change(shared: tuple[Potential, Scalar], sheet: Sheet) -> Vectors:
-            return at_points(at_node, shared, sheet.x, sheet.node_count)
-
-        extra = only_if(self.on, change, (external.at(sheet.time), by.dt), sheet)
+        extra = at_points(at_node, (external.at(sheet.time), by.dt), sheet.x, sheet.node_count)
         force = total_force(sheet, () if self.place else terms)
-        pull = force.outer_pull + integrate_vectors(*jax.lax.stop_gradient((sheet, extra)))
-        return force._replace(acceleration=force.acceleration + extra, outer_pull=pull)
+        return force._replace(acceleration=force.acceleration + extra)
 
 
-def in_stages(on: Flag, before: Sheet, terms: tuple[Term, ...], by: Coefficients) -> tuple[Sheet, Force, Scalar, Count]:
+def in_stages(before: Sheet, terms: tuple[Term, ...], by: Coefficients) -> tuple[Sheet, Force, Scalar, Count]:
     """Do what `drift_kick_drift` does, stage by stage."""
-    sheet, pulls = before, []
-    for stage in (Stage(place, on) for place in (-1, 0, 1)):
+    sheet = before
+    for stage in map(Stage, (-1, 0, 1)):
         own = stage.coefficients(by)
         sheet = drift(sheet, own.first_drift).replace(time=own.middle)
         force = stage.force(sheet, terms, by)
-        pulls.append(force.outer_pull * (3 / 8 if stage.place else 1))
         if stage.place == 0:
             middle, kinetic = force, kinetic_midway(sheet, force.acceleration, by.half_kick)
         sheet = drift(kick(sheet, force.acceleration, own.kick), own.second_drift)
     status = status_of(middle, kinetic + 0 * sheet.devices.sum(jax.lax.stop_gradient(sheet.u).sum()))
     sheet = choose(status == Status.OK.value, sheet.replace(time=by.end), before)
-    return sheet, middle._replace(outer_pull=sum(pulls)), kinetic, status
+    return sheet, middle, kinetic, status

@@ -1,6 +1,7 @@
 """What a run settles before its first step."""
 
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -8,36 +9,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jcoldice.aliases import Number, Scalar, as_float, with_values
-from jcoldice.cosmology import Cosmology
+from jcoldice.aliases import LeftOut, Number, Scalar, as_float, with_values
+from jcoldice.dynamics.defaults import Outline, completed, why_not_hybrid
 from jcoldice.dynamics.forces import ExternalPotential, OwnForce, Term, total_force
 from jcoldice.dynamics.gravity import gravity_terms
-from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.dynamics.own_functions import with_closures
-from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.pace import paced
+from jcoldice.dynamics.solver import Solver, centred_on
+from jcoldice.dynamics.soundness import LIMITS
 from jcoldice.dynamics.state import State, as_state
 from jcoldice.dynamics.step import Dynamics
 from jcoldice.dynamics.substeps import takes_substeps
 from jcoldice.dynamics.units import require_units_in_range
-from jcoldice.errors import InputError, is_concrete, require_finite
+from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite
 from jcoldice.fft_poisson.external import takes_time
 from jcoldice.loops.forms import by_platform
+from jcoldice.mesh_arrays.bodies import bodies_of, lost_pull
+from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.integrals import kinetic_energy, mean_square_strain, momentum, total_mass
 from jcoldice.mesh_arrays.nodes import in_lattice_order
+from jcoldice.mesh_arrays.roughness import ROUGH, is_rough
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.refine.options import Automatic
+from jcoldice.project.sheet import require_suitable
+from jcoldice.refine.options import Automatic, Refinement
 from jcoldice.refine.pruning import prunable
 
+#: A body must be so many voxels wide, unless its own gravity is under this share of what else moves it.
+_LEAST_VOXELS, _NEGLIGIBLE = 3.9, 1e-3
 
-def runnable(
-    start: Sheet | State, solver: Solver, until: Any, listed: bool = False, calls_back: bool = False
-) -> tuple[State, Solver, Any]:
-    """Check the arguments of a run, and return them settled.
 
-    If `listed`, `until` is a list of times. If the program `calls_back` to Python, traced numbers are checked there.
-    """
-    require_units_in_range(as_state(start).sheet, solver)
-    state, until = solver.rounded((as_state(start).replace(watch=None), as_float(until)))
+def runnable(start: Sheet | State, solver: Solver, until: Any, listed: bool = False) -> tuple[State, Solver, Any]:
+    """Check the arguments of a run, and return them settled. If `listed`, `until` is a list of times."""
+    given, solver = solver, completed(solver, start)
+    state = as_state(start).replace(watch=None)
+    if isinstance(given.grid, LeftOut) and not state.sheet.lattice.periodic:
+        state = state.replace(chosen_grid=solver.grid_over(state.sheet))
+    require_units_in_range(state.sheet, solver)
+    state, until = solver.rounded((state, as_float(until)))
     require_finite("until", until)
     now = state.sheet.time
     if until.ndim != listed:
@@ -47,12 +55,73 @@ def runnable(
         solver.cosmology.require_expansion(until)
         if is_concrete(now) and float(now) <= 0:
             raise InputError("with a cosmology, the sheet's time is its scale factor; make the sheet at one above zero")
-    if (sheet := start if isinstance(start, Sheet) else start.sheet).universe is not None:
-        sheet.universe.warn_if_not(solver.cosmology, "the solver", when_run=calls_back and sheet.partition is None)
-    state, solver = settled(state, solver, until[-1] if listed else until)
+    end = until[-1] if listed else until
+    if isinstance(start, Sheet):
+        is_fallback = given.scheme is None and not isinstance(given.refinement, Refinement)
+        require_smooth(start, solver, why_not_hybrid(given, Outline.of(start)) if is_fallback else None)
+        state = state.replace(sheet=with_bodies_resolved(state.sheet, solver, end))
+    if (
+        state.sheet.universe is not None
+        and solver.cosmology is not None
+        and (solver.strict or isinstance(start, Sheet))
+    ):
+        state = state.replace(
+            sheet=_spoiled_if(state.sheet.universe.require(solver.cosmology, "the solver"), state.sheet)
+        )
+    state, solver = settled(state, solver, end)
     if isinstance(start, State) and solver.time_step.fixed is None:
         state = _with_stiffness_renewed(state, solver)
     return state, solver, until
+
+
+def require_smooth(sheet: Sheet, solver: Solver, not_hybrid_because: str | None) -> None:
+    """Warn of a rough random field in a scheme that refines. Refuse it if that scheme was not the user's choice."""
+    is_random = sheet.universe is not None and sheet.universe.fresh and sheet.random_field
+    if not is_random or solver.parts.on_lattice or not is_rough(sheet):
+        return
+    if not_hybrid_because is not None:
+        raise InputError(
+            f"this field is too rough for the accurate scheme, and {not_hybrid_because}; change that, or name a scheme"
+        )
+    warnings.warn(ROUGH, AccuracyWarning, stacklevel=5)
+
+
+def with_bodies_resolved(sheet: Sheet, solver: Solver, end: Number) -> Sheet:
+    """Refuse a start at which the grid does not hold or resolve a body whose own gravity matters before the `end`."""
+    if sheet.lattice.periodic or not solver.self_gravity:
+        return sheet
+    narrowness, lost = _measured(_troubles_of_bodies, sheet, solver.rounded(solver), abs(end - sheet.time))
+    if not is_concrete(narrowness):
+        return _spoiled_if(narrowness * _LEAST_VOXELS > 1, sheet) if solver.strict else sheet
+    if solver.strict and lost > LIMITS["outside"]:
+        raise InputError("a body lies outside the gravity grid at the start; move the grid, or leave it to the default")
+    if narrowness * _LEAST_VOXELS > 1:
+        message = (
+            f"a body is only {1 / narrowness:.2g} voxels wide at the start, so the grid does not resolve its own "
+            "gravity; leave the grid to the default, or give a finer one, or turn self_gravity off"
+        )
+        if solver.strict:
+            raise InputError(message)
+        warnings.warn(message, AccuracyWarning, stacklevel=5)
+    return sheet
+
+
+def _troubles_of_bodies(sheet: Sheet, solver: Solver, duration: Scalar) -> tuple[Scalar, Scalar]:
+    """Return a voxel over the width of the narrowest body that matters, and the pull that is lost beyond the grid."""
+    grid, bodies = solver.grid_over(sheet), bodies_of(sheet)
+    assert grid is not None
+    outer = _stiffness(sheet, with_values(solver, self_gravity=False, zoom=None)) / solver.gravitational_constant
+    sides = bodies.high - bodies.low
+    own = bodies.mass / sides.max(1) ** sheet.dim
+    matters = own > _NEGLIGIBLE * jnp.maximum(outer, 1 / (solver.gravitational_constant * duration**2))
+    voxel = along_last_axis(grid.spacing, sides) / 2 ** (solver.zoom.levels if solver.zoom else 0)
+    narrowness = jnp.where(matters, 1 / (sides / voxel).max(1), 0).max()
+    return narrowness, lost_pull(centred_on(sheet, grid, solver.follow_centre), grid, outer)
+
+
+def _spoiled_if(wrong: Any, sheet: Sheet) -> Sheet:
+    """Traced input cannot be refused, so a time of NaN stops its run."""
+    return sheet if is_concrete(wrong) else sheet.replace(time=jnp.where(wrong, jnp.nan, sheet.time))
 
 
 def _require_one_way(now: Scalar, until: Any, may_go_back: bool) -> None:
@@ -77,23 +146,21 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
 
     A second call changes nothing.
     """
-    state, solver = solver.rounded((state, solver))
+    state, solver = solver.rounded((state, completed(solver, state)))
     sheet, rule, grid = state.sheet, solver.refinement, solver.grid_over(state.sheet)
     patches = solver.zoom.taking_over(sheet.patches, grid, sheet.q.dtype) if solver.zoom and grid else None
-    sheet = as_seen_by(solver, sheet).replace(centred=solver.projection.centred, patches=patches)
+    sheet = as_seen_by(solver, sheet).replace(patches=patches)
     if sheet.universe is not None:
         sheet = sheet.replace(universe=with_values(sheet.universe, untouched=jnp.bool_(False)))
     limits = rule and (rule.threshold, rule.coarsen, rule.budget), solver.zoom and solver.zoom.contrast
     if not is_concrete(numbers := jax.tree.leaves((solver.time_step, solver.gravitational_constant, limits))):
         # A traced option that is out of its range has become NaN, which must stop the run even where it is not used.
-        sheet = sheet.replace(time=jnp.where(jnp.isnan(sum(numbers)), jnp.nan, sheet.time))
+        sheet = _spoiled_if(jnp.isnan(sum(numbers)), sheet)
     state = state.replace(sheet=prunable(sheet, rule) if rule else sheet)
     if rule is not None and isinstance(rule.threshold, Automatic) and state.threshold is None:
         state = state.replace(threshold=_measured(_automatic_threshold, state.sheet, solver))
-    if solver.parts.steps is not None:
-        state = state.replace(growth_span=_growth_span(state, solver, jnp.asarray(end, solver.precision)))
-    if _watches_orbits(solver) and state.orbits_lead is None:
-        state = state.replace(orbits_lead=jnp.bool_(False))
+    if solver.parts.on_lattice:
+        state = paced(state, solver.cosmology, solver.time_step, jnp.asarray(end, solver.precision))
     if solver.observer is not None:
         shapes = with_closures(solver, state.sheet).observer.results  # type: ignore[union-attr]
         zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, solver.precision), shapes)
@@ -103,24 +170,13 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
     return state, solver
 
 
-def _watches_orbits(solver: Solver) -> bool:
-    return solver.external is not None and solver.cosmology is None and solver.time_step.fixed is None
-
-
 def as_seen_by(solver: Solver, sheet: Sheet) -> Sheet:
-    """Mark the sheet as hybrid or not, and give it the order of nodes that the solver's force needs."""
-    return (in_lattice_order(sheet) if solver.parts.on_lattice else sheet).replace(hybrid=solver.parts.on_lattice)
-
-
-def _growth_span(state: State, solver: Solver, end: Scalar) -> Scalar:
-    """Return the rise of the growth factor from now to the end, unless an earlier run has set the pace."""
-    earlier = jnp.zeros_like(end) if state.growth_span is None else state.growth_span
-    return _span_unless(*jax.lax.stop_gradient((earlier, solver.cosmology, state.sheet.time, end)))
-
-
-@jax.jit
-def _span_unless(earlier: Scalar, cosmology: Cosmology, start: Scalar, end: Scalar) -> Scalar:
-    return jnp.where(earlier > 0, earlier, jnp.diff(GrowthTable.of(cosmology).at(jnp.stack([start, end])).first)[0])
+    """Mark the sheet with the solver's scheme, and give it the order of nodes that the solver's force needs."""
+    if (grid := solver.grid_over(sheet)) is not None:
+        require_suitable(sheet, grid)
+    hybrid = solver.parts.on_lattice
+    sheet = in_lattice_order(sheet) if hybrid else sheet
+    return sheet.replace(hybrid=hybrid, random_field=hybrid, centred=solver.projection.centred)
 
 
 def dynamics_of(solver: Solver, state: State) -> Dynamics:
@@ -129,10 +185,11 @@ def dynamics_of(solver: Solver, state: State) -> Dynamics:
     if rule is not None and isinstance(rule.threshold, Automatic):
         rule = with_values(rule, threshold=state.threshold)
     integrator = solver.parts.integrator(
-        solver.cosmology, solver.time_step, solver.grid_over(sheet), solver.follow_centre
+        solver.cosmology, solver.time_step, solver.grid_over(sheet), bool(solver.follow_centre)
     )
-    stages = jnp.bool_(False) if _watches_orbits(solver) and not takes_substeps(sheet) else None
-    return Dynamics(terms_of(solver, sheet), integrator, rule, solver.observer, stages)
+    follows_orbits = solver.external is not None and solver.cosmology is None and solver.time_step.fixed is None
+    in_stages = follows_orbits and not takes_substeps(sheet)
+    return Dynamics(terms_of(solver, sheet), integrator, rule, solver.observer, in_stages)
 
 
 def terms_of(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
@@ -154,9 +211,9 @@ def _with_stiffness_renewed(state: State, solver: Solver) -> State:
 
 
 @eqx.filter_jit
-def _measured(measure: Any, sheet: Sheet, solver: Solver) -> Scalar:
-    """Evaluate `measure(sheet, solver)` on the sheet's devices, with no derivative."""
-    arrays, rest = eqx.partition((sheet, with_closures(solver, sheet)), eqx.is_array)
+def _measured(measure: Any, sheet: Sheet, solver: Solver, *more: Scalar) -> Any:
+    """Evaluate `measure(sheet, solver, *more)` on the sheet's devices, with no derivative."""
+    arrays, rest = eqx.partition((sheet, with_closures(solver, sheet), *more), eqx.is_array)
     return by_platform(on_each_device(measure))(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
 

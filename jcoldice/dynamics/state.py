@@ -2,10 +2,12 @@
 
 from enum import IntEnum
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jcoldice.aliases import Flag, Scalar
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 
 
@@ -20,6 +22,8 @@ class Status(IntEnum):
     WRONG_SCHEDULE = 5
     OUT_OF_REACH = 6
     TOO_MANY_PRUNINGS = 7
+    OFF_THE_GRID = 8
+    CRUMPLED = 9
 
 
 EXPLANATIONS = {
@@ -27,7 +31,8 @@ EXPLANATIONS = {
     '`simulate` grow it; if the mesh grows at once, try threshold = "auto"',
     Status.NOT_FINITE: "a position or a force became NaN or infinite; shorten the time step, or check that the "
     "external potential is finite wherever the sheet goes, that no force of your own reads u, and that the units "
-    "are not SI or cgs in float32, which overflows in them",
+    "are not SI or cgs in float32, which overflows in them; under jit, input that would be refused also gives NaN, so "
+    "try the same call without it",
     Status.TOO_MANY_STEPS: "the run needs more than `max_steps` steps; raise it, or lengthen the time step",
     Status.BAD_TIME: "time cannot advance: the end lies before the sheet's scale factor, the expansion halts before "
     "it, or the step has shrunk to nothing; check the times and the step limits",
@@ -37,6 +42,10 @@ EXPLANATIONS = {
     "more with `with_reach`, or let `simulate` grow it",
     Status.TOO_MANY_PRUNINGS: "the recorded run coarsens or releases more than `max_prunings` times; raise that, or "
     "`coarsen_every`",
+    Status.CRUMPLED: "the mesh no longer holds the sheet, and has no room to be refined; give it some with "
+    "`with_capacity`, or use `simulate`, which grows it; refinement=None takes the mesh as it is",
+    Status.OFF_THE_GRID: "so much of a body has left the gravity grid that it has lost a tenth of its own pull; use a "
+    "larger box, or follow_centre for a body that moves",
 }
 
 
@@ -92,10 +101,10 @@ class State(Replaceable):
         started: Whether the initial sheet has been refined and its energy taken.
         threshold: What a refinement threshold of "auto" came to, at the start of the run.
         observed: The sum over the steps so far of what the solver's `observer` returned.
-        growth_span: By how much the growth factor rises in the hybrid scheme's `steps`, as its first run set it.
-        self_push: The velocity that a free sheet's own gravity has given its centre of mass, which should be zero.
-        orbits_lead: Whether the orbits in an external potential have needed shorter steps than the paper's. From then
-            on, the steps keep to their limit and are of fourth order.
+        growth_span: By how much the growth factor rises in the hybrid scheme's `steps`.
+        paced_from: The time from which those `steps` count.
+        growth_a_spacing: By how much it rises while the nodes move one spacing, if that scheme chooses its steps.
+        chosen_grid: The default grid of a free sheet, as it was chosen at the start of the run.
     """
 
     sheet: Sheet
@@ -110,8 +119,9 @@ class State(Replaceable):
     threshold: Scalar | None = None
     observed: PyTree = None
     growth_span: Scalar | None = None
-    self_push: Float[Array, " dim"] | None = None
-    orbits_lead: Flag | None = None
+    paced_from: Scalar | None = None
+    growth_a_spacing: Scalar | None = None
+    chosen_grid: Grid | None = eqx.field(static=True, default=None)
     watch: PyTree = None  # This is a `soundness.Watch` while a run is under way.
 
 

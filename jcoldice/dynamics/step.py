@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -14,7 +15,7 @@ from jcoldice.dynamics.integrators import Leapfrog
 from jcoldice.dynamics.leap import drift_kick_drift
 from jcoldice.dynamics.orbits import limit_of_orbits
 from jcoldice.dynamics.own_functions import observe
-from jcoldice.dynamics.soundness import after_move, after_refining, momentum_if_watched
+from jcoldice.dynamics.soundness import after_move, after_refining
 from jcoldice.dynamics.stages import in_stages
 from jcoldice.dynamics.state import Energy, State, Status
 from jcoldice.dynamics.substeps import in_substeps, takes_substeps
@@ -36,13 +37,12 @@ class Dynamics(Replaceable):
     integrator: Leapfrog
     refinement: Refinement | None
     observer: Callable | None
-    fourth_order: Flag | None = None  # If there is one, steps go in stages, and in a replay it says if they are on.
+    in_stages: bool = eqx.field(static=True, default=False)  # The steps are of fourth order in the external potential.
 
-    def replaying(self, patches: Patches | None, fourth_order: Flag) -> "Dynamics":
-        """Return the dynamics of a step that takes its length, its splits and these choices from a schedule."""
+    def replaying(self, patches: Patches | None) -> "Dynamics":
+        """Return the dynamics of a step that takes its length, its splits and its patches from a schedule."""
         terms = (term.replace(held=patches) if isinstance(term, PatchGravity) else term for term in self.terms)
-        on = None if self.fourth_order is None else fourth_order
-        return Dynamics(tuple(terms), with_values(self.integrator, limits=None), None, self.observer, on)
+        return self.replace(terms=tuple(terms), integrator=with_values(self.integrator, limits=None), refinement=None)
 
 
 class Pending(Divided):
@@ -65,18 +65,15 @@ def move(state: State, dynamics: Dynamics, until: Scalar) -> tuple[State, Force,
     before, integrator = state.sheet, dynamics.integrator
     overflowed = state.status == Status.OUT_OF_CAPACITY.value
     stands = state.started & (overflowed | (before.time == until))
-    external, momentum = external_among(dynamics.terms), momentum_if_watched(state)
-    end, on = integrator.next_time(state, until, partial(limit_of_orbits, external, state) if external else None)
+    external = external_among(dynamics.terms)
+    end = integrator.next_time(state, until, partial(limit_of_orbits, external, before) if external else None)
     moves = state.started & ~stands & ((end > before.time) | (end < before.time) & (integrator.cosmology is None))
     by = integrator.coefficients(before.time, jnp.where(moves, end, before.time))
     work: Number = 0.0
     if external is not None and external.timed:
         work = external.work(before, state.energy.time, by.middle)  # The sheet is now between those two times.
-    leap: Callable = in_substeps if takes_substeps(before) else drift_kick_drift
-    if dynamics.fourth_order is not None:
-        leap = partial(in_stages, on := dynamics.fourth_order if on is None else on)
+    leap = in_substeps if takes_substeps(before) else in_stages if dynamics.in_stages else drift_kick_drift
     sheet, force, kinetic, status = leap(before, dynamics.terms, by)
-    force = force._replace(fourth_order=dynamics.fourth_order is not None and on)
     status = jnp.where(state.started & ~stands & ~moves, Status.BAD_TIME.value, status)
 
     energy = Energy.opened(by.middle, kinetic, force.self_energy, force.external_energy)
@@ -89,14 +86,11 @@ def move(state: State, dynamics: Dynamics, until: Scalar) -> tuple[State, Force,
         mass_outside=force.mass_outside,
         stiffness=integrator.unresolved(force.stiffness, by.middle),
     )
-    if on is not None:
-        moved = moved.replace(orbits_lead=choose(on & moves, on, state.orbits_lead))
     if dynamics.observer is not None:
         observed = jax.tree.map(jnp.add, state.observed, observe(dynamics.observer, before, sheet))
         moved = moved.replace(observed=choose(moves, observed, state.observed))
     state = choose((status == Status.OK.value) & ~stands, moved, state.replace(sheet=sheet)).replace(status=status)
-    expected = None if momentum is None else momentum + by.dt * force.outer_pull
-    state = after_move(state, expected, moves & (status == Status.OK.value))
+    state = after_move(state, force)
     if dynamics.refinement is None:
         return _concluded(state, state.needed_capacity * 0, jnp.bool_(True)), force, None
     demand, idle = demand_of(sheet, dynamics.refinement), stands & ~overflowed

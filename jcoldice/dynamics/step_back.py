@@ -70,7 +70,7 @@ class StepBack(NamedTuple):
 
             def carry(of_after: Motion, of_constants: PyTree) -> tuple[Motion, PyTree]:
                 return self._through_substeps(after, of_after, of_constants)[1:]
-        elif self.constants[1].fourth_order is not None:
+        elif self.constants[1].in_stages:
             before, carry = self._through_stages(after, of_after)
         else:
             before, carry = self._leap(after, of_after, None)
@@ -104,20 +104,20 @@ class StepBack(NamedTuple):
     def _through_stages(self, sheet: Sheet, like: Motion) -> tuple[Sheet, Carrier]:
         carriers = []
         for place in 1, 0, -1:
-            sheet, carrier = self._leap(sheet, like, Stage(place, self.schedule.choices_of(self.step)[1]))
+            sheet, carrier = self._leap(sheet, like, Stage(place))
             carriers.append(carrier)
         return sheet, lambda *cotangents: reduce(lambda both, carry: carry(*both), carriers, cotangents)
 
     def _leap(self, after: Sheet, like: Motion, tick: Tick | Stage | None) -> tuple[Sheet, Carrier]:
         """Undo the drift, the kick and the drift of the whole step, or of one of its ticks or stages."""
-        whole, choices = self._coefficients(*self.constants), self.schedule.choices_of(self.step)
+        whole, patches = self._coefficients(*self.constants), self.schedule.patches_of(self.step)
 
         def timing(_: None, *constants: Any) -> Coefficients:
             by = self._coefficients(*constants)
             return by if tick is None else tick.coefficients(by)
 
         def acceleration_of(motion: Motion, *constants: Any) -> Vectors:
-            sheet, terms = motion.onto(after), constants[1].replaying(*choices).terms
+            sheet, terms = motion.onto(after), constants[1].replaying(patches).terms
             by = self._coefficients(*constants) if isinstance(tick, Stage) else whole
             return (total_force(sheet, terms) if tick is None else tick.force(sheet, terms, by)).acceleration
 

@@ -18,7 +18,7 @@ from equinox.internal import unvmap_max
 
 from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.forces import Force, Term, total_force
-from jcoldice.dynamics.gravity import GridGravity, LatticeGravity, PatchGravity
+from jcoldice.dynamics.gravity import GridGravity, LatticeGravity, NoNetForce, PatchGravity
 from jcoldice.dynamics.integrators import Coefficients, Kick
 from jcoldice.dynamics.leap import drift, kick, kinetic_midway, status_of
 from jcoldice.dynamics.state import Status
@@ -87,7 +87,7 @@ class Tick(NamedTuple):
                 force = only_if(self.is_middle, lambda sheet: term(sheet, earlier)._replace(source=None), sheet)
                 return force._replace(source=on_grid.for_substeps(sheet)) if term is on_grid else force
 
-            return gated
+            return term if isinstance(term, NoNetForce) else gated
 
         return total_force(sheet.replace(patches=patches), [at_middle(on_grid), in_patches, *map(at_middle, others)])
 
@@ -119,7 +119,7 @@ def in_substeps(before: Sheet, terms: tuple[Term, ...], by: Coefficients) -> tup
 
     # A step of no length needs only the forces at its middle.
     margin = last // 2 * (1 - unvmap_max((by.dt != 0).astype(jnp.int32)))
-    blank = Force(None, zero, zero, zero, zero, jnp.bool_(False), jnp.zeros_like(before.u[0]))  # type: ignore[arg-type]
+    blank = Force(None, zero, zero, zero, zero, jnp.bool_(False), zero)  # type: ignore[arg-type]
     drifts = jax.lax.stop_gradient(jnp.stack([by.first_drift, by.second_drift]))
     start = margin, before, in_patches.held or dataclasses.replace(old, drifts=drifts), blank, zero
     _, sheet, new, force, kinetic = jax.lax.while_loop(lambda loop: loop[0] <= last - margin, advance, start)

@@ -17,7 +17,7 @@ class TimeStep(eqx.Module):
 
     The solver's scheme chooses the limits that are left out. The paper's has a `cfl` of 0.25, and 0.1 for `dynamical`
     and `expansion`. The accurate one has no `cfl`, an `expansion` of 0.5, and a `dynamical` of 0.3 with expansion and
-    0.1 without. The hybrid scheme takes a number of `steps` instead.
+    0.1 without. The hybrid scheme chooses its steps from the sheet instead, or takes a number of `steps`.
 
     Args:
         cfl: The share of a voxel that the fastest node may cross along an axis (equation 31); None for no limit.
@@ -26,8 +26,8 @@ class TimeStep(eqx.Module):
         expansion: The largest relative growth of the scale factor (equation F.16).
         fixed: A step that replaces the limits.
         longest: A fourth limit, on the step itself.
-        steps: For the hybrid scheme, the number of steps from the start to the end, 40 by default. They are uniform in
-            the growth factor, and a run that goes on to later times keeps their pace.
+        steps: For the hybrid scheme, the number of steps from the start to the end. They are uniform in the growth
+            factor. A run that goes on to a later end takes the pace that it would have had if that had been its end.
     """
 
     cfl: Scalar | None
@@ -50,6 +50,8 @@ class TimeStep(eqx.Module):
         given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed, "longest": longest}
         if steps is not None and is_concrete(steps) and np.any(np.mod(steps, 1)):
             raise InputError(f"steps must be a whole number, not {steps}")
+        if steps is not None and fixed is not None:
+            raise InputError("steps and fixed both set the steps; give one of them")
         for name, value in (given | {"steps": steps}).items():
             if not isinstance(value, LeftOut | None):
                 value = positive(name, value)

@@ -16,11 +16,12 @@ from jcoldice.mesh_arrays.grid import MARGIN, Grid
 #: A voxel attracts as a block out to this many times its widest side, and as a point beyond that.
 _NEAR = 8
 
-#: There are four kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
+#: There are five kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
 #: That leaves a kink at the shortest wave, so an unresolved core rings far along the axes, beyond any patch. "nested"
 #: has no kink, because it takes k^2 as a series of `_TERMS` terms in sin^2(k h / 2).
-#: "clouds" is for the hybrid scheme, which deposits and interpolates by cloud in cell.
-Kind = Literal["plain", "sharp", "nested", "clouds"]
+#: "clouds" is for the hybrid scheme, which deposits and interpolates by cloud in cell. "sampled" is for the force that
+#: conserves momentum, and makes up the windows of long waves alone, since the samples are noisy at the shortest.
+Kind = Literal["plain", "sharp", "nested", "clouds", "sampled"]
 _TERMS = 6
 
 
@@ -54,6 +55,9 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
     if kind == "clouds":
         return _for_clouds(grid, index, dtype)
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, transform_shape(grid), strict=True)]
+    if kind == "sampled":
+        factor = math.prod(1 + jnp.sin(2 * np.pi * wave) ** 2 * (4 if grid.periodic else 5) / 24 for wave in waves)
+        return jnp.asarray(factor * (periodic_green(grid, index, dtype) if grid.periodic else 1))
     chords = [(2 * jnp.sin(np.pi * wave)) ** 2 for wave in waves]  # A chord is a bounded stand-in for (k h)^2.
     arcs = [jnp.sinc(wave) ** -2 for wave in waves]  # An arc is (k h)^2 over the chord.
     if kind == "nested":

@@ -81,7 +81,7 @@ def compare(device: jax.Device, cells: int, precision: str) -> Iterator[Comparis
     def box(noise: Float[Array, "n n n"]) -> Array:
         """A cold box with nodes 4 Mpc/h apart, in ten steps to the present."""
         cosmology = Cosmology(0.3)
-        sheet = gaussian_sheet(noise, eisenstein_hu(cosmology), 4.0 * len(noise), cosmology, check_cutoff=False)
+        sheet = gaussian_sheet(noise, eisenstein_hu(cosmology), 4.0 * len(noise), cosmology)
         solver = Solver(2 * len(noise), cosmology, None, TimeStep(steps=10), scheme="hybrid", precision=precision)
         return evolve(sheet, solver, 1.0, throw=False).sheet.displacement
 

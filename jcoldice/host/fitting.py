@@ -4,8 +4,9 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,24 +31,29 @@ _STUCK = (
 )
 
 
-class Fit(NamedTuple):
-    """The parameters with the lowest loss that a fit met, that loss, and a row for each of its steps."""
+@dataclass(frozen=True)
+class Fit:
+    """The result of a fit.
+
+    Attributes:
+        parameters: Those with the lowest loss that the fit met.
+        loss: That loss.
+        history: A row for each step.
+        converged: Whether it left its start and ended within its `tolerance`, not by failing or running out of steps.
+    """
 
     parameters: PyTree
     loss: float
     history: list[Row]
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit left its start and ended within its `tolerance`, not by failing or running out of steps."""
-        return bool(self.history and self.history[-1]["converged"])
+    converged: bool = False
+    _covariance: Matrix | None = None
 
     @property
     def covariance(self) -> Matrix:
         """The covariance of the parameters, in the order of `jax.flatten_util.ravel_pytree`, if it was asked for."""
-        if not self.history or "covariance" not in self.history[-1]:
+        if self._covariance is None:
             raise InputError("this fit has no error bars; call fit with covariance=True")
-        return np.asarray(self.history[-1]["covariance"])
+        return self._covariance
 
     @property
     def errors(self) -> PyTree:
@@ -84,7 +90,8 @@ def fit(
             "adam"; or any optimiser of optax. One that searches a line, as `optax.lbfgs()` does, replays too.
         steps: The most updates to make.
         learning_rate: Adam's.
-        tolerance: Stop when an update is shorter than this share of the parameters' norm.
+        tolerance: Stop when an update is shorter than this share of the parameters' norm. A schedule can make any
+            update short, so with another optimiser than "lbfgs" the gradient must have fallen a hundredfold too.
         on_step: Called for each gradient with a dict of step, loss, gradient_norm, simplices,
             capacity and converged; `print` will do.
         max_steps: With `checkpoints` and `max_prunings`, as in `evolve`. The last grows if it must.
@@ -148,7 +155,7 @@ def fit(
     named = {"lbfgs": optax.lbfgs(linesearch=None), "adam": optax.adam(learning_rate)}
     method = optax.with_extra_args_support(named[optimizer] if isinstance(optimizer, str) else optimizer)
     start, moments, best_run = parameters, method.init(parameters), None
-    best = Fit(start, math.inf, [])
+    best, steepest = Fit(start, math.inf, []), 0.0
     for step in range(steps + 1):
         try:
             state, (value, gradient, schedule) = kept or sizes.recorded(attempt)
@@ -166,7 +173,9 @@ def fit(
                 change = optax.tree.scale(-(_norm(parameters) / 10 or 1) / slope, gradient)
             loss_after = partial(replayed, parameters, schedule, **sized)
             change = _backtrack(tried if sizes.one_schedule else loss_after, value, gradient, change)
-        settled = not slope or (change is not None and _norm(change) <= tolerance * _norm(parameters))
+        steepest = max(steepest, slope)
+        is_short = change is not None and _norm(change) <= tolerance * _norm(parameters)
+        settled = not slope or (is_short and (optimizer == "lbfgs" or slope < steepest / 100))
         row = {"step": step, "loss": value, "gradient_norm": slope, "simplices": int(state.sheet.simplex_count.sum())}
         best.history.append(row | {"capacity": sizes.capacity, "converged": settled and best.parameters is not start})
         if on_step is not None:
@@ -174,6 +183,7 @@ def fit(
         if settled or change is None:
             break
         parameters = optax.apply_updates(parameters, change)
+    best = replace(best, converged=bool(best.history[-1]["converged"]))
     if best.parameters is start:
         warnings.warn(_STUCK, AccuracyWarning, stacklevel=3)
     if covariance and best_run is not None:
@@ -184,7 +194,7 @@ def fit(
             found = with_gradient(at, **sized)[0] if sizes.one_schedule else replayed_gradient(at, schedule, **sized)
             return np.asarray(ravel_pytree(found)[0])
 
-        best.history[-1] = best.history[-1] | {"covariance": covariance_at(gradient_at, np.asarray(flat))}  # type: ignore[assignment]
+        best = replace(best, _covariance=covariance_at(gradient_at, np.asarray(flat)))
     return best
 
 

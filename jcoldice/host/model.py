@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jcoldice.aliases import Scalar
+from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.evolve import evolve, record
 from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.schedule import Schedule
@@ -19,6 +20,7 @@ from jcoldice.errors import InputError
 from jcoldice.host import memory
 from jcoldice.host.capacity import Bounds, with_enough_capacity
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet
+from jcoldice.refine.options import Refinement
 
 Model = Callable[[PyTree], tuple[Sheet, Solver]]
 Loss = Callable[[Any, PyTree], Scalar]
@@ -68,7 +70,8 @@ class Sizes:
         if not (isinstance(made, tuple) and len(made) == 2 and all(map(isinstance, made, (Sheet, Solver)))):
             raise InputError("model(parameters) must return the pair (sheet, solver)")
         (sheet, solver), allowed = made, memory.available_bytes() / memory.GRADIENT_FACTOR
-        tight = solver.refinement is not None and sheet.capacity == sheet.least_capacity()
+        tight = isinstance(solver.refinement, Refinement) and sheet.capacity == sheet.least_capacity()
+        solver = completed(solver, sheet)
         self.capacity, self.options = sheet.capacity * (4 if tight else 1), options
         # The hybrid scheme's loss is continuous as it is, so a line search need not replay its runs.
         self.one_schedule = solver.parts.on_lattice and solver.zoom is None

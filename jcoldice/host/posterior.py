@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.arguments import public
+from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.evolve import checked, evolve, record
 from jcoldice.dynamics.state import Status
 from jcoldice.errors import InputError
@@ -44,7 +45,8 @@ def log_density(
         lambda rows: record(sheet.with_capacity(rows), solver, until, throw=False, **options)
     )
     checked(state)
-    span = solver.cosmology.interval(sheet.time, state.sheet.time) if solver.cosmology else until - sheet.time
+    cosmology = completed(solver, sheet).cosmology
+    span = cosmology.interval(sheet.time, state.sheet.time) if cosmology else until - sheet.time
     wildest = _WILDEST**2 * jnp.maximum(_strain(sheet, span), _WILDEST**-2)
 
     def proposed(proposal: PyTree) -> Scalar:

@@ -30,6 +30,7 @@ from jcoldice.measure.density import density_from_masses, density_parts
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import Each, Result
+from jcoldice.refine.options import Refinement
 
 
 @public
@@ -56,8 +57,9 @@ def simulate(
     """
     if not is_concrete((start, solver, until)):
         raise InputError("simulate grows arrays on the host and cannot be traced; under jit, grad or vmap use evolve")
+    expects_growth = isinstance(solver.refinement, Refinement)
     state, solver, until = runnable(start, solver, until)
-    stepper = Stepper(state, solver, memory_gb)
+    stepper = Stepper(state, solver, memory_gb, expects_growth=expects_growth)
     stepper.begin()
     while stepper.time != float(until):
         row = stepper.advance(float(until))
@@ -79,6 +81,7 @@ class Stepper:
 
     Args:
         end: The time at which the run is to end, which sets the pace of a scheme with a given number of steps.
+        expects_growth: Whether a tight sheet gets room before its first step, and not only once it needs some.
         traces: A folder to keep the traced programs in, if the solver holds no code of the user's.
     """
 
@@ -91,6 +94,7 @@ class Stepper:
         consume: bool = False,
         traces: Path | None = None,
         end: Number | None = None,
+        expects_growth: bool = True,
     ) -> None:
         state, solver = settled(state, solver, state.sheet.time if end is None else end)
         with_closures(solver, state.sheet)  # This only checks the user's functions, since nothing here is traced.
@@ -102,7 +106,7 @@ class Stepper:
         if not (consume and Footprint.of(solver, sheet) == Footprint.LEAN and count > capacity.LARGE):
             sheet = _copied(sheet)
         sheet = sheet.replace(universe=_copied(sheet.universe))  # Its arrays are those of the caller's cosmology.
-        if solver.refinement is not None and not state.started and sheet.capacity == least:
+        if expects_growth and solver.refinement is not None and not state.started and sheet.capacity == least:
             room = min(capacity.starting_capacity(count) // self.devices.size, bounds.largest, bounds.ceiling)
             sheet = capacity.moved_into(sheet, max(least, room))
         if sheet.partition is not None and not state.started:
@@ -153,9 +157,9 @@ class Stepper:
         # A step of no length gives the masses without compiling. But in patches, a map draws particles smaller,
         # and substeps do not keep the masses.
         zoomed = takes_substeps(sheet) or (sheet.patches is not None and sheet.particle_count is not None)
-        sampled = sheet.hybrid or self.solver.conserve_momentum
+        sampled = sheet.hybrid or self.solver.conserve_momentum is True
         if not self.solver.self_gravity or self.status != Status.OK or zoomed or sampled:
-            sheet = centred_on(sheet, grid) if self.solver.follow_centre else sheet
+            sheet = centred_on(sheet, grid, self.solver.follow_centre)
             parts = density_parts(sheet if devices.size == 1 else within_reach(sheet), grid, self.solver.projection)
             return np.asarray(parts.value) if devices.size == 1 else parts
         masses = self._step(self.time)

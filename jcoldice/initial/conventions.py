@@ -13,6 +13,10 @@ LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
 VELOCITIES = {"gadget": 0.5, "peculiar": 0.0, "comoving": 1.0, "momentum": -1.0}
 
 
+#: Baryons and radiation can put right velocities off the growing mode, but by less than this share.
+_FARTHEST = 0.2
+
+
 class Reading(NamedTuple):
     unit: str
     box: float  # The box is in Mpc/h.
@@ -84,7 +88,6 @@ def choose_reading(
         for each in fitting
     )
     if len(fitting) == 1 and velocities is None and header.velocities is None and not math.isnan(fitting[0].box):
-        _warn(f"{path}: states no units. It is read with {named}, which fits the growing mode; set that to confirm it")
         return fitting[0]
     if reading is None:
         raise InputError(
@@ -95,10 +98,12 @@ def choose_reading(
                 else f"set length_unit under [initial] to one of {', '.join(LENGTH_UNITS)}"
             )
         )
-    _warn(
-        f"{path}: its velocities are {implied[own] / reading.box:.3g} times the growing mode's; "
-        + (f"they would fit with {named}" if named else "check its units and cosmology")
-    )
+    said = f"{path}: its velocities are {implied[own] / reading.box:.3g} times the growing mode's"
+    if velocities is None and (named or abs(implied[own] / reading.box - 1) > _FARTHEST):
+        cure = f"they would fit with {named}, so set that" if named else "check its units and cosmology"
+        raise InputError(f'{said}; {cure}, or to take them as they are, set velocities = "{own}"')
+    cure = f"they would fit with {named}" if named else "check its units and cosmology"
+    warnings.warn(f"{said}; {cure}", AccuracyWarning, stacklevel=4)
     return reading
 
 
@@ -112,7 +117,3 @@ def evolved_reading(path: Path, boxes: dict[str, float], velocities: str, clues:
         f"{path}: neither its velocities nor its particle mass fit lengths in Mpc/h or kpc/h; set length_unit to one "
         f"of {', '.join(LENGTH_UNITS)}"
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=5)

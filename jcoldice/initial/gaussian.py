@@ -24,18 +24,16 @@ from jcoldice.errors import (
 )
 from jcoldice.initial.fine_region import fine_sheet
 from jcoldice.initial.fourier import Fourier
-from jcoldice.initial.noise import warn_unless_unit_variance
+from jcoldice.initial.noise import wrong_variance
 from jcoldice.initial.perturbation import displacements
 from jcoldice.initial.spectra import PowerFunction, Spectrum, Tabulated, array_spectrum
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.roughness import ROUGH, is_rough
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.backends import Devices, group_of
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.slabs import share
-
-#: The lattice resolves a spectrum if the variance per ln k has fallen to this share of its peak.
-_RESOLVED = 0.05
 
 
 @public
@@ -51,7 +49,7 @@ def gaussian_sheet(
     fixed: bool = False,
     paired: bool = False,
     devices: Devices = 1,
-    check_cutoff: bool = True,
+    check_cutoff: bool = False,
     fine: tuple[Sequence[float] | ArrayLike, float] | None = None,
 ) -> Sheet:
     """A sheet whose vertices and tracers follow the growing mode of a Gaussian random field.
@@ -71,7 +69,7 @@ def gaussian_sheet(
         fixed: Keep only the phases of the noise, so that every mode has exactly its mean power.
         paired: Reverse the sign of the field.
         devices: The devices that share the sheet, as in `distribute`.
-        check_cutoff: Warn if the cells do not resolve a cut-off in the spectrum. The hybrid scheme needs none.
+        check_cutoff: Warn now, and not when it is run, if the sheet is too rough for the schemes that refine.
         fine: The centre and the radius of a ball in q, in Mpc/h. There the cells are halved until the nodes hold all of
             the noise, which must have 4, 8, 16, ... values for each of the `cells`. All nodes lie on that finer field.
     """
@@ -95,9 +93,9 @@ def gaussian_sheet(
     spectrum, gain = spectrum if callable(spectrum) else array_spectrum(spectrum), as_float(1)
     if isinstance(spectrum, Spectrum) and spectrum.gain is not None:
         gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
-    if not (fixed or isinstance(noise, Each)) and is_concrete(noise):
-        warn_unless_unit_variance(noise)
-    rms = rms_in_box(spectrum, box, n // 2, sheet.dim, check_cutoff)
+    if not (fixed or isinstance(noise, Each)) and is_concrete(noise) and (message := wrong_variance(noise)):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    rms = rms_in_box(spectrum, box, n // 2, sheet.dim)
     amplitudes = jnp.pad(rms, 1) * ((-gain if paired else gain) / today)
     modes = jnp.stack([growth.first, growth.second])
     slopes = modes * jnp.stack([growth.first_rate, growth.second_rate])
@@ -105,7 +103,10 @@ def gaussian_sheet(
         modes, slopes = (jnp.concatenate(both) for both in zip((modes, slopes), third_order(cosmology, a), strict=True))
     speeds = slopes * a**2 * cosmology.hubble(a)
     sheet = _displaced(sheet, _on_devices(noise, group), amplitudes, modes, speeds, a, n, int(order), bool(fixed))
-    return sheet.replace(universe=Universe(cosmology, box, spectrum.h if isinstance(spectrum, Spectrum) else None))
+    if check_cutoff and is_rough(sheet):
+        warnings.warn(ROUGH, AccuracyWarning, stacklevel=3)
+    universe = Universe(cosmology, box, spectrum.h if isinstance(spectrum, Spectrum) else None)
+    return sheet.replace(universe=universe, random_field=fine is None)
 
 
 def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:
@@ -157,7 +158,7 @@ def wave_numbers_in_box(box: float, cells: int, dim: int) -> Float[np.ndarray, "
     return 2 * np.pi / box * np.sqrt(np.arange(1, dim * (cells - 1) ** 2 + 1))
 
 
-def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int, check_cutoff: bool) -> Float[Array, " k"]:
+def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Float[Array, " k"]:
     """The power at `wave_numbers_in_box`. In 2D, a 3D spectrum is turned into k P / pi."""
     k = wave_numbers_in_box(box, cells, dim)
     if isinstance(spectrum, Spectrum):
@@ -167,34 +168,17 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int, chec
     power = jnp.broadcast_to(native(spectrum(known)), k.shape) * (
         k / np.pi if dim == 2 and isinstance(spectrum, Spectrum) else 1
     )
-    if is_concrete(power):
-        if not (sound := np.isfinite(power) & (np.asarray(power) >= 0)).all():
-            raise InputError(
-                f"the spectrum is {power[sound.argmin()]} at k = {k[sound.argmin()]:.4g}; it must be finite and "
-                "not negative"
-            )
-        if check_cutoff:
-            _warn_if_rough(k, np.asarray(power) * k**dim, box, cells)
+    if is_concrete(power) and not (sound := np.isfinite(power) & (np.asarray(power) >= 0)).all():
+        raise InputError(
+            f"the spectrum is {power[sound.argmin()]} at k = {k[sound.argmin()]:.4g}; it must be finite and "
+            "not negative"
+        )
     return power
 
 
-def rms_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int, check_cutoff: bool) -> Float[Array, " k"]:
+def rms_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Float[Array, " k"]:
     """The rms of the contrast's Fourier coefficients at `wave_numbers_in_box`."""
-    variance = power_in_box(spectrum, box, cells, dim, check_cutoff) / box**dim
+    variance = power_in_box(spectrum, box, cells, dim) / box**dim
     # The square root has no finite derivative where the variance has underflowed.
     vanishes = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny)
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, variance)))
-
-
-def _warn_if_rough(k: np.ndarray, variance: np.ndarray, box: float, cells: int) -> None:
-    highest = k[variance >= _RESOLVED * variance.max()].max()
-    if variance.max() > 0 and highest > np.pi * cells / box:
-        wanted = f"{2 * math.ceil(highest * box / (2 * np.pi))} cells or more" if highest < k[-1] else "many more cells"
-        warnings.warn(
-            f"the lattice does not resolve a cut-off: the spectrum is still strong at k = {np.pi * cells / box:.3g} "
-            f"h/Mpc, where a wave is two cells long, and the method needs a smooth sheet. Use {wanted}, a smaller "
-            "box, or a cut-off on larger scales, such as a smaller wdm_mass_kev. "
-            'A run with scheme = "hybrid" needs no cut-off; for that, give gaussian_sheet check_cutoff=False',
-            AccuracyWarning,
-            stacklevel=5,
-        )

@@ -1,7 +1,6 @@
 """White noise whose large scales do not depend on the resolution."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped, UInt32
 
 from jcoldice.arguments import public, seed_words
-from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis
+from jcoldice.errors import InputError, counts_per_axis
 from jcoldice.initial.fourier import Fourier, wave_numbers
 from jcoldice.parallel.devices import DeviceGroup, Each
 
@@ -42,8 +41,8 @@ def white_noise_planes(seed: int, n: int, dim: int, devices: DeviceGroup) -> Eac
     return devices.run(planes, seed_words(seed))
 
 
-def warn_unless_unit_variance(noise: Any) -> None:
-    """Warn if the variance of the noise is far from 1.
+def wrong_variance(noise: Any) -> str | None:
+    """Return a message if the variance of the noise is far from 1.
 
     A field whose long waves are the stronger is let pass, since a fit gives such a field where the data say nothing of
     the short waves.
@@ -53,12 +52,11 @@ def warn_unless_unit_variance(noise: Any) -> None:
     means = tiles.reshape([x for n in tiles.shape for x in (4, n // 4)]).mean(tuple(range(1, 2 * field.ndim, 2)))
     smooth = means.var() * tiles.size / means.size > 3 * variance
     if variance > 0 and not smooth and abs(math.log(variance)) > 0.3 + 6 / math.sqrt(field.size):
-        warnings.warn(
+        return (
             f"the noise has a variance of {variance:.3g}, not 1, so the displacements will be {variance**0.5:.3g} "
-            "times what the spectrum says; divide it by its standard deviation",
-            AccuracyWarning,
-            stacklevel=4,
+            "times what the spectrum says; divide it by its standard deviation"
         )
+    return None
 
 
 @partial(jax.jit, static_argnames="shape")

@@ -95,16 +95,15 @@ class ParticleLattice:
             # Compiled like this, the flat sheet's zeros take no memory.
             sheet = eqx.filter_jit(_mesh_alone)(lattice)
             moved, speed = map(jnp.asarray, fields)
-            return sheet.replace(
-                displacement=moved, u=speed, time=as_float(self.a), universe=universe, hybrid=self.evolved
-            )
+            sheet = sheet.replace(displacement=moved, u=speed, time=as_float(self.a), universe=universe)
+            return sheet.replace(hybrid=self.evolved, random_field=True)
         sheet, parts = flat_sheet(lattice, group), []
         for part in group.parts(sheet):
             sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
             rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
             displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
             parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
-        sheet = group.joined(parts).replace(universe=universe)
+        sheet = group.joined(parts).replace(universe=universe, random_field=True)
         return as_hybrid(sheet) if self.evolved else sheet
 
 

@@ -63,7 +63,7 @@ def with_peaks(
     given["sizes"] = positive("sizes", sizes) / side
     wanted = jax.vmap(lambda *peak: _values(dim, *peak))(*(as_float(x) * jnp.ones(len(places)) for x in given.values()))
     function = spectrum if callable(spectrum) else array_spectrum(spectrum)
-    amplitudes = rms_in_box(function, side, len(noise) // 2, dim, check_cutoff=False)
+    amplitudes = rms_in_box(function, side, len(noise) // 2, dim)
     result, miss = _constrained(noise, amplitudes, places / side, wanted.ravel())
     if is_concrete(miss) and not miss < _TOLERANCE:
         raise InputError("the field's waves cannot make these peaks; move them apart, or use a larger box")

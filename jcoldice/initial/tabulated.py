@@ -61,7 +61,7 @@ def read_spectrum(
         redshift = table.redshift if redshift is None else redshift
         spectrum = table_spectrum(table, 1 if n_s is None else n_s, 1 if A_s is None else A_s, 1 if h is None else h)
         spectrum = spectrum.replace(assumed=(*assumed, *["it is for z = 0"] * (redshift is None and sigma8 is None)))
-        check_turnover(spectrum, table, cosmology, h)
+        check_turnover(spectrum, table, cosmology, h, format is not None)
     elif any(value is not None for value in (format, column, n_s, A_s, k_unit)):
         raise InputError("format, column, n_s, A_s and k_unit apply only to a file; leave them out for arrays")
     else:
@@ -107,7 +107,9 @@ def table_spectrum(table: Table, n_s: Number = 1, A_s: Number = 1, h: Number = 1
     )
 
 
-def check_turnover(spectrum: Spectrum, table: Table, cosmology: Cosmology | None, h: Number | None) -> None:
+def check_turnover(
+    spectrum: Spectrum, table: Table, cosmology: Cosmology | None, h: Number | None, format_is_given: bool
+) -> None:
     """Check that P(k) peaks where the equality of matter and radiation puts it. A wrong unit or logarithm moves it."""
     if not is_concrete((spectrum, cosmology, h)) or not is_concrete(
         power := spectrum(k := np.geomspace(spectrum.k_range[0], spectrum.k_range[1], 2048))
@@ -120,18 +122,18 @@ def check_turnover(spectrum: Spectrum, table: Table, cosmology: Cosmology | None
         *_built_in(0.3 if cosmology is None else float(cosmology.omega_m), 0.7 if h is None else float(h))
     )
     said = f"{table.path}: its spectrum peaks at k = {found:.2g} h/Mpc, where this universe's should at {expected:.2g}"
-    if table.k_unit is None and 3e-4 < found / expected < 3e-3:
+    ratio = found / expected
+    if table.k_unit is None and 3e-4 < ratio < 3e-3:
         raise InputError(f'{said}; set `k_unit`, which seems to be "h/kpc"')
-    if not 0.2 < found / expected < 5:
-        _warn(f"{said}; check `k_unit`, the base of any logarithms in `format`, and the cosmology")
-    elif (
-        table.k_unit is None
-        and cosmology is not None
-        and h is not None
-        and float(h) < 0.8
-        and abs(found / expected / float(h) - 1) < 0.08
-    ):
-        _warn(f'{said}; if its k is in 1/Mpc, set k_unit = "1/Mpc", and if not, k_unit = "h/Mpc"')
+    if not 0.2 < ratio < 5:
+        message = f"{said}; check the cosmology, and set `k_unit` and `format`, which gives the base of any logarithms"
+        if table.k_unit is None or (table.format.startswith("log10") and not format_is_given):
+            raise InputError(message)
+        _warn(message)
+    elif table.k_unit is None and cosmology is not None:
+        own_h = 0.7 if h is None else float(h)
+        if own_h < 0.8 and abs(ratio / own_h - 1) < 0.08:
+            raise InputError(f'{said}; if its k is in 1/Mpc, set k_unit = "1/Mpc" and h, and if not, k_unit = "h/Mpc"')
 
 
 def _require_suitable(
@@ -156,13 +158,10 @@ def _require_suitable(
     if table.redshift_doubt is not None and redshift is None and sigma8 is None:
         raise InputError(f"{path}: cannot tell its redshift from {table.redshift_doubt!r}; give `redshift`, or sigma8")
     if diluted > 0.01:
-        message = (
+        raise InputError(
             f"{path}: its total is {table.total_over_cold:.3f} times its cold matter, so CLASS has averaged it over "
             "dark energy or radiation too; name the matter's or the cold matter's `column`, or give sigma8"
         )
-        if diluted > 0.05:
-            raise InputError(message)
-        _warn(message)
     if n_s is not None and not table.is_transfer:
         _warn(
             f"{path}: is read as {FORMATS[table.format]}, so n_s has no effect; leave it out, or if this is T(k), "

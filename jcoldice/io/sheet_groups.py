@@ -13,6 +13,7 @@ import numpy as np
 from jcoldice.aliases import with_values
 from jcoldice.cosmology import PARAMETERS, Cosmology, Universe
 from jcoldice.io.files import is_stored
+from jcoldice.io.groups import Group
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import as_hybrid
@@ -23,6 +24,7 @@ from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import DeviceGroup, Each
 
 _REFERENCE = ("initial_displacement", "initial_u")
+_FLAGS = ("centred", "hybrid", "random_field")
 _ROWS_AT_ONCE = 2**20
 
 
@@ -49,7 +51,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
         stretches = devices.from_devices([part.stretch for part in devices.parts(sheet.partition)])
         if file is not None and not sheet.partition.in_slabs:
             group = file.create_group("partition")
-            group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room, closed_curve=True)
+            group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room)
             write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
             write_rows(group, {"simplices": counts[:, 1], "particles": counts[:, 2]})
     for rank, groups in enumerate(one_by_one(devices, list(map(_datasets, pieces, owned)))):
@@ -58,8 +60,7 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
     if file is not None:
         capacity = counts[:, 1].sum() if sheet.hybrid else sheet.capacity * devices.size
-        file["simplices"].attrs.update(capacity=capacity, centred=sheet.centred)
-        file["simplices"].attrs.update({"hybrid": True} if sheet.hybrid else {})
+        file["simplices"].attrs.update({name: getattr(sheet, name) for name in _FLAGS}, capacity=capacity)
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
         if (universe := pieces[0].universe) is not None:
             numbers = {name: getattr(universe.cosmology, name) for name in PARAMETERS} | vars(universe)
@@ -135,20 +136,21 @@ def read_rows(dataset: h5py.Dataset, rows: slice | np.ndarray = slice(None)) -> 
     return np.concatenate([dataset[:0], *(dataset[run[0] : run[-1] + 1][run - run[0]] for run in runs if run.size)])
 
 
-def read_grid(group: h5py.Group) -> Grid:
+def read_grid(group: Group) -> Grid:
     return Grid(**{name: np.asarray(value).tolist() for name, value in group.attrs.items()})
 
 
-def read_pieces(file: h5py.File, time: float, devices: DeviceGroup) -> list[Sheet]:
+def read_pieces(file: Group, time: float, devices: DeviceGroup) -> list[Sheet]:
     """Read consecutive simplices for each device of this process.
 
     If as many devices wrote the file, each gets the simplices that it wrote.
     """
 
     def rows(group: str, rank: int) -> slice:
-        ends = [len(file.get(f"{group}/mass", ())) * device // devices.size for device in range(devices.size + 1)]
+        count = len(file[group]["mass"]) if group in file else 0
+        ends = [count * device // devices.size for device in range(devices.size + 1)]
         if was_written_by(file, devices):
-            ends = [0, *read_rows(file[f"partition/{group}"]).cumsum()]
+            ends = [0, *read_rows(file["partition"][group]).cumsum()]
         return slice(ends[rank], ends[rank + 1])
 
     return [
@@ -156,7 +158,7 @@ def read_pieces(file: h5py.File, time: float, devices: DeviceGroup) -> list[Shee
     ]
 
 
-def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup) -> Sheet:
+def sheet_from_pieces(file: Group, pieces: list[Sheet], devices: DeviceGroup) -> Sheet:
     """Put the pieces on their devices, with the file's cuts if they suit these devices, and otherwise with new ones."""
     capacity = -(-int(file["simplices"].attrs["capacity"]) // devices.size)
     if devices.size == 1:
@@ -180,19 +182,12 @@ def sheet_from_pieces(file: h5py.File, pieces: list[Sheet], devices: DeviceGroup
     return within_reach(placed(pieces, cuts, devices, capacity, [np.inf] * pieces[0].dim), anew=True)
 
 
-def was_written_by(file: h5py.File, devices: DeviceGroup) -> bool:
-    """Whether the file's cuts suit these devices.
-
-    They do not if they are for another number of devices, or lie on the open curve of release 0.1.0.
-    """
-    return (
-        "partition" in file
-        and "closed_curve" in file["partition"].attrs
-        and len(file["partition/simplices"]) == devices.size
-    )
+def was_written_by(file: Group, devices: DeviceGroup) -> bool:
+    """Whether the file has cuts for this number of devices."""
+    return "partition" in file and len(file["partition"]["simplices"]) == devices.size
 
 
-def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, whole: bool) -> Sheet:
+def _read_piece(file: Group, time: float, rows: slice, particles: slice, whole: bool) -> Sheet:
     nodes, fields = file["nodes"], _read_simplices(file["simplices"], rows)
     if "particles" in file:
         first = _read_particles(file["particles"], particles, fields)
@@ -209,28 +204,27 @@ def _read_piece(file: h5py.File, time: float, rows: slice, particles: slice, who
         "time": fields["q"].dtype.type(time),
         "node_count": 0,
         "simplex_count": 0,
-        "centred": bool(file["simplices"].attrs.get("centred", False)),
-        "hybrid": bool(file["simplices"].attrs.get("hybrid", False)),
+        **{name: bool(file["simplices"].attrs[name]) for name in _FLAGS},
         "patches": read_patches(file["patches"]) if "patches" in file else None,
         "universe": _read_universe(file["universe"]) if "universe" in file else None,
     }
     return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
 
 
-def _read_universe(group: h5py.Group) -> Universe:
+def _read_universe(group: Group) -> Universe:
     """The numbers keep the precision in which they were stored."""
     numbers = {name: np.asarray(value) for name, value in group.attrs.items()}
     cosmology = with_values(Cosmology(), **{name: numbers[name] for name in PARAMETERS})
     return with_values(Universe(cosmology), box=numbers.get("box"), h=numbers.get("h"), untouched=numbers["untouched"])
 
 
-def read_patches(group: h5py.Group) -> Patches:
+def read_patches(group: Group) -> Patches:
     arrays: dict[str, Any] = {name: read_rows(group[name]) for name in group if name != "grid"}
     arrays["short"] = np.asarray(group.attrs["short"])
     return Patches(**arrays, grid=read_grid(group["grid"]), shape=tuple(group.attrs["shape"].tolist()))
 
 
-def _read_simplices(group: h5py.Group, rows: slice) -> dict[str, Any]:
+def _read_simplices(group: Group, rows: slice) -> dict[str, Any]:
     return {
         "simplices": read_rows(group["nodes"], rows),
         "weights": read_rows(group["weights"], rows) if "weights" in group else read_rows(group["mass"], rows)[:, None],
@@ -240,7 +234,7 @@ def _read_simplices(group: h5py.Group, rows: slice) -> dict[str, Any]:
     }
 
 
-def _read_particles(group: h5py.Group, rows: slice, like: dict[str, Any]) -> dict[str, Any]:
+def _read_particles(group: Group, rows: slice, like: dict[str, Any]) -> dict[str, Any]:
     """Read particles as simplices whose nodes are all the same one."""
     node, mass = (read_rows(group[name], rows)[:, None] for name in ("node", "mass"))
     blank = jax.tree.map(lambda array: np.zeros((len(node), *array.shape[1:]), array.dtype), like)
@@ -252,5 +246,5 @@ def _read_particles(group: h5py.Group, rows: slice, like: dict[str, Any]) -> dic
     }
 
 
-def _read_fields(group: h5py.Group, rows: slice | np.ndarray) -> dict[str, np.ndarray]:
+def _read_fields(group: Group, rows: slice | np.ndarray) -> dict[str, np.ndarray]:
     return {name: read_rows(dataset, rows) for name, dataset in group.get("fields", {}).items()}

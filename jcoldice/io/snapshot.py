@@ -17,11 +17,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jcoldice.arguments import public
+from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
 from jcoldice.io.files import is_stored, open_input, written_atomically
+from jcoldice.io.groups import Group
 from jcoldice.io.history import Row, time_name
+from jcoldice.io.migration import FORMAT_VERSION, migrated
 from jcoldice.io.sheet_groups import (
     one_by_one,
     read_grid,
@@ -38,11 +41,9 @@ from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.backends import Devices, group_of
 from jcoldice.parallel.devices import DeviceGroup, Each
 
-FORMAT_VERSION = 1
-
 _STATE = ("status", "steps", "dt", "needed_capacity", "mass_outside", "stiffness", "started")
 #: Only some runs have these.
-_SETTLED = ("threshold", "growth_span", "self_push", "orbits_lead")
+_SETTLED = ("threshold", "growth_span", "paced_from", "growth_a_spacing")
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Snapshot:
         linear_power: Linear theory's spectrum at this time, as rows of k in h/Mpc and P in (Mpc/h)^dim.
         solver: The solver of the run, with which it can go on. A snapshot from a run file always has it. From Python,
             it is stored if it is given here, unless it holds functions of your own.
+        given: The keys of `settings` that the run file gave. The others were defaults.
     """
 
     state: State
@@ -71,6 +73,7 @@ class Snapshot:
     history: list[Row] = field(default_factory=list)
     linear_power: Float[np.ndarray, "rows 2"] | None = None
     solver: Solver | None = None
+    given: list[str] = field(default_factory=list)
 
 
 @public
@@ -99,13 +102,17 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     file.attrs.update(format_version=FORMAT_VERSION, written_by=f"jcoldice {version('jcoldice')}")
     file.attrs[time_name(snapshot.expanding)] = float(state.sheet.time)
     file.attrs.update(settings=json.dumps(snapshot.settings), units=json.dumps(snapshot.units))
-    if snapshot.solver is not None and (text := solver_as_text(snapshot.solver)) is not None:
-        file.attrs["solver"] = text
-    elif snapshot.solver is not None:
-        warnings.warn("the snapshot is written without its solver, which holds functions of your own", stacklevel=4)
+    file.attrs["given"] = json.dumps(snapshot.given)
+    if snapshot.solver is not None:
+        file.attrs["solver"] = text = solver_as_text(completed(snapshot.solver, state))
+        if text == "null":
+            message = "the snapshot is written without its solver, which holds functions of your own"
+            warnings.warn(message, stacklevel=4)
     file.create_group("state").attrs.update({name: np.asarray(getattr(state, name)) for name in _STATE})
     settled = {name: getattr(state, name) for name in _SETTLED}
     file["state"].attrs.update({name: np.asarray(value) for name, value in settled.items() if value is not None})
+    if state.chosen_grid is not None:
+        file.create_group("state/grid").attrs.update(asdict(state.chosen_grid))
     if state.observed is not None:
         named = state.observed if isinstance(state.observed, dict) else {"": state.observed}
         for name, total in named.items():
@@ -133,8 +140,8 @@ def _write_slabs(file: h5py.File | None, slabs: Each, grid: Grid, devices: Devic
 
 
 @contextmanager
-def open_snapshot(path: Path) -> Iterator[h5py.File]:
-    """The HDF5 file, with anything that goes wrong in reading it reported as damage."""
+def open_snapshot(path: Path) -> Iterator[Group]:
+    """The file in the present format, with anything that goes wrong in reading it reported as damage."""
     open_input(path).close()
     try:
         with h5py.File(path, "r", locking=False) as file:
@@ -142,7 +149,7 @@ def open_snapshot(path: Path) -> Iterator[h5py.File]:
                 raise InputError(f"{path}: this is not a jcoldice snapshot, since it has no format_version")
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{path}: has format version {found}, from a later jcoldice; upgrade to open it")
-            yield file
+            yield migrated(Group(file))
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -160,7 +167,7 @@ def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapsho
 
 def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
     with open_snapshot(path) as file:
-        expanding, dtype = "a" in file.attrs, file["nodes/q"].dtype
+        expanding, dtype = "a" in file.attrs, file["nodes"]["q"].dtype
         if dtype == np.float64:
             require_float64(f"{path}: this snapshot is")
 
@@ -170,9 +177,10 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
         history = {name: read_rows(dataset).tolist() for name, dataset in file["history"].items()}
         state = State(
             sheet=None,  # type: ignore[arg-type]
-            energy=Energy(**{name: scalar(value) for name, value in file["state/energy"].attrs.items()}),
+            energy=Energy(**{name: scalar(value) for name, value in file["state"]["energy"].attrs.items()}),
             **{name: scalar(file["state"].attrs[name]) for name in _STATE},
             **{name: jax.tree.map(scalar, file["state"].attrs.get(name)) for name in _SETTLED},
+            chosen_grid=read_grid(file["state"]["grid"]) if "grid" in file["state"] else None,
             observed=_read_observed(file["observed"]) if "observed" in file else None,
         )
         return Snapshot(
@@ -184,13 +192,14 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
             units=json.loads(file.attrs["units"]),
             history=[dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True)],
             linear_power=read_rows(file["linear_power"]) if "linear_power" in file else None,
-            solver=solver_from_text(file.attrs["solver"]) if "solver" in file.attrs else None,
+            solver=solver_from_text(file.attrs.get("solver", "null")),
+            given=json.loads(file.attrs["given"]),
         ), read_pieces(file, float(file.attrs[time_name(expanding)]), devices)
 
 
-def _read_observed(item: h5py.Dataset | h5py.Group) -> Any:
+def _read_observed(item: h5py.Dataset | Group) -> Any:
     """Read an observer's sum, which is one array or a dict of them."""
-    if isinstance(item, h5py.Group):
+    if isinstance(item, Group):
         return {name: _read_observed(member) for name, member in item.items()}
     if not is_stored(item):
         raise ValueError(f"{item.name} claims more than the file holds")
@@ -204,12 +213,9 @@ def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], 
         rows = max(1, 2**24 * len(dataset) // max(1, dataset.size))
         return (read_rows(dataset, slice(first, first + rows)) for first in range(0, len(dataset), rows))
 
-    def verify(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and name != "density" and item.ndim:
-            deque(in_parts(item), maxlen=0)
-
     with open_snapshot(path) as file:
-        if checked:
-            file.visititems(verify)
+        for dataset in file.datasets() if checked else ():
+            if dataset.name != "/density" and dataset.ndim:
+                deque(in_parts(dataset), maxlen=0)
         parts = [part.mean(2, keepdims=True) if part.ndim == 3 else part for part in in_parts(file["density"])]
         return np.concatenate(parts), float(file.attrs["a" if "a" in file.attrs else "t"]), read_grid(file["grid"])

@@ -23,8 +23,8 @@ _CLASSES: dict[str, Any] = {
 }
 
 
-def solver_as_text(solver: Solver) -> str | None:
-    """Return the text, or None if the solver holds a function of the user's, which a file cannot."""
+def solver_as_text(solver: Solver) -> str:
+    """Return the text, which is "null" if the solver holds a function of the user's, which a file cannot."""
 
     def plain(value: Any) -> Any:
         if eqx.is_array(value):
@@ -36,8 +36,8 @@ def solver_as_text(solver: Solver) -> str | None:
     try:
         return json.dumps(solver, default=plain)
     except TypeError:
-        return None
+        return "null"
 
 
-def solver_from_text(text: str) -> Solver:
+def solver_from_text(text: str) -> Solver | None:
     return json.loads(text, object_hook=lambda own: _CLASSES[own.pop("class")](**own) if "class" in own else own)

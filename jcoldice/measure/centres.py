@@ -1,12 +1,11 @@
-"""The unit of a centre that a user gives, and the warning for a centre that seems to be in another unit."""
+"""The unit of a centre that a user gives, and the refusal of a centre that seems to be in another unit."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_choice
+from jcoldice.errors import InputError, is_concrete, require_choice
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 
@@ -14,7 +13,7 @@ from jcoldice.mesh_arrays.sheet import Sheet
 _MARGIN = 0.5
 #: The units that a centre may be given in, each with the advice for a centre that is far outside the box.
 CURES = {
-    "box": 'if it is in Mpc/h, divide it by the side of the box, or give units="Mpc/h"',
+    "box": 'if it is in Mpc/h, divide it by the side of the box, or give units="Mpc/h" (--units Mpc/h)',
     "Mpc/h": "check that it is in Mpc/h, and not in kpc/h",
 }
 
@@ -34,27 +33,13 @@ def length_in(units: str, box_mpc_h: Any) -> Any:
     return box_mpc_h
 
 
-def warn_if_far(
-    centre: ArrayLike | list | tuple,
-    lattice: Grid,
-    name: str,
-    cure: str = CURES["box"],
-) -> None:
-    """Warn if a centre, in the units of q, lies so far outside a periodic box that it is probably in another unit.
-
-    Args:
-        name: What the user calls the centre, such as an argument, a flag or a key.
-        cure: The end of the message, which says what to do.
-    """
+def require_near(centre: ArrayLike | list | tuple, lattice: Grid, cure: str) -> None:
+    """Refuse a centre, in the units of q, that lies so far outside a periodic box that it must be in another unit."""
     if not (lattice.periodic and is_concrete(centre)):
         return
     place = np.asarray(centre, float)
-    in_boxes = (place - lattice.origin) / lattice.box
-    if (np.abs(in_boxes - 0.5) > 0.5 + _MARGIN).any():
+    if (np.abs((place - lattice.origin) / lattice.box - 0.5) > 0.5 + _MARGIN).any():
         given, sides = (", ".join(f"{x:g}" for x in np.ravel(values)) for values in (place, lattice.box))
-        warnings.warn(
-            f"{name} is at ({given}) in box units, far outside the periodic box of sides ({sides}), and is wrapped "
-            f"into it; {cure}",
-            AccuracyWarning,
-            stacklevel=2,
+        raise InputError(
+            f"the centre is at ({given}) in box units, far outside the periodic box of sides ({sides}); {cure}"
         )

@@ -1,5 +1,6 @@
 """When and where the sheet first folds."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -36,7 +37,8 @@ def first_shell_crossing(start: Sheet | State, solver: Solver, until: Number, *,
 
     If it does not fold by `until`, the time is infinite and the place NaN. The start must not have folded yet.
     """
-    if solver.parts.steps is not None:
+    solver = replace(solver, scheme=solver.scheme or "accurate")
+    if solver.parts.on_lattice:
         raise InputError('the steps of the hybrid scheme cannot close in on a fold; use scheme = "accurate"')
     state, solver, until = runnable(start, solver, until)
     if is_concrete((state.sheet.time, until)) and float(until) < float(state.sheet.time):
@@ -53,7 +55,7 @@ def _crossing(state: State, solver: Solver, *rest: Any) -> tuple[State, Crossing
 def _is_near(state: State, dynamics: Dynamics) -> Flag:
     """Say whether the next step would go most of the way to the fold."""
     soon = dynamics.integrator.after_drift(state.sheet.time, 0.7 * _time_left(state.sheet)[0])
-    return state.started & (soon < dynamics.integrator.next_time(state, jnp.full_like(soon, jnp.inf))[0])
+    return state.started & (soon < dynamics.integrator.next_time(state, jnp.full_like(soon, jnp.inf)))
 
 
 @on_each_device

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
 from jcoldice.measure.children import density_unit, of_sheet_or_state
-from jcoldice.measure.smoothing import warn_if_smoothed
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
@@ -43,8 +42,7 @@ def density(
     Args:
         grid: A `Grid`, or the voxels a side or on each axis for the box of a periodic sheet. A free `Grid`
             is a window. One voxel along z gives a column or a slice.
-        projection: The default has a linear density in each simplex, and is centred if the sheet's run was.
-            A random field that has had no run gets a warning if it is rough enough for that choice to matter.
+        projection: The default has a linear density in each simplex, and is centred unless the sheet's run was not.
         subdivisions: Above 1, each curved element is projected as this many linear ones a side. A hybrid sheet
             gets so many times more samples a side. It also takes 0.5, which is coarser and quicker, as suits a fit.
         weights: Factors of either sign for the mass at each node, such as `lagrangian_bias` gives. They may be an array
@@ -54,8 +52,6 @@ def density(
     source = weighted(source, weights)
     whole: Any = 1 if source.hybrid and isinstance(subdivisions, float) and subdivisions == 0.5 else subdivisions
     grid = window_for(source, grid, whole)
-    if projection is None and not source.hybrid:
-        warn_if_smoothed(source, whole)
     projection = (projection or Projection())._filled(source.centred)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
     fits &= source.hybrid or WEIGHT not in source.node_fields

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
+from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.forces import Term, total_force
 from jcoldice.dynamics.gravity import strength_of
 from jcoldice.dynamics.own_functions import with_closures
@@ -22,7 +23,6 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import lattice_rows
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.devices import Each
-from jcoldice.project.sheet import require_suitable
 
 
 def total_mass(sheet: Sheet | State) -> Scalar:
@@ -59,6 +59,7 @@ def phase_space_surface(sheet: Sheet | State, order: int = 2) -> Scalar:
 @of_sheet_or_state
 def potential_energy(source: Sheet, solver: Solver) -> Scalar:
     """Return the sheet's energy in its own gravity (equation F.19), plus that in the solver's other forces."""
+    solver = completed(solver, source)
     return _force(as_seen_by(solver, source), solver, "energy")
 
 
@@ -68,6 +69,7 @@ def acceleration(source: Sheet, solver: Solver) -> Float[Array, "*devices nodes 
 
     It has the rows of the sheet's `u`, and is zero in the padding. With expansion it is du / d(tau).
     """
+    solver = completed(solver, source)
     reordered = solver.parts.on_lattice and not source.hybrid
     if reordered and source.partition is not None:
         raise InputError("the hybrid scheme cuts this sheet anew; give the state of a hybrid run, or use one device")
@@ -81,11 +83,11 @@ def potential(source: Sheet, solver: Solver) -> Float[Array, "*shape"]:
 
     A periodic potential has a mean of zero. Patches and external potentials are not included.
     """
+    solver = completed(solver, source)
     if (grid := solver.grid_over(source)) is None:
         raise InputError("the potential is found on the solver's grid, and this solver has none; give it one")
-    require_suitable(source, grid)
     sheet, solver = solver.rounded((source, solver))
-    sheet = centred_on(sheet, grid) if solver.follow_centre else sheet
+    sheet = centred_on(sheet, grid, solver.follow_centre)
     field = strength_of(solver) * density(as_seen_by(solver, sheet), grid, solver.projection)
     field *= density_unit(sheet) if solver.cosmology is None else sheet.time
     return _solved(field, grid)

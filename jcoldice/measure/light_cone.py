@@ -172,7 +172,7 @@ class LightCone(eqx.Module):
         if np.shape(found) != (self.shells, *self._shape):
             raise InputError("this state holds no such light cone; run with Solver(..., observer=cone) first")
         if (universe := state.sheet.universe) is not None:
-            universe.warn_if_not(self.cosmology, "the light cone")
+            universe.require(self.cosmology, "the light cone")
         if (box := box_of(state.sheet)) is not None and is_concrete(box) and abs(float(box) / self.box - 1) > 1e-5:
             raise InputError(f"the light cone has box = {self.box:g} and the sheet {float(box):g}; make them the same")
         crossed = state.observed["crossed"]

@@ -1,5 +1,7 @@
 """The density in shells around a point, from the sheet and with no grid."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,14 +9,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.errors import InputError, is_concrete, require_finite
-from jcoldice.measure.centres import CURES, box_of, length_in, warn_if_far
-from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions
+from jcoldice.loops.blocks import rows_where
+from jcoldice.loops.blockwise import IntoSum, blockwise
+from jcoldice.measure.balls import facets_of_box, facets_of_simplex, volume_within
+from jcoldice.measure.centres import CURES, box_of, length_in, require_near
+from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions, signed_volume
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.mesh_arrays.patches import ramp
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.project.children import Child, sum_over_children
 from jcoldice.project.hybrid.parts import Parts, fold_parts
+
+#: A part is shared exactly if its rms size is over this share of its distance, and in part from half as much.
+_NEAR = 0.08
 
 
 @of_sheet_or_state
@@ -29,8 +38,8 @@ def radial_profile(
 ) -> Float[Array, " shells"]:
     """Return the mean density between each two radii, in the units of `density`. Section 5.2 shows such profiles.
 
-    Each element is cut into `subdivisions` a side, and the mass of each part is spread evenly in
-    radius, with its true mean and variance. Parts should be smaller than their distance from the centre.
+    Each element is cut into `subdivisions` a side. A part near the centre is shared among the shells exactly. The mass
+    of any other is spread evenly in radius, with its true mean and variance.
 
     Args:
         units: The unit of the centre and the edges. "box" is that of q, in which a periodic box has side 1.
@@ -44,7 +53,7 @@ def radial_profile(
         raise InputError(f"give a centre of {source.dim} numbers, and a list of two or more edges")
     require_finite("centre", centre)
     if is_concrete((given, length)):
-        warn_if_far(np.divide(given, length), source.lattice, "the centre", CURES[units])
+        require_near(np.divide(given, length), source.lattice, CURES[units])
     centre, edges = (lengths / jnp.asarray(length, source.q.dtype) for lengths in (centre, edges))
     # Half of the box in Mpc/h may come out a rounding error above half of it in box units.
     limit = min(source.lattice.box) / 2 * (1 + 1e-6) if source.lattice.periodic else np.inf
@@ -57,29 +66,29 @@ def radial_profile(
 @eqx.filter_jit
 @on_each_device
 def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
-    dim, floor = sheet.dim, (1e-6 * edges[1]) ** 2
+    dim, radii = sheet.dim, jnp.maximum(edges, 1e-6 * edges[1])
+
+    def around_centre(x: Array) -> Array:
+        box = along_last_axis(sheet.lattice.box, x)
+        x -= centre[None]
+        return x - box * jnp.round(x / box) if sheet.lattice.periodic else x
 
     def of_child(child: Child) -> Array:
         x = child.x
-        return enclosed(
-            x.mean(1), (x - x.mean(1, keepdims=True)) / ((dim + 1) * (dim + 2)) ** 0.5, child.weights.mean(1)
-        )
+        arms = x - x.mean(1, keepdims=True)
+        spread, volume = arms / ((dim + 1) * (dim + 2)) ** 0.5, signed_volume(x)
+        own = _Parts(around_centre(x.mean(1)), spread, arms, abs(volume), child.weights.mean(1))
+        return _enclosed(own, facets_of_simplex(dim), radii)
 
     def add_parts(total: Array, own: Parts) -> Array:
         x, widths = (jnp.stack(each, -1).reshape(-1, dim) for each in (own.x, own.widths))
         origin, spacing = (along_last_axis(each, x) for each in (nodes.origin, nodes.spacing))
-        spread = (widths * spacing / 12**0.5)[:, None] * jnp.eye(dim, dtype=x.dtype)[None]
-        return total + enclosed(origin + x * spacing, spread, own.mass.ravel())
-
-    def enclosed(x: Array, spread: Array, mass: Array) -> Array:
-        """The outer products of a part's vectors in `spread` add up to the covariance of its mass."""
-        middle, box = x - centre[None], along_last_axis(sheet.lattice.box, x)
-        if sheet.lattice.periodic:
-            middle -= box * jnp.round(middle / box)
-        squared = (middle**2).sum(1) + floor
-        along = ((spread * middle[:, None]).sum(2) ** 2).sum(1) / squared
-        radius, width = jnp.sqrt(squared + (spread**2).sum((1, 2)) - along), jnp.sqrt(12 * along + floor)
-        return jax.lax.map(jax.checkpoint(lambda edge: mass @ jnp.clip((edge - radius) / width + 0.5, 0, 1)), edges)
+        sides = (widths * spacing)[:, None]
+        spread, arms = sides * np.eye(dim, dtype=x.dtype)[None], sides * (np.eye(dim + 1, dim, -1, x.dtype)[None] - 0.5)
+        boxes = _Parts(
+            around_centre(origin + x * spacing), spread / 12**0.5, arms, sides.prod((1, 2)), own.mass.ravel()
+        )
+        return total + _enclosed(boxes, facets_of_box(dim), radii)
 
     if sheet.hybrid:
         nodes = node_lattice(sheet.lattice)
@@ -88,3 +97,42 @@ def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
         masses = sum_over_children(sheet, parts, of_child)
     masses = jnp.where(edges > 0, sheet.devices.sum(masses), 0)
     return jnp.diff(masses) / jnp.diff(edges**dim) / ({2: np.pi, 3: 4 * np.pi / 3}[dim] * density_unit(sheet))
+
+
+class _Parts(NamedTuple):
+    """Simplices or boxes. The outer products of a part's vectors in `spread` add up to the covariance of its mass."""
+
+    middle: Float[Array, "parts dim"]
+    spread: Float[Array, "parts vectors dim"]
+    arms: Float[Array, "parts vertices dim"]  # These lead from the middle to each vertex.
+    volume: Float[Array, " parts"]
+    mass: Float[Array, " parts"]
+
+
+def _enclosed(parts: _Parts, facets: np.ndarray, radii: Float[Array, " radii"]) -> Float[Array, " radii"]:
+    """Return the mass of the parts within each radius."""
+    floor, dim = (1e-6 * radii[1]) ** 2, parts.middle.shape[1]
+    squared, variance = (parts.middle**2).sum(1) + floor, (parts.spread**2).sum((1, 2))
+    along = ((parts.spread * parts.middle[:, None]).sum(2) ** 2).sum(1) / squared
+    radius, width = jnp.sqrt(squared + variance - along), jnp.sqrt(12 * along + floor)
+    # The exact volume of a part that is nearly flat would be lost in rounding.
+    is_solid = parts.volume > jnp.finfo(radii.dtype).eps ** (1 / 3) * variance ** (dim / 2)
+    exact = jnp.where(is_solid, ramp((4 * variance / (_NEAR**2 * squared) - 1) / 3), 0)
+
+    some_simplex = np.eye(dim + 1, dim, dtype=radii.dtype)[None]  # It stands in for the parts that are passed over.
+    vertices = jnp.where((exact > 0)[:, None, None], parts.middle[:, None] + parts.arms, some_simplex)
+    rows = vertices, exact * parts.mass / jnp.where(is_solid, parts.volume, 1)
+    distance, reach = jnp.sqrt(squared), jnp.sqrt((parts.arms**2).sum(2).max(1) + floor)
+
+    def exactly(rows: tuple, _: None, edge: Array) -> Array:
+        corners = (facets.astype(edge.dtype)[None, ..., None] * rows[0][:, None, None]).sum(3)
+        return rows[1] * volume_within(corners, edge)
+
+    def within(edge: Array) -> Array:
+        is_cut = (exact > 0) & (abs(edge - distance) < reach)
+        roughly = (1 - exact) * jnp.clip((edge - radius) / width + 0.5, 0, 1)
+        whole = jnp.where(~is_cut & (distance < edge), exact, 0)
+        cut = rows_where(lambda is_cut: is_cut, is_cut, len(is_cut))
+        return (parts.mass * (roughly + whole)).sum() + blockwise(exactly, IntoSum(), cut, rows, shared=edge, size=16)
+
+    return jax.lax.map(jax.checkpoint(within), radii)

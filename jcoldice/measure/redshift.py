@@ -28,7 +28,7 @@ def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
             "redshift space needs an expanding run, in which the sheet's time is a scale factor above zero"
         )
     if source.universe is not None:
-        source.universe.warn_if_not(cosmology, "redshift_space")
+        source.universe.require(cosmology, "redshift_space")
     sight = along_last_axis(np.eye(source.dim)[axis], source.u) / jnp.asarray(a**2 * cosmology.hubble(a), a.dtype)
     sheet = source.replace(displacement=source.displacement + sight * source.u, patches=None)
     if source.hybrid:  # Which cells are wound is decided in real space.

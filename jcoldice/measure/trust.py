@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jcoldice.arguments import public
+from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, is_concrete, require_finite
@@ -40,6 +41,7 @@ def trusted_radius(
     if np.shape(centre) != (sheet.dim,):
         raise InputError(f"give a centre of {sheet.dim} numbers")
     require_finite("centre", centre)
+    solver = completed(solver, source)
     length, grid = float(length_in(units, box_of(sheet))), solver.grid_over(sheet) if solver.self_gravity else None
     return length * least_trusted(sheet, grid, np.asarray(centre, float) / length)
 

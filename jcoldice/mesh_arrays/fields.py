@@ -84,13 +84,14 @@ def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) 
                 else weights * (positive("masses", masses[index]) / total_mass(sheet)).astype(weights.dtype),
                 reference=sheet.reference or at_rest,
                 hybrid=False,
+                random_field=False,
                 node_fields=sheet.node_fields | {SHEET: labels},
             )
         )
         first_node, first_label = first_node + len(sheet.q), labels.max() + 1
     for sheet in sheets[1:]:
         if sheets[0].universe is not None and sheet.universe is not None:
-            sheet.universe.warn_if_not(sheets[0].universe.cosmology, "the first sheet")
+            sheet.universe.require(sheets[0].universe.cosmology, "the first sheet")
     whole, kept = appended(*parts), jnp.concatenate([sheet.simplex_mask for sheet in sheets])
     capacity = whole.room.capacity_for(len(whole.q), whole.capacity)
     return compacted(whole, kept, whole.room.nodes(capacity), capacity)

@@ -5,6 +5,7 @@ several devices each holds a slab of its planes, and then a copy of the next dev
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -130,3 +131,8 @@ def _sorted(sheet: Sheet) -> Sheet:
     order = rows.at[sites].set(rows)
     sheet = sheet.changed(lambda values: values[order], lambda values: values)
     return sheet.replace(simplices=jnp.where(sheet.simplex_mask[:, None], sites[sheet.simplices], 0))
+
+
+def grid_suits_nodes(shape: Sequence[int], lattice: Grid) -> bool:
+    """Say whether a grid's sides are multiples or divisors of the nodes', so that the two do not beat."""
+    return not any(n % (2 * cells) and 2 * cells % n for n, cells in zip(shape, lattice.shape, strict=False))

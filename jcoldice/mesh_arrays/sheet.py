@@ -71,13 +71,16 @@ class Sheet(Replaceable, Divided):
             latest takes the lowest.
         particle_count: The number of released particles, if mass is released. They are the first of the `simplex_count`
             rows, and each is stored as a simplex whose nodes are all the same one.
-        centred: Whether measurements allow for the curvature of the elements; see `Projection`. A run sets this.
+        centred: Whether measurements allow for the curvature of the elements; see `Projection`. A run in the
+            paper's scheme turns this off.
         patches: The nested patches of a `Zoom` in the last step, with their `centre` and `strength` by level and slot,
             and whether they have ever been `short`.
         universe: What it was made for: a `cosmology`, and where known the `box` in Mpc/h and `h`. It is None for a
-            sheet that was made by hand or without expansion, or read from a snapshot of release 0.2.0 or earlier.
+            sheet that was made by hand or without expansion.
         hybrid: Whether measurements take the wound cells as particles. A run in the hybrid scheme sets this, and puts
             the nodes in the order of their lattice. `replace(hybrid=False)` gives the plain sheet.
+        random_field: Whether it is one lattice from a spectrum or a particle file, which no refining scheme has run.
+            A solver that names no scheme then takes the hybrid one.
     """
 
     q: Float[Array, "nodes dim"]
@@ -96,10 +99,11 @@ class Sheet(Replaceable, Divided):
     simplex_fields: dict[str, Shaped[Array, "simplices ..."]] = eqx.field(default_factory=dict)
     ancestry: UInt32[Array, "simplices words"] | None = None
     particle_count: Int[Array, ""] | None = None
-    centred: bool = eqx.field(static=True, default=False)
+    centred: bool = eqx.field(static=True, default=True)
     patches: Patches | None = None
     universe: Universe | None = None
     hybrid: bool = eqx.field(static=True, default=False)
+    random_field: bool = eqx.field(static=True, default=False)
 
     common: ClassVar[tuple[str, ...]] = ("time", "patches", "universe")
 

@@ -11,7 +11,7 @@ from jcoldice.dynamics.state import State
 from jcoldice.errors import per_axis, require_positive
 from jcoldice.io.history import time_name
 from jcoldice.io.snapshot import Snapshot
-from jcoldice.measure.centres import CURES, box_of, length_in, warn_if_far
+from jcoldice.measure.centres import CURES, box_of, length_in, require_near
 from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.pieces import whole_piece
@@ -45,7 +45,7 @@ class View:
         box = box_in_mpc_h(source)
         length = length_in(units, box)
         middle = low + sides / 2 if centre is None else np.array(per_axis("centre", centre, sheet.dim)) / length
-        warn_if_far(middle, sheet.lattice, "the centre", CURES[units])
+        require_near(middle, sheet.lattice, CURES[units])
         sides = sides / zoom
         if depth is not None and sheet.dim == 3:
             require_positive("depth", depth)

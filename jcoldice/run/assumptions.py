@@ -8,9 +8,6 @@ from pydantic import ValidationError
 
 from jcoldice.arguments import slip_in
 from jcoldice.errors import AccuracyWarning
-from jcoldice.measure.centres import warn_if_far
-from jcoldice.run.defaults import with_solver_defaults
-from jcoldice.run.meaning import grid_of, in_units_of_q, units_of
 from jcoldice.run.resume import is_written, shaping_settings
 from jcoldice.run.settings import Settings
 from jcoldice.run.setup import Setup
@@ -37,7 +34,7 @@ def assumptions(setup: Setup) -> list[str]:
 def _not_taken_over(setup: Setup) -> dict[str, Any]:
     """Return the settings of the run that this one follows which the run file leaves out, and which then differ."""
     try:
-        old = shaping_settings(with_solver_defaults(Settings.model_validate(setup.start.earlier_settings())))
+        old = shaping_settings(Settings.model_validate(setup.start.earlier_settings()))
     except ValidationError:
         return {}  # There is no such run, or it had no run file.
     new = shaping_settings(setup.settings)
@@ -45,7 +42,7 @@ def _not_taken_over(setup: Setup) -> dict[str, Any]:
         key: value
         for key, value in old.items()
         if value not in (None, new.get(key))
-        and not (key.startswith(("initial.", "cosmology.")) or is_written(setup.run_file, key))
+        and not (key.startswith(("initial.", "cosmology.", "external.")) or is_written(setup.run_file, key))
     }
 
 
@@ -77,18 +74,6 @@ def _unused(setup: Setup) -> dict[str, list[str]]:
 def warn_of_slips(setup: Setup) -> None:
     for slip in likely_slips(setup):
         warnings.warn(slip, AccuracyWarning, stacklevel=2)
-    warn_of_a_far_region(setup)
-
-
-def warn_of_a_far_region(setup: Setup) -> None:
-    settings, rule = setup.settings, setup.settings.refinement
-    if rule.enabled and rule.region_centre is not None:
-        cure = "give it as a share of the box"
-        if box := units_of(settings).get("box_mpc_h"):
-            cure = 'if it is in Mpc/h, set region_unit = "Mpc/h"'
-            cure = cure if rule.region_unit == "box" else f"the side of the box is {box:g} Mpc/h"
-        name = f"{setup.run_file.path}: refinement.region_centre"
-        warn_if_far(in_units_of_q(settings, rule.region_centre), grid_of(settings), name, cure)
 
 
 def likely_slips(setup: Setup) -> list[str]:
@@ -102,7 +87,4 @@ def likely_slips(setup: Setup) -> list[str]:
     if setup.settings.cosmology is not None and times[-1] >= 2 and "at" in content["output"]:
         slips["output.at"] = f"a = {times[-1]:g} lies far in the future; for redshifts, write z in place of at"
     slips |= setup.start.slips()
-    for key, value in _not_taken_over(setup).items():
-        if key in ("external.kind", "external.parts", "gravity.constant", "gravity.self_gravity"):
-            slips[key] = f"was {json.dumps(value)} in the snapshot's run, so the forces change; to keep them, give it"
     return [str(setup.run_file.error(key, message)) for key, message in slips.items() if message is not None]

@@ -5,19 +5,18 @@ import math
 from jcoldice.errors import require_complex128
 from jcoldice.host.memory import Footprint, require_memory
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.mesh_arrays.nodes import node_lattice, require_equal_slabs
 from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.project.hybrid.source import sample_offsets
 from jcoldice.project.tree import top_tier
-from jcoldice.run.defaults import parts_of
 from jcoldice.run.meaning import (
     cosmology_of,
     grid_of,
+    is_hybrid,
     lattice_of,
     light_cone_of,
     refinement_of,
-    solver_of,
     start_time,
     units_of,
 )
@@ -29,9 +28,7 @@ from jcoldice.zoom.options import Zoom
 
 def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
     """Refuse settings that cannot go together, and name the key to change."""
-    _check_times(run_file, settings)
-    with run_file.blaming("initial.cells"):
-        lattice = Grid((start.cells,) * start.dim, periodic=start.extent() is None)
+    lattice = Grid((start.cells,) * start.dim, periodic=start.bodies() is None)
     with run_file.blaming("gravity.grid"):
         grid = grid_of(settings)
     if settings.projection.adaptive:
@@ -39,38 +36,31 @@ def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
             top_tier(grid.shape)
     _check_refinement(run_file, settings, lattice, start)
     _check_zoom(run_file, settings, grid)
-    _check_measure(run_file, settings, lattice)
+    check_measure(run_file, settings, lattice)
     _check_light_cone(run_file, settings, lattice)
-    if parts_of(settings).on_lattice:
+    if is_hybrid(settings):
         if getattr(settings.initial, "fine_centre", None):
             raise run_file.error("initial.fine_centre", 'the hybrid scheme has one lattice; use scheme = "accurate"')
         with run_file.blaming("gravity.grid"):
             sample_offsets(node_lattice(lattice), grid)
-    for key in "conserve_momentum", "follow_centre":
-        if getattr(settings.gravity, key):
-            with run_file.blaming(f"gravity.{key}"):
-                solver_of(settings)
-    if settings.time_step.steps is not None:
-        with run_file.blaming("scheme"):
-            solver_of(settings)
 
 
-def check_precision(run_file: RunFile, settings: Settings) -> None:
-    """Refuse float64 on a device that lacks it."""
+def check_machine(run_file: RunFile, settings: Settings, devices: DeviceGroup, memory_too: bool = True) -> None:
+    """Refuse a run that these devices cannot share, or whose precision they lack, or whose first step would not fit."""
+    lattice, grid = lattice_of(settings), grid_of(settings)
     if settings.precision == "float64":
         with run_file.blaming("precision"):
             require_complex128()
-
-
-def check_fits_in_memory(run_file: RunFile, settings: Settings, devices: DeviceGroup) -> None:
-    """Refuse a run whose first step would not fit in the memory."""
-    lattice, grid = lattice_of(settings), grid_of(settings)
+    if is_hybrid(settings):
+        with run_file.blaming("scheme"):
+            require_equal_slabs(lattice, devices.size)
     footprint = Footprint.LEAN if devices.size == 1 else Footprint.COPIED
     with run_file.blaming("gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"):
-        require_memory(lattice, grid, settings.run.memory_gb, devices=devices, footprint=footprint)
+        if memory_too:
+            require_memory(lattice, grid, settings.run.memory_gb, devices=devices, footprint=footprint)
 
 
-def _check_times(run_file: RunFile, settings: Settings) -> None:
+def check_times(run_file: RunFile, settings: Settings) -> None:
     start, times = start_time(settings), settings.output.at
     if times[0] < start and "z" in run_file.content["output"]:
         raise run_file.error(
@@ -112,8 +102,6 @@ def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid, star
 def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
     if (section := settings.zoom) is None or not section.levels:
         return
-    if not settings.gravity.self_gravity:
-        raise run_file.error("zoom", "refines the sheet's own gravity, which is off; set gravity.self_gravity = true")
     if section.centre is not None and (unused := section.model_fields_set & {"patches", "contrast"}):
         raise run_file.error(f"zoom.{min(unused)}", "has no effect beside a centre; give one of them")
     zoom = Zoom(**dict(section))
@@ -123,7 +111,7 @@ def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
         zoom.first_patches(grid, settings.precision)
 
 
-def _check_measure(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
+def check_measure(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
     """Refuse now what could not be measured once the run has made its snapshots."""
     if (keys := settings.measure) is None:
         return

@@ -133,6 +133,7 @@ def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]
     content["time_step"] = _time_step(keys, usual, notes)
     if any(key.startswith(("staticSolver.", "potential.")) for key in keys.values):
         content["external"], content["time_step"] = _external(keys), {"fixed": keys.number("solver.dt", 0.01)}
+        content["gravity"]["self_gravity"] = False
         notes.append("in a static potential, every step is solver.dt")
     elif kind == "composite":
         notes.append(

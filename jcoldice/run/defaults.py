@@ -1,17 +1,18 @@
 """Fill in the settings that a run file leaves out, apart from those that its start fills in."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.schemes import DEFAULT_SCHEME, SCHEMES, Parts
-from jcoldice.dynamics.solver import Solver
-from jcoldice.project.options import Projection
+from jcoldice.aliases import LEFT_OUT
+from jcoldice.dynamics.defaults import Outline, grid_around, grid_of_cells, suited, why_not_hybrid
+from jcoldice.dynamics.schemes import SCHEMES
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.refine.options import Refinement
-from jcoldice.run.meaning import scheme_of
+from jcoldice.run.meaning import solver_with
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.sections import GravitySection
 from jcoldice.run.settings import Settings
@@ -30,42 +31,70 @@ def in_scale_factors(run_file: RunFile, settings: Settings) -> Settings:
     return settings.model_copy(update={"cosmology": cosmology, "output": output.model_copy(update={"z": None})})
 
 
-def with_solver_defaults(settings: Settings) -> Settings:
-    """Return the settings with the solver's choice for the scheme and for each of its options that was left out."""
-    solver = default_solver(settings)
-    filled: dict[str, Any] = {"scheme": solver.scheme}
-    for name in "time_step", "refinement", "projection":
-        section, options = getattr(settings, name), getattr(solver, name)
-        # Snapshots store `centred` only where the run file gave it, and a resume compares with them.
-        left_out = type(section).model_fields.keys() - section.model_fields_set - {"centred"}
-        chosen = {key: _plain(getattr(options, key)) for key in left_out if hasattr(options, key)}
-        if name == "time_step" and chosen.get("steps") is not None:
-            chosen["steps"] = parts_of(settings).steps
-        filled[name] = section.model_copy(update=chosen if options is not None else {"enabled": False})
-    return settings.model_copy(update=filled)
+def with_defaults(run_file: RunFile, settings: Settings, start: Start) -> tuple[Settings, str | None]:
+    """Return the settings with the solver's choice for each option that was left out.
 
-
-def default_solver(settings: Settings) -> Solver:
-    """Return a solver that makes the same choices as the run's will, before the run's grid is known.
-
-    It refines if the scheme can, so that a run without refinement stores the same defaults as one with it.
+    The second result says why the scheme is not the hybrid one, if the run file left that open.
     """
-    section = settings.refinement
-    wanted = section.enabled and bool(section.model_fields_set)
-    return Solver(
-        grid=1,
-        cosmology=None if settings.cosmology is None else Cosmology(),
-        refinement=Refinement() if wanted or not parts_of(settings).on_lattice else None,
-        self_gravity=_has_self_gravity(settings),
-        projection=Projection(**settings.projection.given()),
-        **scheme_of(settings),
-    )
+    gravity, rule = _checked_gravity(run_file, settings, start), settings.refinement
+    settings = settings.model_copy(update={"gravity": gravity})
+    outline, grid = start.outline(), _given_grid(run_file, settings, start)
+    wanted = Refinement() if rule.enabled and rule.model_fields_set else LEFT_OUT
+    with run_file.blaming(_culprit(settings)):
+        # A free grid with no origin is a default one, which follows the bodies.
+        asked = solver_with(settings, LEFT_OUT if grid is None or _may_follow(settings, outline) else grid, wanted)
+        solver = suited(asked, outline, grid)
+    if not solver.parts.on_lattice:  # A run without refinement stores the same defaults as one with it.
+        solver = replace(solver, refinement=Refinement())
+    filled: dict[str, Any] = {"scheme": solver.scheme, "strict": solver.strict}
+    for name in "time_step", "refinement", "projection", "zoom":
+        if (section := getattr(settings, name)) is None:
+            continue
+        options = getattr(solver, name)
+        left_out = type(section).model_fields.keys() - section.model_fields_set
+        chosen = {key: _plain(getattr(options, key)) for key in left_out if hasattr(options, key)}
+        if name == "zoom":  # The checks go on telling which of its other keys were given.
+            chosen = {"substeps": chosen["substeps"]} if "substeps" in chosen else {}
+        filled[name] = section.model_copy(update={"enabled": False} if name == "refinement" and not options else chosen)
+    grid = grid or grid_of_cells(solver.parts, outline.lattice)
+    place = {} if start.bodies() is None else {"box": list(grid.box), "origin": list(grid.origin)}
+    forces = {"conserve_momentum": solver.conserve_momentum, "follow_centre": solver.follow_centre}
+    filled["gravity"] = gravity.with_defaults(grid=list(grid.shape), **place, **forces)
+    return settings.model_copy(update=filled), None if settings.scheme else why_not_hybrid(asked, outline)
 
 
-def parts_of(settings: Settings) -> Parts:
-    """Return the parts of the run's scheme."""
-    choices = settings.cosmology is not None, _has_self_gravity(settings), settings.zoom.levels if settings.zoom else 0
-    return SCHEMES[settings.scheme or DEFAULT_SCHEME](*choices)
+def _culprit(settings: Settings) -> str:
+    """Return the key that is likeliest to be at fault if the solver refuses its options."""
+    suspects = {
+        "time_step.steps": settings.time_step.steps and settings.time_step.fixed,
+        "gravity.follow_centre": settings.gravity.follow_centre,
+        "gravity.conserve_momentum": settings.gravity.conserve_momentum,
+        "zoom": settings.zoom and not settings.gravity.self_gravity,
+    }
+    return next((key for key, suspect in suspects.items() if suspect), "scheme")
+
+
+def _may_follow(settings: Settings, outline: Outline) -> bool:
+    is_default = not outline.lattice.periodic and settings.gravity.origin is None
+    return is_default and bool(settings.gravity.self_gravity) and settings.scheme != "paper"
+
+
+def _given_grid(run_file: RunFile, settings: Settings, start: Start) -> Grid | None:
+    """Return the grid as far as [gravity] gives it, with the rest of a free one suited to the bodies."""
+    gravity, outline = settings.gravity, start.outline()
+    with run_file.blaming("gravity.grid"):
+        if (bodies := start.bodies()) is None:
+            return Grid(gravity.grid, outline.lattice.box) if gravity.grid else None
+        if not outline.lattice.periodic and gravity.self_gravity and settings.scheme != "paper":
+            grid = grid_around(bodies, start.cells, gravity.grid, gravity.box)
+            return Grid(grid.shape, grid.box, gravity.origin or grid.origin, periodic=False)
+        # A tracer orbits the origin of its potential, so the grid of its saved density is centred there.
+        middle, side = (bodies.low.min(0) + bodies.high.max(0)) / 2, (bodies.high.max(0) - bodies.low.min(0)).max()
+        centre = middle * (settings.external is None or bool(gravity.follow_centre))
+        box = gravity.box or [max(2 * side, 5 * math.dist(middle, centre))] * start.dim
+        parts = SCHEMES[settings.scheme or "accurate"](False, True, 0)
+        shape = gravity.grid or grid_of_cells(parts, outline.lattice).shape
+        return Grid(shape, box, gravity.origin or (centre - np.divide(box, 2)).tolist(), periodic=False)
 
 
 def _plain(option: Any) -> Any:
@@ -76,14 +105,9 @@ def _plain(option: Any) -> Any:
     return str(option) if isinstance(option, str) else option
 
 
-def _has_self_gravity(settings: Settings) -> bool:
-    given = settings.gravity.self_gravity
-    return settings.external is None if given is None else given
-
-
-def default_gravity(run_file: RunFile, settings: Settings, start: Start) -> GravitySection:
-    """Return [gravity] with its defaults, and with a number for each axis in each of its lists."""
-    gravity, dim, extent = settings.gravity, start.dim, start.extent()
+def _checked_gravity(run_file: RunFile, settings: Settings, start: Start) -> GravitySection:
+    """Return [gravity] with a number for each axis in each of its lists, and with `self_gravity` settled."""
+    gravity, dim = settings.gravity, start.dim
     if settings.cosmology is not None and "constant" in gravity.model_fields_set:
         raise run_file.error(
             "gravity.constant", "has no effect with expansion, where omega_m sets gravity; leave it out"
@@ -91,18 +115,16 @@ def default_gravity(run_file: RunFile, settings: Settings, start: Start) -> Grav
     for key in ("grid", "box", "origin"):
         if (values := getattr(gravity, key)) is None:
             continue
-        if key != "grid" and extent is None:
+        if key != "grid" and start.bodies() is None:
             raise run_file.error(
                 f"gravity.{key}", "is only for free boundaries; a periodic grid fills the box, so leave it out"
             )
         if len(values) not in (1, dim):
             raise run_file.error(f"gravity.{key}", f"must be one number, or {dim} for this {dim}D run")
         gravity = gravity.model_copy(update={key: values * (dim // len(values))})
-    voxels = parts_of(settings).voxels_a_cell[dim - 2]
-    gravity = gravity.with_defaults(grid=[voxels * start.cells] * dim, self_gravity=_has_self_gravity(settings))
-    if extent is None:
-        return gravity
-    # In an external potential the sheet orbits the origin, so the grid is centred there and holds the orbit.
-    centre = np.array(extent.middle) * (settings.external is None or gravity.follow_centre)
-    gravity = gravity.with_defaults(box=[max(2 * extent.side, 5 * math.dist(extent.middle, centre))] * dim)
-    return gravity.with_defaults(origin=(centre - np.array(gravity.box) / 2).tolist())
+    is_tracer = settings.external is not None and not start.has_mass()
+    if gravity.self_gravity is None and settings.external is not None and not is_tracer and settings.scheme == "paper":
+        raise run_file.error(
+            "gravity.self_gravity", "is missing; say whether the sheet's own mass pulls, beside [external]"
+        )
+    return gravity.with_defaults(self_gravity=not is_tracer)

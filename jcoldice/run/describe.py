@@ -16,11 +16,12 @@ from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.initial.tabulated import check_turnover, table_spectrum
 from jcoldice.io.files import read_text
 from jcoldice.io.gadget import first_part
+from jcoldice.io.groups import Group
 from jcoldice.io.numbers import LARGEST_TABLE
 from jcoldice.io.sheet_groups import read_grid, read_patches
 from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.tables import FORMATS, read_table
-from jcoldice.run.advice import scheme_advice
+from jcoldice.run.advice import note_on_the_scheme
 from jcoldice.run.assumptions import assumptions, warn_of_slips
 from jcoldice.run.coldice import is_coldice
 from jcoldice.run.folder import Folder
@@ -105,7 +106,7 @@ def _table(path: Path, format: str | None, column: int | None, k_unit: str | Non
     facts |= {"k_min": float(table.k[0]), "k_max": float(table.k[-1])}
     if table.is_transfer:
         return facts | {"needs": "n_s, and either sigma8 or both A_s and h"}
-    check_turnover(spectrum := table_spectrum(table), table, None, None)
+    check_turnover(spectrum := table_spectrum(table), table, None, None, format is not None)
     return facts | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})
 
 
@@ -119,8 +120,8 @@ def _snapshot(path: Path) -> Facts:
             "step": int(file["state"].attrs["steps"]),
             "dim": lattice.dim,
             "periodic": lattice.periodic,
-            "simplices": len(file["simplices/nodes"]),
-            "nodes": len(file["nodes/q"]),
+            "simplices": len(file["simplices"]["nodes"]),
+            "nodes": len(file["nodes"]["q"]),
             "grid": list(read_grid(file["grid"]).shape) if "grid" in file else None,
             **({"patches": _open_patches(file["patches"])} if "patches" in file else {}),
             "units": json.loads(file.attrs["units"]),
@@ -128,7 +129,7 @@ def _snapshot(path: Path) -> Facts:
         }
 
 
-def _open_patches(group: h5py.Group) -> Facts:
+def _open_patches(group: Group) -> Facts:
     """Return each open patch, under its level and its place among those of that level, both counted from 1."""
     patches, listed = read_patches(group), {}
     for row, slot in np.argwhere(patches.strength > 0).tolist():
@@ -211,5 +212,5 @@ def _run_file(path: Path, overrides: list[str]) -> Facts:
     for slip in slips_of_a_sweep(run_file, swept, settings):
         warnings.warn(slip, AccuracyWarning, stacklevel=2)
     facts |= {"assumed": assumed} if (assumed := assumptions(setup)) else {}
-    facts |= {"note": note} if (note := scheme_advice(setup)) else {}
+    facts |= {"note": note} if (note := note_on_the_scheme(setup)) else {}
     return facts | {"units": units_of(settings), "settings": settings.model_dump()}

@@ -22,17 +22,26 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
 from jcoldice.plot.density import save_density_picture
 from jcoldice.plot.view import time_title
-from jcoldice.run.advice import cure_for_a_long_run, scheme_advice
+from jcoldice.run.advice import cure_for_a_long_run, note_on_the_scheme
 from jcoldice.run.assumptions import assumptions, warn_of_slips
-from jcoldice.run.defaults import parts_of
 from jcoldice.run.folder import Folder, opens
 from jcoldice.run.histories import drop_repeated_histories, set_history_aside
-from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, memory_limit, solver_of, units_of, way_of
+from jcoldice.run.meaning import (
+    cosmology_of,
+    grid_of,
+    is_hybrid,
+    lattice_of,
+    linear_power_at,
+    memory_limit,
+    solver_of,
+    units_of,
+    way_of,
+)
 from jcoldice.run.measuring import measure
-from jcoldice.run.resume import require_same_precision, resumed_setup, stored_settings
+from jcoldice.run.resume import given_keys, require_same_precision, resumed_settings, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import Setup, input_files, prepare
+from jcoldice.run.setup import Setup, first_sheet, input_files, prepare
 from jcoldice.run.snapshots import read_snapshot
 
 
@@ -95,12 +104,19 @@ def run_job(
         if resume:
             leading(lambda: require_same_precision(run_file, folder))
         if resume and (snapshot := folder.newest(devices, cores)) is not None:
-            job = _Job(resumed_setup(run_file, snapshot), snapshot, folder, progress, cores, memory_gb)
+            job = _Job(run_file, resumed_settings(run_file, snapshot), snapshot, folder, progress, cores, memory_gb)
             del snapshot
         else:
             if resume:
                 leading(folder.require_no_results)
-            job = _Job(*(fresh or _fresh_start(run_file, devices, cores, progress)), folder, progress, cores, memory_gb)
+            job = _Job(
+                run_file,
+                *(fresh or _fresh_start(run_file, devices, cores, progress)),
+                folder,
+                progress,
+                cores,
+                memory_gb,
+            )
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             inputs = input_files(run_file, job.settings)
@@ -113,25 +129,27 @@ def run_job(
 
 def _fresh_start(
     run_file: RunFile, devices: DeviceGroup, cores: DeviceGroup, progress: Progress
-) -> tuple[Setup, Snapshot]:
+) -> tuple[Settings, Snapshot]:
     setup = prepare(run_file, devices=devices)
     for note in devices.together(lambda: _notes_on(setup)):
         progress.noted(note)
     if _gains_by(cores, setup.settings, setup.start.counts(lattice_of(setup.settings))[1]):
         devices = cores
-    return setup, Snapshot(as_state(setup.sheet(devices)), expanding=setup.settings.cosmology is not None)
+    settings, state = setup.settings, as_state(setup.checked_sheet(devices))
+    theory = linear_power_at(settings, setup.start.linear_power(), float(state.sheet.time))
+    return settings, Snapshot(state, settings.cosmology is not None, linear_power=theory, given=given_keys(run_file))
 
 
 def _notes_on(setup: Setup) -> list[str]:
     warn_of_slips(setup)
-    return [*assumptions(setup), *filter(None, [scheme_advice(setup)])]
+    return [*assumptions(setup), *filter(None, [note_on_the_scheme(setup)])]
 
 
 def _gains_by(cores: DeviceGroup, settings: Settings, simplices: int) -> bool:
     """Return whether a run of this size is faster on the cores. One with a memory limit stays."""
     if memory_limit(settings) is not None:
         return False
-    return worth_sharing(*_meshes(settings), simplices, cores.size, parts_of(settings).on_lattice)
+    return worth_sharing(*_meshes(settings), simplices, cores.size, is_hybrid(settings))
 
 
 def _meshes(settings: Settings) -> tuple[Grid, Grid | None]:
@@ -145,21 +163,29 @@ def _sheet_rows(row: Row) -> int:
 class _Job:
     def __init__(
         self,
-        setup: Setup,
+        run_file: RunFile,
+        settings: Settings,
         start: Snapshot,
         folder: Folder,
         progress: Progress,
         cores: DeviceGroup,
         memory_gb: float | None,
     ) -> None:
-        self.settings, self.folder, self.progress, self.cores = setup.settings, folder, progress, cores
+        self.settings, self.folder, self.progress, self.cores = settings, folder, progress, cores
         self.memory_gb = min(filter(None, [memory_limit(self.settings), memory_gb]), default=None)
-        self.linear_power = setup.start.linear_power()
-        self.first_sheet = setup.sheet if self.settings.measure and self.settings.measure.biased else None
+        self.linear_power, self.given = start.linear_power, start.given
+        if start.linear_power is not None and (cosmology := cosmology_of(settings)) is not None:
+            self.linear_power = start.linear_power / [
+                1,
+                float(cosmology.growth(float(start.state.sheet.time)).first) ** 2,
+            ]
+        self.first_sheet = (
+            partial(first_sheet, run_file, settings) if self.settings.measure and self.settings.measure.biased else None
+        )
         self._step_from(start.state)
         self.rows, self.expanding = start.history, start.expanding
         self.time_name, self.columns = history.time_name(self.expanding), history.columns(self.expanding)
-        # A run of an earlier release goes on with the columns that it had.
+        # A run goes on with the columns that it has.
         self.columns += [name for name in self.stepper.report.further_columns if not self.rows or name in self.rows[0]]
         self.rows_at_start, self.stepped = len(self.rows), sum(map(_sheet_rows, self.rows))
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
@@ -178,7 +204,7 @@ class _Job:
 
     def run(self, requests: Requests, before_snapshot: Callable[[Stepper], None] | None) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
-        self.progress.expects(self.stepper.solver.parts.steps is not None, cure_for_a_long_run(self.settings))
+        self.progress.expects(is_hybrid(self.settings), cure_for_a_long_run(self.settings))
         self.progress.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
         if self.devices.leads:
             history.write_table(self.folder.history, self.columns, self.rows)
@@ -285,7 +311,7 @@ class _Job:
         grid = self.stepper.solver.grid_now(self.stepper.state.sheet)
         facts = grid, stored_settings(settings, self.stepper.state), units_of(settings), self.rows
         theory = linear_power_at(settings, self.linear_power, self.stepper.time)
-        write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts, theory))
+        write_snapshot(path, Snapshot(self.stepper.state, self.expanding, density, *facts, theory, given=self.given))
         self.saved_at = time.monotonic()
         self.saving_takes = self.saved_at - began
         self.progress.wrote(path)

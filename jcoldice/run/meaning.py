@@ -81,22 +81,34 @@ def memory_limit(settings: Settings) -> float | None:
 
 
 def solver_of(settings: Settings) -> Solver:
+    """Return the solver of settings whose defaults have been filled in."""
+    return solver_with(settings, grid_of(settings), refinement_of(settings), observer=light_cone_of(settings))
+
+
+def solver_with(settings: Settings, grid: Any, refinement: Any, **others: Any) -> Solver:
+    """Return a solver with these parts, and with as many of its other options as the settings give."""
+    gravity = settings.gravity
     return Solver(
-        grid_of(settings),
+        grid,
         cosmology_of(settings),
-        refinement_of(settings),
+        refinement,
         TimeStep(**settings.time_step.given()),
         external=potential_of(settings),
-        self_gravity=bool(settings.gravity.self_gravity),
-        gravitational_constant=settings.gravity.constant,
+        self_gravity=gravity.self_gravity,
+        gravitational_constant=gravity.constant,
         projection=Projection(**settings.projection.given()),
         precision=settings.precision,
+        scheme=settings.scheme,
         zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
-        observer=light_cone_of(settings),
-        conserve_momentum=settings.gravity.conserve_momentum,
-        follow_centre=settings.gravity.follow_centre,
-        **scheme_of(settings),
+        conserve_momentum=gravity.conserve_momentum,
+        follow_centre=gravity.follow_centre,
+        strict=settings.strict,
+        **others,
     )
+
+
+def is_hybrid(settings: Settings) -> bool:
+    return settings.scheme == "hybrid"
 
 
 def light_cone_of(settings: Settings) -> LightCone | None:
@@ -109,16 +121,16 @@ def light_cone_of(settings: Settings) -> LightCone | None:
     return LightCone(cosmology, box, distance, keys.shells or max(8, math.ceil(distance / box)), grid, nside=keys.nside)
 
 
-def scheme_of(settings: Settings) -> dict[str, Any]:
-    """Return the solver's argument for the scheme, or no argument if the run file leaves the scheme out."""
-    return {} if settings.scheme is None else {"scheme": settings.scheme}
-
-
 def linear_power_at(settings: Settings, power: Power | None, a: float) -> Power | None:
-    """Grow a start's linear spectrum to this scale factor. Snapshots keep it, so that a plot needs no input file."""
+    """Grow a start's linear spectrum to this scale factor. Snapshots keep it, so that a plot needs no input file.
+
+    Only 24 bits of each power are used, so that a resumed run, which divides the growth out again, has the very same.
+    """
     if power is None or (cosmology := cosmology_of(settings)) is None:
         return None
-    return power * [1, float(cosmology.growth(a).first) ** 2]
+    digits, exponents = np.frexp(power[:, 1])
+    rounded = np.ldexp(digits.astype(np.float32).astype(float), exponents)
+    return np.stack([power[:, 0], rounded * float(cosmology.growth(a).first) ** 2], 1)
 
 
 def units_of(settings: Settings) -> dict[str, Any]:

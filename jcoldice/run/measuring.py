@@ -9,7 +9,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jcoldice.cosmology import Universe
 from jcoldice.errors import InputError
 from jcoldice.io.catalogue import export_haloes
 from jcoldice.io.files import written_atomically
@@ -71,8 +70,6 @@ class _Subject:
         self.snapshot, self.keys, self.lensing, self.first_sheet = snapshot, keys, lensing, first_sheet
         self.view = view = View.of(snapshot, 1.0, None, None)
         self.sheet, lattice = view.sheet, view.sheet.lattice
-        if self.sheet.universe is None and snapshot.solver is not None and snapshot.solver.cosmology is not None:
-            self.sheet = self.sheet.replace(universe=Universe(snapshot.solver.cosmology, view.box_mpc_h))
         shape = [keys.grid or 2 * n for n in lattice.shape]
         corner = np.zeros(lattice.dim) if lattice.periodic else view.centre - view.sides / 2
         self.grid = Grid(shape, view.sides.tolist(), corner.tolist(), lattice.periodic)

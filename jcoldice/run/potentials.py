@@ -21,8 +21,8 @@ _KEYS: dict[str, dict[str, float | None]] = {
 
 def with_potential_completed(run_file: RunFile, settings: Settings, dim: int) -> Settings:
     """Check the keys of [external] against its kind, and fill in those that are left out."""
-    if (section := settings.external) is None:
-        return settings
+    if (section := settings.external) is None or section.kind == "none":
+        return settings.model_copy(update={"external": None})
 
     def completed(part: Any, number: int = 0) -> Any:
         def refusal(key: str, message: str) -> Exception:

@@ -24,12 +24,12 @@ from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
 from jcoldice.plot.spectrum import spectrum_table
 from jcoldice.run.folder import Folder
 from jcoldice.run.measuring import measure
-from jcoldice.run.resume import require_same_start
+from jcoldice.run.resume import settings_of_start
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Measuring, Settings
-from jcoldice.run.setup import prepare
+from jcoldice.run.setup import first_sheet, prepare
 from jcoldice.run.sources import holds_particles, read_source
-from jcoldice.run.validation import validated
+from jcoldice.run.validation import given_settings, validated
 
 _HEADER = *PARAMETERS, "h"
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
@@ -65,17 +65,17 @@ def measure_all(run_file: RunFile, source: Path) -> Iterator[Path]:
 
     header["length_unit"] = keys.measure and keys.measure.length_unit
 
-    def first_sheet(file: Path) -> Sheet:
+    def start_of(file: Path) -> Sheet:
         if initial is not None:
             return read_gadget(initial, **header).sheet()
-        if (setup := prepare(run_file, check_memory=False)).settings.initial.kind == "snapshot":
+        if given_settings(run_file).initial.kind == "snapshot":
             raise run_file.error("initial.kind", "bias needs the linear start; give the first run's file")
-        if not holds_particles(file):
-            require_same_start(run_file, setup.settings, file)
-        return setup.sheet()
+        if holds_particles(file):
+            return prepare(run_file, check_memory=False).sheet()
+        return first_sheet(run_file, settings_of_start(run_file, file))
 
     for file in _snapshots(source):
-        start = partial(first_sheet, file) if initial or "initial" in run_file.content else None
+        start = partial(start_of, file) if initial or "initial" in run_file.content else None
         read = partial(read_source, file, initial, **header)
         yield from measure(read, _stem(file), keys.measure, keys.light_cone, start, again=True)
 

@@ -12,14 +12,16 @@ from pydantic import ValidationError
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.io.history import time_name
+from jcoldice.io.migration import is_of_a_run_file
 from jcoldice.io.snapshot import Snapshot, open_snapshot
+from jcoldice.run.checks import check_machine, check_measure, check_times
 from jcoldice.run.coldice import is_coldice
-from jcoldice.run.defaults import with_solver_defaults
+from jcoldice.run.defaults import in_scale_factors
 from jcoldice.run.folder import Folder
-from jcoldice.run.meaning import way_of
+from jcoldice.run.meaning import lattice_of, start_time, way_of
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
-from jcoldice.run.setup import Setup, prepare
+from jcoldice.run.setup import prepare
 from jcoldice.run.validation import given_settings
 
 
@@ -29,6 +31,7 @@ class _Past(NamedTuple):
     settings: dict[str, Any]
     time: float
     threshold_was_automatic: bool
+    given: list[str]
 
 
 def with_overriding_times(run_file: RunFile) -> RunFile:
@@ -40,22 +43,25 @@ def with_overriding_times(run_file: RunFile) -> RunFile:
     return replace(run_file, content=run_file.content | {"output": {k: v for k, v in output.items() if k != replaced}})
 
 
-def resumed_setup(run_file: RunFile, snapshot: Snapshot) -> Setup:
-    """Return the run file's setup, provided that every setting which shaped the snapshot is unchanged.
+def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
+    """Return the settings with which the snapshot's run began, provided that the run file asks for no others.
 
-    Its output times are those that the run has passed, and then the run file's later ones.
+    No default is consulted, so a later release resumes the run as it was. The output times are those that the run has
+    passed, and then the run file's later ones.
     """
     state = snapshot.state
-    setup = prepare(run_file, devices=state.sheet.devices)
-    past = _Past(snapshot.settings, float(state.sheet.time), state.threshold is not None)
-    output = setup.settings.output.model_copy(update={"at": _continued_times(setup.run_file, setup.settings, past)})
-    return replace(setup, settings=setup.settings.model_copy(update={"output": output}))
+    past = _Past(snapshot.settings, float(state.sheet.time), state.threshold is not None, snapshot.given)
+    settings = state.sheet.devices.together(lambda: _continued(run_file, past))
+    check_times(run_file, settings)
+    check_measure(run_file, settings, lattice_of(settings))
+    check_machine(run_file, settings, state.sheet.devices)
+    return settings
 
 
 def require_continuation(run_file: RunFile, settings: Settings, folder: Folder) -> None:
     """Refuse settings for a sweep's member that differ from those of any of its snapshots, without reading a sheet."""
     for past in _pasts(folder):
-        if (times := _continued_times(run_file, settings, past)) != settings.output.at:
+        if (times := _continued(run_file, past).output.at) != settings.output.at:
             key, listed = _as_written(run_file, "output.at", times)
             raise run_file.error(key, f"a sweep that resumes must list the times that it has passed too: {listed}")
 
@@ -68,18 +74,24 @@ def require_same_precision(run_file: RunFile, folder: Folder) -> None:
             raise _refusal(run_file, [f'precision was "{old}" and is now "{new}"'])
 
 
-def require_same_start(run_file: RunFile, settings: Settings, path: Path) -> None:
-    """Refuse a run file whose initial sheet is not the one from which this snapshot grew, if the snapshot can tell."""
+def settings_of_start(run_file: RunFile, path: Path) -> Settings:
+    """Return the settings from which this snapshot grew, or the run file's if it has none. The two may not differ."""
     with open_snapshot(path) as file:
-        stored = json.loads(file.attrs["settings"])
-    try:
-        old, new = shaping_settings(Settings.model_validate(stored)), shaping_settings(settings)
-    except ValidationError:
-        return
-    for key in old | new:
-        if key.startswith(("initial.", "cosmology.")) and old.get(key) != new.get(key):
-            change = _change(run_file, key, old.get(key), new.get(key))
+        stored, once_given = json.loads(file.attrs["settings"]), json.loads(file.attrs["given"])
+    if not is_of_a_run_file(stored):
+        return prepare(run_file, check_memory=False).settings
+    old = Settings.model_validate(stored)
+    for change in _changes(run_file, old, once_given):
+        if change.startswith(("initial.", "cosmology.")):
             raise InputError(f"{run_file.path}: bias needs the start of {path.name}, but {change}; change it back")
+    return _with_own_files(old, given_settings(run_file))
+
+
+def _with_own_files(old: Settings, new: Settings) -> Settings:
+    """A run may move to another folder or machine, and its input files with it."""
+    return _with_keys(
+        old, "initial", **{key: name for key in ("file", "noise") if (name := getattr(new.initial, key, None))}
+    )
 
 
 def _pasts(folder: Folder) -> list[_Past]:
@@ -88,30 +100,33 @@ def _pasts(folder: Folder) -> list[_Past]:
         try:
             with open_snapshot(path) as file:
                 time = float(file.attrs[time_name("a" in file.attrs)])
-                pasts.append(_Past(json.loads(file.attrs["settings"]), time, "threshold" in file["state"].attrs))
+                pasts.append(
+                    _Past(
+                        json.loads(file.attrs["settings"]),
+                        time,
+                        "threshold" in file["state"].attrs,
+                        json.loads(file.attrs["given"]),
+                    )
+                )
         except InputError:
             continue  # The job that resumes will report this file.
     return pasts
 
 
-def _continued_times(run_file: RunFile, new: Settings, past: _Past) -> list[float]:
-    """Return all the output times of the resumed run, or refuse settings that would have changed its past."""
+def _continued(run_file: RunFile, past: _Past) -> Settings:
+    """Return the settings of the resumed run, or refuse a run file that would have changed its past."""
     try:
-        # An earlier release stored fewer keys, and ran as the defaults of the others do.
-        old = with_solver_defaults(Settings.model_validate(past.settings))
+        old = Settings.model_validate(past.settings)
     except ValidationError:
         raise InputError(
             f"{run_file.path}: the snapshot to resume from was not written from a run file; continue it in Python, "
             'or start a new run from it, with kind = "snapshot" under [initial] and another folder for --out'
         ) from None
-    before, after = shaping_settings(old), shaping_settings(new)
-    if past.threshold_was_automatic and new.refinement.threshold == "auto":
-        before["refinement.threshold"] = "auto"  # The snapshot stores the number that "auto" came to.
-    changed = [key for key in before | after if before.get(key) != after.get(key)]
-    # A default that has changed only follows from a key that the user wrote, if any such key has changed.
-    changed = [key for key in changed if is_written(run_file, _as_written(run_file, key, None)[0])] or changed
-    changes = [_change(run_file, key, before.get(key), after.get(key)) for key in changed]
-
+    if past.threshold_was_automatic:  # The snapshot stores the number that "auto" came to.
+        number, old = old.refinement.threshold, _with_keys(old, "refinement", threshold="auto")
+    new = in_scale_factors(run_file, given_settings(run_file))
+    is_the_number = past.threshold_was_automatic and new.refinement.threshold == number
+    changes = _changes(run_file, _with_keys(old, "refinement", threshold=number) if is_the_number else old, past.given)
     way = way_of(old)
 
     def is_past(time: float) -> bool:
@@ -119,8 +134,8 @@ def _continued_times(run_file: RunFile, new: Settings, past: _Past) -> list[floa
 
     passed = [time for time in old.output.at if is_past(time)]
     further = [time for time in new.output.at if time not in passed]
-    if is_coldice(run_file.path, run_file.text):  # Release 0.2.0 did not keep a dump at t = 0.
-        further = [time for time in further if time != 0]
+    if is_coldice(run_file.path, run_file.text):  # Its dump of the initial mesh belongs to a first job alone.
+        further = [time for time in further if time != start_time(old)]
     if is_written(run_file, "output.z"):
         # A redshift of six digits stands for the scale factor that the run was first given.
         unlisted = [time for time in passed if time not in new.output.at]
@@ -133,7 +148,53 @@ def _continued_times(run_file: RunFile, new: Settings, past: _Past) -> list[floa
         changes.append(f"{change}, but the run is at {name} = {now:.6g}, and can only gain {ahead} times")
     if changes:
         raise _refusal(run_file, changes)
-    return passed + further
+    free: dict[str, Any] = {
+        "output": new.output.model_copy(update={"at": passed + further}),
+        "run": new.run,
+        "measure": new.measure,
+    }
+    free |= {} if new.strict is None else {"strict": new.strict}
+    return _with_own_files(old, new).model_copy(update=free)
+
+
+def _with_keys(settings: Settings, section: str, **keys: Any) -> Settings:
+    return settings.model_copy(update={section: getattr(settings, section).model_copy(update=keys)})
+
+
+def _changes(run_file: RunFile, old: Settings, once_given: list[str]) -> list[str]:
+    """Describe each setting that the run file gives, or no longer gives, and that then differs from the run's."""
+    before, now = shaping_settings(old), _as_given(run_file)
+    doubted = {
+        key for key, value in now.items() if before.get(key) not in (value, _on_each_axis(value, before.get(key)))
+    }
+    doubted |= set(once_given) - now.keys()
+    if not doubted:
+        return []
+    # A value may be another way to write the old one, or a key that has gone may have had its default.
+    after = shaping_settings(prepare(run_file, check_memory=False).settings)
+    keys = [key for key in before | after if key in doubted and before.get(key) != after.get(key)]
+    keys = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
+    # A key that has gone may only follow from one that the user wrote, if any such key has changed.
+    keys = [key for key in keys if key in now] or keys
+    return [_change(run_file, key, before.get(key), after.get(key)) for key in keys]
+
+
+def _on_each_axis(value: Any, like: Any) -> Any:
+    return value * len(like) if isinstance(value, list) and len(value) == 1 and isinstance(like, list) else value
+
+
+def given_keys(run_file: RunFile) -> list[str]:
+    """Return the keys that shape the result and that the run file gives."""
+    return list(_as_given(run_file))
+
+
+def _as_given(run_file: RunFile) -> dict[str, Any]:
+    values = shaping_settings(in_scale_factors(run_file, given_settings(run_file)))
+    return {
+        key: value
+        for key, value in values.items()
+        if value is not None and is_written(run_file, _as_written(run_file, key, None)[0])
+    }
 
 
 def _refusal(run_file: RunFile, changes: list[str]) -> InputError:
@@ -174,10 +235,10 @@ def stored_settings(settings: Settings, state: State) -> dict[str, Any]:
 
 def shaping_settings(settings: Settings) -> dict[str, Any]:
     """Return the settings that shape the result, each under a name such as "gravity.grid"."""
-    sections = settings.model_dump(exclude={"run", "output", "measure", "precision", "scheme"})
+    sections = settings.model_dump(exclude={"run", "output", "measure", "precision", "scheme", "strict"})
     values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
+    values |= {name: section is not None for name, section in sections.items()}  # An empty section may have a meaning.
     values |= {"precision": settings.precision, "scheme": settings.scheme}
-    # A run may move to another folder or machine, and its input files with it.
     return values | {
         key: PureWindowsPath(values[key]).name for key in ("initial.file", "initial.noise") if values.get(key)
     }

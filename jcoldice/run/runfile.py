@@ -157,7 +157,7 @@ def _within_limits(text: str) -> dict[str, Any]:
 
 
 def parse_override(override: str) -> tuple[str, Any]:
-    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision|scheme)\s*=(.*)", override)):
+    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision|scheme|strict)\s*=(.*)", override)):
         raise InputError(f"--set {override}: write it as section.key=value, such as gravity.grid=256")
     name, text = parts[1], parts[2].strip()
     if name in ("initial.file", "initial.noise") and not text.startswith(("'", '"')):

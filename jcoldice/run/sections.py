@@ -42,6 +42,15 @@ def _threshold(value: object) -> object:
     return value if value == "auto" else TypeAdapter(Positive, config=_STRICT).validate_python(value)
 
 
+def _flag_or(word: str) -> BeforeValidator:
+    def checked(value: object) -> object:
+        if not isinstance(value, bool) and value != word:
+            raise ValueError(f'must be true, false or "{word}"')
+        return value
+
+    return BeforeValidator(checked)
+
+
 #: One value may stand for all axes, or for a list of one.
 Listed = BeforeValidator(_listed)
 
@@ -68,7 +77,7 @@ class CosmologySection(Section):
     w0: float = Field(-1.0, description="Dark energy's pressure over its density is w0 + wa (1 - a).")
     wa: float = Field(0.0, description="See `w0`.")
     omega_r: Annotated[float, Field(ge=0)] = Field(0.0, description="Radiation today, which stays smooth.")
-    a_start: Positive | None = Field(None, description="The first scale factor. Default 0.01; 1/51 for a spectrum.")
+    a_start: Positive | None = Field(None, description="The first scale factor. Default 0.01; 0.02 for a spectrum.")
     z_start: Annotated[float, Field(gt=-1)] | None = Field(None, description="A redshift, in place of `a_start`.")
     h: Positive | None = Field(None, description="H0 / (100 km/s/Mpc). Default 0.703 for the built-in spectrum.")
     omega_b: Positive = Field(0.045, description="Baryons today, for the built-in spectrum.")
@@ -86,20 +95,26 @@ class GravitySection(Section):
 
     grid: Annotated[list[Natural], Listed] | None = Field(
         None,
-        description="Voxels a side, or on each axis.",
+        description="Voxels a side, or on each axis. A default free grid suits [the bodies](galaxies.md#the-grid).",
     )
     box: Annotated[list[Positive], Listed] | None = Field(
         None,
-        description="A free grid's sides. Default: twice the sheet, or in an external potential 5 times its distance.",
+        description="A free grid's sides. Default: around the bodies, or around the orbit of a tracer.",
     )
     origin: Annotated[list[float], Listed] | None = Field(
         None,
-        description="A free grid's lowest corner. Default: centred on the sheet, or in an external potential on 0.",
+        description="A free grid's lowest corner. Default: it follows the bodies, or for a tracer is centred on 0.",
     )
-    self_gravity: bool | None = Field(None, description="Default: true, unless there is an external potential.")
+    self_gravity: bool | None = Field(
+        None, description="Default: true, except for a patch in an external potential that is given no mass."
+    )
     constant: Positive = Field(1.0, description="G, without expansion. It is 4.30091e-6 in kpc, km/s and solar masses.")
-    conserve_momentum: bool = Field(False, description="Use a force that keeps the momentum to rounding.")
-    follow_centre: bool = Field(False, description="Keep the middle of a free grid on the sheet's centre of mass.")
+    conserve_momentum: Annotated[bool | Literal["total"], _flag_or("total")] | None = Field(
+        None, description='"total" keeps the momentum of the whole, and true that of each body. Default: as suits them.'
+    )
+    follow_centre: Annotated[bool | Literal["core"], _flag_or("core")] | None = Field(
+        None, description='Keep a free grid on the centre of mass, or on the "core". Default: unless it has an origin.'
+    )
 
 
 class ZoomSection(Section):
@@ -145,7 +160,7 @@ class OnePotential(Section):
 class ExternalSection(OnePotential):
     """A fixed potential, or a sum of them. [Galaxies and streams](galaxies.md) has their formulas."""
 
-    kind: Literal["chaotic", GalacticKind] | None = Field(  # type: ignore[assignment]
+    kind: Literal["chaotic", GalacticKind, "none"] | None = Field(  # type: ignore[assignment]
         None, description="Default: chaotic, the paper's equation 39, in 2D."
     )
     chaos_radius: Positive | None = Field(None, description="Re of chaotic; larger is more regular. Default 2.")
@@ -165,7 +180,7 @@ class ProjectionSection(Section):
     compensated: bool | None = Field(None, description="Whether orthant adds up without rounding. Default: in float32.")
     adaptive: bool | None = Field(None, description="Project onto a tree whose cells are as fine as the simplices.")
     centred: bool | None = Field(
-        None, description="Give flat simplices the curved ones' centres of mass. Default: in the accurate scheme."
+        None, description="Give flat simplices the curved ones' centres of mass. Default: unless the scheme is paper."
     )
 
 
@@ -211,7 +226,8 @@ class TimeStepSection(Section):
     fixed: Positive | None = Field(None, description="A step that replaces the limits.")
     longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
     steps: Natural | None = Field(
-        None, description="The hybrid scheme's steps to the last output, even in the growth factor. It takes no limits."
+        None,
+        description="The hybrid scheme's steps to the last output, even in the growth factor. Default: as needed.",
     )
 
 

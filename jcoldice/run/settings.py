@@ -38,7 +38,13 @@ class Settings(Section):
     """Keys that stand before the first section."""
 
     scheme: SchemeName | None = Field(
-        None, description="The force and the steps. Settings left out take the scheme's defaults."
+        None,
+        description="The force and the steps. Default: hybrid for a spectrum or a particle file, unless refinement is "
+        "asked for, and else accurate.",
+    )
+    strict: bool | None = Field(
+        None,
+        description="Stop if a body is unresolved or leaves its grid, and do not only warn. Default: unless paper.",
     )
     precision: Literal["float64", "float32"] = Field(
         "float64", description="The precision of the solver and its snapshots."

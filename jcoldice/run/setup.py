@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from jcoldice.aliases import with_values
 from jcoldice.cosmology import Universe
-from jcoldice.mesh_arrays.nodes import require_equal_slabs
+from jcoldice.dynamics.start import require_smooth, with_bodies_resolved
+from jcoldice.measure.centres import require_near
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
-from jcoldice.run.checks import check_fits_in_memory, check_precision, check_settings
-from jcoldice.run.defaults import default_gravity, in_scale_factors, parts_of, with_solver_defaults
-from jcoldice.run.meaning import lattice_of, units_of
+from jcoldice.run.checks import check_machine, check_settings, check_times
+from jcoldice.run.defaults import in_scale_factors, with_defaults
+from jcoldice.run.meaning import grid_of, in_units_of_q, solver_of, units_of
 from jcoldice.run.potentials import with_potential_completed
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
@@ -25,14 +29,33 @@ class Setup:
     run_file: RunFile
     settings: Settings
     start: Start
+    not_hybrid_because: str | None = None  # This is None if the run is hybrid, or if the run file names its scheme.
 
     def sheet(self, devices: DeviceGroup = ALONE) -> Sheet:
         """Build the initial sheet on these devices, with all that the run file knows of its universe."""
         sheet, section = self.start.sheet(devices), self.settings.cosmology
         if section is None:
             return sheet
-        box = units_of(self.settings).get("box_mpc_h")
-        return sheet.replace(universe=Universe(self.start.cosmology, box, section.h))
+        universe = Universe(self.start.cosmology, units_of(self.settings).get("box_mpc_h"), section.h)
+        is_fresh = sheet.universe is None or sheet.universe.fresh
+        return sheet.replace(universe=with_values(universe, untouched=np.bool_(is_fresh)))
+
+    def checked_sheet(self, devices: DeviceGroup = ALONE) -> Sheet:
+        """Build the initial sheet, and refuse it if the run's scheme or its grid cannot follow it."""
+        sheet, solver = self.sheet(devices), solver_of(self.settings)
+        chosen = "refinement" in self.run_file.content
+        with self.run_file.blaming("scheme"):
+            require_smooth(sheet, solver, None if chosen else self.not_hybrid_because)
+        if self.settings.initial.kind == "snapshot":  # Its bodies may have collapsed, as they may in any run.
+            return sheet
+        with self.run_file.blaming("gravity.grid"):
+            return with_bodies_resolved(sheet, solver, self.settings.output.at[-1])
+
+
+def first_sheet(run_file: RunFile, settings: Settings) -> Sheet:
+    """Build the sheet that a run with these settings began from. The run file only tells where its input files are."""
+    start = STARTS[settings.initial.kind](run_file, settings.initial, settings.cosmology)
+    return Setup(run_file, settings, start).sheet()
 
 
 def input_files(run_file: RunFile, settings: Settings) -> list[Path]:
@@ -43,12 +66,7 @@ def input_files(run_file: RunFile, settings: Settings) -> list[Path]:
 def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup = ALONE) -> Setup:
     """Fill in the defaults, and check all that can be checked without building the sheet."""
     setup = devices.together(lambda: _prepared(run_file))
-    check_precision(run_file, setup.settings)
-    if parts_of(setup.settings).on_lattice:
-        with run_file.blaming("scheme"):
-            require_equal_slabs(lattice_of(setup.settings), devices.size)
-    if check_memory:
-        check_fits_in_memory(run_file, setup.settings, devices)
+    check_machine(run_file, setup.settings, devices, check_memory)
     return setup
 
 
@@ -57,18 +75,19 @@ def _prepared(run_file: RunFile) -> Setup:
     start = STARTS[settings.initial.kind](run_file, settings.initial, settings.cosmology)
     if start.cosmology_keys is None and "z" in run_file.content["output"]:
         raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")
-    if start.cosmology_keys is not None and start.extent() is not None:
+    if start.cosmology_keys is not None and start.bodies() is not None:
         raise run_file.error("cosmology", "a sheet with free boundaries cannot expand; remove this section")
     settings = settings.model_copy(update={"initial": start.keys, "cosmology": start.cosmology_keys})
-    settings = with_potential_completed(run_file, settings, start.dim)
-    start.needs_cutoff = not parts_of(settings).on_lattice
-    with run_file.blaming("scheme"):
-        settings = with_solver_defaults(settings)
-    start.gravity = default_gravity(run_file, settings, start)
-    settings = settings.model_copy(update={"gravity": start.gravity})
+    settings = with_potential_completed(run_file, settings.model_copy(update=start.inherited(settings)), start.dim)
+    check_times(run_file, settings)
+    with run_file.blaming("initial.cells"):
+        start.outline()
+    settings, not_hybrid_because = with_defaults(run_file, settings, start)
+    start.gravity = settings.gravity
     _check_region(run_file, settings)
     check_settings(run_file, settings, start)
-    return Setup(run_file, settings, start)
+    _check_centre(run_file, settings)
+    return Setup(run_file, settings, start, not_hybrid_because)
 
 
 def _check_region(run_file: RunFile, settings: Settings) -> None:
@@ -78,3 +97,18 @@ def _check_region(run_file: RunFile, settings: Settings) -> None:
     if settings.refinement.region_centre is not None and set(getattr(settings.initial, "sheet_box", None) or ()) - {1}:
         message = "needs a periodic box of side 1, which this snapshot's is not; give Refinement a region in Python"
         raise run_file.error("refinement.region_centre", message)
+
+
+def _check_centre(run_file: RunFile, settings: Settings) -> None:
+    rule = settings.refinement
+    if not rule.enabled or rule.region_centre is None:
+        return
+    cure = "give it as a share of the box"
+    if box := units_of(settings).get("box_mpc_h"):
+        cure = (
+            'if it is in Mpc/h, set region_unit = "Mpc/h"'
+            if rule.region_unit == "box"
+            else f"its side is {box:g} Mpc/h"
+        )
+    with run_file.blaming("refinement.region_centre"):
+        require_near(in_units_of_q(settings, rule.region_centre), grid_of(settings), cure)

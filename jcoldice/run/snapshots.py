@@ -4,7 +4,9 @@ from dataclasses import replace
 from os import PathLike
 
 from jcoldice.arguments import public
+from jcoldice.errors import InputError
 from jcoldice.io import snapshot as files
+from jcoldice.io.migration import is_of_a_run_file
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.parallel.backends import Devices
 
@@ -17,7 +19,7 @@ def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapsho
         devices: As in `distribute`. On several, each reads only its part of the sheet, and `density` is None.
     """
     snapshot = files.read_snapshot(path, devices=devices)
-    if snapshot.solver is not None or not snapshot.settings:
+    if snapshot.solver is not None or not is_of_a_run_file(snapshot.settings):
         return snapshot
     # These bring in pydantic, which a program that reads no such snapshot need not wait for.
     from jcoldice.run.meaning import solver_of
@@ -25,5 +27,5 @@ def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapsho
 
     try:
         return replace(snapshot, solver=solver_of(Settings.model_validate(snapshot.settings)))
-    except ValueError:  # A snapshot that was written from Python may hold any settings of the user's own.
-        return snapshot
+    except ValueError as error:
+        raise InputError(f"{path}: its settings are not those of any run ({error}); use another snapshot") from None

@@ -39,7 +39,7 @@ class MeasureSection(Section):
     smoothing: NotNegative = Field(
         0.0, description="The standard deviation of a Gaussian that smooths it for the bias."
     )
-    over: Literal["volume", "mass"] = Field("volume", description="What the velocity is averaged over.")
+    over: Literal["volume", "mass"] = Field("mass", description="What the velocity is averaged over.")
     centre: Coordinates | None = Field(
         None, description="The profile's centre. Default: that of the deepest patch, or the densest voxel."
     )

@@ -71,8 +71,8 @@ def _unknown(names: list[str], kind: str | None) -> str:
         return f"a rectangle has no key {names[-1]}; {suggestion(names[-1], OneRectangle.model_fields)}"
     homes = [f"[{name}]" for name, model in SECTIONS.items() if names[-1] in model.model_fields]
     homes += [f'[initial] with kind = "{name}"' for name, model in KINDS.items() if names[-1] in model.model_fields]
-    if names[-1] in ("precision", "scheme"):
-        example = {"precision": "float32", "scheme": "accurate"}[names[-1]]
+    if names[-1] in ("precision", "scheme", "strict"):
+        example = {"precision": "float32", "scheme": "accurate", "strict": "false"}[names[-1]]
         return (
             f"this key does not belong in a section; move it to the top of the file, or use --set {names[-1]}={example}"
         )

@@ -203,7 +203,7 @@ def test_a_centre_in_megaparsecs_gives_the_picture_of_the_same_place(out):
     assert not jcoldice(*common, "0.25,0.5", "--out", "box.png").stderr
     assert not jcoldice(*common, "10,20", "--units", "Mpc/h", "--out", "far.png").stderr
     assert Path("box.png").read_bytes() == Path("far.png").read_bytes()
-    assert "give --units Mpc/h" in jcoldice(*common, "10,20").stderr
+    assert "--units Mpc/h" in jcoldice(*common, "10,20").stderr
 
 
 def test_control_characters_from_files_do_not_reach_the_terminal(out):

@@ -38,7 +38,7 @@ def test_a_run_writes_what_the_interface_promises():
     assert (rows[-1]["a"], int(rows[-1]["simplices"])) == ("0.03", len(data["simplices/mass"]))
     assert sum(float(row["dt"]) for row in rows) == pytest.approx(2 / np.sqrt(0.01) - 2 / np.sqrt(0.03), rel=1e-13)
     with h5py.File(folder / "snapshot_001.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["a"]) == (1, 0.03)
+        assert (file.attrs["format_version"], file.attrs["a"]) == (2, 0.03)
         assert json.loads(file.attrs["settings"])["time_step"]["cfl"] == 0.25
         assert json.loads(file.attrs["units"])["system"] == "supercomoving"
     q, x = (data[f"nodes/{name}"][data["simplices/nodes"][:, :3]] for name in "qx")
@@ -91,7 +91,7 @@ def test_a_nan_ends_the_run_with_its_cause_and_the_last_good_state():
     assert result.exit_code == 1 and "NaN" in result.stderr and "checkpoint.h5" in result.stderr
     x = arrays("run_output/checkpoint.h5")["nodes/x"]
     assert x[:, 0].min() > 1.85 and x[:, 0].max() < 2.1
-    assert arrays("run_output/snapshot_000.h5")["density"].sum() * (5 / 4) ** 2 == pytest.approx(1)
+    assert arrays("run_output/snapshot_000.h5")["density"].sum() * (5 / 8) ** 2 == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -133,29 +133,29 @@ def test_every_example_is_understood(example):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("threshold", "treshold", "line 15, refinement.treshold: unknown key; did you mean 'threshold'?"),
-        ("[gravity]", "[gravty]", "line 11, gravty: unknown section; did you mean 'gravity'?"),
-        ("grid = 16", "cfl = 0.1", "line 12, gravity.cfl: this key does not belong here; it goes under [time_step]"),
-        ("sine_waves", "sine_wave", "line 7, initial.kind: cannot be 'sine_wave'; did you mean 'sine_waves'?"),
+        ("threshold", "treshold", "line 17, refinement.treshold: unknown key; did you mean 'threshold'?"),
+        ("[gravity]", "[gravty]", "line 13, gravty: unknown section; did you mean 'gravity'?"),
+        ("grid = 16", "cfl = 0.1", "line 14, gravity.cfl: this key does not belong here; it goes under [time_step]"),
+        ("sine_waves", "sine_wave", "line 9, initial.kind: cannot be 'sine_wave'; did you mean 'sine_waves'?"),
         ('kind = "sine_waves"', "", "initial.kind: is missing"),
-        ("cells = 8", 'cells = "8"', 'line 8, initial.cells: must be a whole number, not "8"; remove the quotes'),
+        ("cells = 8", 'cells = "8"', 'line 10, initial.cells: must be a whole number, not "8"; remove the quotes'),
         ("cells = 8", "cells = 8.5", "must be a whole number, not 8.5"),
         ("cells = 8", "cells = true", "must be a whole number, not true"),
-        ("cells = 8", "cells = 12000", "line 8, initial.cells: 288,000,000 simplices"),
-        ("cells = 8", "cells = 100000000000000000000", "line 8, initial.cells"),
-        ("grid = 16", "grid = 46000", "line 12, gravity.grid: 128 simplices on a grid of (46000, 46000) need"),
+        ("cells = 8", "cells = 12000", "line 10, initial.cells: 288,000,000 simplices"),
+        ("cells = 8", "cells = 100000000000000000000", "line 10, initial.cells"),
+        ("grid = 16", "grid = 46000", "line 14, gravity.grid: 128 simplices on a grid of (46000, 46000) need"),
         ("grid = 16", "grid = [4, 4, 4]", "must be one number, or 2 for this 2D run"),
         ("grid = 16", "box = 2.0", "only for free boundaries"),
-        ("5e-5", "nan", "line 15, refinement.threshold: must be a finite number"),
+        ("5e-5", "nan", "line 17, refinement.threshold: must be a finite number"),
         ("5e-5", "-1", "must be greater than 0"),
         ("5e-5", "5d-5", "write exponents with e"),
         ("5e-5", "0,5", "write decimals with a point"),
         ("[0.4, 0.3]", "[0.4; 0.3]", "part the items of a list with commas"),
-        ("[0.4, 0.3]", "[0.4, inf]", "line 9, initial.amplitudes: must be a finite number"),
+        ("[0.4, 0.3]", "[0.4, inf]", "line 11, initial.amplitudes: must be a finite number"),
         ("[0.4, 0.3]", "[0.4]", "at least 2 items"),
         ('"sine_waves"', "\u201csine_waves\u201d", "use straight quotes"),
-        ("[cosmology]", "My first run\n[cosmology]", "line 1: 'My first run' is not valid TOML"),
-        ("0.02, 0.03", "0.03, 0.02", "line 18, output.at: the times must rise"),
+        ("[cosmology]", "My first run\n[cosmology]", "line 3: 'My first run' is not valid TOML"),
+        ("0.02, 0.03", "0.03, 0.02", "line 20, output.at: the times must rise"),
         ("0.02, 0.03", "0.001", "0.001 is before the start"),
         ("omega_m = 1.0", "omega_m = 90.0", "the expansion halts"),
         ("at = [0.02, 0.03, 0.04]", "", "output.at: is missing"),

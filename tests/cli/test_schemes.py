@@ -1,21 +1,25 @@
 """The choice of scheme in run files."""
 
+import dataclasses
 import json
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from commands import RUN_FILE, assert_same_run, history, jcoldice
 
 import jcoldice as jc
-from jcoldice.run.advice import power_kept
+from jcoldice.dynamics.defaults import completed
+from jcoldice.dynamics.schemes import SCHEMES
 from jcoldice.run.meaning import solver_of
 from jcoldice.run.runfile import read_run_file
 from jcoldice.run.setup import prepare
 
 ACCURATE = (
-    'scheme = "accurate"\n' + RUN_FILE.replace("threshold = 5e-5", "").replace("grid = 16", "") + "pictures = false\n"
+    RUN_FILE.replace("paper", "accurate").replace("threshold = 5e-5", "").replace("grid = 16", "")
+    + "pictures = false\n"
 )
 
 
@@ -44,7 +48,7 @@ def test_float32_does_not_round_the_stored_defaults():
     with jax.enable_x64(False):
         settings = prepare(read_run_file(Path("run.toml"), ["precision=float32", "scheme=paper"])).settings
     assert (settings.time_step.cfl, settings.time_step.dynamical, settings.refinement.threshold) == (0.25, 0.1, 1e-6)
-    assert (settings.projection.profile, settings.projection.centred) == ("linear", None)
+    assert (settings.projection.profile, settings.projection.centred) == ("linear", False)
 
 
 @pytest.mark.slow
@@ -73,15 +77,61 @@ def test_each_member_of_a_sweep_has_its_own_threshold_and_equals_its_single_run(
     np.testing.assert_allclose(member.density, single.density, rtol=1e-9)
 
 
-def test_the_papers_scheme_says_in_one_line_what_it_will_lose():
-    (note,) = (line for line in jcoldice("run", "paper.toml").stdout.splitlines() if "accurate" in line)
-    assert note == f"note: {info('paper.toml')['note']}"
-    assert "note" not in info("paper.toml", "--set", "initial.cells=64", "--set", "gravity.grid=128")
-    assert "note" not in info("run.toml")
+FIELD = '[output]\nat = 0.1\npictures = false\n[initial]\nkind = "spectrum"\ndim = 2\ncells = 8\n'
 
 
-def test_the_foreseen_loss_is_that_of_a_faint_wave():
-    setup = prepare(read_run_file(Path("paper.toml"), ["initial.amplitudes=[1e-4, 0]", "output.at=[0.2]"]))
-    state = jc.simulate(setup.sheet(), solver_of(setup.settings), 0.2)
-    kept = (np.linalg.norm(state.sheet.displacement) / np.linalg.norm(20 * setup.sheet().displacement)) ** 2
-    assert 1 - power_kept(setup) == pytest.approx(1 - kept, rel=0.2)
+@pytest.mark.parametrize(
+    ("change", "scheme", "reason"),
+    [
+        ("initial.seed=1", "hybrid", "is a random field"),
+        ("refinement.enabled=false", "hybrid", "is a random field"),
+        ("time_step.steps=5", "hybrid", "is a random field"),
+        ("refinement.enabled=true", "accurate", "does not refine"),
+        ("refinement.budget=1000", "accurate", "does not refine"),
+        ("time_step.cfl=0.2", "accurate", "no limits"),
+        ("gravity.grid=24", "accurate", "multiple or a divisor of the 16 nodes"),
+    ],
+)
+def test_a_random_field_is_hybrid_unless_it_asks_for_more_and_the_command_says_so(change, scheme, reason):
+    Path("field.toml").write_text(FIELD)
+    facts = info("field.toml", "--set", change)
+    assert facts["settings"]["scheme"] == scheme and f'scheme = "{scheme}"' in facts["note"] and reason in facts["note"]
+    assert "note" not in info("field.toml", "--set", change, "--set", f"scheme={scheme}")
+
+
+def test_a_cold_field_that_the_hybrid_scheme_cannot_take_is_refused_before_anything_is_written():
+    Path("field.toml").write_text(FIELD)
+    result = jcoldice("run", "field.toml", "--set", "gravity.grid=24")
+    assert result.exit_code == 2 and "multiple or a divisor" in result.stderr and not Path("field_output").exists()
+    both = jcoldice("run", "field.toml", "--set", "time_step.steps=5", "--set", "time_step.fixed=0.1")
+    assert both.exit_code == 2 and "time_step.steps: steps and fixed" in both.stderr
+
+
+BALL = '[output]\nat = 0.1\n[initial]\nkind = "patch"\nshape = "ball"\nsize = 1.0\ncells = 8\nvelocity = [3.0, 0.0]\n'
+WAVES = '[output]\nat = 0.02\n[cosmology]\n[initial]\nkind = "sine_waves"\ncells = 8\n'
+
+
+@pytest.mark.parametrize("text", [FIELD, BALL, WAVES], ids=["field", "ball", "waves"])
+def test_python_has_the_defaults_of_run_files(text):
+    Path("short.toml").write_text(text)
+    setup, cosmology = prepare(read_run_file(Path("short.toml"))), jc.Cosmology(0.276)
+    sheet = {
+        FIELD: lambda: jc.gaussian_sheet(jc.white_noise(0, (16, 16)), jc.eisenstein_hu(cosmology), 20.0, cosmology),
+        BALL: lambda: jc.patch([1.0, 0.0], [3.0, 0.0], 1.0, 8, shape="ball"),
+        WAVES: lambda: jc.sine_waves([0.4, 0.3], 8, jc.Cosmology()),
+    }[text]()
+    np.testing.assert_allclose(sheet.u, setup.sheet().u, atol=1e-14)
+    own, of_file = completed(jc.Solver(), sheet), solver_of(setup.settings)
+    assert own.grid.shape == of_file.grid.shape
+    np.testing.assert_allclose([own.grid.box, own.grid.origin], [of_file.grid.box, of_file.grid.origin], atol=1e-12)
+    assert eqx.tree_equal(dataclasses.replace(own, grid=of_file.grid), of_file)
+
+
+def test_a_resume_keeps_a_default_that_has_changed_and_refuses_a_key_that_has_gone(monkeypatch):
+    assert jcoldice("run", "paper.toml", "--set", "output.at=0.011", "--set", "time_step.cfl=0.2").exit_code == 0
+    gone = jcoldice("run", "paper.toml", "--resume", "--set", "output.at=0.012")
+    assert gone.exit_code == 2 and "time_step.cfl was 0.2 and is now 0.25" in gone.stderr
+    other = dataclasses.replace(SCHEMES["paper"](True, True, 0), limits=(0.25, 0.07, 0.03))
+    monkeypatch.setitem(SCHEMES, "paper", lambda *_: other)
+    assert jcoldice("run", "paper.toml", "--resume", "--set=output.at=0.012", "--set=time_step.cfl=0.2").exit_code == 0
+    assert jc.read_snapshot("paper_output/snapshot_001.h5").solver.time_step.expansion == 0.1

@@ -17,6 +17,7 @@ from jcoldice.run.setup import prepare
 pytestmark = pytest.mark.filterwarnings("always::jcoldice.AccuracyWarning")
 
 FOLLOWING = """\
+scheme = "paper"
 [initial]
 kind = "snapshot"
 file = "first/snapshot_001.h5"
@@ -95,12 +96,17 @@ def test_what_contradicts_the_snapshot_is_refused(override, message):
     assert result.exit_code == 2 and message in result.stderr
 
 
-@pytest.mark.parametrize("path", sorted(released.DATA.glob("release_*/**/*.h5")), ids=lambda path: path.parent.name)
+@pytest.mark.parametrize("path", sorted(released.DATA.glob("release_*/**/*.h5")), ids=lambda path: path.stem)
 def test_the_snapshots_of_the_releases_are_starts(path):
     with h5py.File(path) as file:
-        a, cosmology = file.attrs["a"], json.loads(file.attrs["settings"])["cosmology"]
-    found = setup(f"initial.file={path}", "output.at=1.0").settings.cosmology
-    assert (found.a_start, found.omega_m) == pytest.approx((a, cosmology["omega_m"]), rel=1e-7)
+        time, stored = file.attrs.get("a", file.attrs.get("t")), json.loads(file.attrs["settings"])
+    Path("next.toml").write_text(f'[initial]\nkind = "snapshot"\nfile = "{path}"\n[output]\nat = {1.1 * time}')
+    found, first = setup().settings, jc.read_snapshot(path).solver
+    assert found.initial.sheet_time == pytest.approx(time, rel=1e-7)
+    if stored.get("cosmology"):
+        assert found.cosmology.omega_m == stored["cosmology"]["omega_m"]
+    if first is not None:
+        assert (found.gravity.self_gravity, found.external is None) == (first.self_gravity, first.external is None)
 
 
 @pytest.mark.parametrize("periodic", [True, False])

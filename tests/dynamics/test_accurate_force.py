@@ -22,7 +22,10 @@ def plane_wave(dim, cells, scheme):
     lattice = jc.Grid(shape, np.divide(shape, cells))
     sheet = jc.sheet_from_function(lambda q: (q.at[0].add(0.06 * jnp.sin(2 * np.pi * q[0] + 0.3)), 0 * q), lattice)
     found = forces(
-        sheet, jc.Solver([(6 - dim) * n for n in shape], gravitational_constant=1 / (4 * np.pi), scheme=scheme)
+        sheet,
+        jc.Solver(
+            [(6 - dim) * n for n in shape], gravitational_constant=1 / (4 * np.pi), scheme=scheme, refinement=None
+        ),
     )
     energy = -(0.06**2) / 4 * np.prod(lattice.box)
     return np.linalg.norm(found.acceleration - sheet.displacement) / np.linalg.norm(sheet.displacement), abs(
@@ -39,7 +42,7 @@ def blob(dim, cells, scheme):
         density=lambda q: jnp.exp(-q @ q / (2 * width**2)) / (2 * np.pi * width**2) ** (dim / 2),
     )
     found = forces(
-        sheet, jc.Solver(jc.Grid((2 * cells,) * dim, 2.1, -1.03, periodic=False), scheme=scheme)
+        sheet, jc.Solver(jc.Grid((2 * cells,) * dim, 2.1, -1.03, periodic=False), scheme=scheme, refinement=None)
     ).acceleration
     q, x = (np.linalg.norm(z, axis=1, keepdims=True) + 1e-30 for z in (sheet.q, sheet.x))
     exact = -(4 - dim) * gammainc(dim / 2, q**2 / (2 * width**2)) * sheet.x / x**dim

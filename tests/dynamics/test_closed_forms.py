@@ -17,7 +17,7 @@ def plane_wave_error(voxels, expansion, omega_m=1.0, start=0.01, crossing=0.1, u
 
     cosmology = jc.Cosmology(omega_m)
     sheet = jc.sine_waves([growth(start) / growth(crossing), 0], (voxels, 3), cosmology, start)
-    solver = jc.Solver((voxels, 3), cosmology, time_step=jc.TimeStep(1e9, 1e9, expansion))
+    solver = jc.Solver((voxels, 3), cosmology, time_step=jc.TimeStep(1e9, 1e9, expansion), scheme="paper")
     state = jc.evolve(sheet, solver, until)
     assert state.sheet.time == until
     exact = sheet.displacement * growth(until) / growth(start)
@@ -59,7 +59,9 @@ def test_a_cold_ball_collapses_in_its_free_fall_time(dim, cells, voxels):
     # With G rho = 1. A disc has r'' = -2 pi / r, and a sphere r'' = -4 pi / (3 r^2).
     free_fall = 0.5 if dim == 2 else np.sqrt(3 * np.pi / 32)
     sheet = cold_ball(dim, cells)
-    solver = jc.Solver(jc.Grid((voxels,) * dim, 2.1, -1.05, periodic=False), time_step=jc.TimeStep(cfl=1.0))
+    solver = jc.Solver(
+        jc.Grid((voxels,) * dim, 2.1, -1.05, periodic=False), time_step=jc.TimeStep(cfl=1.0), scheme="paper"
+    )
     inner = np.linalg.norm(sheet.x, axis=1) < 0.5
     state, times, sizes = sheet, free_fall * np.linspace(0.98, 1.02, 5), []
     for time in times:
@@ -73,7 +75,7 @@ def test_a_cold_ball_collapses_in_its_free_fall_time(dim, cells, voxels):
 @pytest.mark.parametrize("time_step", [jc.TimeStep(fixed=0.005), jc.TimeStep(dynamical=0.01)])
 def test_a_patch_in_a_harmonic_potential_oscillates_and_keeps_its_energy(time_step):
     sheet = jc.patch([1.0, 0.0], [0.0, 0.4], 0.1, 2).with_capacity(20)
-    state = jc.evolve(sheet, jc.Solver(external=lambda x: 2 * x @ x, time_step=time_step), 3.0)
+    state = jc.evolve(sheet, jc.Solver(external=lambda x: 2 * x @ x, time_step=time_step, scheme="paper"), 3.0)
     np.testing.assert_allclose(state.sheet.x, sheet.x * np.cos(6) + sheet.u / 2 * np.sin(6), atol=1e-4)
     assert abs(state.energy.error) < 1e-4
     assert state.energy.initial == pytest.approx(0.08 + 2 * (1 + 0.01 / 6), rel=1e-12)
@@ -84,13 +86,13 @@ def test_an_external_potential_adds_to_self_gravity():
     # The potential is minus the disc's own, pi r^2, so that nothing inside it moves.
     sheet = cold_ball(2, 16)
     grid = jc.Grid((64, 64), 2.4, -1.2, periodic=False)
-    state = jc.evolve(sheet, jc.Solver(grid, external=lambda x: -np.pi * x @ x), 0.2)
+    state = jc.evolve(sheet, jc.Solver(grid, external=lambda x: -np.pi * x @ x, scheme="paper"), 0.2)
     inner = np.linalg.norm(sheet.x, axis=1) < 0.7
     assert abs(state.sheet.x - sheet.x)[inner].max() < 1e-3
 
 
 def test_a_periodic_wave_without_expansion_grows_as_jeans_found():
     sheet = jc.sine_waves([1e-3, 0], (128, 3))
-    solver = jc.Solver((128, 3), gravitational_constant=2.0, time_step=jc.TimeStep(dynamical=0.02))
+    solver = jc.Solver((128, 3), gravitational_constant=2.0, time_step=jc.TimeStep(dynamical=0.02), scheme="paper")
     expected = sheet.displacement * np.cosh(np.sqrt(8 * np.pi) * 0.5)
     assert abs(jc.evolve(sheet, solver, 0.5).sheet.displacement - expected).max() < 2e-3 * expected.max()

@@ -19,7 +19,7 @@ def bent(velocity, every=2, step=1 / 16, **options):
     lattice = jc.Grid((4, 4), 0.4, 0.5, periodic=False)
     sheet = jc.sheet_from_function(lambda q: (q, jnp.asarray(velocity)), lattice)
     rule = jc.Refinement(2e-5, coarsen=0.8, coarsen_every=every)
-    return sheet, jc.Solver(None, None, rule, jc.TimeStep(fixed=step), external=quartic, **options)
+    return sheet, jc.Solver(None, None, rule, jc.TimeStep(fixed=step), external=quartic, scheme="paper", **options)
 
 
 @pytest.mark.slow

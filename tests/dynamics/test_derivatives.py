@@ -80,7 +80,9 @@ def test_a_plane_wave_has_its_closed_form_derivative_also_from_zero_amplitude():
     @jax.grad
     def slope(amplitude):
         sheet = jc.sine_waves([amplitude, 0], (voxels, 3), cosmology, 0.01).with_capacity(2000)
-        state = jc.evolve(sheet, jc.Solver((voxels, 3), cosmology, time_step=jc.TimeStep(expansion=0.02)), 0.05)
+        state = jc.evolve(
+            sheet, jc.Solver((voxels, 3), cosmology, time_step=jc.TimeStep(expansion=0.02), scheme="paper"), 0.05
+        )
         return jc.density(state, (voxels, 3)).mean(1) @ weights
 
     for amplitude in (0.0, 0.12):
@@ -93,7 +95,7 @@ def test_a_plane_wave_has_its_closed_form_derivative_also_from_zero_amplitude():
 
 def end_of_orbit(stiffness, until, **options):
     """Where a point from x = 1 ends in the potential stiffness x^2 / 2, which the function closes over."""
-    solver = jc.Solver(external=lambda x: stiffness * x @ x / 2, time_step=jc.TimeStep(fixed=1e-3))
+    solver = jc.Solver(external=lambda x: stiffness * x @ x / 2, time_step=jc.TimeStep(fixed=1e-3), scheme="paper")
     return jc.evolve(jc.patch([1.0, 0.0], [0.0, 0.0], 0.1, 1), solver, until, **options).sheet.x[4, 0]
 
 
@@ -138,7 +140,7 @@ def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_o
     def run(amplitude, omega_m, threshold):
         cosmology = jc.Cosmology(omega_m)
         sheet = jc.sine_waves([amplitude, 0.3], 8, cosmology).with_capacity(1500)
-        state = jc.evolve(sheet, jc.Solver(16, cosmology, jc.Refinement(threshold)), 0.04, throw=False)
+        state = jc.evolve(sheet, jc.Solver(16, cosmology, jc.Refinement(threshold), scheme="paper"), 0.04, throw=False)
         return (jc.density(state.sheet, 16) ** 2).mean(), (state.status, state.steps, state.sheet.simplex_count)
 
     members = np.array([[0.4, 1.0, 5e-5], [0.35, 1.0, 1e-7], [0.2, 0.3, 2e-5]])
@@ -155,7 +157,7 @@ def test_under_vmap_and_grad_each_member_is_its_own_run_and_an_overflow_spoils_o
 
 
 def test_a_schedule_from_another_mesh_is_refused():
-    solver = jc.Solver(refinement=jc.Refinement(1.0), time_step=jc.TimeStep(fixed=0.5))
+    solver = jc.Solver(refinement=jc.Refinement(1.0), time_step=jc.TimeStep(fixed=0.5), grid=None, scheme="paper")
     small = jc.patch([0, 0], [1, 0], 1.0, 1).with_capacity(40)
     large = small.replace(simplex_count=small.simplex_count + 1)
     schedule = jc.record(small, solver, 1.0)[1]

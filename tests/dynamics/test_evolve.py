@@ -14,7 +14,7 @@ def waves(capacity=3000):
 
 
 def solver(threshold=5e-5, **limits):
-    return jc.Solver(16, EDS, jc.Refinement(threshold), jc.TimeStep(**limits))
+    return jc.Solver(16, EDS, jc.Refinement(threshold), jc.TimeStep(**limits), scheme="paper")
 
 
 def test_one_jitted_call_equals_the_host_loop_that_grows_its_capacity():
@@ -34,7 +34,7 @@ def test_each_limit_sets_the_step_by_the_papers_formula(limit):
     sheet, limits = waves(), dict.fromkeys(["cfl", "dynamical", "expansion"], 1e6) | {limit: 0.01}
     expected = {
         "cfl": 0.01 / 16 / abs(sheet.u).max(),
-        "dynamical": 0.01 / np.sqrt(1.5 * 0.01 * jc.density(sheet, 16).max()),
+        "dynamical": 0.01 / np.sqrt(1.5 * 0.01 * jc.density(sheet, 16, jc.Projection(centred=False)).max()),
         "expansion": 0.01 / np.sqrt(0.01),
     }
     state = jc.evolve(sheet, solver(1.0, **limits), 1.0, max_steps=1, throw=False)
@@ -56,7 +56,7 @@ def test_running_out_of_capacity_is_loud_and_the_run_can_go_on():
 
 
 def test_a_nan_stops_the_run_at_its_last_good_state():
-    cliff = jc.Solver(external=lambda x: 0 * jnp.sqrt(1 - x[0]), time_step=jc.TimeStep(fixed=0.1))
+    cliff = jc.Solver(external=lambda x: 0 * jnp.sqrt(1 - x[0]), time_step=jc.TimeStep(fixed=0.1), scheme="paper")
     with pytest.raises(jc.RunError, match="NaN") as failure:
         jc.simulate(jc.patch([0.0, 0.0], [1.0, 0.0], 0.01, 2), cliff, 2.0)
     sheet = failure.value.state.sheet
@@ -65,7 +65,7 @@ def test_a_nan_stops_the_run_at_its_last_good_state():
 
 
 def test_a_singular_potential_is_not_felt_by_the_padding():
-    kepler = jc.Solver(external=lambda x: -1 / jnp.linalg.norm(x), time_step=jc.TimeStep(fixed=1e-3))
+    kepler = jc.Solver(external=lambda x: -1 / jnp.linalg.norm(x), time_step=jc.TimeStep(fixed=1e-3), scheme="paper")
     state = jc.evolve(jc.patch([1.0, 0.0], [0.0, 1.0], 1e-6, 1).with_capacity(40), kepler, np.pi / 2)
     np.testing.assert_allclose(state.sheet.x[4], [0, 1], atol=1e-5)
     assert not state.sheet.x[9:].any()
@@ -76,7 +76,9 @@ def test_the_jitted_kick_equals_numpy_at_a_large_odd_size():
     sheet = jc.patch([0.5, -0.2], [0.1, 0.4], 1.0, (56, 72))
     assert len(sheet.q) == 16_385
     state = jc.evolve(
-        sheet, jc.Solver(external=lambda x: ((matrix @ x) ** 2).sum(), time_step=jc.TimeStep(fixed=0.1)), 0.1
+        sheet,
+        jc.Solver(external=lambda x: ((matrix @ x) ** 2).sum(), time_step=jc.TimeStep(fixed=0.1), scheme="paper"),
+        0.1,
     )
     midway = np.asarray(sheet.x) + 0.05 * np.asarray(sheet.u)
     np.testing.assert_allclose(state.sheet.u, sheet.u - 0.1 * midway @ (2 * matrix.T @ matrix), atol=1e-14)
@@ -84,7 +86,12 @@ def test_the_jitted_kick_equals_numpy_at_a_large_odd_size():
 
 def test_mass_that_leaves_a_free_grid_is_reported():
     sheet, rows = jc.patch([0.0, 0.0], [1.0, 0.0], 1.0, 2), []
-    weak = jc.Solver(jc.Grid((8, 8), 2.0, -1.0, False), time_step=jc.TimeStep(fixed=0.1), gravitational_constant=1e-12)
+    weak = jc.Solver(
+        jc.Grid((8, 8), 2.0, -1.0, False),
+        time_step=jc.TimeStep(fixed=0.1),
+        gravitational_constant=1e-12,
+        scheme="paper",
+    )
     with pytest.warns(jc.AccuracyWarning, match="left the gravity grid"):
         jc.simulate(sheet, weak, 1.0, on_step=rows.append)
     np.testing.assert_allclose(
@@ -105,9 +112,12 @@ def test_the_better_threshold_of_the_warning_is_one_that_leaves_the_lattice_alon
     [
         (lambda: jc.evolve(waves(), solver(), 0.005), "before the sheet's time"),
         (lambda: jc.evolve(jc.sine_waves([0.1, 0.1], 4), solver(), 1.0), "scale factor"),
-        (lambda: jc.evolve(jc.sine_waves([0.1, 0.1], 4), jc.Solver(external=lambda x: x), 1.0), "to one number"),
-        (lambda: jc.evolve(waves(), jc.Solver(16, jc.Cosmology(3.0, 0.0)), 2.0), "halts"),
-        (lambda: jc.Solver(16, refinement=1e-6), "must be a jcoldice.Refinement"),
+        (
+            lambda: jc.evolve(jc.sine_waves([0.1, 0.1], 4), jc.Solver(external=lambda x: x, scheme="paper"), 1.0),
+            "to one number",
+        ),
+        (lambda: jc.evolve(waves(), jc.Solver(16, jc.Cosmology(3.0, 0.0), scheme="paper"), 2.0), "halts"),
+        (lambda: jc.Solver(16, refinement=1e-6, scheme="paper"), "must be a jcoldice.Refinement"),
         (lambda: jc.TimeStep(cfl=0), "above zero"),
         (lambda: jc.Refinement(float("nan")), "finite"),
         (lambda: jax.jit(lambda a: jc.simulate(waves(), solver(), a))(0.02), "use evolve"),

@@ -67,7 +67,7 @@ def test_a_wound_sheet_pulls_as_particles_and_a_smooth_one_does_not(rng):
     assert miss < 0.2 * np.abs(particle_acceleration(np.array(sheet.x), 32) - sheet.displacement).max()
 
 
-def test_the_steps_are_even_in_the_growth_factor_and_a_later_run_keeps_their_pace(tmp_path):
+def test_the_steps_are_even_in_the_growth_factor_and_a_later_run_takes_the_pace_of_the_whole(tmp_path):
     rows = []
     state = jc.simulate(random_sheet(), hybrid(steps=7), 0.3, on_step=rows.append)
     pace = (growth(0.3) - growth(0.02)) / 7
@@ -76,8 +76,7 @@ def test_the_steps_are_even_in_the_growth_factor_and_a_later_run_keeps_their_pac
     snapshot = jc.read_snapshot(tmp_path / "run.h5")
     assert snapshot.state.sheet.hybrid
     later = jc.simulate(snapshot.state, snapshot.solver, 1.0)
-    assert later.steps - 7 == round((growth(1.0) - growth(0.3)) / pace) == 12
-    assert jc.evolve(random_sheet(), hybrid(), 1.0).steps == 40
+    assert later.steps - 7 == round(7 * (growth(1.0) - growth(0.3)) / (growth(1.0) - growth(0.02))) == 4
 
 
 def test_the_order_of_the_nodes_does_not_matter(rng):
@@ -105,7 +104,8 @@ def test_the_order_of_the_nodes_does_not_matter(rng):
 )
 def test_what_it_cannot_do_is_refused_with_the_scheme_that_can(options, words):
     with pytest.raises(jc.InputError, match=f'{words}.*"accurate"'):
-        jc.evolve(random_sheet(), jc.Solver(**{"grid": 32, "cosmology": COSMOLOGY} | options, scheme="hybrid"), 1.0)
+        solver = jc.Solver(**{"grid": 32, "cosmology": COSMOLOGY} | options, scheme="hybrid")
+        jc.evolve(random_sheet().replace(universe=None), solver, 1.0)
 
 
 def test_unsuitable_sheets_and_steps_are_refused():

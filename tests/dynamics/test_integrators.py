@@ -45,18 +45,22 @@ def test_near_a_halt_and_past_the_table_the_leapfrog_takes_over_with_finite_deri
 
 def test_limits_that_are_left_out_take_the_schemes_defaults_and_those_given_stay():
     cosmology, given = jc.Cosmology(), jc.TimeStep(dynamical=0.1)
-    limits = jc.Solver(8, cosmology, time_step=given, scheme="accurate").time_step
+    limits = jc.Solver(8, cosmology, time_step=given, scheme="accurate", refinement=None).time_step
     assert (limits.cfl, limits.dynamical, limits.expansion) == (None, 0.1, 0.5)
-    assert jc.Solver(8, cosmology, time_step=jc.TimeStep(0.25), scheme="accurate").time_step.cfl == 0.25
-    assert jax.tree.structure(jc.Solver(8, time_step=given)) == jax.tree.structure(jc.Solver(8))
+    assert (
+        jc.Solver(8, cosmology, time_step=jc.TimeStep(0.25), scheme="accurate", refinement=None).time_step.cfl == 0.25
+    )
+    assert jax.tree.structure(jc.Solver(8, time_step=given, scheme="paper")) == jax.tree.structure(
+        jc.Solver(8, scheme="paper")
+    )
     for projection, profile in (jc.Projection("franklin"), "rescaled"), (jc.Projection(profile="linear"), "linear"):
-        assert jc.Solver(8, projection=projection, scheme="accurate").projection.profile == profile
+        assert jc.Solver(8, projection=projection, scheme="accurate", refinement=None).projection.profile == profile
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jc.Solver(8, scheme="acurate"), "did you mean 'accurate'"),
+        (lambda: jc.Solver(8, scheme="acurate", refinement=None), "did you mean 'accurate'"),
         (lambda: jc.Refinement("1e-6"), "must be a number"),
         (lambda: jc.Refinement("auto", criterion=lambda element: element.time), "without a criterion"),
         (lambda: jc.Projection(centred="yes"), "True or False"),

@@ -14,7 +14,9 @@ from jcoldice.refine.criterion import tie_breakers
 
 def final_density(amplitudes, cells, precision, threshold, **options):
     cosmology = jc.Cosmology(1.0)
-    solver = jc.Solver(2 * cells, cosmology, jc.Refinement(threshold), precision=precision, **options)
+    solver = jc.Solver(
+        2 * cells, cosmology, jc.Refinement(threshold), precision=precision, **{"scheme": "paper"} | options
+    )
     sheet = jc.sine_waves(amplitudes, cells, cosmology)
     return jc.density(jc.evolve(sheet.with_capacity(8 * sheet.capacity), solver, 0.04, throw=False), 2 * cells)
 
@@ -33,7 +35,7 @@ def test_float32_matches_float64_past_shell_crossing(amplitudes, cells, threshol
     for precision in ("float64", "float32"):
         with jax.enable_x64(precision == "float64"):
             cosmology = jc.Cosmology(1.0)
-            solver = jc.Solver(2 * cells, cosmology, jc.Refinement(threshold), precision=precision)
+            solver = jc.Solver(2 * cells, cosmology, jc.Refinement(threshold), precision=precision, scheme="paper")
             sheet = jc.sine_waves(amplitudes, cells, cosmology)
             state = jc.simulate(sheet.with_capacity(64 * sheet.capacity), solver, until)
             densities.append(np.asarray(jc.density(state, 2 * cells)))
@@ -69,7 +71,9 @@ def test_a_run_and_its_gradient_lower_for_accelerators_with_no_float64_and_no_ho
 @pytest.mark.slow
 def test_float32_with_x64_on_computes_nothing_in_float64():
     grid = jc.Grid((8, 8), 4.0, -2.0, periodic=False)
-    solver = jc.Solver(grid, None, jc.Refinement(1e-4), external=jc.ChaoticPotential(), precision="float32")
+    solver = jc.Solver(
+        grid, None, jc.Refinement(1e-4), external=jc.ChaoticPotential(), precision="float32", scheme="paper"
+    )
     sheet = jc.patch([1.0, 0.0], [0.0, 0.4], 0.5, 2).with_capacity(64)
     run = jax.jit(lambda sheet, solver: jc.evolve(sheet, solver, jnp.float32(0.1), throw=False))
     assert "f64" not in run.lower(*solver.rounded((sheet, solver))).compile().as_text()
@@ -78,7 +82,7 @@ def test_float32_with_x64_on_computes_nothing_in_float64():
 def test_local_coordinates_keep_a_fine_lattice_accurate():
     """In one sum q + displacement, float32 would place a vertex to a ten-thousandth of these voxels."""
     sheet = jc.sine_waves([0.001, 0.001], (4096, 4))
-    single = jc.Solver(precision="float32").rounded(sheet)
+    single = jc.Solver(precision="float32", grid=None, scheme="paper").rounded(sheet)
     assert abs(jc.density(single, (4096, 4)) - jc.density(sheet, (4096, 4))).max() < 5e-6
 
 

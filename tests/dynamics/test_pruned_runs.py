@@ -19,7 +19,12 @@ def test_a_sheet_that_is_bent_and_unbent_sheds_what_it_gained():
 
     sheet = jc.sheet_from_function(flow, jc.Grid((6, 6), 0.4, 0.5, periodic=False))
     solver = jc.Solver(
-        None, None, jc.Refinement(5e-6, coarsen=0.25), jc.TimeStep(fixed=1 / 64), external=lambda x: (x @ x) ** 2 / 4
+        None,
+        None,
+        jc.Refinement(5e-6, coarsen=0.25),
+        jc.TimeStep(fixed=1 / 64),
+        external=lambda x: (x @ x) ** 2 / 4,
+        scheme="paper",
     )
     bent = jc.simulate(sheet, solver, 3.0).sheet
     # Reversed velocities turn the sign of every invariant, the initial ones included.
@@ -33,7 +38,7 @@ def test_a_sheet_that_is_bent_and_unbent_sheds_what_it_gained():
 
 @pytest.mark.slow
 def test_two_sheets_of_half_the_mass_evolve_as_the_one():
-    sheet, solver = jc.sine_waves([0.4, 0.3], 8, EDS), jc.Solver(16, EDS, jc.Refinement(5e-5))
+    sheet, solver = jc.sine_waves([0.4, 0.3], 8, EDS), jc.Solver(16, EDS, jc.Refinement(5e-5), scheme="paper")
     one, two = (jc.simulate(start, solver, 0.04) for start in (sheet, jc.combine([sheet, sheet], [0.5, 0.5])))
     assert two.sheet.simplex_count == 2 * one.sheet.simplex_count > 4 * sheet.capacity and two.steps == one.steps
     np.testing.assert_allclose(jc.density(two, 16), jc.density(one, 16), rtol=1e-9)
@@ -55,7 +60,9 @@ def test_counter_streaming_sheets_grow_as_in_linear_theory():
         return jc.sheet_from_function(flow, jc.Grid((64, 3)), density=0.5)
 
     sheets = jc.combine([stream(1), stream(-1)])
-    solver = jc.Solver((128, 4), time_step=jc.TimeStep(fixed=0.02), gravitational_constant=1 / (4 * np.pi))
+    solver = jc.Solver(
+        (128, 4), time_step=jc.TimeStep(fixed=0.02), gravitational_constant=1 / (4 * np.pi), scheme="paper"
+    )
     before, after = (abs(np.fft.rfft(jc.density(s, (128, 4))[:, 0])[1]) for s in (sheets, jc.evolve(sheets, solver, 3)))
     assert w.imag < 0.97 and np.log(after / before) / 3 == pytest.approx(w.imag, rel=3e-3)
 
@@ -69,7 +76,7 @@ def pruning_run(parameters, dim=2, devices=1):
     cells, grid, threshold, budget = ((7, 6), (15, 14), 3e-5, 500) if dim == 2 else ((4, 3, 4), (7, 8, 9), 6e-4, 800)
     rule = jc.Refinement(threshold, coarsen=0.9, coarsen_every=6, budget=budget, particles=3)
     sheet = jc.sheet_from_function(flow, jc.Grid(cells), devices=devices).with_capacity(3000)
-    return sheet, jc.Solver(grid, None, rule, gravitational_constant=parameters[1]), 1.0
+    return sheet, jc.Solver(grid, None, rule, gravitational_constant=parameters[1], scheme="paper"), 1.0
 
 
 def wavy(state, solver):

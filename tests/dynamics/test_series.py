@@ -76,7 +76,9 @@ def test_bad_times_are_named(until, save, message):
 def test_a_log_density_is_continuous_past_the_capacity_and_rejects_wild_proposals_without_raising():
     def waves(p):
         cosmology = jc.Cosmology(p[1])
-        return jc.sine_waves(jnp.array([p[0], 0.3]), 8, cosmology), jc.Solver(16, cosmology, jc.Refinement(2e-5))
+        return jc.sine_waves(jnp.array([p[0], 0.3]), 8, cosmology), jc.Solver(
+            16, cosmology, jc.Refinement(2e-5), scheme="paper"
+        )
 
     density = jc.log_density(waves, lambda state, _: (state.sheet.u[:256] ** 2).sum(), [0.3, 1.0], 0.03)
     both = jax.jit(jax.value_and_grad(lambda p: density(list(p))))

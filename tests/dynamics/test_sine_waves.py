@@ -41,7 +41,7 @@ COLDICE = {
 
 def largest_energy_error(grid, threshold, until=0.048):
     rows = []
-    solver = jc.Solver(grid, EDS, jc.Refinement(threshold))
+    solver = jc.Solver(grid, EDS, jc.Refinement(threshold), scheme="paper")
     jc.simulate(jc.sine_waves([0.4, 0.3], 64, EDS).with_capacity(2**18), solver, until, on_step=rows.append)
     return max(abs(row["energy_error"]) for row in rows)
 
@@ -72,7 +72,7 @@ def test_densities_and_vertices_match_the_authors_code(dim):
     cells, threshold, density_tolerance, vertex_tolerance = {2: (64, 5e-7, 0.025, 5e-4), 3: (16, 5e-5, 0.08, 4e-3)}[dim]
     whole = np.load(path) if (path := SHARED / "reference" / f"sine{dim}d.npz").is_file() else None
     state = jc.sine_waves([0.4, 0.3, 0.2][:dim], cells, EDS).with_capacity(2**17 if dim == 2 else 2**21)
-    solver = jc.Solver(2 * cells, EDS, jc.Refinement(threshold))
+    solver = jc.Solver(2 * cells, EDS, jc.Refinement(threshold), scheme="paper")
     q = np.indices((cells,) * dim).reshape(dim, -1).T / cells if whole is None else whole["q"]
     waves = -np.cos(2 * np.pi * (np.indices((2 * cells,) * dim) + 0.5) / (2 * cells))
     # The last output in 3D has nearly two million simplices, which only the comparison of every voxel repays.

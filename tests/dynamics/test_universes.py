@@ -1,7 +1,6 @@
 """Linear growth in any universe, the record of a sheet's own, and checks of the input under jit."""
 
 import dataclasses
-import warnings
 
 import equinox as eqx
 import jax
@@ -34,7 +33,7 @@ def linear_growth(start, end, *universe):
 
 
 def faint_wave(cosmology, scheme="accurate", **options):
-    return jc.sine_waves([1e-8, 0.0], (24, 4), cosmology), jc.Solver((96, 4), cosmology, scheme=scheme, **options)
+    return jc.sine_waves([1e-8, 0.0], (24, 4), cosmology), jc.Solver((96, 4), cosmology, None, scheme=scheme, **options)
 
 
 def test_faint_waves_grow_as_linear_theory_says_in_any_universe(rng):
@@ -59,32 +58,27 @@ def test_faint_waves_grow_as_linear_theory_says_in_any_universe(rng):
 @pytest.mark.parametrize("run", [jc.evolve, jc.simulate])
 def test_a_run_whose_energy_error_grows_large_says_so_once(run):
     """A leapfrog whose steps are over two radians of the orbit is unstable."""
-    solver = jc.Solver(external=lambda x: x @ x / 2, time_step=jc.TimeStep(fixed=2.1))
+    solver = jc.Solver(external=lambda x: x @ x / 2, time_step=jc.TimeStep(fixed=2.1), scheme="paper")
     with pytest.warns(jc.AccuracyWarning, match="energy error has grown") as caught:
         run(jc.patch([1.0, 0.0], [0.0, 0.0], 0.1, 1), solver, 21.0)
     assert len(caught) == 1
 
 
-def test_a_solver_with_another_cosmology_or_none_is_warned_of():
+def test_a_solver_takes_its_sheets_cosmology_and_refuses_another():
     sheet, solver = faint_wave(LCDM)
-    with pytest.warns(jc.AccuracyWarning, match="has no cosmology"):
-        jc.evolve(sheet, jc.Solver(), 0.02)
-    other = dataclasses.replace(solver, cosmology=jc.Cosmology(0.3, w0=-0.9))
-    with pytest.warns(jc.AccuracyWarning, match="w0 = -1.0, not -0.9"):
-        state = jc.evolve(sheet, other, 0.02)
+    state = jc.evolve(sheet, dataclasses.replace(solver, cosmology=None), 0.02)
+    np.testing.assert_array_equal(state.sheet.u, jc.evolve(sheet, solver, 0.02).sheet.u)
     assert sheet.universe.fresh and not state.sheet.universe.fresh
-    assert jc.evolve(sheet.replace(universe=None), jc.Solver(), 0.02).status == 0
+    other = dataclasses.replace(solver, cosmology=jc.Cosmology(0.3, w0=-0.9))
+    with pytest.raises(jc.InputError, match=r"w0 = -1.0, not -0.9"):
+        jc.evolve(sheet, other, 0.02)
+    assert jc.evolve(sheet.replace(universe=None), other, 0.02).status == 0
 
     @jax.jit
     def traced(omega_m):
-        return jc.evolve(sheet, jc.Solver(cosmology=jc.Cosmology(omega_m)), 0.02).sheet.u
+        return jc.evolve(sheet, jc.Solver(None, jc.Cosmology(omega_m)), 0.02, throw=False).status
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for omega_m in 0.3, 1.0:
-            traced(omega_m).block_until_ready()
-            jax.effects_barrier()
-    assert len(caught) == 1 and "omega_m = 0.3, not 1.0" in str(caught[0].message)
+    assert (traced(0.3), traced(1.0)) == (jc.Status.OK, jc.Status.NOT_FINITE)
 
 
 def test_a_snapshot_gives_back_the_record_and_the_solver(tmp_path):
@@ -98,7 +92,7 @@ def test_a_snapshot_gives_back_the_record_and_the_solver(tmp_path):
     assert (universe.cosmology.omega_m, universe.box, universe.h, universe.fresh) == (0.3, 50.0, 0.68, True)
     assert eqx.tree_equal(found.solver, solver)
     with pytest.warns(UserWarning, match="without its solver"):
-        jc.write_snapshot(path, jc.Snapshot(sheet, True, solver=jc.Solver(external=lambda x: x[0])))
+        jc.write_snapshot(path, jc.Snapshot(sheet, True, solver=jc.Solver(external=lambda x: x[0], scheme="paper")))
     assert jc.read_snapshot(path).solver is None
 
 
@@ -116,7 +110,7 @@ def test_input_that_would_be_refused_ends_with_a_status_under_jit():
         )
         sheet = jc.gaussian_sheet(jc.white_noise(0, (8, 8)), spectrum, 50.0, cosmology, p["a_start"], order=1)
         rule, limits = jc.Refinement(p["threshold"], coarsen=p["coarsen"]), jc.TimeStep(dynamical=p["dynamical"])
-        solver = jc.Solver(None, cosmology, rule, limits, gravitational_constant=p["G"])
+        solver = jc.Solver(None, cosmology, rule, limits, gravitational_constant=p["G"], scheme="paper")
         return jc.evolve(sheet, solver, 0.03, throw=False).status
 
     assert status(GOOD) == status(GOOD | {"sigma8": 0.0}) == jc.Status.OK

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jcoldice as jc
+from jcoldice.mesh_arrays.bodies import bodies_of, centre_of_core
 
 GRID = jc.Grid((32, 32), 4.0, -2.0, periodic=False)
-CONSERVING = jc.Solver(GRID, scheme="accurate", conserve_momentum=True, gravitational_constant=0.1)
+CONSERVING = jc.Solver(GRID, scheme="accurate", conserve_momentum=True, gravitational_constant=0.1, refinement=None)
 
 
 def pair():
@@ -83,12 +85,60 @@ def test_a_grid_that_follows_a_fast_body_gives_it_the_gravity_of_one_at_rest_wit
 
 def test_options_that_cannot_go_together_are_refused():
     with pytest.raises(jc.InputError, match="free grid"):
-        jc.Solver(32, follow_centre=True)
+        jc.Solver(32, follow_centre=True, scheme="paper")
     with pytest.raises(jc.InputError, match="zoom"):
-        jc.Solver(GRID, zoom=jc.Zoom(1), conserve_momentum=True)
+        jc.Solver(GRID, zoom=jc.Zoom(1), conserve_momentum=True, scheme="paper")
     with pytest.raises(jc.InputError, match="hybrid"):
         jc.Solver(32, jc.Cosmology(), scheme="hybrid", conserve_momentum=True)
     with pytest.raises(jc.InputError, match="galax"):
         jc.from_galax(lambda x: x @ x)
     with pytest.raises(jc.InputError, match="box, ball"):
         jc.patch(jnp.zeros(2), jnp.zeros(2), 1.0, 2, shape="sphere")
+
+
+def radius(sheet, body=0):
+    nodes = np.asarray(sheet.node_mask & (sheet.node_fields.get("sheet", 0) == body))
+    return np.sqrt(np.asarray(sheet.x)[nodes].var(0).sum())
+
+
+def collapsed(until, dim=2, tide=0.0):
+    """The radius of a uniform ball of unit mass and diameter, over its first one, with G = 1."""
+    pull = lambda t, r: [r[1], -(4 - dim) / r[0] ** (dim - 1) - tide * r[0]]  # noqa: E731
+    return 2 * solve_ivp(pull, (0, until), [0.5, 0.0], rtol=1e-10).y[0, -1]
+
+
+def test_by_default_a_fast_body_keeps_its_gravity_and_its_momentum_and_its_grid_from_call_to_call():
+    disc = jc.patch([0.03, 0.0], [10.0, 1.0], 1.0, 8, shape="ball")
+    early = jc.simulate(disc, jc.Solver(), 0.3)
+    assert radius(early.sheet) / radius(disc) == pytest.approx(collapsed(0.3), rel=0.01)
+    late = jc.simulate(early, jc.Solver(), 0.42)
+    np.testing.assert_allclose(jc.momentum(late), [10, 1], rtol=1e-12)
+    assert late.chosen_grid == early.chosen_grid
+
+
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_by_default_two_distant_bodies_collapse_and_fall_toward_each_other(dim):
+    zeros = [0.0] * dim
+    both = jc.combine([jc.patch([x, *zeros[1:]], zeros, 1.0, 8, m, shape="ball") for x, m in ((-5, 1), (5.013, 0.7))])
+    ended = jc.simulate(both, jc.Solver(), 0.3).sheet
+    assert radius(ended) / radius(both) == pytest.approx(collapsed(0.3, dim), rel=0.03)
+    gained = bodies_of(ended).present().velocity[0, 0]
+    assert gained == pytest.approx(
+        0.7 * (4 - dim) / 10.013 ** (dim - 1) * 0.3, abs=1e-3
+    )  # Its inner speeds are near 1.
+
+
+def test_bodies_that_no_default_grid_resolves_are_refused():
+    specks = jc.combine([jc.patch([x, x], [0.0, 0.0], 0.001, 2) for x in (-1, 1)])
+    with pytest.raises(jc.InputError, match=r"no default grid resolves a body of size 0.001"):
+        jc.simulate(specks, jc.Solver(), 0.1)
+    with pytest.raises(jc.InputError, match="under jit or vmap"):
+        jax.jit(lambda sheet: jc.evolve(sheet, jc.Solver(), 0.1))(specks)
+
+
+@pytest.mark.slow
+def test_a_satellites_grid_stays_on_its_core_as_it_falls_and_collapses():
+    disc = jc.patch([20.0, 0.0], [0.0, 15.0], 1.0, 8, shape="ball")
+    state = jc.simulate(disc, jc.Solver(external=lambda x: x @ x / 2, self_gravity=True), 0.3)
+    assert radius(state.sheet) / radius(disc) == pytest.approx(collapsed(0.3, tide=1), rel=0.01)
+    np.testing.assert_allclose(centre_of_core(state.sheet), [20 * np.cos(0.3), 15 * np.sin(0.3)], atol=1e-5)

@@ -33,7 +33,7 @@ def galaxy(x, mass, core, speed, flattening):
 
 
 def solver_in(*parameters):
-    return jc.Solver(external=jax.tree_util.Partial(_galaxy, jnp.array(parameters)))
+    return jc.Solver(refinement=None, external=jax.tree_util.Partial(_galaxy, jnp.array(parameters)))
 
 
 def _galaxy(parameters, x):
@@ -57,12 +57,11 @@ def test_a_patch_on_an_eccentric_orbit_keeps_its_length():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:a body is only")
 def test_so_it_does_where_a_grid_sets_the_steps_far_from_pericentre_though_it_is_saved_at_each_turn(tmp_path):
     """Steps that went back to a leapfrog there would leave it 24 times too long."""
     start, grid = jc.patch([20.0, 0.0], [0.0, 46.0], 0.001, 1), jc.Grid((16, 16), 50.0, -25.0, periodic=False)
     options = {"gravitational_constant": 1e-20, "time_step": jc.TimeStep(cfl=0.03)}
-    state, solver = start, jc.Solver(grid, external=solver_in(GM, 0, 0, 1).external, **options)
+    state, solver = start, jc.Solver(grid, refinement=None, external=solver_in(GM, 0, 0, 1).external, **options)
     for until in 2 * np.pi * np.sqrt((GM / (GM / 10 - 46.0**2)) ** 3 / GM) * np.arange(1, 11):
         jc.write_snapshot(tmp_path / "turn.h5", jc.Snapshot(jc.simulate(state, solver, until), expanding=False))
         state = jc.read_snapshot(tmp_path / "turn.h5").state
@@ -101,7 +100,7 @@ def shaking(x, t):
 @pytest.mark.parametrize("potential", [bar, passing, shaking])
 def test_a_potential_may_change_in_time_and_its_work_is_accounted_for(potential):
     start, rows = jc.patch([4.0, 0.0], [0.0, 150.0], 0.2, 1), []
-    state = jc.simulate(start, jc.Solver(external=potential), 0.2, on_step=rows.append)
+    state = jc.simulate(start, jc.Solver(refinement=None, external=potential), 0.2, on_step=rows.append)
     np.testing.assert_allclose(phase_space(state.sheet)[:, :2], orbits(potential, start, 0.2)[:, :2], atol=2e-3)
     assert max(abs(row["energy_error"]) for row in rows) < 0.02 * max(
         abs(row["expansion"]) / (row["kinetic"] + abs(row["potential"])) for row in rows
@@ -140,10 +139,26 @@ def test_a_run_goes_back_to_where_it_began():
         jc.evolve(start, solver, [-0.1, 0.1], save=jc.momentum)
 
 
-def test_steps_that_another_limit_sets_stay_those_of_a_leapfrog():
-    """In a harmonic well the tide never changes, and a step is a known matrix."""
-    start, dt = jc.patch([1.0, 0.0], [0.0, 0.5], 0.1, 1), 0.1 / 2**0.25
-    state = jc.simulate(start, jc.Solver(external=lambda x: x @ x / 2), 20 * dt)
-    drift, kick = np.array([[1, dt / 2], [0, 1]]), np.array([[1, 0], [-dt, 1]])
-    expected = np.tensordot(np.linalg.matrix_power(drift @ kick @ drift, 20), np.stack([start.x, start.u]), 1)
-    np.testing.assert_allclose([state.sheet.x, state.sheet.u], expected, atol=1e-12)
+def test_steps_are_of_fourth_order_from_the_first():
+    """In a harmonic well the tide never changes. A leapfrog with these steps would be off by 4e-4."""
+    start = jc.patch([1.0, 0.0], [0.0, 0.5], 0.1, 1)
+    state = jc.simulate(start, jc.Solver(external=lambda x: x @ x / 2), 1.7)
+    assert state.steps < 25
+    np.testing.assert_allclose(state.sheet.x, start.x * np.cos(1.7) + start.u * np.sin(1.7), atol=1e-6)
+
+
+def _well(depth, x):
+    return -depth * jnp.exp(-x @ x / 2)
+
+
+@pytest.mark.parametrize(
+    ("distance", "depth", "until"), [(10, 0.2, 40), (20, 0.2, 40), (10, 1e-3, 300), (700, 0.2, 3000)]
+)
+def test_a_well_without_any_tide_from_afar_is_seen_ahead(distance, depth, until):
+    def rate(t, z):
+        return [*z[2:], *(-depth * z[:2] * np.exp(-z[:2] @ z[:2] / 2))]
+
+    expected = solve_ivp(rate, (0, 20), [-10, 1, 1, 0], max_step=0.05, rtol=1e-10).y[3, -1]
+    solver = jc.Solver(refinement=None, external=jax.tree_util.Partial(_well, jnp.array(depth)))
+    state = jc.evolve(jc.patch([-distance, 1.0], [1.0, 0.0], 0.001, 1), solver, until)
+    assert jc.momentum(state)[1] == pytest.approx(expected, rel=1e-3)

@@ -98,3 +98,28 @@ def test_a_satellite_runs_backward_on_a_grid_that_follows_it_and_resumes(tmp_pat
     assert jc.potential_energy(expected, jc.read_snapshot(tmp_path / "again.h5").solver) == pytest.approx(
         float(jc.potential_energy(expected, last.solver))
     )
+
+
+def test_a_body_that_is_given_a_mass_pulls_on_itself_and_one_that_is_not_is_a_tracer(tmp_path):
+    gravity = setup_of(tmp_path, SUM).settings.gravity
+    assert (gravity.self_gravity, gravity.follow_centre, gravity.conserve_momentum) == (True, "core", "total")
+    with pytest.raises(jc.InputError, match="self_gravity: is missing"):
+        setup_of(tmp_path, SUM, "scheme=paper")
+    (path := tmp_path / "tracer.toml").write_text(START.replace("mass = 1e6", "") + SUM)
+    assert not prepare(read_run_file(path)).settings.gravity.self_gravity
+
+
+def test_a_start_from_a_snapshot_keeps_its_forces_unless_it_names_others(tmp_path):
+    first = setup_of(tmp_path, SUM)
+    for stored in {"settings": first.settings.model_dump()}, {"solver": solver_of(first.settings)}:
+        jc.write_snapshot(tmp_path / "first.h5", jc.Snapshot(first.sheet(), False, **stored))
+        (path := tmp_path / "next.toml").write_text('[initial]\nkind = "snapshot"\nfile = "first.h5"\n[output]\nat = 1')
+        pulls = [
+            jc.acceleration(first.sheet(), solver_of(each.settings)) for each in (first, prepare(read_run_file(path)))
+        ]
+        np.testing.assert_allclose(*pulls, rtol=1e-12, atol=1e-9)
+    assert prepare(read_run_file(path, ["external.kind=none"])).settings.external is None
+    with pytest.warns(UserWarning, match="without its solver"):
+        jc.write_snapshot(tmp_path / "first.h5", jc.Snapshot(first.sheet(), False, solver=jc.Solver(external=sum)))
+    with pytest.raises(jc.InputError, match="functions of your own"):
+        prepare(read_run_file(path))

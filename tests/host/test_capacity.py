@@ -2,6 +2,7 @@ import equinox as eqx
 import pytest
 
 import jcoldice as jc
+from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.start import dynamics_of
 from jcoldice.dynamics.state import as_state
 from jcoldice.host import capacity as growth
@@ -12,7 +13,7 @@ from jcoldice.run.describe import describe
 
 
 def lowered_move(sheet, solver):
-    return compiled_move.lower(None, state := as_state(sheet), dynamics_of(solver, state), sheet.time)
+    return compiled_move.lower(None, state := as_state(sheet), dynamics_of(completed(solver, sheet), state), sheet.time)
 
 
 @pytest.mark.parametrize(
@@ -20,7 +21,7 @@ def lowered_move(sheet, solver):
 )
 def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_sheet(dim, capacity, voxels):
     sheet, cosmology = jc.sine_waves([0.1] * dim, 4).with_capacity(capacity), jc.Cosmology()
-    solver = jc.Solver(voxels, cosmology, jc.Refinement())
+    solver = jc.Solver(voxels, cosmology, jc.Refinement(), scheme="paper")
     first = lowered_move(sheet, solver)
     total = 0
     for half in (
@@ -36,15 +37,17 @@ def test_the_memory_estimate_covers_the_compiled_step_and_a_second_copy_of_the_s
 
 
 def test_a_step_on_a_fine_grid_holds_only_the_potential_and_its_gradient_beside_the_masses():
-    sheet, solver = jc.sine_waves([0.1, 0.1], 4), jc.Solver(1024, jc.Cosmology())
+    sheet, solver = jc.sine_waves([0.1, 0.1], 4), jc.Solver(1024, jc.Cosmology(), scheme="paper")
     used = lowered_move(sheet, solver).compile().memory_analysis()
     assert used.temp_size_in_bytes / (8 * 1024**2) < 3.5
 
 
 def test_info_gives_the_memory_that_the_run_will_compile_for(tmp_path):
-    (path := tmp_path / "run.toml").write_text('[initial]\nkind = "sine_waves"\ncells = 512\n[output]\nat = 0.1')
+    (path := tmp_path / "run.toml").write_text(
+        'scheme = "paper"\n[initial]\nkind = "sine_waves"\ncells = 512\n[output]\nat = 0.1'
+    )
     sheet = jc.sine_waves([0.1] * 2, 4).with_capacity(growth.starting_capacity(2 * 512**2))
-    solver = jc.Solver(1024, None, jc.Refinement())
+    solver = jc.Solver(1024, None, jc.Refinement(), scheme="paper")
     used = lowered_move(sheet, solver).compile().memory_analysis()
     total = used.argument_size_in_bytes + used.temp_size_in_bytes
     assert total < 1e9 * describe(path, [])["memory_gb"] < 1.7 * total
@@ -52,8 +55,8 @@ def test_info_gives_the_memory_that_the_run_will_compile_for(tmp_path):
 
 def test_a_large_sheet_is_moved_array_by_array_and_the_callers_is_kept(monkeypatch):
     monkeypatch.setattr(growth, "LARGE", 0)
-    sheet, solver = jc.sine_waves([0.1, 0.2], 4), jc.Solver(8, jc.Cosmology(), jc.Refinement())
-    expected = sheet.with_capacity(growth.starting_capacity(32))
+    sheet, solver = jc.sine_waves([0.1, 0.2], 4), jc.Solver(8, jc.Cosmology(), jc.Refinement(), scheme="paper")
+    expected = sheet.with_capacity(growth.starting_capacity(32)).replace(centred=False)
     assert eqx.tree_equal(Stepper(as_state(sheet), solver).state.sheet, expected) and not sheet.u.is_deleted()
     assert eqx.tree_equal(Stepper(as_state(sheet), solver, consume=True).state.sheet, expected)
     assert sheet.u.is_deleted()

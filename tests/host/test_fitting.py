@@ -14,7 +14,7 @@ def test_lbfgs_recovers_amplitudes_after_shell_crossing_and_grows_the_capacity()
     cosmology, truth = jc.Cosmology(1.0), np.array([0.4, 0.3])
 
     def model(amplitudes):
-        return jc.sine_waves(amplitudes, 8, cosmology), jc.Solver(16, cosmology, jc.Refinement(3e-5))
+        return jc.sine_waves(amplitudes, 8, cosmology), jc.Solver(16, cosmology, jc.Refinement(3e-5), scheme="paper")
 
     observed, rows = jc.density(jc.simulate(*model(truth), 0.035), 16), []
     result = jc.fit(
@@ -30,7 +30,7 @@ def test_lbfgs_recovers_amplitudes_after_shell_crossing_and_grows_the_capacity()
 
 
 def falling(parameters):
-    solver = jc.Solver(external=lambda x: parameters["g"] * x[1], time_step=jc.TimeStep(fixed=0.5))
+    solver = jc.Solver(external=lambda x: parameters["g"] * x[1], time_step=jc.TimeStep(fixed=0.5), scheme="paper")
     return jc.patch([0.0, 0.0], [0.0, 0.0], 1.0, 1), solver
 
 
@@ -58,7 +58,7 @@ def test_a_fit_says_whether_it_converged_and_replays_with_its_own_limit_on_the_s
         return (state.sheet.x[4, 1] + 3) ** 2
 
     result = jc.fit(slowly, loss, {"g": 1}, 2.0, max_steps=11_000)
-    assert result.converged and result.parameters["g"] == pytest.approx(1.5, rel=1e-8) and len(result) == 3
+    assert result.converged and result.parameters["g"] == pytest.approx(1.5, rel=1e-8)
     assert not jc.fit(falling, loss, {"g": 1}, 2.0, optimizer="adam", steps=3).converged
     with pytest.warns(jc.AccuracyWarning, match="no lower loss than at its start"):
         stuck = jc.fit(falling, loss, {"g": 1}, 2.0, optimizer=optax.sgd(1.0), steps=3)
@@ -66,7 +66,7 @@ def test_a_fit_says_whether_it_converged_and_replays_with_its_own_limit_on_the_s
 
 
 def thrown(p):
-    solver = jc.Solver(external=lambda x: p["g"] * x[1], time_step=jc.TimeStep(fixed=0.5))
+    solver = jc.Solver(external=lambda x: p["g"] * x[1], time_step=jc.TimeStep(fixed=0.5), scheme="paper")
     return jc.patch([0.0, 0.0], [0.0, 1e6 * p["v"]], 1.0, 1), solver
 
 
@@ -105,7 +105,26 @@ def test_what_cannot_work_is_refused_before_a_run_is_traced(changes, message, ca
 
 @pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["at once", "compiled"])
 def test_an_error_about_capacity_names_the_number(wrap):
-    sheet, solver = jc.sine_waves([0.4, 0.3], 4, jc.Cosmology()), jc.Solver(8, jc.Cosmology(), jc.Refinement(1e-4))
+    sheet, solver = (
+        jc.sine_waves([0.4, 0.3], 4, jc.Cosmology()),
+        jc.Solver(8, jc.Cosmology(), jc.Refinement(1e-4), scheme="paper"),
+    )
     needed = int(jc.evolve(sheet, solver, 0.03, throw=False).needed_capacity)
     with pytest.raises(Exception, match=f"capacity of at least {needed} simplices"):
         jax.block_until_ready(wrap(lambda sheet: jc.evolve(sheet, solver, 0.03).sheet.u)(sheet))
+
+
+@pytest.mark.parametrize(
+    ("schedule", "arrives"),
+    [(optax.warmup_cosine_decay_schedule(0.0, 0.1, 3, 60), True), (optax.cosine_decay_schedule(1e-3, 4), False)],
+)
+def test_a_schedules_short_update_is_not_taken_for_convergence(schedule, arrives):
+    result = jc.fit(
+        falling,
+        lambda state, _: (state.sheet.x[4, 1] + 3) ** 2,
+        {"g": 1},
+        2.0,
+        optimizer=optax.adam(schedule),
+        steps=60,
+    )
+    assert (abs(result.parameters["g"] - 1.5) < 0.02) == arrives and (arrives or not result.converged)

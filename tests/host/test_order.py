@@ -27,7 +27,7 @@ def test_shuffled_rows_are_found_and_sorted_into_the_same_sheet(rng):
 )
 def test_sorting_leaves_a_run_as_it_was(devices, options, monkeypatch):
     sheet = jc.sine_waves([0.4, 0.3], 8, jc.Cosmology(), devices=devices)
-    solver = jc.Solver(16, jc.Cosmology(), jc.Refinement(5e-5, **options))
+    solver = jc.Solver(16, jc.Cosmology(), jc.Refinement(5e-5, **options), scheme="paper")
     plain = jc.distribute(jc.simulate(sheet, solver, 0.04).sheet, 1)
     monkeypatch.setattr(order, "_LARGEST_SHARE", -1)
     monkeypatch.setitem(order.STEPS_BETWEEN_SORTS, 2, 3)

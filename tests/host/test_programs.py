@@ -71,7 +71,7 @@ def test_the_next_capacity_compiles_on_another_thread_and_changes_nothing(monkey
     def run(cores):
         monkeypatch.setattr(programs, "own_cores", lambda: cores)
         sheet = jc.sine_waves([0.4, 0.3], 8, jc.Cosmology()).with_capacity(400)
-        stepper = Stepper(as_state(sheet), jc.Solver(16, jc.Cosmology(), jc.Refinement(5e-5)))
+        stepper = Stepper(as_state(sheet), jc.Solver(16, jc.Cosmology(), jc.Refinement(5e-5), scheme="paper"))
         stepper.begin()
         while stepper.time < 0.04:
             stepper.advance(0.04)

@@ -47,8 +47,7 @@ def test_a_swift_file_without_units_is_told_from_its_velocities(check, tmp_path)
     with pytest.raises(jc.InputError, match='velocities = "peculiar" with length_unit = "Mpc" and h'):
         jc.read_gadget(file, omega_m=OMEGA_M)
     for unit in None, "Mpc":
-        with pytest.warns(jc.AccuracyWarning, match='states no units. It is read with velocities = "peculiar"'):
-            check(jc.read_gadget(file, omega_m=OMEGA_M, h=H, length_unit=unit))
+        check(jc.read_gadget(file, omega_m=OMEGA_M, h=H, length_unit=unit))
     check(jc.read_gadget(file, omega_m=OMEGA_M, h=H, length_unit="Mpc", velocities="peculiar"))
 
 
@@ -57,7 +56,7 @@ def test_velocities_in_another_convention_name_it(name, factor, check, tmp_path)
     file = write_binary(tmp_path / "ic", X, V * factor, IDS)
     with pytest.raises(jc.InputError, match=f'velocities = "{name}"'):
         jc.read_gadget(file)
-    with pytest.warns(jc.AccuracyWarning, match=f'would fit with velocities = "{name}"'):
+    with pytest.raises(jc.InputError, match=f'would fit with velocities = "{name}"'):
         jc.read_gadget(file, length_unit="Mpc/h")
     check(jc.read_gadget(file, velocities=name))
 

@@ -13,7 +13,7 @@ EDS, BOX = jc.Cosmology(1.0), 20.0
 
 
 def sheet_of(noise, **options):
-    return jc.gaussian_sheet(noise, lambda k: jax.numpy.exp(-(k**2)), BOX, EDS, 0.5, check_cutoff=False, **options)
+    return jc.gaussian_sheet(noise, lambda k: jax.numpy.exp(-(k**2)), BOX, EDS, 0.5, **options)
 
 
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])

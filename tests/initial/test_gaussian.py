@@ -110,7 +110,7 @@ def test_large_scales_grow_as_linear_theory_says_for_the_papers_weakened_force(d
     """Flat simplices of side h take (k h)^2 / 4 off the force, and voxels of side g take (k g)^2 / 6."""
     noise, grid = jc.white_noise(5, (2 * cells,) * dim), 2 * cells
     sheet = jc.gaussian_sheet(noise, lambda k: 1e-4 * smooth(k), 60.0, LCDM, 0.1)
-    state = jc.evolve(sheet, jc.Solver(grid, LCDM, time_step=jc.TimeStep(expansion=0.04)), 1.0)
+    state = jc.evolve(sheet, jc.Solver(grid, LCDM, time_step=jc.TimeStep(expansion=0.04), scheme="paper"), 1.0)
     before, after = (
         np.fft.fftn(jc.density(s, grid, jc.Projection(centred=False)))[tuple(np.eye(dim, dtype=int))]
         for s in (sheet, state)
@@ -120,14 +120,13 @@ def test_large_scales_grow_as_linear_theory_says_for_the_papers_weakened_force(d
     np.testing.assert_allclose(after / before, (late / early) ** (1 - 0.6 * lost) * (1 + 0.24 * lost), rtol=3e-3)
 
 
-def test_a_lattice_that_misses_the_cut_off_is_warned_of_with_the_cells_that_would_do():
-    warm = jc.eisenstein_hu(LCDM, wdm_mass_kev=0.25)
-    with pytest.warns(jc.AccuracyWarning, match="does not resolve") as caught:
-        jc.gaussian_sheet(jc.white_noise(0, (24, 24)), warm, 20.0, LCDM)
-    cells = int(str(caught[0].message).split("Use ")[1].split()[0])
-    assert jc.gaussian_sheet(jc.white_noise(0, (2 * cells,) * 2), warm, 20.0, LCDM).capacity == 2 * cells**2
-    with pytest.warns(jc.AccuracyWarning, match="many more cells"):
-        jc.gaussian_sheet(jc.white_noise(0, (24, 24)), jc.eisenstein_hu(LCDM), 20.0, LCDM)
+def test_a_lattice_that_misses_the_cut_off_is_warned_of_only_if_that_is_asked():
+    warm, cold = jc.eisenstein_hu(LCDM, wdm_mass_kev=0.25), jc.eisenstein_hu(LCDM)
+    for spectrum, box in (warm, 30.0), (cold, 0.01), (cold, 2000.0):
+        jc.gaussian_sheet(jc.white_noise(0, (24, 24)), spectrum, box, LCDM)
+        with pytest.warns(jc.AccuracyWarning, match="does not resolve"):
+            jc.gaussian_sheet(jc.white_noise(0, (24, 24)), spectrum, box, LCDM, check_cutoff=True)
+    jc.gaussian_sheet(jc.white_noise(0, (24, 24)), warm, 10.0, LCDM, check_cutoff=True)
 
 
 @pytest.mark.parametrize(

@@ -132,13 +132,16 @@ def test_a_setting_that_contradicts_the_header_is_named(tmp_path, given):
 def test_without_velocities_the_unit_comes_from_the_mass_or_the_user(tmp_path):
     x, v, ids = particles()
     mass = OMEGA_M * 27.75 * (BOX / N) ** 3
+    file = write_binary(tmp_path / "ic", x, 0 * v, ids, unit=1000, mass=mass)
+    with pytest.raises(jc.InputError, match=r'0 times the growing mode.*velocities = "gadget"'):
+        jc.read_gadget(file)
     with pytest.warns(jc.AccuracyWarning, match="0 times the growing mode"):
-        assert jc.read_gadget(write_binary(tmp_path / "ic", x, 0 * v, ids, unit=1000, mass=mass)).box == BOX
+        assert jc.read_gadget(file, velocities="gadget").box == BOX
     file = write_binary(tmp_path / "ic", x, 0 * v, ids, unit=1000)
     with pytest.raises(jc.InputError, match="set length_unit"):
         jc.read_gadget(file)
     with pytest.warns(jc.AccuracyWarning):
-        assert jc.read_gadget(file, length_unit="kpc").box == pytest.approx(0.7 * BOX)
+        assert jc.read_gadget(file, length_unit="kpc", velocities="gadget").box == pytest.approx(0.7 * BOX)
 
 
 @pytest.mark.parametrize(

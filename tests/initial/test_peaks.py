@@ -16,7 +16,7 @@ def spectrum(k):
 def derivatives_at(noise, centre):
     """The tidal tensor, and the slope and the curvature of its trace, from a Fourier series of the displacements."""
     n, dim = len(noise), noise.ndim
-    sheet = jc.gaussian_sheet(noise, spectrum, BOX, EDS, 1.0, order=1, check_cutoff=False)
+    sheet = jc.gaussian_sheet(noise, spectrum, BOX, EDS, 1.0, order=1)
     modes = BOX * np.fft.fftn(np.reshape(sheet.displacement, (*noise.shape, dim)), axes=range(dim), norm="forward")
     k = 2 * np.pi * np.stack(np.meshgrid(*[np.fft.fftfreq(n, BOX / n)] * dim, indexing="ij"), -1).reshape(-1, dim)
     tides = -1j * np.einsum("mi,mj,m->mij", k, modes.reshape(-1, dim), np.exp(1j * k @ centre))

@@ -84,9 +84,9 @@ def test_a_unit_that_is_not_understood_is_asked_for(header, read, power):
 
 def test_without_a_unit_the_turnover_is_checked_and_the_assumptions_are_listed(read, power):
     assert read("", K, power).assumed[::2] == ("k is in h/Mpc", "it is for z = 0")
-    with pytest.warns(jc.AccuracyWarning, match='k_unit = "1/Mpc"'):
+    with pytest.raises(jc.InputError, match='k_unit = "1/Mpc"'):
         read("", K * H, power / H**3)
-    with pytest.warns(jc.AccuracyWarning, match="base of any logarithms"):
+    with pytest.raises(jc.InputError, match="base of any logarithms"):
         read("", np.log(K), np.log(power), sigma8=0.8)
     in_kpc = np.log10(K / 1000), np.log10(K**3 * power / (2 * np.pi**2))
     with pytest.raises(jc.InputError, match="h/kpc"):

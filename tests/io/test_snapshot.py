@@ -24,7 +24,9 @@ def test_a_version_1_snapshot_opens_whole_and_runs_on():
     assert snapshot.history[-1]["energy_error"] == pytest.approx(float(snapshot.state.energy.error))
     assert_conforming(sheet)
     np.testing.assert_allclose(jc.density(sheet, 8), snapshot.density, rtol=1e-12)
-    assert jc.evolve(snapshot.state, jc.Solver(8, jc.Cosmology(1.0)), 0.031).steps > snapshot.state.steps
+    assert (
+        jc.evolve(snapshot.state, jc.Solver(8, jc.Cosmology(1.0), scheme="paper"), 0.031).steps > snapshot.state.steps
+    )
 
 
 @pytest.fixture
@@ -45,7 +47,7 @@ def test_a_free_rotating_sheet_of_varying_mass_comes_back_exactly(saved):
 
 def test_a_later_format_is_refused_as_such(saved):
     with h5py.File(saved[0], "a") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(jc.InputError, match="upgrade"):
         jc.read_snapshot(saved[0])
 

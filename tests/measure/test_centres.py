@@ -1,4 +1,4 @@
-"""Centres are in box units unless they are said to be in Mpc/h, and one that is far outside the box gets a warning."""
+"""Centres are in box units unless they are said to be in Mpc/h, and one that is far outside the box is refused."""
 
 import jax
 import numpy as np
@@ -7,21 +7,21 @@ import pytest
 import jcoldice as jc
 from jcoldice.cosmology import Universe
 from jcoldice.dynamics.state import as_state
-from jcoldice.measure.centres import warn_if_far
+from jcoldice.measure.centres import require_near
 from jcoldice.plot import maps
 
 
 @pytest.mark.parametrize("centre", [(10.0, 10.0), [0.5, 1.6], (-0.6, 0.5)])
-def test_a_centre_far_outside_a_periodic_box_warns_and_names_the_cure(centre):
-    with pytest.warns(jc.AccuracyWarning, match="region_centre is at .* far outside .* Mpc/h"):
-        warn_if_far(centre, jc.Grid((4, 4)), "region_centre")
+def test_a_centre_far_outside_a_periodic_box_is_refused_with_the_cure(centre):
+    with pytest.raises(jc.InputError, match=r"is at .* far outside .* Mpc/h"):
+        require_near(centre, jc.Grid((4, 4)), "give it in Mpc/h")
 
 
-def test_centres_that_are_unwrapped_free_or_traced_do_not_warn():
-    warn_if_far((-0.3, 1.3), jc.Grid((4, 4)), "centre")
-    warn_if_far((10.0, 1.0), jc.Grid((4, 4), (20.0, 2.0)), "centre")
-    warn_if_far((10.0, 10.0), jc.Grid((4, 4), periodic=False), "centre")
-    jax.eval_shape(lambda x: warn_if_far((x, x), jc.Grid((4, 4)), "centre"), 10.0)
+def test_centres_that_are_unwrapped_free_or_traced_pass():
+    require_near((-0.3, 1.3), jc.Grid((4, 4)), "centre")
+    require_near((10.0, 1.0), jc.Grid((4, 4), (20.0, 2.0)), "centre")
+    require_near((10.0, 10.0), jc.Grid((4, 4), periodic=False), "centre")
+    jax.eval_shape(lambda x: require_near((x, x), jc.Grid((4, 4)), "centre"), 10.0)
 
 
 def in_a_box(sheet, side=20.0):
@@ -34,9 +34,9 @@ def test_a_profile_in_mpc_h_is_that_around_the_place_named():
     inner = [jc.radial_profile(sheet, [x, 7.0], [0.0, 0.8, 10.0], units="Mpc/h")[0] for x in (0.0, 10.0)]
     np.testing.assert_allclose(sorted(inner), [1 / 1.4, 1 / 0.6], rtol=0.02)
     np.testing.assert_allclose(jc.radial_profile(sheet, [0.5, 0.35], [0.0, 0.04, 0.5])[0], inner[1], rtol=1e-12)
-    with pytest.warns(jc.AccuracyWarning, match='units="Mpc/h"'):
+    with pytest.raises(jc.InputError, match='units="Mpc/h"'):
         jc.radial_profile(sheet, [10.0, 7.0], [0.0, 0.04, 0.5])
-    with pytest.warns(jc.AccuracyWarning, match="kpc/h"):
+    with pytest.raises(jc.InputError, match="kpc/h"):
         jc.radial_profile(sheet, [1e4, 7e3], [0.0, 0.8, 10.0], units="Mpc/h")
     with pytest.raises(jc.InputError, match='units="Mpc/h"'):
         jc.radial_profile(sheet, [0.5, 0.5], [0.0, 0.8, 10.0])
@@ -79,7 +79,7 @@ def test_a_picture_in_mpc_h_shows_the_window_named(wrap, windows):
     assert axes.get_xlabel() == "x [Mpc/h]" and "z = 3" in figure.get_suptitle()
     jc.plot_sheet(source, zoom=4, centre=[0.25, 0.5, 0.75], depth=0.1, pixels=4)
     np.testing.assert_allclose([(w.origin, w.box) for w in windows], [[(0.125, 0.375, 0.7), (0.25, 0.25, 0.1)]] * 2)
-    with pytest.warns(jc.AccuracyWarning, match='units="Mpc/h"'):
+    with pytest.raises(jc.InputError, match='units="Mpc/h"'):
         jc.plot_sheet(source, centre=[5, 10, 15], pixels=4)
 
 

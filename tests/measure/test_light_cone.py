@@ -80,7 +80,7 @@ def test_the_gradient_of_the_convergence_by_omega_m_and_sigma8_matches_differenc
     def model(parameters):
         cosmology = jc.Cosmology(parameters[0])
         spectrum, cone = jc.eisenstein_hu(cosmology, sigma8=parameters[1]), jc.LightCone(cosmology, BOX, 1500.0, 4, 4)
-        sheet = jc.gaussian_sheet(noise, spectrum, BOX, cosmology, 0.1, order=1, check_cutoff=False)
+        sheet = jc.gaussian_sheet(noise, spectrum, BOX, cosmology, 0.1, order=1)
         solver = jc.Solver(8, cosmology, time_step=jc.TimeStep(steps=4), scheme="hybrid", observer=cone)
         return sheet, solver
 

@@ -112,6 +112,6 @@ def test_isotropic_fields_raise_no_alarm_even_if_they_are_far_from_gaussian(rng)
     jc.power_spectrum(rng.normal(size=(64, 64, 16)), multipole=2)
 
 
-def test_redshift_space_warns_of_another_cosmology_than_the_sheets():
-    with pytest.warns(jc.AccuracyWarning, match="redshift_space.*omega_m"):
+def test_redshift_space_refuses_another_cosmology_than_the_sheets():
+    with pytest.raises(jc.InputError, match=r"redshift_space.*omega_m"):
         jc.redshift_space(jc.sine_waves([0.4, 0.3], 4, jc.Cosmology(0.3)), jc.Cosmology(1.0))

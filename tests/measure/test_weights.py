@@ -80,7 +80,7 @@ def test_bad_weights_are_refused(weights, cause):
 def test_the_bias_of_two_waves_has_its_closed_form_whatever_the_order_of_the_start():
     x, y = 2 * np.pi * np.indices((16, 16)) / 16
     noise, box, universe = np.cos(x) + np.cos(2 * y), 50.0, jc.Cosmology(1.0)
-    start = jc.gaussian_sheet(noise, lambda k: 5.0 + 0 * k, box, universe, 0.2, check_cutoff=False)
+    start = jc.gaussian_sheet(noise, lambda k: 5.0 + 0 * k, box, universe, 0.2)
     first, second = (0.5 * np.sqrt(5.0) * 16 / box * np.cos(phase) for phase in (x, 2 * y))
     k = 2 * np.pi / box
     first, second = first * np.exp(-((3 * k) ** 2) / 2), second * np.exp(-((6 * k) ** 2) / 2)
@@ -95,7 +95,7 @@ def test_the_bias_of_two_waves_has_its_closed_form_whatever_the_order_of_the_sta
 def test_a_faint_biased_run_has_linear_bias_and_kaisers_factor():
     """Each mode is compared with the noise that it grew from, so no variance is left."""
     noise, cosmology, power = jc.white_noise(4, (32,) * 3), jc.Cosmology(0.3), 1e-9
-    start = jc.gaussian_sheet(noise, lambda k: power * (k < 15), 1.0, cosmology, check_cutoff=False)
+    start = jc.gaussian_sheet(noise, lambda k: power * (k < 15), 1.0, cosmology)
     state = jc.evolve(start, jc.Solver(64, cosmology, time_step=jc.TimeStep(steps=4), scheme="hybrid"), 1.0)
     weights, rate = jc.lagrangian_bias(start, 1.0, 1.0, 0.5, -0.3), 0.5128
     with pytest.raises(jc.InputError, match="the run started from"):
@@ -112,9 +112,7 @@ def test_a_faint_biased_run_has_linear_bias_and_kaisers_factor():
 @pytest.mark.slow
 def test_a_large_lattice_is_mapped_in_stacks_to_the_same_result(monkeypatch):
     noise = jc.white_noise(1, (24, 24))
-    sheet = jc.gaussian_sheet(noise, lambda k: 0.02 + 0 * k, 1.0, COSMOLOGY, 0.4, check_cutoff=False).replace(
-        hybrid=True
-    )
+    sheet = jc.gaussian_sheet(noise, lambda k: 0.02 + 0 * k, 1.0, COSMOLOGY, 0.4).replace(hybrid=True)
     assert 0.2 < jc.mean_field(sheet, 1, "sheet_share")[0, 0] < 0.9
     whole = jc.density(sheet, 12, weights=noise)
     monkeypatch.setattr(cells, "_CELLS_IN_A_STACK", 8 * 24)

@@ -69,4 +69,4 @@ def test_the_surface_converges_at_second_and_fourth_order():
 
 def test_float64_being_off_is_said():
     with jax.enable_x64(False), pytest.raises(jc.InputError, match=r'jax_enable_x64.*precision="float32"'):
-        jc.simulate(jc.sine_waves([0.1, 0.1], 4), jc.Solver(8), 1.0)
+        jc.simulate(jc.sine_waves([0.1, 0.1], 4), jc.Solver(8, scheme="paper"), 1.0)

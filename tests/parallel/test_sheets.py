@@ -39,7 +39,7 @@ def test_the_cost_stays_even_when_refinement_gathers_in_one_halo():
         offset = jax.numpy.sin(jax.numpy.pi * (q - 0.23))
         return q, -0.3 * jax.numpy.sin(2 * jax.numpy.pi * (q - 0.23)) * jax.numpy.exp(-8 * offset @ offset)
 
-    solver, found = jc.Solver(64, None, jc.Refinement(2e-7), gravitational_constant=0.05), []
+    solver, found = jc.Solver(64, None, jc.Refinement(2e-7), gravitational_constant=0.05, scheme="paper"), []
     state = jc.sheet_from_function(flow, jc.Grid((32, 32)), devices=2)
     for until in np.linspace(0.5, 1.5, 6):
         state = jc.simulate(state, solver, until)

@@ -15,7 +15,7 @@ VOXELS, PARTICLES, ROWS = 4, 4, 18
 
 
 def folded_with_particles(rng):
-    sheet = jc.sine_waves([0.0, 0.0], 3)
+    sheet = jc.sine_waves([0.0, 0.0], 3).replace(centred=False)
     simplices = sheet.simplices.at[:PARTICLES].set(sheet.simplices[:PARTICLES, 3:4])
     return sheet.replace(
         displacement=jnp.asarray(rng.normal(0, 0.12, sheet.q.shape)),

@@ -94,7 +94,7 @@ def test_a_lattice_on_its_own_grid_is_uniform_and_the_projectors_agree_on_its_ca
 def test_the_sine_waves_have_one_history_with_both_projectors():
     histories, cosmology = [], jc.Cosmology(1.0)
     for method in ("orthant", "franklin"):
-        solver = jc.Solver(16, cosmology, jc.Refinement(5e-5), projection=jc.Projection(method))
+        solver = jc.Solver(16, cosmology, jc.Refinement(5e-5), projection=jc.Projection(method), scheme="paper")
         jc.simulate(jc.sine_waves([0.4, 0.3], 8, cosmology), solver, 0.04, on_step=(rows := []).append)
         histories.append([[row[key] for key in ("a", "simplices", "kinetic", "potential")] for row in rows])
     assert histories[0][-1][1] > 2 * 128

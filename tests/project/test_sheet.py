@@ -21,7 +21,10 @@ def test_each_profile_follows_its_formula_through_folds_and_across_the_seam(prof
     linear = around[0] / around[1] * volume
     weights = {"constant": mass[:, 0], "linear": linear, "rescaled": linear * mass / linear.mean(1, keepdims=True)}
     expected = rational_projection(4 * x, weights[profile], (4, 4))[0]
-    assert abs(jc.density(sheet, 4, jc.Projection(profile=profile)) - expected / expected.mean()).max() < 1e-12
+    assert (
+        abs(jc.density(sheet, 4, jc.Projection(profile=profile, centred=False)) - expected / expected.mean()).max()
+        < 1e-12
+    )
 
 
 def test_a_sheet_collapsed_to_a_point_keeps_its_mass():

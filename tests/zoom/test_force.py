@@ -11,7 +11,9 @@ WIDTH = 3 / 64 / 2**3
 
 
 def zoomed(dim=2, periodic=True, levels=3, scheme="accurate", **options):
-    return jc.Solver(jc.Grid((64,) * dim, periodic=periodic), scheme=scheme, zoom=jc.Zoom(levels, **options))
+    return jc.Solver(
+        jc.Grid((64,) * dim, periodic=periodic), scheme=scheme, zoom=jc.Zoom(levels, **options), refinement=None
+    )
 
 
 def misses(centres, solver, rng, width=WIDTH):
@@ -56,7 +58,8 @@ def test_the_papers_scheme_gets_the_force_of_its_own_finest_grid(rng):
     centre = np.array([0.31, 0.62])
     sheet = blobs([centre], WIDTH, centre + probes_around(rng, 2, np.geomspace(WIDTH, 0.4, 600)), True)
     nested, uniform = (
-        forces(sheet, solver).acceleration[-600:] for solver in (zoomed(scheme="paper", centre=centre), jc.Solver(512))
+        forces(sheet, solver).acceleration[-600:]
+        for solver in (zoomed(scheme="paper", centre=centre), jc.Solver(512, scheme="paper"))
     )
     assert (jnp.linalg.norm(nested - uniform, axis=1) < 0.01 * jnp.linalg.norm(uniform, axis=1)).all()
 
@@ -68,12 +71,12 @@ def test_the_papers_scheme_gets_the_force_of_its_own_finest_grid(rng):
         (lambda: jc.Zoom(2.0), "whole number"),
         (lambda: jc.Zoom(2, patches=0), "from 1 to 64"),
         (lambda: jc.Zoom(2, [0.5, np.nan]), "finite"),
-        (lambda: jc.Solver(zoom=jc.Zoom(2)), "own gravity"),
-        (lambda: jc.Solver(32, zoom=2), "must be a jcoldice.Zoom"),
-        (lambda: jc.Solver(8, zoom=jc.Zoom(2)), "16 voxels"),
-        (lambda: jc.Solver(32, zoom=jc.Zoom(2, grid=64)), "from 16 up to"),
-        (lambda: jc.Solver(32, zoom=jc.Zoom(2, [0.5] * 3)), "2 numbers"),
-        (lambda: jc.Solver(32, zoom=jc.Zoom(2, [10.0, 10.0])), "units of the box"),
+        (lambda: jc.Solver(zoom=jc.Zoom(2), grid=None, scheme="paper"), "own gravity"),
+        (lambda: jc.Solver(32, zoom=2, scheme="paper"), "must be a jcoldice.Zoom"),
+        (lambda: jc.Solver(8, zoom=jc.Zoom(2), scheme="paper"), "16 voxels"),
+        (lambda: jc.Solver(32, zoom=jc.Zoom(2, grid=64), scheme="paper"), "from 16 up to"),
+        (lambda: jc.Solver(32, zoom=jc.Zoom(2, [0.5] * 3), scheme="paper"), "2 numbers"),
+        (lambda: jc.Solver(32, zoom=jc.Zoom(2, [10.0, 10.0]), scheme="paper"), "units of the box"),
     ],
 )
 def test_bad_zooms_are_refused(make, message):

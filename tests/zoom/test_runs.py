@@ -12,11 +12,11 @@ import pytest
 import jcoldice as jc
 
 EDS = jc.Cosmology(1.0)
-RUN_FILE = 'scheme = "accurate"\n' + commands.WITH_BUDGET.replace("grid = 16", "grid = 32\n[zoom]\nlevels = 2")
+RUN_FILE = commands.WITH_BUDGET.replace("paper", "accurate").replace("grid = 16", "grid = 32\n[zoom]\nlevels = 2")
 
 
 def solver(grid, zoom=None, cosmology=EDS, **options):
-    return jc.Solver(grid, cosmology, scheme="accurate", zoom=zoom, **options)
+    return jc.Solver(grid, cosmology, scheme="accurate", zoom=zoom, **{"refinement": None} | options)
 
 
 @pytest.mark.slow

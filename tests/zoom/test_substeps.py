@@ -102,7 +102,7 @@ def test_a_run_file_resumes_bit_for_bit_and_marks_the_trusted_shells(tmp_path):
 
 
 def test_the_trusted_radius_follows_the_patches_that_cover_a_point():
-    sheet, solver = jc.sine_waves([0.1, 0.1], 4), jc.Solver(64)
+    sheet, solver = jc.sine_waves([0.1, 0.1], 4), jc.Solver(64, scheme="paper")
     zoomed = sheet.replace(patches=jc.Zoom(3, [0.01, 0.5]).first_patches(jc.Grid((64, 64)), float))
     assert jc.trusted_radius(sheet, solver, [0.01, 0.5]) == 3 / 64
     found = [jc.trusted_radius(zoomed, solver, [x, 0.5]) for x in (0.01, 0.999, 0.93, 0.5)]

@@ -1,12 +1,14 @@
 """What the rest of a run may ask of its start, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.dynamics.defaults import Outline
+from jcoldice.mesh_arrays.bodies import Bodies
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
 from jcoldice.parallel.devices import DeviceGroup
@@ -22,13 +24,6 @@ class StartKeys(Section):
 
     kind: str
     cells: int | None = None
-
-
-class Extent(NamedTuple):
-    """The middle and the longest side of the smallest box around a sheet with free boundaries."""
-
-    middle: list[float]
-    side: float
 
 
 KeysOfKind = TypeVar("KeysOfKind", bound=StartKeys)
@@ -50,8 +45,8 @@ class Start(ABC, Generic[KeysOfKind]):
     always_expands: ClassVar[bool] = False
 
     dim: int
-    #: The setup clears this for a scheme that does not need a smooth sheet.
-    needs_cutoff: bool = True
+    #: This holds for one lattice from a spectrum or a particle file.
+    is_random_field: bool = False
     #: The setup gives this once it has filled in the section's defaults.
     gravity: GravitySection
 
@@ -96,13 +91,26 @@ class Start(ABC, Generic[KeysOfKind]):
         """The first scale factor, or zero without expansion."""
         return (self.cosmology_keys and self.cosmology_keys.a_start) or 0.0
 
-    def extent(self) -> Extent | None:
-        """Return where a sheet with free boundaries lies, or None for a periodic one."""
+    def bodies(self) -> Bodies | None:
+        """Return where the bodies lie, or None for a sheet that fills a periodic box."""
         return None
+
+    def has_mass(self) -> bool:
+        """Return whether the sheet has a mass that is meant to pull, and is not a mere tracer of a potential."""
+        return True
+
+    def outline(self) -> Outline:
+        """Return what the solver's defaults need to know of the sheet."""
+        lattice = Grid((self.cells,) * self.dim, periodic=self.bodies() is None)
+        return Outline(lattice, None, self.is_random_field, False, self.bodies)
 
     def counts(self, lattice: Grid) -> tuple[int, int]:
         """Return the numbers of nodes and simplices of the sheet, given its lattice."""
         return lattice_counts(lattice)
+
+    def inherited(self, settings: Any) -> dict[str, Any]:
+        """Return the sections that the run takes over from an earlier one, where these `Settings` do not differ."""
+        return {}
 
     def earlier_settings(self) -> dict[str, Any]:
         """Return the stored settings of the run that this one follows, if any."""
@@ -115,13 +123,6 @@ class Start(ABC, Generic[KeysOfKind]):
     def reads_baryons(self) -> bool:
         """Return whether `omega_b` has any effect on the sheet."""
         return False
-
-    def mean_square_wavenumber(self) -> float:
-        """Return the mean of k^2, weighted by the variance of the initial density, with the box as the unit of length.
-
-        Unless a kind knows better, this is the longest wave that fits in the box.
-        """
-        return (2 * np.pi) ** 2
 
     def linear_power(self) -> Power | None:
         """Return the linear spectrum divided by the square of the growing mode, if this start has a spectrum."""

@@ -37,7 +37,7 @@ class FromGadget(Start[GadgetKeys]):
     """The particles of an initial-conditions file become the nodes of the sheet. Its header gives the cosmology."""
 
     Keys = GadgetKeys
-    always_expands = True
+    always_expands = is_random_field = True
 
     particles: ParticleLattice
 
@@ -54,14 +54,6 @@ class FromGadget(Start[GadgetKeys]):
 
     def sheet(self, devices: DeviceGroup) -> Sheet:
         return self.particles.sheet(self.cells, devices=devices)
-
-    def mean_square_wavenumber(self) -> float:
-        displacement = self.particles.sites.displacement
-        # The slope of the displacement and its curvature are taken along each axis, in one slab of particles.
-        slopes = [np.diff(np.moveaxis(displacement[..., axis], axis, 0)[:, :32], axis=0) for axis in range(3)]
-        variance, curvature = (sum((np.diff(slope, n, 0) ** 2).mean() for slope in slopes) for n in (0, 1))
-        # In an isotropic field, their ratio is 5 / 7 of the squared wavenumber.
-        return float(7 / 5 * len(displacement) ** 2 * curvature / variance) if variance else 0.0
 
     def linear_power(self) -> Power:
         """Measure the spectrum from the divergence of the displacements, by equation (F.11)."""

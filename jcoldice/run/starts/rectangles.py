@@ -7,15 +7,17 @@ import numpy as np
 from jaxtyping import Array, Float
 from pydantic import Field
 
+from jcoldice.dynamics.defaults import Outline
 from jcoldice.host.balance import distribute
 from jcoldice.initial.analytic import ball, sheet_from_function
 from jcoldice.initial.analytic import patch as uniform_square
+from jcoldice.mesh_arrays.bodies import Bodies
 from jcoldice.mesh_arrays.fields import combine
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, resized
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.run.sections import Coordinates, GravitySection, Listed, Natural, Positive, Section
-from jcoldice.run.starts.base import Extent, Start, StartKeys
+from jcoldice.run.starts.base import Start, StartKeys
 
 Shape = Literal["box", "ball"]
 
@@ -53,8 +55,13 @@ class Square(Start[SquareKeys]):
             keys.centre, keys.velocity, keys.size, self.cells, keys.mass, devices=devices, shape=keys.shape
         )
 
-    def extent(self) -> Extent:
-        return Extent(self.keys.centre, self.keys.size)
+    def bodies(self) -> Bodies:
+        keys = self.keys
+        centre, velocity = np.array([keys.centre]), np.array([keys.velocity])
+        return Bodies(centre - keys.size / 2, centre + keys.size / 2, velocity, np.array([keys.mass]))
+
+    def has_mass(self) -> bool:
+        return "mass" in self.keys.model_fields_set
 
 
 class OneRectangle(Section):
@@ -117,11 +124,21 @@ class Rectangles(Start[RectanglesKeys]):
             return ball(flow, lattice, rectangle.sides, 1.0, 1)
         return sheet_from_function(lambda q: flow(q * np.divide(rectangle.sides, sides)), lattice)
 
-    def extent(self) -> Extent:
-        corners = np.array(
-            [np.add(one.centre, np.multiply(one.sides, half)) for one in self.rectangles for half in (-0.5, 0.5)]
+    def bodies(self) -> Bodies:
+        centres = np.array([one.centre for one in self.rectangles])
+        sides = np.array([np.broadcast_to(one.sides, self.dim) for one in self.rectangles])
+        velocities = np.array([one.velocity or [0.0] * self.dim for one in self.rectangles])
+        return Bodies(
+            centres - sides / 2, centres + sides / 2, velocities, np.array([one.mass for one in self.rectangles])
         )
-        return Extent(((corners.min(0) + corners.max(0)) / 2).tolist(), float(np.ptp(corners, axis=0).max()))
+
+    def has_mass(self) -> bool:
+        return any("mass" in one.model_fields_set for one in self.rectangles)
+
+    def outline(self) -> Outline:
+        sides = np.max([np.broadcast_to(one.sides, self.dim) for one in self.rectangles], 0).tolist()
+        lattice = Grid((self.cells,) * self.dim, sides, periodic=bool(self.keys.periodic))
+        return Outline(lattice, None, False, len(self.rectangles) > 1, self.bodies)
 
     def counts(self, lattice: Grid) -> tuple[int, int]:
         nodes, simplices = super().counts(lattice)

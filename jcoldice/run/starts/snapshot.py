@@ -6,26 +6,30 @@ from pathlib import Path
 from typing import Any, Literal
 
 import equinox as eqx
-import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
 from pydantic import Field, ValidationError
 
 from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.dynamics.defaults import Outline
 from jcoldice.host.balance import distribute
+from jcoldice.io.groups import Group
 from jcoldice.io.history import time_name
+from jcoldice.io.migration import is_of_a_run_file
 from jcoldice.io.sheet_groups import read_grid, read_rows
 from jcoldice.io.snapshot import open_snapshot, read_snapshot
+from jcoldice.mesh_arrays.bodies import Bodies
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.run.sections import CosmologySection, Positive
-from jcoldice.run.starts.base import Extent, Power, Start, StartKeys
+from jcoldice.run.sections import CosmologySection, ExternalSection, GravitySection, Positive, ZoomSection
+from jcoldice.run.starts.base import Power, Start, StartKeys
 
 
 class SnapshotKeys(StartKeys):
-    """A snapshot or checkpoint of any run. It brings its time, cosmology and box, and no other setting."""
+    """A snapshot or checkpoint of any run. It brings its time, its cosmology, its box and its forces."""
 
     kind: Literal["snapshot"]
     file: str = Field(description="The snapshot, from the command or from Python.")
@@ -46,14 +50,19 @@ class FromSnapshot(Start[SnapshotKeys]):
 
     def complete(self) -> None:
         with self.run_file.blaming("initial.file"), open_snapshot(self.path) as file:
-            expanding, self._dtype = "a" in file.attrs, file["nodes/q"].dtype
+            expanding, self._dtype = "a" in file.attrs, file["nodes"]["q"].dtype
             # The shortest decimal that names a float32 is the time that was meant: 0.1, and not 0.10000000149.
             time = float(str(self._dtype.type(file.attrs[time_name(expanding)])))
             lattice, self._settings = read_grid(file["lattice"]), json.loads(file.attrs["settings"])
-            self._counts = len(file["nodes/q"]), len(file["simplices/nodes"]) + len(file.get("particles/mass", ()))
-            self._extent = None if lattice.periodic else _extent_of(read_rows(file["nodes/x"]))
+            self._counts = (
+                len(file["nodes"]["q"]),
+                len(file["simplices"]["nodes"]) + len(file.get("particles", {}).get("mass", ())),
+            )
+            self._bodies = None if lattice.periodic else _as_one_body(read_rows(file["nodes"]["x"]))
+            self._several, self._solver = SHEET in file["nodes"].get("fields", ()), file.attrs.get("solver")
+            self.is_random_field = bool(file["simplices"].attrs["random_field"])
             self._power = read_rows(file["linear_power"]) if "linear_power" in file else None
-            self._universe, self._hybrid = _universe_in(file), "hybrid" in file["simplices"].attrs
+            self._universe, self._hybrid = _universe_in(file), file["simplices"].attrs["hybrid"]
         self.dim, cells = lattice.dim, round(math.prod(lattice.shape) ** (1 / lattice.dim))
         facts = {"cells": cells, "sheet_time": time, "sheet_box": list(lattice.box) if lattice.periodic else None}
         facts |= {"box": box} if (box := self._universe.pop("box", None)) else {}
@@ -100,8 +109,42 @@ class FromSnapshot(Start[SnapshotKeys]):
     def time(self) -> float:
         return self.keys.sheet_time or 0.0
 
-    def extent(self) -> Extent | None:
-        return self._extent
+    def bodies(self) -> Bodies | None:
+        return self._bodies
+
+    def outline(self) -> Outline:
+        outline = super().outline()
+        lattice = Grid(outline.lattice.shape, self.keys.sheet_box or 1.0, periodic=outline.lattice.periodic)
+        return outline._replace(lattice=lattice, several=self._several)
+
+    def inherited(self, settings: Any) -> dict[str, Any]:
+        if self._solver == "null" and not (settings.external or "self_gravity" in settings.gravity.model_fields_set):
+            raise self.run_file.error(
+                "initial.file",
+                "its run had functions of your own, which a file cannot hold; give its forces under [external], or "
+                'kind = "none" there, or go on in Python',
+            )
+        earlier = self._settings if is_of_a_run_file(self._settings) else _forces_of(json.loads(self._solver or "null"))
+        gravity = {key: value for key, value in earlier.get("gravity", {}).items() if value is not None}
+        if self.cosmology_keys is not None:
+            gravity.pop("constant", None)
+        given = settings.gravity.given()
+        scheme = settings.scheme or ("hybrid" if self.is_random_field else "accurate")
+        keeps_grid = scheme == earlier.get("scheme") or self._bodies is not None
+        if not keeps_grid:
+            gravity = {key: gravity[key] for key in ("constant", "self_gravity") if key in gravity}
+        if given.keys() & {"box", "origin", "follow_centre"} or settings.zoom:
+            gravity.pop("follow_centre", None)
+            gravity.pop("origin", None)
+        if settings.zoom or not gravity.get("conserve_momentum"):
+            gravity.pop("conserve_momentum", None)
+        found: dict[str, Any] = {"gravity": GravitySection.model_validate(gravity | given)}
+        if settings.external is None and earlier.get("external"):
+            found["external"] = ExternalSection.model_validate(earlier["external"])
+        if settings.zoom is None and keeps_grid and earlier.get("zoom"):
+            unused = ("patches", "contrast") if earlier["zoom"]["centre"] else ()
+            found["zoom"] = ZoomSection.model_validate({k: v for k, v in earlier["zoom"].items() if k not in unused})
+        return found
 
     def counts(self, lattice: Grid) -> tuple[int, int]:
         return self._counts
@@ -126,11 +169,31 @@ class FromSnapshot(Start[SnapshotKeys]):
         }
 
 
-def _extent_of(x: np.ndarray) -> Extent:
-    return Extent(((x.min(0) + x.max(0)) / 2).tolist(), float(np.ptp(x, axis=0).max()))
+def _as_one_body(x: np.ndarray) -> Bodies:
+    return Bodies(x.min(0)[None], x.max(0)[None], np.zeros_like(x[:1]), np.ones(1))
 
 
-def _universe_in(file: h5py.File) -> dict[str, float]:
+def _forces_of(solver: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the sections of a run file that give the forces of a solver which was stored from Python."""
+    if solver is None:
+        return {}
+    constant, external, grid = solver["gravitational_constant"], solver["external"], solver["grid"]
+    gravity = {key: solver[key] for key in ("self_gravity", "conserve_momentum", "follow_centre")}
+    if isinstance(grid, dict):
+        gravity |= {"grid": grid["shape"]} | ({} if grid["periodic"] else {key: grid[key] for key in ("box", "origin")})
+    else:
+        gravity["grid"] = grid
+    if external is not None and external.pop("class") == "Galactic":
+        for kind, part in zip(external["kinds"], external["parameters"], strict=True):
+            part |= {"kind": kind} | ({"mass": part.pop("strength") / constant} if "strength" in part else {})
+        external = {"parts": external["parameters"]}
+    elif external is not None:
+        external["kind"] = "chaotic"
+    zoom = solver["zoom"] and {key: value for key, value in solver["zoom"].items() if key != "class"}
+    return {"scheme": solver["scheme"], "gravity": gravity | {"constant": constant}, "external": external, "zoom": zoom}
+
+
+def _universe_in(file: Group) -> dict[str, float]:
     """Return whichever of the cosmology's parameters, h and the box the snapshot records."""
     found = dict(file["universe"].attrs) if "universe" in file else {}
     # A run file's settings have every digit, whatever the run's precision.

@@ -9,7 +9,7 @@ from pydantic import Field
 from jcoldice.host.balance import distribute
 from jcoldice.initial.fine_region import expected_simplices
 from jcoldice.initial.gaussian import gaussian_sheet, power_in_box, wave_numbers_in_box
-from jcoldice.initial.noise import white_noise, white_noise_planes
+from jcoldice.initial.noise import white_noise, white_noise_planes, wrong_variance
 from jcoldice.initial.spectra import Spectrum, eisenstein_hu
 from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.files import read_noise
@@ -70,7 +70,7 @@ class FromSpectrum(Start[SpectrumKeys]):
 
     def complete(self) -> None:
         given, error = self.keys, self.run_file.error
-        self.default_cosmology(omega_m=0.276, a_start=1 / 51)
+        self.default_cosmology(omega_m=0.276, a_start=0.02)
         if given.file is None:
             if key := next((key for key in _TABLE_KEYS if getattr(given, key) is not None), None):
                 raise error(f"initial.{key}", "applies only to a table; name one with file, or leave this out")
@@ -80,12 +80,12 @@ class FromSpectrum(Start[SpectrumKeys]):
             raise error("initial.A_s", "sigma8 and A_s both set the amplitude; give one")
         if given.noise is not None:
             shape = read_noise(self.run_file.locate(given.noise)).shape
-            if "seed" in given.model_fields_set:
+            if "seed" in self.run_file.content["initial"]:
                 raise error("initial.seed", "has no effect beside noise; give one of them")
             if given.dim not in (None, len(shape)):
                 raise error("initial.dim", f"the noise has {len(shape)} dimensions; leave dim out")
             self.default_keys(dim=len(shape), cells=shape[0] // 2 ** (1 + self.halvings))
-        self.dim = self.keys.dim or 3
+        self.dim, self.is_random_field = self.keys.dim or 3, given.fine_centre is None
         self.default_keys(dim=self.dim, cells=32)
         if given.fine_centre or given.fine_radius or given.fine_levels:
             if len(given.fine_centre or ()) != self.dim or given.fine_radius is None:
@@ -130,12 +130,13 @@ class FromSpectrum(Start[SpectrumKeys]):
         noise: Any
         if keys.noise:
             noise = read_noise(self.run_file.locate(keys.noise))
+            if not keys.fixed and (message := wrong_variance(noise)):
+                raise self.run_file.error("initial.noise", message)
         elif devices.size > 1 and not self.halvings:
             noise = white_noise_planes(keys.seed, 2 * self.cells, self.dim, devices)
         else:
             noise = white_noise(keys.seed, (2 * self.finest_cells,) * self.dim)
         options = {key: getattr(keys, key) for key in ("cells", "order", "fixed", "paired")}
-        options["check_cutoff"] = self.needs_cutoff
         if self.halvings:
             options["fine"] = keys.fine_centre, keys.fine_radius
             return distribute(gaussian_sheet(noise, spectrum, keys.box, self.cosmology, self.time, **options), devices)
@@ -143,12 +144,6 @@ class FromSpectrum(Start[SpectrumKeys]):
 
     def reads_baryons(self) -> bool:
         return self.keys.file is None
-
-    def mean_square_wavenumber(self) -> float:
-        k = wave_numbers_in_box(self.keys.box, self.cells, self.dim)
-        # The wavenumbers are evenly spaced in k^2, and a 2D spectrum is k times the 3D one, so k P serves for both.
-        variance = k * np.nan_to_num(self.spectrum(k))
-        return float(np.sum(variance * (k * self.keys.box) ** 2) / variance.sum()) if variance.any() else 0.0
 
     def linear_power(self) -> Power:
         in_box = wave_numbers_in_box(self.keys.box, self.cells, self.dim)
@@ -163,5 +158,5 @@ class FromSpectrum(Start[SpectrumKeys]):
     def facts(self) -> dict[str, Any]:
         spectrum = self.spectrum
         # This call refuses a table that does not cover the box's wavenumbers, as the run itself would.
-        power_in_box(spectrum, self.keys.box, self.finest_cells, self.dim, self.needs_cutoff)
+        power_in_box(spectrum, self.keys.box, self.finest_cells, self.dim)
         return {"box": self.keys.box} | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})

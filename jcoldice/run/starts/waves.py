@@ -77,6 +77,3 @@ class PhasedWave(Start[PhasedWaveKeys]):
 
         lattice = Grid((self.cells,) * self.dim)
         return sheet_from_function(flow, lattice, time=a, devices=devices).replace(reference=None)
-
-    def mean_square_wavenumber(self) -> float:
-        return (2 * np.pi * self.keys.kp) ** 2

@@ -24,7 +24,7 @@ from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of, units_of
 from jcoldice.run.measuring import measure
-from jcoldice.run.resume import stored_settings
+from jcoldice.run.resume import given_keys, stored_settings
 from jcoldice.run.setup import prepare
 from jcoldice.run.snapshots import read_snapshot
 from jcoldice.run.starts.base import Power
@@ -85,7 +85,7 @@ class _Batch:
         states = []
         for member, solver in zip(members, solvers, strict=True):
             setup = prepare(member.run_file)
-            states.append(settled(as_state(setup.sheet()), solver, settings.output.at[-1])[0])
+            states.append(settled(as_state(setup.checked_sheet()), solver, settings.output.at[-1])[0])
             self.linear_powers.append(setup.start.linear_power())
         _require_one_program(members, ((jax.tree.structure(state), state.sheet.capacity) for state in states))
         self.solvers, self.states = _stacked(solvers), _stacked(states)
@@ -125,7 +125,9 @@ class _Batch:
         note_energies(member.folder, state.energy, energies)
         theory = linear_power_at(settings, self.linear_powers[member.index], float(state.sheet.time))
         facts = grid, stored_settings(settings, state), units_of(settings)
-        snapshot = Snapshot(state, settings.cosmology is not None, field, *facts, [], theory)
+        snapshot = Snapshot(
+            state, settings.cosmology is not None, field, *facts, [], theory, given=given_keys(member.run_file)
+        )
         write_snapshot(path := member.folder.snapshot(output), snapshot)
         asked = settings.measure, settings.light_cone, lambda: prepare(member.run_file).sheet()
         list(measure(lambda: read_snapshot(path), path.with_suffix(""), *asked, again=True))

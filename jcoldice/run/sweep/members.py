@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from jcoldice.errors import InputError
-from jcoldice.run.assumptions import assumptions, likely_slips, warn_of_a_far_region
+from jcoldice.run.advice import note_on_the_scheme
+from jcoldice.run.assumptions import assumptions, likely_slips
 from jcoldice.run.folder import Folder
 from jcoldice.run.meaning import lattice_of
 from jcoldice.run.runfile import RunFile
@@ -79,8 +80,7 @@ def plan_sweep(run_file: RunFile, folder: Folder) -> Sweep:
         simplices = setup.start.counts(lattice_of(setup.settings))[1]
         members.append(Member(index, values, setup.run_file, setup.settings, simplices, folder.member(index)))
         if index in (0, count - 1):
-            warn_of_a_far_region(setup)
-            notes += assumptions(setup)
+            notes += [*assumptions(setup), *filter(None, [note_on_the_scheme(setup)])]
             slips += likely_slips(setup)
     slips += slips_of_a_sweep(run_file, swept, members[0].settings)
     return Sweep(members, folder, list(dict.fromkeys(notes)), list(dict.fromkeys(slips)))

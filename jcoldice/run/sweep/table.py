@@ -63,9 +63,9 @@ def results_in_snapshot(member: Member, output: int) -> Results:
     """Read the results from a snapshot. Its sheet is not read, since that would compile a program for each size."""
     with open_snapshot(path := member.folder.snapshot(output)) as file:
         time, state = float(file.attrs[time_name("a" in file.attrs)]), file["state"].attrs
-        stored, dtype = file["state/energy"].attrs, file["nodes/q"].dtype
+        stored, dtype = file["state"]["energy"].attrs, file["nodes"]["q"].dtype
         parts: dict[str, Any] = {field.name: np.asarray(stored[field.name], dtype) for field in fields(Energy)}
-        counts = int(state["status"]), int(state["steps"]), len(file["simplices/nodes"])
+        counts = int(state["status"]), int(state["steps"]), len(file["simplices"]["nodes"])
         account, density = Energy(**parts), read_rows(file["density"])
     return _results(time, *counts, energies_in(member, path, account), account, density)
 
