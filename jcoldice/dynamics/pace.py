@@ -22,9 +22,9 @@ from jcoldice.mesh_arrays.nodes import node_lattice, on_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
 #: So many steps are taken while the rms displacement grows by one spacing, in 2D and in 3D, on the default grid.
-_STEPS_A_SPACING = {2: 3.5, 3: 9.0}
+_STEPS_A_SPACING = {2: 3.5, 3: 10.0}
 #: No step raises D by more than this share. That sets the steps of a large box, and the first ones of any other.
-_MOST_GROWTH = 0.5
+_MOST_GROWTH = 0.7
 
 
 def paced(state: State, cosmology: Cosmology | None, time_step: TimeStep, end: Scalar) -> State:
