@@ -126,13 +126,14 @@ def haloes(folder: Path) -> None:
             *(len(np.unique(x)) - 1 for x in (ours, theirs, theirs * 2**31 + ours)),
         )
         each, counts = found.mass[0] / found.members[0], np.histogram(found.members, edges - 0.5)[0]
-        masses = each * np.geomspace(edges[:-1] - 0.5, edges[1:] - 0.5, 33, axis=1)
+        members = np.geomspace(edges[:-1] - 0.5, edges[1:] - 0.5, 33, axis=1)
+        masses = each * members * (1 - members**-0.6)  # The fit is of masses with Warren et al.'s (2006) correction.
         fit = mass_function.massFunction(masses.ravel(), 0.0, mdef="fof", model="watson13", q_out="dndlnM")
         expected = box**3 * np.trapezoid(fit.reshape(masses.shape), np.log(masses))
         print(f"  a node has {each:.2g}; from members", edges, counts, "over the fit", (counts / expected).round(2))
-        density, some = 1 / (box**3 * np.log(2)), counts > 1
+        density, some = 1 / (box**3 * np.log(masses[:, -1] / masses[:, 0])), counts > 1
         label = f"128³ nodes in {box:g} Mpc/h"
-        axes.errorbar(masses[some, 16], density * counts[some], density * np.sqrt(counts[some]), fmt="o", label=label)
+        axes.errorbar(masses[some, 16], (density * counts)[some], (density * counts**0.5)[some], fmt="o", label=label)
     masses = np.geomspace(2e12, 2e15)
     fit = mass_function.massFunction(masses, 0.0, mdef="fof", model="watson13", q_out="dndlnM")
     axes.loglog(masses, fit, "k-", label="Watson et al. (2013)")

@@ -134,3 +134,16 @@ def test_the_check_command_fails_on_a_difference_or_a_nan(monkeypatch):
         monkeypatch.setattr(crosscheck, "compare", lambda *_, found=found: found)
         assert (result := commands.jcoldice("check")).exit_code == 1 and "DIFFERS" in result.output
     assert commands.jcoldice("check", "--precision", "half").exit_code == 2
+
+
+@pytest.mark.parametrize("scheme", ["accurate", "hybrid"])
+def test_no_product_of_matrices_is_left_for_an_accelerator_to_round(scheme):
+    def measured(amplitudes):
+        solver = jc.Solver(16, refinement=None, scheme=scheme, precision="float32", zoom=jc.Zoom(levels=1, grid=16))
+        start = jc.sine_waves(amplitudes, 4, jc.Cosmology())
+        state = jc.evolve(start, solver, 0.03, throw=False)
+        free = jc.acceleration(jc.patch([0.0, 0.0], [0.0, 0.0], 1.0, 4), jc.Solver(jc.Grid((16, 16), 4.0, -2.0, False)))
+        return state.sheet, free, jc.kinetic_energy(state), jc.phase_space_surface(start), jc.sample_particles(state, 9)
+
+    products = re.findall(r"stablehlo.dot_general.*", lowered(measured, AMPLITUDES[:2], "tpu"))
+    assert products and [line for line in products if "HIGHEST" not in line and "xf" in line] == []

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 import jcoldice as jc
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.plot import maps
-from jcoldice.plot.density import save_density_picture
+from jcoldice.plot.density import draw_density
 from jcoldice.plot.figures import KINDS
 
 
@@ -81,5 +81,5 @@ def test_a_history_has_clear_labels(first, last, monkeypatch):
 def test_the_picture_beside_a_snapshot_has_clear_labels(box, rng, tmp_path, monkeypatch):
     figures, grid = [], jc.Grid((8,) * len(box), box, [-side / 2 for side in box], periodic=False)
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
-    save_density_picture(tmp_path / "density.png", rng.uniform(0.6, 1.6, grid.shape), grid, "t = 15")
+    draw_density(rng.uniform(0.6, 1.6, grid.shape), grid, "t = 15").savefig(tmp_path / "density.png")
     assert_legible(figures[0], monkeypatch)

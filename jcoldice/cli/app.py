@@ -110,7 +110,7 @@ def run(
         with plain_messages():
             cores = idle_cores() if devices is None else ALONE
             group = start_devices(devices)
-        with plain_messages(group), RunProgress(silent=not group.leads) as progress:
+        with plain_messages(group, resumes=True), RunProgress(silent=not group.leads) as progress:
             _require_not_both(resume, overwrite)
             content = group.together(lambda: _read(run_file, overrides, resume))
             with jax.enable_x64(given_settings(content).precision == "float64"):
@@ -134,7 +134,7 @@ def sweep(
     # The batch on an accelerator has no checkpoints, so a signal ends it at once.
     signals = Signals() if start_backend() == "cpu" else None
     with lasting_streams(signals.ask_for_checkpoint if signals else lambda: None):
-        with plain_messages():
+        with plain_messages(resumes=True):
             require_one_process("a sweep")
             _require_not_both(resume, overwrite)
             content = _read(run_file, overrides, resume)

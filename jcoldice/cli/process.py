@@ -49,7 +49,7 @@ class Signals:
 
 
 @contextmanager
-def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
+def plain_messages(devices: DeviceGroup = ALONE, resumes: bool = False) -> Iterator[None]:
     """Print each warning as one line, and each error as one message. Bad input exits with 2, a failed run with 1."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -62,7 +62,7 @@ def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            explained = explain(error)
+            explained = explain(error, resumes)
             if isinstance(error, BrokenPipeError) or (explained is None and devices.size == len(devices.ranks)):
                 raise
             message, status = explained or (traceback.format_exc(), 1)
@@ -70,17 +70,20 @@ def plain_messages(devices: DeviceGroup = ALONE) -> Iterator[None]:
             raise typer.Exit(status) from None
 
 
-def explain(error: Exception) -> tuple[str, int] | None:
+def explain(error: Exception, resumes: bool = True) -> tuple[str, int] | None:
     """Return the message and the exit status for an error that a user can cure, and None for any other."""
     if isinstance(error, InputError):
         return str(error), 2
     if isinstance(error, RunError):
         return str(error), 1
     if isinstance(error, OSError):
-        cure = "what was saved before is whole, so make room and continue with --resume"
+        cure = "what was saved before is whole, so make room and " + (
+            "continue with --resume" if resumes else "try again"
+        )
         return f"{error.filename or 'output'}: {error.strerror or error}; {cure}", 1
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-        return "out of memory; set a lower [run] memory_gb, and continue with --resume", 1
+        cure = "set a lower [run] memory_gb, and continue with --resume" if resumes else "ask for a coarser map"
+        return f"out of memory; {cure}", 1
     return None
 
 

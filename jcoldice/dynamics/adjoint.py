@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jaxtyping import PyTree
 
-from jcoldice.aliases import Count, Scalar
+from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.checkpoints import drift_between
 from jcoldice.dynamics.loop import Options, Segment, row_of, run_segments
 from jcoldice.dynamics.schedule import Schedule
@@ -21,7 +21,7 @@ from jcoldice.dynamics.state import State, Status
 from jcoldice.dynamics.step import Dynamics
 from jcoldice.dynamics.step_back import Motion, StepBack
 from jcoldice.loops.derivatives import call_with_derivatives, only_varied, varying
-from jcoldice.loops.forms import by_platform
+from jcoldice.loops.forms import by_platform, on_accelerator
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.refine.pruning import prune
 from jcoldice.refine.replay import Cotangent, undo_passes
@@ -29,6 +29,7 @@ from jcoldice.refine.replay import Cotangent, undo_passes
 #: The way back may miss the way forward by so many lattice cells.
 LARGEST_DRIFT = {"float64": 1e-6, "float32": 1e-2}
 _LOST = "the run could not be retraced backward, as in a chaotic system; give evolve more `checkpoints`"
+_FORGOT = "an accelerator does not repeat a run exactly, so a derivative must keep every pruning; raise `max_prunings`"
 
 
 class Inputs(NamedTuple):
@@ -60,12 +61,15 @@ def differentiable_run(
 
     @by_platform
     def push_forward(inputs: Inputs, record: tuple[State, Segment, Count], tangents: Inputs) -> tuple:
-        whole = options.recording or inputs.replay is not None or not options.prunes(inputs.dynamics)
+        whole = _needs_no_repeat(inputs, options)
         inputs = inputs._replace(replay=record[1].schedule if whole else None)
         replayed = options._replace(recording=False, replay_each=not whole)
         tangents = tangents._replace(replay=None)
         function, moving = varying(lambda inputs: outputs(inputs.run(replayed))[0], inputs, tangents)
-        pushed = _spoiled(jax.jvp(function, (moving,), (tangents,))[1], record[0].status != Status.OK.value)
+        pushed = _spoiled(
+            jax.jvp(function, (moving,), (tangents,))[1],
+            (record[0].status != Status.OK.value) | _forgot(inputs, record, options),
+        )
         return pushed, jax.tree.map(jnp.zeros_like, eqx.filter(outputs(record)[1], eqx.is_inexact_array))
 
     reversible = options._replace(reversible=True)
@@ -108,8 +112,11 @@ def _pull_back(
             jnp.int32(0), latest, lambda i, w: back_through(row_of(ring, (count - 1 - i) % slots), w), way
         )
         # The ring has lost the earlier segments of a long run, so the run is made again as far as the last of those.
-        complete = options.recording or inputs.replay is not None
-        return count - latest, ring if complete else inputs.run(options, (ring, count - latest))[1], way
+        return (
+            count - latest,
+            ring if _needs_no_repeat(inputs, options) else inputs.run(options, (ring, count - latest))[1],
+            way,
+        )
 
     if options.prunes(inputs.dynamics):
         way = jax.lax.while_loop(lambda loop: loop[0] > 0, through_ring, (count, kept, way))[2]
@@ -120,7 +127,21 @@ def _pull_back(
     _, of_dynamics, of_until = way.of_constants
     pulled = varied._replace(motion=way.of_motion, observed=of_observed, dynamics=of_dynamics, until=of_until)
     pulled = only_varied(pulled, varied)
-    return _spoiled(eqx.error_if(pulled, drifted & ok, _LOST) if options.throw else pulled, drifted | ~ok)
+    forgot = _forgot(inputs, record, options)
+    if options.throw:
+        pulled = eqx.branched_error_if(pulled, (drifted | forgot) & ok, forgot.astype(jnp.int32), [_LOST, _FORGOT])
+    return _spoiled(pulled, drifted | forgot | ~ok)
+
+
+def _needs_no_repeat(inputs: Inputs, options: Options) -> bool:
+    """Say whether a derivative must do with the recorded schedule. Only a CPU is sure to repeat a free run exactly."""
+    return options.recording or inputs.replay is not None or not options.prunes(inputs.dynamics) or on_accelerator()
+
+
+def _forgot(inputs: Inputs, record: tuple, options: Options) -> Flag:
+    """Say whether the run had more segments than were kept, and cannot make them again."""
+    _, kept, count = record
+    return (count > kept.start.size) & _needs_no_repeat(inputs, options)
 
 
 def _segment_back(inputs: Inputs, wanted: PyTree, of_observed: PyTree, segment: Segment, way: _WayBack) -> _WayBack:

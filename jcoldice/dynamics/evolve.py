@@ -54,7 +54,8 @@ def evolve(
         max_steps: The most steps to take. A derivative keeps 13 bytes for each.
         checkpoints: How many copies of the nodes a gradient keeps, against drift on its way back.
         max_prunings: For how many coarsenings or releases a gradient keeps the sheet and its checkpoints. If there are
-            more, it makes the earlier ones again, which costs time and no memory. `record` stops at this many.
+            more, a CPU makes the earlier ones again, which costs time and no memory. `record` stops at this many, and
+            so does a derivative on an accelerator.
         throw: Warn as `simulate` does, and raise if the run stops short. With False, read `status`; the derivatives of
             a run that stopped short are NaN.
         save: A function of the state. `until` is then a list of times in their order, on each of which the run lands.

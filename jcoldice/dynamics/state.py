@@ -30,9 +30,9 @@ EXPLANATIONS = {
     Status.OUT_OF_CAPACITY: "refinement ran out of capacity; give the sheet more with `with_capacity`, or let "
     '`simulate` grow it; if the mesh grows at once, try threshold = "auto"',
     Status.NOT_FINITE: "a position or a force became NaN or infinite; shorten the time step, or check that the "
-    "external potential is finite wherever the sheet goes, that no force of your own reads u, and that the units "
-    "are not SI or cgs in float32, which overflows in them; under jit, input that would be refused also gives NaN, so "
-    "try the same call without it",
+    "external potential and its gradient are finite wherever the sheet goes, that no force of your own reads u, "
+    "and that the units are not SI or cgs in float32, which overflows in them; under jit, input that would be "
+    "refused also gives NaN, so try the same call without it",
     Status.TOO_MANY_STEPS: "the run needs more than `max_steps` steps; raise it, or lengthen the time step",
     Status.BAD_TIME: "time cannot advance: the end lies before the sheet's scale factor, the expansion halts before "
     "it, or the step has shrunk to nothing; check the times and the step limits",

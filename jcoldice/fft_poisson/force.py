@@ -124,8 +124,11 @@ def with_far_field(
     """
     total, first = devices.sum(source.sum()), (0,) * grid.dim if window is None else window.origin
     moments = [
-        source.sum([other for other in range(grid.dim) if other != axis])
-        @ (low + h * (jnp.arange(n, dtype=x.dtype) + first[axis] + 0.5))
+        jnp.dot(
+            source.sum([other for other in range(grid.dim) if other != axis]),
+            low + h * (jnp.arange(n, dtype=x.dtype) + first[axis] + 0.5),
+            precision="highest",
+        )
         for axis, (n, h, low) in enumerate(zip(source.shape, grid.spacing, grid.origin, strict=True))
     ]
     centre = devices.sum(jnp.stack(moments))[None] / jnp.where(total > 0, total, 1)

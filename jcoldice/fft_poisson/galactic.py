@@ -27,7 +27,7 @@ class Galactic(eqx.Module):
         for kind, part in zip(self.kinds, self.parameters, strict=True):
             x = position - part["centre"]
             others = {name: value for name, value in part.items() if name != "centre"}
-            total += KINDS[kind](x[:2] @ x[:2], x[2:] @ x[2:], **others)
+            total += KINDS[kind]((x[:2] ** 2).sum(), (x[2:] ** 2).sum(), **others)
         return total
 
 

@@ -22,6 +22,8 @@ XLA_FLAGS = (
     "--xla_disable_hlo_passes=reshape-mover",
     # By default, XLA ends a run in which one device waits 40 s for the others.
     "--xla_cpu_collective_call_terminate_timeout_seconds=86400",
+    # Between processes it allows 1,800 s, and the others may wait longer than that while the leader measures.
+    "--xla_cpu_collective_timeout_seconds=86400",
 )
 #: This flag picks the older emitter for all but scatters. It compiles in a third less time, and steps a little slower.
 _OLDER_LOOPS = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"

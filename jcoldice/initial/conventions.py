@@ -35,7 +35,8 @@ def possible_boxes(path: Path, header: Header, side: float, h: float | None, uni
         return side * factor * (h if h and not name.endswith("/h") else 1)
 
     if header.length_unit is None:
-        return {name: in_mpc_h(name, LENGTH_UNITS[name]) for name in ([unit] if unit else ["Mpc/h", "kpc/h"])}
+        usual = ["Mpc", "kpc"] if header.without_h else ["Mpc/h", "kpc/h"]
+        return {name: in_mpc_h(name, LENGTH_UNITS[name]) for name in ([unit] if unit else usual)}
     stated = in_mpc_h(header.length_unit, header.length_factor)
     name = header.length_unit if header.length_factor == 1 else f"{header.length_factor:g} {header.length_unit}"
     if unit is not None and not math.isclose(in_mpc_h(unit, LENGTH_UNITS[unit]), stated, rel_tol=1e-3):

@@ -3,11 +3,11 @@
 from os import PathLike
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from jcoldice.arguments import public
-from jcoldice.io.files import written_atomically
+from jcoldice.io.sheet_groups import write_rows
+from jcoldice.io.stamps import stamped_hdf5
 from jcoldice.measure.haloes import Haloes
 
 
@@ -21,9 +21,10 @@ def export_haloes(path: str | PathLike[str], haloes: Haloes) -> None:
     for prefix, vectors in {"": haloes.centre, "v": haloes.velocity, "q": haloes.lagrangian_centre}.items():
         columns |= {prefix + axis: column for axis, column in zip("xyz", vectors.T, strict=False)}
     columns["lagrangian_radius"] = haloes.lagrangian_radius
-    with written_atomically(Path(path)) as raw, h5py.File(raw, "w") as file:
-        file["haloes"] = np.rec.fromarrays(
-            list(columns.values()), [(name, each.dtype) for name, each in columns.items()]
+    columns["trusted"] = haloes.trusted.astype(np.int8)
+    with stamped_hdf5(Path(path), haloes.facts) as file:
+        write_rows(
+            file, {"haloes": np.rec.fromarrays(list(columns.values()), [(k, v.dtype) for k, v in columns.items()])}
         )
         file["haloes"].attrs.update({f"{name}_unit": unit for name, unit in haloes.units.items()})
-        file.create_dataset("regions", data=haloes.regions, compression="gzip")
+        file.create_dataset("regions", data=haloes.regions, compression="gzip", fletcher32=True)

@@ -79,7 +79,7 @@ def read_noise(path: Path) -> np.ndarray:
 def is_stored(dataset: h5py.Dataset) -> bool:
     """Whether the file holds all that a dataset's shape claims; HDF5 would make up zeros for the rest."""
     if dataset.chunks is None:
-        return dataset.id.get_storage_size() >= dataset.nbytes
+        return dataset.id.get_storage_size() >= dataset.size * dataset.id.get_type().get_size()
     return dataset.id.get_num_chunks() >= math.prod(
         -(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True)
     )

@@ -1,6 +1,7 @@
 """The dark matter particles of a Gadget, AREPO or SWIFT file, or of all the parts of one."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,7 +9,7 @@ import numpy as np
 
 from jcoldice.errors import InputError
 from jcoldice.io.files import open_input
-from jcoldice.io.gadget_binary import Particles, read_binary
+from jcoldice.io.gadget_binary import Particles, given, read_binary
 from jcoldice.io.gadget_hdf5 import read_hdf5
 
 _PART = re.compile(r"(.*\.)(\d+)(\.hdf5|\.h5)?")
@@ -49,9 +50,16 @@ def read_particles(path: Path) -> Particles:
             raise InputError(f"{path}: some of its {name} are NaN or infinite; write the file again")
         return whole
 
-    positions = joined("positions")
+    positions, masses, header = joined("positions"), joined("masses"), named.header
     assert positions is not None
-    return Particles(named.header, counts, positions, joined("velocities"), joined("ids"))
+    if masses is not None and np.ptp(masses) > 1e-3 * masses.max():
+        raise InputError(
+            f"{path}: its dark matter masses range from {masses.min():.4g} to {masses.max():.4g}; the sheet needs "
+            "particles of one mass, on one lattice"
+        )
+    if masses is not None:
+        header = replace(header, particle_mass=header.particle_mass or given(masses[0]))
+    return Particles(header, counts, positions, joined("velocities"), joined("ids"), None)
 
 
 def _read_part(path: Path) -> Particles:

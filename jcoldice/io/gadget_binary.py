@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Shaped
 
 from jcoldice.errors import InputError
 from jcoldice.io.files import open_input
@@ -54,6 +54,7 @@ class Header:
     total: int | None  # This counts the particles of type 1 in all the files.
     particle_mass: float | None = None
     length_unit: str | None = None
+    without_h: bool = False  # The format's lengths and masses are not over h, whatever their unit.
     length_factor: float = 1.0  # This converts the file's lengths to `length_unit`.
     velocity_factor: float = 1.0  # This converts the file's velocities to km/s.
     velocities: str | None = "gadget"  # This is the velocities' convention, if the format fixes it.
@@ -69,7 +70,8 @@ class Particles:
     counts: list[int]
     positions: Float[np.ndarray, "particles 3"] = field(repr=False)
     velocities: Float[np.ndarray, "particles 3"] | None = field(repr=False)
-    ids: Int[np.ndarray, " particles"] | None = field(repr=False)
+    ids: Shaped[np.ndarray, " particles"] | None = field(repr=False)
+    masses: Shaped[np.ndarray, " particles"] | None = field(repr=False)
 
 
 class _Record(NamedTuple):
@@ -107,7 +109,7 @@ def read_binary(path: Path) -> Particles:
         head = np.frombuffer(file.read(size), np.dtype(_HEADERS[size]).newbyteorder("<" if order == "<" else ">"), 1)[0]
         counts, stated = head["count"].tolist(), dict(zip(head.dtype.names or (), head, strict=True))
 
-        def read(name: str, kind: str, width: int) -> np.ndarray | None:
+        def read(name: str, kind: str, width: int, counts: list[int] = counts) -> np.ndarray | None:
             if name not in blocks or not counts[1]:
                 return None
             size, rest = divmod(blocks[name].size, width * sum(counts))
@@ -120,6 +122,9 @@ def read_binary(path: Path) -> Particles:
             return np.fromfile(file, f"{order}{kind}{size}", counts[1] * width).reshape(-1, width)
 
         positions, velocities, ids = read("POS", "f", 3), read("VEL", "f", 3), read("ID", "u", 1)
+        masses = read(
+            "MASS", "f", 1, [0 if mass else count for count, mass in zip(counts, head["masses"], strict=True)]
+        )
     if positions is None and counts[1]:
         raise InputError(f"{path}: its header claims {sum(counts):,} particles, but it holds none; copy it again")
     precision = "" if positions is None else f", float{8 * positions.itemsize}"
@@ -136,12 +141,14 @@ def read_binary(path: Path) -> Particles:
         particle_mass=given(head["masses"][1]),
     )
     positions = np.zeros((0, 3)) if positions is None else positions
-    return Particles(header, counts, positions, velocities, None if ids is None else ids[:, 0])
+    return Particles(
+        header, counts, positions, velocities, *(None if each is None else each[:, 0] for each in (ids, masses))
+    )
 
 
 def _blocks(path: Path, file: BinaryIO, order: str, version: int) -> dict[str, _Record]:
     """The file's blocks by name. Format 1 has them in a fixed order, and format 2 puts a label before each."""
-    records, wanted = _records(path, file, order), ("HEAD", "POS", "VEL", "ID")
+    records, wanted = _records(path, file, order), ("HEAD", "POS", "VEL", "ID", "MASS")
     if version == 1:
         return dict(zip(wanted, records, strict=False))
     blocks: dict[str, _Record] = {}

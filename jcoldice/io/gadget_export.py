@@ -4,15 +4,15 @@ import warnings
 from os import PathLike
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import CRITICAL_DENSITY, PARAMETERS, Cosmology
 from jcoldice.dynamics.state import as_state
 from jcoldice.errors import AccuracyWarning, InputError
-from jcoldice.io.files import written_atomically
+from jcoldice.io.sheet_groups import write_rows
 from jcoldice.io.snapshot import Snapshot
+from jcoldice.io.stamps import facts_of, stamped_hdf5
 from jcoldice.measure.sampling import lattice_particles, sample_particles
 from jcoldice.mesh_arrays.integrals import total_mass
 
@@ -71,17 +71,18 @@ def export_gadget(
         facts |= {"w_0": float(cosmology.w0), "w_a": float(cosmology.wa), "Omega_r": float(cosmology.omega_r)}
         facts["Time_GYR"] = _age(cosmology, time) * 10 / h * _TIME_UNIT
     of_type = np.eye(6, dtype=np.uint32)[1]
-    vectors = {"Coordinates": length * (x - origin), "Velocities": speed * u, "LagrangianCoordinates": length * q}
-    with written_atomically(Path(path)) as raw, h5py.File(raw, "w") as file:
+    # Rounding must not put a particle on the far face, even for a reader in float32.
+    places = np.minimum(length * (x - origin), length * side * (1 - 2**-23))
+    vectors = {"Coordinates": places, "Velocities": speed * u, "LagrangianCoordinates": length * q}
+    with stamped_hdf5(Path(path), facts_of(snapshot) | {"export.count": count, "export.seed": seed}) as file:
         header, particles = file.create_group("Header").attrs, file.create_group("PartType1")
         header.update(facts, Time=time, BoxSize=length * side, Origin=origin, NumFilesPerSnapshot=1, **_UNITS)
         header.update(NumPart_ThisFile=count * of_type, NumPart_Total=count * of_type, MassTable=mass / count * of_type)
         header.update(NumPart_Total_HighWord=0 * of_type, Flag_DoublePrecision=1)
         header.update({f"Flag_{name}": 0 for name in ("Sfr", "Cooling", "StellarAge", "Metals", "Feedback")})
         file.create_group("Units").attrs.update(_UNITS)
-        for name, values in vectors.items():
-            particles[name] = np.pad(values, [(0, 0), (0, 3 - sheet.dim)])
-        particles["ParticleIDs"] = np.arange(1, count + 1, dtype=np.uint32)
+        write_rows(particles, {name: np.pad(values, [(0, 0), (0, 3 - sheet.dim)]) for name, values in vectors.items()})
+        write_rows(particles, {"ParticleIDs": np.arange(1, count + 1, dtype=np.uint32)})
 
 
 def _scales(

@@ -4,7 +4,6 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from jcoldice.io.files import written_atomically
 
@@ -26,12 +25,6 @@ def write_table(path: Path, names: Sequence[str], rows: Sequence[Mapping[str, ob
         file.write(_lines([names, *([row[name] for name in names] for row in rows)]).encode())
 
 
-def write_columns(path: Path, table: Mapping[str, Any]) -> None:
-    """Write NumPy arrays of one length, under their names."""
-    with written_atomically(path) as file:
-        file.write(_lines([list(table), *zip(*(column.tolist() for column in table.values()), strict=True)]).encode())
-
-
 def append_row(path: Path, names: Sequence[str], row: Row) -> None:
     with path.open("a", newline="") as file:
         file.write(_lines([[row[name] for name in names]]))
@@ -39,5 +32,10 @@ def append_row(path: Path, names: Sequence[str], row: Row) -> None:
 
 def _lines(rows: Sequence[Sequence[object]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, lineterminator="\n").writerows([map(_never_a_formula, row) for row in rows])
     return text.getvalue()
+
+
+def _never_a_formula(cell: object) -> object:
+    """Put an apostrophe before any text that a spreadsheet would work out."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -38,7 +38,7 @@ def _from_version_1(file: Group) -> None:
         solver = json.loads(file.attrs["solver"]) | {"strict": False}
         _without_unused_steps(solver["time_step"])
         file.attrs["solver"] = json.dumps(solver)
-    file.attrs["given"] = "[]"
+    file.attrs.update(given="[]", stamps=False)
     simplices = file["simplices"].attrs
     hybrid = bool(simplices.get("hybrid", False))
     file["simplices"].attrs = {"centred": False, "hybrid": False, "random_field": hybrid} | simplices

@@ -17,7 +17,10 @@ _MOST_LINES, _LONGEST_LINE, _LONGEST_HEADER = 2**21, 2**13, 2**16
 
 #: Fortran writes D for E, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
-_COMMENT = re.compile(r"#|!|//|^\W*%")
+#: A spreadsheet's errors, such as #DIV/0!, are no comments.
+_COMMENT = re.compile(
+    r"#(?!DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!)|(?<!DIV/0)(?<!NULL)(?<!NUM)(?<!REF)(?<!VALUE)!|//|^\W*%"
+)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\f": " "})
 
 
@@ -51,6 +54,7 @@ def read_numbers(path: Path) -> Numbers:
         found.append(number)
     if len(rows) < 2:
         raise InputError(f"{path}: holds no table; it needs at least two rows of two or more numbers")
+    _refuse_bad_first_row(path, lines[: found[0] - 1], separator, len(rows[0]))
     _refuse_doubtful(path, rows, found, ends_abruptly=found[-1] == len(lines))
     values = np.array([[_value(field) for field in row] for row in rows])
     if not (finite := np.isfinite(values).all(1)).all():
@@ -100,6 +104,17 @@ def _merit(rows: list[list[str]]) -> tuple[int, int]:
 def _is_title(fields: list[str]) -> bool:
     """Whether a line is a title. A row count alone is one, but a row that starts as data and then goes wrong is not."""
     return len(fields) == 1 or not _NUMBER.fullmatch(fields[0]) or (fields[0].isdigit() and not _is_row(fields))
+
+
+def _refuse_bad_first_row(path: Path, above: list[str], separator: str | None, width: int) -> None:
+    """Refuse a line among the titles that is a row of the table, but for a k that is missing or no number."""
+    for number, line in enumerate(above, 1):
+        fields = [] if _COMMENT.match(line.lstrip()) else _fields(line, separator)
+        k, rest = "".join(fields[: 1 - width]), fields[1 - width :]
+        is_data = len(fields) in (width - 1, width) and all(_NUMBER.fullmatch(each) for each in rest)
+        if is_data and not all(map(str.isdigit, rest)) and not re.search(r"(?i)[=:]|^[azh]$|redshift|sigma", k):
+            fault = f"{k[:40]!r} is not a finite number" if k else "a cell is empty"
+            raise InputError(f"{path}, line {number}: {fault}; correct the row, or start it with # to skip it")
 
 
 def _refuse_doubtful(path: Path, rows: list[list[str]], lines: list[int], ends_abruptly: bool) -> None:

@@ -119,8 +119,8 @@ def write_rows(
     for name, array in arrays.items():
         if name not in group:
             shape = len(array) if total is None else total, *array.shape[1:]
-            rows = min(shape[0], max(1, 2**20 // (array.itemsize * int(np.prod(shape[1:])))))
-            layout = {"chunks": (1 if stride > 1 else rows, *shape[1:]), "fletcher32": True} if rows else {}
+            rows = min(shape[0], max(1, 2**20 // (array.itemsize * max(1, int(np.prod(shape[1:]))))))
+            layout = {"chunks": (1 if stride > 1 else rows, *shape[1:]), "fletcher32": True} if all(shape) else {}
             group.create_dataset(name, shape, array.dtype, **layout)
         if len(array):
             group[name][first : first + stride * len(array) : stride] = array

@@ -116,7 +116,9 @@ def _write_facts(file: h5py.File, snapshot: Snapshot, state: State) -> None:
     if state.observed is not None:
         named = state.observed if isinstance(state.observed, dict) else {"": state.observed}
         for name, total in named.items():
-            file[f"observed/{name}".rstrip("/")] = np.asarray(total)
+            path = f"observed/{name}".rstrip("/")
+            write_rows(file, {path: np.atleast_1d(total)})
+            file[path].attrs["is_scalar"] = np.ndim(total) == 0  # HDF5 keeps no checksum of a lone number.
     file.create_group("state/energy").attrs.update(
         {f.name: float(getattr(state.energy, f.name)) for f in fields(Energy)}
     )
@@ -203,7 +205,7 @@ def _read_observed(item: h5py.Dataset | Group) -> Any:
         return {name: _read_observed(member) for name, member in item.items()}
     if not is_stored(item):
         raise ValueError(f"{item.name} claims more than the file holds")
-    return np.asarray(item[()])
+    return np.asarray(item[0 if item.attrs.get("is_scalar") else ()])
 
 
 def read_image(path: Path, checked: bool) -> tuple[Float[np.ndarray, "*shape"], float, Grid]:

@@ -11,6 +11,7 @@ from jcoldice.arguments import public
 from jcoldice.dynamics.state import State, as_state
 from jcoldice.io.files import written_atomically
 from jcoldice.io.snapshot import Snapshot
+from jcoldice.io.stamps import facts_of, stamp
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet
 
@@ -41,7 +42,8 @@ def export_vtk(path: str | PathLike[str], source: Snapshot | State | Sheet) -> N
     }
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
-        '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64" '
+        f'stamp="{stamp(facts_of(source))}">',
         f'<UnstructuredGrid><Piece NumberOfPoints="{len(q)}" NumberOfCells="{len(elements)}">',
     ]
     blocks, offset = [], 0
@@ -67,7 +69,7 @@ def write_series(path: Path, times: Mapping[str, float]) -> None:
     """Write a .pvd file that lists, by name, .vtu files in its own folder."""
     entries = "".join(f'<DataSet timestep="{time!r}" file={quoteattr(name)}/>\n' for name, time in times.items())
     with written_atomically(path) as file:
-        head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1"><Collection>\n'
+        head = f'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1" stamp="{stamp({})}"><Collection>\n'
         file.write(f"{head}{entries}</Collection></VTKFile>\n".encode())
 
 

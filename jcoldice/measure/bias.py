@@ -11,6 +11,7 @@ from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.arguments import positive, public
 from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.measure.centres import box_of
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import gathered_on_lattice, node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
@@ -25,6 +26,7 @@ def lagrangian_bias(
     b_laplacian: Number = 0.0,
     *,
     smoothing: Number = 0.0,
+    on_voxels: bool = False,
 ) -> Float[Array, "*nodes"]:
     """Return a tracer's weights on the lattice of nodes, for the `weights` of any map of the run from this sheet.
 
@@ -37,6 +39,8 @@ def lagrangian_bias(
         start: The run's initial sheet, in an expanding universe.
         a: The scale factor to which delta is grown, which is usually that of the map.
         smoothing: The standard deviation of a Gaussian that smooths delta first.
+        on_voxels: Give instead the field's mean in each voxel of a map with as many voxels as nodes. The nodes lie
+            on the corners of those voxels, so this is the field to correlate with such a map.
     """
     if start.universe is None or not start.lattice.periodic:
         raise InputError("bias needs a periodic sheet that knows its cosmology, such as gaussian_sheet gives")
@@ -47,7 +51,16 @@ def lagrangian_bias(
         require_finite(name, value)
         if np.ndim(value):
             raise InputError(f"{name} must be one number; for several, use jax.vmap")
-    return _weights(start, positive("a", a), *map(as_float, numbers.values()))
+    weights = _weights(start, positive("a", a), *map(as_float, numbers.values()))
+    return _on_voxels(weights, node_lattice(start.lattice)) if on_voxels else weights
+
+
+@eqx.filter_jit
+def _on_voxels(field: Float[Array, "*nodes"], nodes: Grid) -> Float[Array, "*nodes"]:
+    modes = jnp.fft.fftn(field)
+    for wave, low, spacing in zip(np.ix_(*map(np.fft.fftfreq, nodes.shape)), nodes.origin, nodes.spacing, strict=True):
+        modes *= (np.sinc(wave) * np.exp(2j * np.pi * wave * (0.5 - low / spacing))).astype(modes.dtype)
+    return jnp.fft.ifftn(modes).real
 
 
 @eqx.filter_jit

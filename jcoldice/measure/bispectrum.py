@@ -28,8 +28,8 @@ def bispectrum(
 ) -> tuple[Float[Array, "triples 3"], Float[Array, " triples"], Float[Array, " triples"]]:
     """Return the three mean k, the bispectrum and the number of triangles, for each triple of shells that has any.
 
-    The three k of a row are in rising order. The bispectrum is in the square of the box's volume. `field`, `box` and
-    `deconvolve` are as in `power_spectrum`.
+    The three k of a row are the means over its own triangles, in rising order. The bispectrum is in the square of the
+    box's volume. `field`, `box` and `deconvolve` are as in `power_spectrum`.
 
     Args:
         edges: The rising edges in k of up to 64 shells. They end at 2/3 of the Nyquist frequency at most, past which
@@ -77,7 +77,7 @@ def _shells(grid: Grid, edges: tuple[float, ...]) -> tuple[Float[np.ndarray, "*m
 def _triangles(
     grid: Grid, edges: tuple[float, ...]
 ) -> tuple[Int[np.ndarray, "triples 3"], Float[np.ndarray, "triples 3"], Float[np.ndarray, " triples"]]:
-    """Return the triples of shells that have triangles, the mean k of those shells, and the number of triangles."""
+    """Return the triples of shells that have triangles, the mean sides of those, and the number of triangles."""
     (k, shell), shape, count = _shells(grid, edges), _waves(grid, edges[-1])[0], len(edges) - 1
 
     def in_real_space(modes: np.ndarray) -> np.ndarray:
@@ -86,11 +86,13 @@ def _triangles(
     ones = np.stack([in_real_space(shell == each) for each in range(count)])
     if not ones[:, 0].all():
         raise InputError("one of these shells holds no mode; widen them, and check the unit of `box`")
-    copies = np.broadcast_to(np.where(np.arange(k.shape[-1]) == 0, 1, 2), k.shape)
-    mean_k = np.bincount(shell.ravel() + 1, (k * copies).ravel())[1 : count + 1] / ones[:, 0]
+    lengths = np.stack([in_real_space(k * (shell == each)) for each in range(count)])
+    counts, sides = (np.stack([(one * ones) @ ones.T for one in each]) / ones.shape[1] for each in (ones, lengths))
     triples = np.array(list(combinations_with_replacement(range(count), 3)))
-    counts = np.rint(np.stack([(one * ones) @ ones.T for one in ones])[*triples.T] / ones.shape[1])
-    return triples[counts > 0], mean_k[triples[counts > 0]], counts[counts > 0]
+    triples = triples[counts[*triples.T] > 0.5]
+    counts = np.rint(counts[*triples.T])
+    means = np.stack([sides[*np.roll(triples, -side, 1).T] / counts for side in range(3)], 1)
+    return triples, np.sort(means, 1), counts
 
 
 @eqx.filter_jit

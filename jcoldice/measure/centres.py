@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jcoldice.cosmology import PARAMETERS
 from jcoldice.errors import InputError, is_concrete, require_choice
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
@@ -43,3 +44,13 @@ def require_near(centre: ArrayLike | list | tuple, lattice: Grid, cure: str) -> 
         raise InputError(
             f"the centre is at ({given}) in box units, far outside the periodic box of sides ({sides}); {cure}"
         )
+
+
+def sheet_facts(sheet: Sheet, expanding: bool = False) -> dict[str, Any]:
+    """Return the sheet's time, its box, and what it knows of its universe, as plain numbers."""
+    facts = {"a" if expanding or sheet.universe else "t": float(sheet.time), "box": sheet.lattice.box}
+    if sheet.universe is None:
+        return facts
+    numbers = {"box_mpc_h": sheet.universe.box, "h": sheet.universe.h}
+    numbers |= {name: getattr(sheet.universe.cosmology, name) for name in PARAMETERS}
+    return facts | {name: float(number) for name, number in numbers.items() if number is not None}

@@ -56,3 +56,13 @@ def of_sheet_or_state(measure: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda x: x * factor if jnp.issubdtype(x.dtype, jnp.floating) else x, result)
 
     return call
+
+
+def unwound(source: Any, results: str) -> Sheet:
+    """Return the sheet, unless it is a hybrid one, whose cells need not follow the sheet any more."""
+    if sheet_of(source).hybrid:
+        raise InputError(
+            f"the wound cells of a hybrid sheet would give false {results}; use stream_count, or give "
+            "sheet.replace(hybrid=False) if none is wound"
+        )
+    return sheet_of(source)

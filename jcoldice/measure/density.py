@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
+from jcoldice.errors import InputError
+from jcoldice.measure.band_limited import band_limited_masses
 from jcoldice.measure.children import density_unit, of_sheet_or_state
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.measure.windows import window_for
@@ -30,6 +32,7 @@ def density(
     *,
     subdivisions: float = 1,
     weights: NodeWeights = None,
+    band_limited: bool = False,
 ) -> Float[Array, "*shape"]:
     """Return the density in each voxel, by the exact projection of sections 3 and 4.4.
 
@@ -48,11 +51,17 @@ def density(
         weights: Factors of either sign for the mass at each node, such as `lagrangian_bias` gives. They may be an array
             over the periodic box in q, of any size, whose first entry is at the first node; a JAX function of q; an
             array with a row for each node; or the name of a field on the nodes. The unit stays the unweighted mean.
+        band_limited: Whether to leave out the waves that are too short for a periodic grid. Voxels would pass them off
+            as longer ones, so this is the map to take spectra of. It rings around sharp peaks, and may be negative.
     """
     source = weighted(source, weights)
     whole: Any = 1 if source.hybrid and isinstance(subdivisions, float) and subdivisions == 0.5 else subdivisions
     grid = window_for(source, grid, whole)
     projection = (projection or Projection())._filled(source.centred)
+    if band_limited:
+        if not grid.periodic:
+            raise InputError("a band-limited map needs a periodic grid; leave band_limited out for a window")
+        return _band_limited(source, grid, projection, subdivisions)
     fits = math.prod(grid.shape) <= TILE or source.partition is not None
     fits &= source.hybrid or WEIGHT not in source.node_fields
     if subdivisions != 1 or grid.periodic != source.lattice.periodic or not fits:
@@ -70,6 +79,12 @@ def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: f
     sheet = sheet.replace(centred=projection.centred)
     target = OnParts(grid, subdivisions, _mass) if sheet.hybrid else OnRegion(grid, int(subdivisions))
     return deposit(sheet, target, projection) / (grid.voxel_volume * density_unit(sheet))
+
+
+@eqx.filter_jit
+@on_each_device
+def _band_limited(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: float) -> Float[Array, "*shape"]:
+    return band_limited_masses(sheet, grid, projection, subdivisions) / (grid.voxel_volume * density_unit(sheet))
 
 
 def _mass(parts: Parts) -> Array:

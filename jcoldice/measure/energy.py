@@ -16,7 +16,7 @@ from jcoldice.dynamics.start import as_seen_by, terms_of
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
-from jcoldice.measure.children import density_unit, of_sheet_or_state
+from jcoldice.measure.children import density_unit, of_sheet_or_state, unwound
 from jcoldice.measure.density import density
 from jcoldice.mesh_arrays import integrals
 from jcoldice.mesh_arrays.grid import Grid
@@ -53,6 +53,7 @@ def phase_space_surface(sheet: Sheet | State, order: int = 2) -> Scalar:
 
     Where the two orders begin to differ, the mesh no longer resolves the sheet.
     """
+    unwound(sheet, "areas")
     return of_sheet_or_state(integrals.phase_space_surface)(sheet, order)
 
 

@@ -41,8 +41,7 @@ def velocity_divergence(
 
     Over the mass it is a central difference. Over the volume it is each voxel's mean, from the flow through its faces.
     """
-    slopes = _slopes(weighted(source, weights), grid, subdivisions, over)
-    return jnp.asarray(sum(slope[..., axis] for axis, slope in enumerate(slopes)))
+    return flow_maps(weighted(source, weights), grid, subdivisions, over)[1]
 
 
 @of_sheet_or_state
@@ -53,11 +52,16 @@ def vorticity(
 
     The arguments and the differences are as in `velocity_divergence`.
     """
-    slopes = _slopes(weighted(source, weights), grid, subdivisions, over)
-    curl = [
-        slopes[i][..., j] - slopes[j][..., i] for i, j in ([(0, 1)] if source.dim == 2 else [(1, 2), (2, 0), (0, 1)])
-    ]
-    return curl[0] if source.dim == 2 else jnp.stack(curl, -1)
+    return flow_maps(weighted(source, weights), grid, subdivisions, over)[2]
+
+
+def flow_maps(sheet: Sheet, grid: GridLike, subdivisions: int, over: str) -> tuple[Array, Array, Array]:
+    """Return the mean velocity, its divergence and its curl, all from one projection."""
+    u, slopes = _slopes(sheet, grid, subdivisions, over)
+    planes = [(0, 1)] if sheet.dim == 2 else [(1, 2), (2, 0), (0, 1)]
+    curl = jnp.stack([slopes[i][..., j] - slopes[j][..., i] for i, j in planes], -1)
+    divergence = jnp.asarray(sum(slope[..., axis] for axis, slope in enumerate(slopes)))
+    return u, divergence, curl[..., 0] if sheet.dim == 2 else curl
 
 
 def _finer(grid: Grid, times: int, rim: int) -> Grid:
@@ -74,8 +78,8 @@ def _paired(values: Array, axes: range | list[int]) -> Array:
     return values
 
 
-def _slopes(sheet: Sheet, grid: GridLike, subdivisions: int, over: str) -> list[Float[Array, "*shape dim"]]:
-    """Differentiate the mean velocity along each axis. The slopes are zero beside an empty voxel."""
+def _slopes(sheet: Sheet, grid: GridLike, subdivisions: int, over: str) -> tuple[Array, list[Array]]:
+    """Return the mean velocity and its slope along each axis. The slopes are zero beside an empty voxel."""
     require_choice("over", over, ["mass", "volume"])
     grid, times = window_for(sheet, grid, subdivisions), 1 if over == "mass" else 2
     wider = window_for(sheet, _finer(grid, times, 1), subdivisions)
@@ -99,9 +103,10 @@ def _slopes(sheet: Sheet, grid: GridLike, subdivisions: int, over: str) -> list[
         return jnp.moveaxis(jnp.diff(faces, axis=0), 0, axis)
 
     slopes = [difference(axis) / h for axis, h in enumerate(grid.spacing)]
+    mean = beside(u if over == "mass" else _paired(u, range(grid.dim)), 0, 0)
     if sheet.lattice.periodic:
-        return slopes
+        return mean, slopes
     mass = abs(density(jax.lax.stop_gradient(sheet), _finer(grid, 1, 1), subdivisions=subdivisions))
     filled = mass > 16 * jnp.finfo(mass.dtype).eps * mass.max()
     amid = jnp.stack([beside(filled, axis, by) for axis in range(grid.dim) for by in (-1, 1)]).all(0)
-    return [jnp.where(amid[..., None], slope, 0) for slope in slopes]
+    return mean, [jnp.where(amid[..., None], slope, 0) for slope in slopes]

@@ -18,6 +18,8 @@ def groups_of_friends(x: Places, box: Float[np.ndarray, " dim"], length: float) 
     """
     from scipy.spatial import KDTree  # This import takes a third of a second.
 
+    # Points at one place would fill one leaf of the tree, which would then compare all their pairs.
+    x, copies = np.unique(x, axis=0, return_inverse=True) if _some_coincide(x) else (x, slice(None))
     tree, labels, crowded = KDTree(x, boxsize=box, balanced_tree=False), np.arange(len(x)), np.zeros(len(x), bool)
     for first in range(0, len(x), _AT_ONCE):
         rows = np.arange(first, min(first + _AT_ONCE, len(x)))
@@ -35,7 +37,12 @@ def groups_of_friends(x: Places, box: Float[np.ndarray, " dim"], length: float) 
         if not (pairs := np.hstack(links)).size:
             break
         labels = _joined(labels, *pairs)
-    return labels
+    return labels[copies]
+
+
+def _some_coincide(x: Places) -> bool:
+    """Say whether a hundred points or more may lie at one place. This is far quicker than to find them."""
+    return np.unique(x @ np.sqrt([2, 3, 5][: x.shape[1]]), return_counts=True)[1].max() >= 100
 
 
 def _joined(labels: Labels, one: Int[np.ndarray, " links"], other: Int[np.ndarray, " links"]) -> Labels:

@@ -2,19 +2,20 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jcoldice.arguments import public
 from jcoldice.cosmology import CRITICAL_DENSITY
 from jcoldice.dynamics.state import State
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, per_axis
-from jcoldice.measure.centres import box_of
+from jcoldice.measure.centres import box_of, sheet_facts
 from jcoldice.measure.children import sheet_of
 from jcoldice.measure.friends import groups_of_friends
 from jcoldice.measure.sampling import lattice_particles
+from jcoldice.measure.trust import least_trusted_members
 from jcoldice.mesh_arrays.integrals import total_mass
 from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
@@ -31,6 +32,8 @@ class Haloes(NamedTuple):
     lagrangian_radius: Float[np.ndarray, " haloes"]
     regions: Int[np.ndarray, "*nodes"]
     units: dict[str, str]
+    trusted: Bool[np.ndarray, " haloes"]
+    facts: dict[str, Any]
 
 
 @public
@@ -40,7 +43,7 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
     The result has, for each halo, its `mass`, its number of `members`, the `centre` and the `velocity` of its mass, and
     the `lagrangian_centre` and `lagrangian_radius` of a ball in q that holds it. `regions` has the shape of the lattice
     of nodes, and gives each node's halo, or -1. If a 3D sheet knows its size, the `units` are comoving Mpc/h, peculiar
-    km/s and Msun/h; otherwise they are the sheet's own.
+    km/s and Msun/h; otherwise they are the sheet's own. `trusted` marks the masses that the default grid resolves.
 
     Args:
         linking_length: Nodes are friends if they are nearer than this many mean spacings.
@@ -79,8 +82,17 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
         message = "a group of friends spans the box, so it has no true centre; use a shorter linking_length"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     length, speed, mass, units = _units(sheet)
+    facts = sheet_facts(sheet) | {"measure.linking_length": linking_length, "measure.least_members": least}
     properties = length * centre, speed * mean(u[inside]), length * origin, length * radius
-    return Haloes(mass / len(x) * members, members, *properties, regions.reshape(nodes.shape), units)
+    return Haloes(
+        mass / len(x) * members,
+        members,
+        *properties,
+        regions.reshape(nodes.shape),
+        units,
+        members >= least_trusted_members(sheet, None),
+        facts,
+    )
 
 
 def _wrapped(x: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -18,8 +18,9 @@ from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, per_axis, require_finite, require_positive
 from jcoldice.measure.centres import box_of
 from jcoldice.measure.density import density
-from jcoldice.mesh_arrays.grid import Grid, along_last_axis
+from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.children import sum_over
 
 _MOST_NUMBERS, _THICKEST = 2**28, 8
 #: Each copy of the box along the line of sight is moved sideways by these shares of it, which never repeat.
@@ -143,16 +144,27 @@ class LightCone(eqx.Module):
         return (self.grid, self.grid) if self.nside is None else (12 * self.nside**2,)
 
     def _plane(self, sheet: Sheet, middle: Scalar) -> Float[Array, "grid grid"]:
-        """Average the density through the slab around `middle`, which is in boxes."""
-        depth = self._thickness / self.box
-        shift = along_last_axis([0, 0, 1], sheet.u) * ((middle - depth / 2) % 1)
+        """Average the density through the slab around `middle`, which is in boxes.
+
+        A slab that is over a box thick is taken in layers, each moved sideways as a shell of its own would be.
+        """
+        count = math.ceil(self._thickness / self.box - 1e-9)
+        depth = self._thickness / self.box / count
         window = Grid((self.grid, self.grid, 1), (1.0, 1.0, depth), periodic=False)
-        return density(sheet.replace(displacement=sheet.displacement - shift), window)[..., 0]
+
+        def of_layer(offset: Scalar) -> Array:
+            copies = jnp.floor(middle + offset) - jnp.floor(middle)
+            shift = jnp.stack([*(copies * side for side in _SIDEWAYS), middle + offset - depth / 2]) % 1
+            return density(sheet.replace(displacement=sheet.displacement - shift[None]), window)[..., 0] / count
+
+        return sum_over(of_layer, jnp.asarray(depth * (np.arange(count) - (count - 1) / 2), middle.dtype))
 
     def _sphere(self, sheet: Sheet, middle: Scalar) -> Float[Array, " pixels"]:
         """Average the density along the ray through each pixel. Smoothing it first stands for the pixel's width."""
         assert self.nside is not None
         n, depth, dtype = self.grid, self._thickness / self.box, middle.dtype
+        # In a curved universe, a pixel spans the box by the transverse distance.
+        middle = (self.cosmology.transverse(middle * self.box) / self.box).astype(dtype)
         waves = [jnp.asarray(each, dtype) for each in np.ix_(np.fft.fftfreq(n), np.fft.fftfreq(n), np.fft.rfftfreq(n))]
         variance = (middle * n) ** 2 / (12 * self.nside**2)  # A disc of the pixel's area has this, in voxels.
         # The three powers of the sinc undo the mean over each voxel, and the linear interpolation between them.
@@ -200,10 +212,10 @@ class LightCone(eqx.Module):
         if is_concrete((z, shares)) and not (np.min([z, shares]) >= 0 and np.any(np.asarray(shares))):
             raise InputError("the sources' redshifts and shares cannot be negative, and some share must be above zero")
         reach = self.cosmology.distance(1 / (1 + nan_unless(lambda z: z >= 0, z)))
-        reach, limit = jnp.where(shares > 0, reach, 0), self.distance * (1 + 1e-5)
-        if is_concrete(reach) and (farthest := float(np.max(reach))) > limit:
+        occupied, limit = jnp.where(shares > 0, reach, 0), self.distance * (1 + 1e-5)
+        if is_concrete(occupied) and (farthest := float(np.max(occupied))) > limit:
             raise InputError(f"some sources lie past the last shell; record a cone with distance={math.ceil(farthest)}")
-        return reach, nan_unless(lambda s: (s >= 0) & (reach <= limit), shares / shares.sum() + 0 * reach)
+        return reach, nan_unless(lambda s: (s >= 0) & (occupied <= limit), shares / shares.sum() + 0 * reach)
 
 
 @eqx.filter_jit

@@ -16,7 +16,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.project.children import Child
 from jcoldice.project.deposit import Weights, deposit
-from jcoldice.project.hybrid.parts import SHEET_SHARE, OnParts, Parts
+from jcoldice.project.hybrid.parts import OnParts, Parts
 from jcoldice.project.on_region import OnRegion
 
 #: The streams of a voxel are not known once this share of its mass is in particles.
@@ -46,7 +46,7 @@ def mean_field(
     The name is "level", for the number of bisections; "sheet_share", for the share of the mass that has not become
     particles; or that of one of the sheet's own fields. The other arguments are as in `density`.
     """
-    require_choice("the field", name, ["level", SHEET_SHARE, *source.node_fields, *source.simplex_fields])
+    require_choice("the field", name, ["level", "sheet_share", *source.node_fields, *source.simplex_fields])
     return mean_over_mass(weighted(source, weights), window_for(source, grid, subdivisions), subdivisions, name)
 
 
@@ -86,7 +86,7 @@ def _stream_count(sheet: Sheet, grid: Grid, parts: int) -> Array:
 def mean_over_mass(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
     """Average the field of this name, or else the velocity, over each voxel's mass."""
     on_nodes = name is None or name in sheet.node_fields
-    built_in = {"level": sheet.level, SHEET_SHARE: sheet.level >= 0}
+    built_in = {"level": sheet.level, "sheet_share": sheet.level >= 0}
     values = sheet.u if name is None else (built_in | sheet.simplex_fields | sheet.node_fields)[name]
     table = values.reshape(len(values), -1).astype(sheet.q.dtype)
     table = jnp.concatenate([jnp.ones_like(table[:, :1]), table], 1)
@@ -95,7 +95,7 @@ def mean_over_mass(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Ar
         at_vertices = child.at_vertices(table) if on_nodes else jnp.repeat(table[:, None], sheet.dim + 1, 1)
         return Weights(child.weights.mean(1)[:, None, None] * at_vertices)
 
-    if sheet.hybrid and name == SHEET_SHARE:
+    if sheet.hybrid and name == "sheet_share" and not on_nodes:
         sums = deposit(sheet, OnParts(grid, parts, lambda own: jnp.stack([own.mass, own.mass * own.sheet_share], -1)))
     elif sheet.hybrid and on_nodes:
         sums = deposit(sheet, OnParts(grid, parts, lambda own: own.mass[..., None] * jnp.asarray(own.values), table))

@@ -23,7 +23,7 @@ from jcoldice.project.children import Child, sum_over_children
 from jcoldice.project.hybrid.parts import Parts, fold_parts
 
 #: A part is shared exactly if its rms size is over this share of its distance, and in part from half as much.
-_NEAR = 0.08
+_NEAR = {2: 0.04, 3: 0.08}
 
 
 @of_sheet_or_state
@@ -117,7 +117,7 @@ def _enclosed(parts: _Parts, facets: np.ndarray, radii: Float[Array, " radii"]) 
     radius, width = jnp.sqrt(squared + variance - along), jnp.sqrt(12 * along + floor)
     # The exact volume of a part that is nearly flat would be lost in rounding.
     is_solid = parts.volume > jnp.finfo(radii.dtype).eps ** (1 / 3) * variance ** (dim / 2)
-    exact = jnp.where(is_solid, ramp((4 * variance / (_NEAR**2 * squared) - 1) / 3), 0)
+    exact = jnp.where(is_solid, ramp((4 * variance / (_NEAR[dim] ** 2 * squared) - 1) / 3), 0)
 
     some_simplex = np.eye(dim + 1, dim, dtype=radii.dtype)[None]  # It stands in for the parts that are passed over.
     vertices = jnp.where((exact > 0)[:, None, None], parts.middle[:, None] + parts.arms, some_simplex)

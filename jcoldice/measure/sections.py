@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jcoldice.arguments import public
 from jcoldice.dynamics.state import State
-from jcoldice.measure.children import sheet_of, signed_volume
+from jcoldice.measure.children import signed_volume, unwound
 from jcoldice.mesh_arrays.elements import shape_functions
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
@@ -86,7 +86,7 @@ def caustics(source: Sheet | State) -> tuple[Facets, Facets]:
 
     The folds are the zeros of the Jacobian, averaged around each vertex and linear between. This runs on the host.
     """
-    section = Section.of(sheet_of(source))
+    section = Section.of(unwound(source, "caustics"))
     vertices = section.at(np.arange(len(section.piece.q)))
     volumes = np.broadcast_to(signed_volume(section.x)[:, None], vertices.shape)
     now, before = (

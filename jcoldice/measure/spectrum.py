@@ -11,9 +11,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.arguments import public
+from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, is_concrete, require_axis
 from jcoldice.measure.anisotropy import long_waves, warn_if_along_another_axis
+from jcoldice.measure.children import sheet_of
+from jcoldice.measure.density import density
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.mesh_arrays.sheet import Sheet
 
 #: The mean k, the power and the number of modes of each shell.
 Shells = tuple[Float[Array, " shells"], Float[Array, " shells"], Int[Array, " shells"]]
@@ -21,7 +26,7 @@ Shells = tuple[Float[Array, " shells"], Float[Array, " shells"], Int[Array, " sh
 
 @public
 def power_spectrum(
-    field: Float[ArrayLike, "*shape"],
+    field: Float[ArrayLike, "*shape"] | Sheet | State,
     other: Float[ArrayLike, "*shape"] | None = None,
     *,
     box: float | Sequence[float] = 1.0,
@@ -34,7 +39,8 @@ def power_spectrum(
     Each shell is one fundamental mode wide. Compare the result with `binned_spectrum`, not with theory at the mean k.
 
     Args:
-        field: A field such as `density` gives for a periodic sheet. Its mean does not enter.
+        field: A periodic sheet or its state, for the matter's spectrum up to the nodes' Nyquist frequency. Or else any
+            field on a grid, whose mean does not enter. A map from `density` is free of aliases if it is `band_limited`.
         other: A second field, for the cross-spectrum.
         box: The side of the box, or each side. The wave number is in its inverse unit, and the power in its volume.
         deconvolve: Whether to undo the mean over each voxel.
@@ -43,6 +49,8 @@ def power_spectrum(
         axis: The line of sight for those multipoles, as it was given to `redshift_space`. Outside `jit`, `grad` and
             `vmap`, a field that is clearly distorted along another axis gets a warning.
     """
+    if isinstance(field, Sheet | State):
+        field = density(field, node_lattice(sheet_of(field).lattice).shape, band_limited=True)
     field = jnp.asarray(field)
     if field.ndim not in (2, 3) or min(field.shape) < 2 or (other is not None and np.shape(other) != field.shape):
         raise InputError("power_spectrum takes one or two arrays of the same 2D or 3D shape, such as density returns")
@@ -117,7 +125,10 @@ def _binned(power: Float[Array, "*modes"], grid: Grid, multipole: int, axis: int
     shell = jnp.round(k).astype(jnp.int32)
 
     def total(values: Array) -> Array:
-        return jnp.zeros(_shell_count(grid) + 1, values.dtype).at[shell].add(values, mode="drop")[1:]
+        """Sum each plane first, since one running sum over millions of modes would stall in float32."""
+        plane = jax.lax.broadcasted_iota(jnp.int32, shell.shape, 0)
+        sums = jnp.zeros((len(shell), _shell_count(grid) + 1), values.dtype).at[plane, shell].add(values, mode="drop")
+        return sums.sum(0, dtype=values.dtype)[1:]
 
     count = total(copies)
     return total(copies * k) / count * (2 * np.pi / max(grid.box)), total(copies * power) / count, count

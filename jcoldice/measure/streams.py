@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite
 from jcoldice.loops.blocks import take
-from jcoldice.measure.children import density_unit, of_sheet_or_state, signed_volume
+from jcoldice.measure.children import density_unit, of_sheet_or_state, signed_volume, unwound
 from jcoldice.mesh_arrays.elements import barycentric
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device, unwrapped, wrapped
@@ -39,11 +39,7 @@ def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_stream
     Args:
         max_streams: The most streams at one point. More raise an error, or under `jit` give that point NaN densities.
     """
-    if source.hybrid:
-        raise InputError(
-            "the wound cells of a hybrid sheet would give false streams; use stream_count, or give "
-            "sheet.replace(hybrid=False) if none is wound"
-        )
+    unwound(source, "streams")
     points = jnp.asarray(points, source.q.dtype)
     if points.ndim != 2 or points.shape[1] != source.dim:
         raise InputError(f"points must have the shape (points, {source.dim}), not {points.shape}")

@@ -1,5 +1,7 @@
-"""The radius from which a halo's profile can be trusted."""
+"""How far a run's profiles, spectra and halo masses can be trusted. benchmarks/trusted.py checks the last two."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -12,14 +14,24 @@ from jcoldice.errors import InputError, is_concrete, require_finite
 from jcoldice.loops.blocks import columns
 from jcoldice.measure.centres import box_of, length_in
 from jcoldice.measure.children import sheet_of
+from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.nodes import in_lattice_order, node_lattice, on_lattice
 from jcoldice.mesh_arrays.pieces import whole_piece
-from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet, on_each_device
+from jcoldice.project.hybrid.parts import sheet_share
+from jcoldice.project.hybrid.points import sheet_weight
 
 #: The force is Newton's from this many of the finest voxels outward.
 VOXELS = 3
 #: Among particles, a trusted radius holds at least this many nodes.
 NODES = 1000
+#: The power is good to 5% up to these shares of the Nyquist frequencies of the gravity grid and of the nodes.
+_SHARES = {"hybrid": (0.2, 0.5), "accurate": (0.25, 0.17), "paper": (0.04, 0.02)}
+#: It also needs k times the distance that wound mass moves in a step to be under this.
+_MOST_PHASE = 0.15
+#: A trusted halo has so many nodes on the default grid, and as much more mass as a coarser grid's voxels hold.
+_MEMBERS = 100
 
 
 @public
@@ -67,3 +79,49 @@ def _least_resolved(sheet: Sheet, grid: Grid, centre: Float[np.ndarray, " dim"])
             break
         radius /= 2
     return float(radius)
+
+
+def trusted_wave_number(state: State, solver: Solver | None) -> float:
+    """Return the k, in the units of q, up to which the run's power is good to 5%. With no solver, judge the nodes."""
+    sheet, nyquist = state.sheet, np.pi / max(node_lattice(state.sheet.lattice).spacing)
+    if solver is None or not state.steps:
+        return _SHARES["hybrid" if sheet.hybrid else "accurate"][1] * nyquist
+    solver = completed(solver, state)
+    of_grid, of_nodes = _SHARES[str(solver.scheme)]
+    limits = [of_grid * np.pi / max((solver.grid_over(sheet) or sheet.lattice).spacing), of_nodes * nyquist]
+    return min(*limits, _MOST_PHASE / max(float(_stride(state)), 1e-30)) if sheet.hybrid else min(limits)
+
+
+@eqx.filter_jit
+@on_each_device
+def _stride(state: State) -> jax.Array:
+    """Return how far the wound mass moves in the last step or in a mean one, whichever is more."""
+    sheet, wound = state.sheet, 1 - sheet_share(state.sheet)
+
+    def rms(values: jax.Array) -> jax.Array:
+        return jnp.sqrt(
+            sheet.devices.sum((wound * (on_lattice(sheet, values) ** 2).sum(-1)).mean()) / sheet.devices.size
+        )
+
+    return jnp.maximum(rms(sheet.u) * state.dt, rms(sheet.displacement) / state.steps)
+
+
+def least_trusted_members(sheet: Sheet, solver: Solver | None) -> float:
+    """Return the fewest nodes of a halo whose mass can be trusted."""
+    grid = solver and completed(solver, sheet).grid_over(sheet)
+    voxel = grid.voxel_volume / node_lattice(sheet.lattice).voxel_volume if grid else 0
+    return _MEMBERS * max(1, 2**sheet.dim * voxel)
+
+
+def shot_noise(sheet: Sheet, weights: NodeWeights) -> float:
+    """Return the sum of the squared shares of the mass that are particles. Times the volume, it is their noise."""
+    sheet = weighted(sheet, weights)
+    sheet = sheet if sheet.partition is None else whole_piece(sheet)
+    factors = np.asarray(sheet.node_fields.get(WEIGHT, np.ones(len(sheet.q))))
+    if sheet.hybrid:
+        sheet = in_lattice_order(jax.tree.map(jnp.asarray, sheet))
+        wound = 1 - np.asarray(jax.jit(sheet_weight)(sheet)).ravel()
+        return float(np.sum((wound * factors[: len(wound)]) ** 2) / len(wound) ** 2)
+    rows = slice(int(sheet.particle_count or 0))
+    masses = np.asarray(sheet.mass)
+    return float(np.sum((masses[rows] * factors[np.asarray(sheet.simplices)[rows, 0]] / masses.sum()) ** 2))

@@ -82,7 +82,7 @@ def angular_momentum(sheet: Sheet) -> Float[Array, "*axes"]:
 
     def per_simplex(weights: Array, nodes: tuple[Points, Points]) -> Array:
         moments = moments_of(sheet.dim, 2, weights.shape[1]).astype(weights.dtype)
-        both = jnp.einsum("sw,wij,ias,jbs->sab", weights, moments, *map(jnp.array, nodes))
+        both = jnp.einsum("sw,wij,ias,jbs->sab", weights, moments, *map(jnp.array, nodes), precision="highest")
         return both - both.swapaxes(1, 2)
 
     turning = _total(sheet, per_simplex, (sheet.x, sheet.u), 2, size=256)
@@ -130,10 +130,10 @@ def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
     def per_simplex(_: Array, nodes: tuple[Points, Points, Points]) -> Array:
         q, displacement, u = nodes
         z = jnp.concatenate([jnp.array(eulerian_edges(sheet.lattice, q, displacement)), jnp.array(from_first(u))], 1)
-        tangents = jnp.einsum("pen,nks->spek", shape_slopes(points, order).astype(z.dtype), z)
-        gram = jnp.linalg.det(jnp.einsum("spek,spfk->spef", tangents, tangents))
+        tangents = jnp.einsum("pen,nks->spek", shape_slopes(points, order).astype(z.dtype), z, precision="highest")
+        gram = jnp.linalg.det(jnp.einsum("spek,spfk->spef", tangents, tangents, precision="highest"))
         volume = jnp.where(gram > 0, jnp.sqrt(jnp.where(gram > 0, gram, 1)), 0 * gram)
-        return volume @ weights.astype(z.dtype) / math.factorial(sheet.dim)
+        return (volume * weights.astype(z.dtype)[None]).sum(1) / math.factorial(sheet.dim)
 
     return _total(sheet, per_simplex, (sheet.q, sheet.displacement, sheet.u), order, size=64)
 

@@ -160,7 +160,7 @@ def with_density(sheet: Sheet, density: Callable[[Float[Array, " dim"]], Scalar]
     at_vertices = at_nodes[:, : sheet.dim + 1]
     linear = at_vertices.mean(1, keepdims=True)
     # In 3D the vertices have negative weights in that integral, so a sharp edge could make a mass negative.
-    mean = (at_nodes @ (weights @ shape_functions(points, 2)))[:, None]
+    mean = (at_nodes * (weights @ shape_functions(points, 2))[None]).sum(1, keepdims=True)
     mean = jnp.where(mean > 0, mean, linear)
     profile = jnp.where(linear > 0, at_vertices / jnp.where(linear > 0, linear, 1), 1)
     masses = mean * profile * sheet.lattice.voxel_volume / math.factorial(sheet.dim)

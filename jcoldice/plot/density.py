@@ -1,11 +1,10 @@
 """The picture that a run writes beside each snapshot, from the density that the run has already computed."""
 
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jcoldice.io.files import written_atomically
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.plot.ticks import space_linear_ticks
 from jcoldice.plot.view import length_unit
@@ -17,10 +16,8 @@ def density_range(density: Float[np.ndarray, "*shape"]) -> tuple[float, float]:
     return min(max(density.min(), peak * 1e-5), peak / 1.001), peak
 
 
-def save_density_picture(
-    path: Path, density: Float[np.ndarray, "*shape"], grid: Grid, title: str, box_mpc_h: float | None = None
-) -> None:
-    """Write a PNG on a logarithmic scale. A 3D density is averaged along z if periodic, and otherwise integrated."""
+def draw_density(density: Float[np.ndarray, "*shape"], grid: Grid, title: str, box_mpc_h: float | None = None) -> Any:
+    """Draw on a logarithmic scale. A 3D density is averaged along z if periodic, and otherwise integrated."""
     # Importing matplotlib takes a second, which only a run with pictures should pay.
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm
@@ -33,7 +30,7 @@ def save_density_picture(
     floor, peak = density_range(density)
     scale, unit = box_mpc_h or 1.0, length_unit(box_mpc_h, grid.periodic)
     (x, y), (width, height) = scale * np.array(grid.origin[:2]), scale * np.array(grid.box[:2])
-    figure = Figure(figsize=(6.4, 1.0 + 4.5 * np.clip(height / width, 0.3, 1.5)), layout="compressed")
+    figure = Figure(figsize=(6.4, 1.0 + 4.5 * np.clip(height / width, 0.3, 1.5)), dpi=150, layout="compressed")
     axes = figure.subplots()
     image = axes.imshow(
         np.maximum(density, floor).T,
@@ -45,5 +42,4 @@ def save_density_picture(
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", title=title)
     space_linear_ticks(axes)
     figure.colorbar(image, label=label)
-    with written_atomically(path) as file:
-        figure.savefig(file, format="png", dpi=150)
+    return figure

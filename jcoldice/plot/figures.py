@@ -14,11 +14,12 @@ from jcoldice.errors import InputError, counts_per_axis, require_choice
 from jcoldice.io.files import written_atomically
 from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_snapshot
+from jcoldice.io.stamps import facts_of, stamp
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.drawings import DRAWINGS
 from jcoldice.plot.maps import MAPS, draw_map
 from jcoldice.plot.patches import PATCH_KINDS, draw_patches, draw_zoom, open_patches
-from jcoldice.plot.spectrum import draw_power
+from jcoldice.plot.spectrum import draw_spectrum, spectrum_table
 from jcoldice.plot.ticks import space_logarithmic_ticks
 from jcoldice.plot.view import View
 
@@ -73,7 +74,7 @@ def plot_sheet(
     if kind in DRAWINGS:
         DRAWINGS[kind](figure, view)
     elif kind == "power":
-        draw_power(figure, source)
+        draw_spectrum(view.title, spectrum_table(source), figure)
     elif kind == "zoom":
         draw_zoom(figure, view, pixels, subdivisions)
     elif kind == "patches":
@@ -117,12 +118,16 @@ def animate(
 
     if Path(path).suffix.lower() != ".gif" or not frames:
         raise InputError(f"{path}: an animation needs one frame or more, and a name that ends in .gif")
-    pictures = []
+    pictures, stamps = [], []
     for frame in reversed(frames):
-        figure = plot_sheet(read_snapshot(frame) if isinstance(frame, str | PathLike) else frame, kind, **options)
+        source = read_snapshot(frame) if isinstance(frame, str | PathLike) else frame
+        figure = plot_sheet(source, kind, **options)
+        stamps.append(stamp(facts_of(source)))
         if figure.axes[0].images:
             options["limits"] = figure.axes[0].images[0].get_clim()
         (canvas := FigureCanvasAgg(figure)).draw()
         pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     with written_atomically(Path(path)) as file:
-        pictures.pop().save(file, "gif", save_all=True, append_images=pictures[::-1], duration=250, loop=0)
+        pictures.pop().save(
+            file, "gif", save_all=True, append_images=pictures[::-1], duration=250, loop=0, comment=stamps[0][:255]
+        )

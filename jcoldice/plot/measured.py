@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+#: The x and the y of each curve, by name.
+Curves = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
 def _figure(title: str, panels: int = 1) -> tuple["Figure", Any]:
     from matplotlib.figure import Figure
 
@@ -21,22 +25,24 @@ def _figure(title: str, panels: int = 1) -> tuple["Figure", Any]:
 
 
 def draw_curves(
-    title: str, x: tuple[str, np.ndarray], label: str, curves: dict[str, np.ndarray], trusted: float = 0.0
+    title: str, xlabel: str, ylabel: str, curves: Curves, trusted: tuple[float, float], figure: Any = None
 ) -> "Figure":
-    """Draw curves on logarithmic axes, grey below x = `trusted`. A negative value is an open circle at its size."""
-    figure, (axes,) = _figure(title)
-    axes.set(xscale="log", xlabel=with_superscripts(x[0]), ylabel=with_superscripts(label))
-    for name, y in curves.items():
-        sizes, style = np.where(y != 0, abs(y), np.nan), "k--" if name.startswith("linear") else "o-"
-        (line,) = axes.plot(x[1], sizes, style, markersize=3, label=name + " (open: negative)" * bool((y < 0).any()))
-        axes.plot(x[1][y < 0], sizes[y < 0], "o", color=line.get_color(), markerfacecolor="white")
-    if any((abs(y) > 0).any() for y in curves.values()):
+    """Draw curves on logarithmic axes, grey outside the `trusted` range of x. A negative value is an open circle."""
+    figure, (axes,) = _figure(title) if figure is None else (figure, [figure.subplots()])
+    axes.set(xscale="log", xlabel=with_superscripts(xlabel), ylabel=with_superscripts(ylabel))
+    for name, (x, y) in curves.items():
+        style = {"linear": "k--", "shot": "k:"}.get(name.split()[0], "o-")
+        label = f"{name} (open: negative)" if (y < 0).any() else name
+        (line,) = axes.plot(x, np.where(y != 0, abs(y), np.nan), style, markersize=3, label=label)
+        axes.plot(x[y < 0], -y[y < 0], "o", color=line.get_color(), markerfacecolor="white")
+    if any((abs(y) > 0).any() for _, y in curves.values()):
         axes.set_yscale("log")
         space_logarithmic_ticks(axes)
-    if trusted > (limits := axes.get_xlim())[0]:
-        name = f"not to be trusted below {trusted:.2g}" if np.isfinite(trusted) else "too few nodes to be trusted"
-        axes.axvspan(limits[0], min(trusted, limits[1]), color="0.88", zorder=0, label=name)
-        axes.set_xlim(limits)
+    low, high = axes.get_xlim()
+    for first, last in (low, min(trusted[0], high)), (max(trusted[1], low), high):
+        if first < last:
+            axes.axvspan(first, last, color="0.88", zorder=0, label="not to be trusted")
+    axes.set_xlim(low, high)
     axes.legend()
     return figure
 
@@ -57,7 +63,7 @@ def draw_maps(title: str, extent: list[float], unit: str, maps: dict[str, np.nda
 
 
 def draw_sky(title: str, label: str, values: np.ndarray) -> "Figure":
-    """Draw a HEALPix map in Mollweide's projection."""
+    """Draw a HEALPix map in Mollweide's projection, as the sky is seen from inside: longitude rises to the left."""
     import healpy
     from matplotlib.figure import Figure
 
@@ -66,7 +72,7 @@ def draw_sky(title: str, label: str, values: np.ndarray) -> "Figure":
         float(np.quantile(abs(values), 0.998)) or 1.0,
     )
     longitude, latitude = np.meshgrid(np.linspace(-np.pi, np.pi, 1000), np.linspace(-np.pi / 2, np.pi / 2, 500))
-    seen = values[healpy.ang2pix(healpy.npix2nside(len(values)), np.pi / 2 - latitude, longitude)]
+    seen = values[healpy.ang2pix(healpy.npix2nside(len(values)), np.pi / 2 - latitude, -longitude)]
     axes = figure.add_subplot(projection="mollweide", title=title, xticks=[], yticks=[])
     image = axes.pcolormesh(longitude, latitude, seen, cmap="RdBu_r", vmin=-most, vmax=most)
     figure.colorbar(image, label=label, location="bottom", shrink=0.6)

@@ -49,8 +49,14 @@ class InSamples(NamedTuple):
             edges, x = eulerian_edges(sheet.lattice, *nodes), []
             for axis, (low, side) in enumerate(zip(grid.origin, grid.spacing, strict=True)):
                 first = nodes[0][0][axis] + nodes[1][0][axis] - low
-                x.append((first[:, None] + jnp.stack([edge[axis] for edge in edges], 1) @ shapes) / side)
-            return Simplices([x], [rows[1] @ shares])
+                x.append(
+                    (
+                        first[:, None]
+                        + jnp.dot(jnp.stack([edge[axis] for edge in edges], 1), shapes, precision="highest")
+                    )
+                    / side
+                )
+            return Simplices([x], [jnp.dot(rows[1], shares, precision="highest")])
 
         voxels = Voxels(grid, dtype, window_on(sheet, grid, margin=1))
         rows, nodes = (sheet.simplices, sheet.weights), (sheet.q, sheet.displacement)

@@ -3,7 +3,7 @@
 import math
 
 from jcoldice.errors import require_complex128
-from jcoldice.host.memory import Footprint, require_memory
+from jcoldice.host.memory import GIGABYTE, Footprint, available_bytes, require_memory, step_bytes
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import node_lattice, require_equal_slabs
 from jcoldice.mesh_arrays.sheet import lattice_counts
@@ -11,6 +11,7 @@ from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.project.hybrid.source import sample_offsets
 from jcoldice.project.tree import top_tier
 from jcoldice.run.meaning import (
+    cone_sizes,
     cosmology_of,
     grid_of,
     is_hybrid,
@@ -23,6 +24,7 @@ from jcoldice.run.meaning import (
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts.base import Start
+from jcoldice.run.survey_sections import LightConeSection, MeasureSection
 from jcoldice.zoom.options import Zoom
 
 
@@ -57,7 +59,37 @@ def check_machine(run_file: RunFile, settings: Settings, devices: DeviceGroup, m
     footprint = Footprint.LEAN if devices.size == 1 else Footprint.COPIED
     with run_file.blaming("gravity.grid" if math.prod(grid.shape) > 30 * math.prod(lattice.shape) else "initial.cells"):
         if memory_too:
-            require_memory(lattice, grid, settings.run.memory_gb, devices=devices, footprint=footprint)
+            allowed = require_memory(lattice, grid, settings.run.memory_gb, devices=devices, footprint=footprint)
+    if memory_too:
+        held = step_bytes(lattice, grid, lattice_counts(lattice)[1], footprint) // 2
+        require_room_to_measure(run_file, settings.measure, cone_sizes(settings), lattice, held, allowed)
+
+
+def require_room_to_measure(
+    run_file: RunFile,
+    keys: MeasureSection | None,
+    cone: LightConeSection | None,
+    lattice: Grid,
+    held: int,
+    allowed: float,
+) -> None:
+    """Refuse maps or a light cone that would not fit beside the bytes that are `held`. Each size counts numbers."""
+    sizes = {}
+    if keys is not None:
+        voxels = (keys.grid or 2 * lattice.shape[0]) ** lattice.dim
+        copies = {"velocity": 28 if keys.over == "mass" else 24 * 2**lattice.dim, "haloes": 0, "nodes": 0}
+        copies |= dict.fromkeys(["power", "bispectrum"], 3 * 2**lattice.dim)
+        sizes["measure.grid"] = voxels * max((copies.get(kind, 4) for kind in keys.take), default=0)
+    if cone is not None and cone.grid and cone.shells:
+        pixels = 12 * cone.nside**2 if cone.nside else cone.grid**2
+        sizes["light_cone.nside" if cone.nside else "light_cone.grid"] = (4 * cone.shells + 12) * pixels
+        sizes["light_cone.shells"] = 400 * cone.shells
+        sizes |= {"light_cone.grid": 6 * cone.grid**3} if cone.nside else {}
+    if cone is not None:
+        sizes["light_cone.pixels"] = 6 * (cone.pixels or 0) ** 2
+    if sizes and (needed := held + 8 * sum(sizes.values())) > allowed:
+        message = f"needs {needed / GIGABYTE:,.3g} GB of memory in all, and {allowed / GIGABYTE:.3g} GB may be used"
+        raise run_file.error(max(sizes, key=sizes.__getitem__), f"{message}; lower it")
 
 
 def check_times(run_file: RunFile, settings: Settings) -> None:
@@ -159,6 +191,8 @@ def _check_light_cone(run_file: RunFile, settings: Settings, lattice: Grid) -> N
         raise run_file.error(
             f"light_cone.{flat}", "is for flat planes, and nside asks for the whole sky; give one of them"
         )
+    limit = min(available_bytes(), (settings.run.memory_gb or math.inf) * GIGABYTE)
+    require_room_to_measure(run_file, None, cone_sizes(settings), lattice, 0, limit)
     with run_file.blaming("light_cone"):
         cone = light_cone_of(settings)
     assert cone is not None

@@ -4,7 +4,6 @@ import json
 import math
 import warnings
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -20,6 +19,7 @@ from jcoldice.io.groups import Group
 from jcoldice.io.numbers import LARGEST_TABLE
 from jcoldice.io.sheet_groups import read_grid, read_patches
 from jcoldice.io.snapshot import open_snapshot
+from jcoldice.io.stamps import Facts
 from jcoldice.io.tables import FORMATS, read_table
 from jcoldice.run.advice import note_on_the_scheme
 from jcoldice.run.assumptions import assumptions, warn_of_slips
@@ -32,8 +32,6 @@ from jcoldice.run.setup import prepare
 from jcoldice.run.sources import holds_particles
 from jcoldice.run.starts.gadget import particle_facts
 from jcoldice.run.sweep.members import slips_of_a_sweep, swept_values
-
-Facts = dict[str, Any]
 
 UNITS = {
     "box": "Mpc/h",

@@ -3,10 +3,11 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import h5py
 from filelock import FileLock, Timeout
 
 from jcoldice.errors import InputError
@@ -16,7 +17,7 @@ from jcoldice.io.snapshot import Snapshot, open_snapshot, read_snapshot
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.run.derived import derived_files
 
-_OURS = re.compile(r"snapshot_(step_)?\d{3,}\.(h5|png)|checkpoint\.h5|history\.csv|sweep\.csv|\.energies\.json")
+_OURS = re.compile(r"snapshot_(step_)?\d{3,}\.h5|checkpoint\.h5|history\.csv|sweep\.csv|\.energies\.json")
 _NUMBERED = re.compile(r"snapshot_(\d{3,5})\.h5")
 
 
@@ -76,7 +77,7 @@ class Folder:
 
     def holds_a_run(self) -> bool:
         """Return whether a run or a sweep has written anything here."""
-        return bool(self.run_files() or self.members())
+        return bool(self.run_files() or self.members() or derived_files(self.path, "snapshot_???.png"))
 
     def holds_a_sweep(self) -> bool:
         return self.sweep_table.exists() or bool(self.members())
@@ -90,7 +91,7 @@ class Folder:
 
     def require_no_results(self) -> None:
         """Refuse to start a run again beside pictures or exports, whose snapshots must have been moved away."""
-        if pictures := [file for file in self.run_files() if file.suffix == ".png"] + derived_files(self.path):
+        if pictures := derived_files(self.path):
             raise InputError(
                 f"{self.path}: holds {pictures[0].name} of a run, but no snapshot or checkpoint to resume from; put "
                 "the newest one back, or start again in another folder with --out"
@@ -105,8 +106,16 @@ class Folder:
                 f"{self.path}: replacing its run would delete {min(needed).name}, from which the new run starts; "
                 "choose another folder with --out"
             )
+        for run in self.runs():
+            run.require_own_files()
         for file in files:
             file.unlink()
+
+    def require_own_files(self) -> None:
+        """Refuse a whole file of another program that has one of a run's names."""
+        for file in self.run_files():
+            if _is_foreign(file):
+                raise InputError(f"{file}: jcoldice did not write this, so it is not replaced; move it, or give --out")
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -161,7 +170,7 @@ class Folder:
 
 def _damage(error: InputError) -> InputError:
     """Return the error of a damaged snapshot. Raise any other, since that snapshot may be whole and the newest."""
-    if not re.search("this snapshot is cut off or damaged|this is not a jcoldice snapshot", str(error)):
+    if "this snapshot is cut off or damaged" not in str(error):
         raise InputError(f"{error}. The run is as it was, and --resume can then continue it") from None
     return error
 
@@ -172,3 +181,13 @@ def opens(path: Path) -> bool:
             return True
     except InputError:
         return False
+
+
+def _is_foreign(path: Path) -> bool:
+    if path.suffix == ".csv":
+        with path.open("rb") as table:
+            first = table.readline(20)
+        return bool(first) and not first.startswith((b"step,a", b"step,t", b"member,"))
+    with suppress(OSError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+        return "format_version" not in file.attrs
+    return False  # What does not open is a damaged snapshot.

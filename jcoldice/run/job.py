@@ -1,6 +1,8 @@
 """Carry out a run file: step from output to output, and write checkpoints on the way."""
 
+import re
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -18,13 +20,15 @@ from jcoldice.host.stepper import Stepper
 from jcoldice.io import history
 from jcoldice.io.history import Row
 from jcoldice.io.snapshot import Snapshot, read_image, write_snapshot
+from jcoldice.io.stamps import facts_in, save_figure
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
-from jcoldice.plot.density import save_density_picture
+from jcoldice.plot.density import draw_density
 from jcoldice.plot.view import time_title
 from jcoldice.run.advice import cure_for_a_long_run, note_on_the_scheme
 from jcoldice.run.assumptions import assumptions, warn_of_slips
-from jcoldice.run.folder import Folder, opens
+from jcoldice.run.derived import derived_files, require_free
+from jcoldice.run.folder import Folder
 from jcoldice.run.histories import drop_repeated_histories, set_history_aside
 from jcoldice.run.meaning import (
     cosmology_of,
@@ -37,7 +41,7 @@ from jcoldice.run.meaning import (
     units_of,
     way_of,
 )
-from jcoldice.run.measuring import measure
+from jcoldice.run.measuring import Subject, files_of, kinds_asked, kinds_owed
 from jcoldice.run.resume import given_keys, require_same_precision, resumed_settings, stored_settings
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Settings
@@ -102,10 +106,12 @@ def run_job(
     with ExitStack() as stack:
         leading(lambda: stack.enter_context(folder.claimed()))
         if resume:
+            leading(folder.require_own_files)
             leading(lambda: require_same_precision(run_file, folder))
         if resume and (snapshot := folder.newest(devices, cores)) is not None:
             job = _Job(run_file, resumed_settings(run_file, snapshot), snapshot, folder, progress, cores, memory_gb)
             del snapshot
+            leading(job.require_free_names)
         else:
             if resume:
                 leading(folder.require_no_results)
@@ -120,6 +126,7 @@ def run_job(
             if not (resume or overwrite):
                 leading(folder.require_no_run)
             inputs = input_files(run_file, job.settings)
+            leading(job.require_free_names)
             leading(lambda: set_history_aside(folder) if resume else folder.clear(inputs))
         del fresh
         finished = job.run(requests, before_snapshot)
@@ -189,6 +196,19 @@ class _Job:
         self.columns += [name for name in self.stepper.report.further_columns if not self.rows or name in self.rows[0]]
         self.rows_at_start, self.stepped = len(self.rows), sum(map(_sheet_rows, self.rows))
         self.saved_at, self.saving_takes = time.monotonic(), 0.0
+        self.measuring_takes: float | None = None
+
+    def require_free_names(self) -> None:
+        """Refuse now any file of the user's that a picture or a measurement would replace."""
+        settings = self.settings
+        for index in range(len(settings.output.at)):
+            stem = self.folder.snapshot(index).with_suffix("")
+            for kind in kinds_asked(settings.measure, settings.light_cone):
+                for path in files_of(stem, kind):
+                    require_free(path)
+        for picture in self.folder.path.glob("snapshot_*[0-9][0-9][0-9].png") if settings.output.pictures else ():
+            if re.fullmatch(r"snapshot_(step_)?\d+", picture.stem):
+                require_free(picture)
 
     def _step_from(self, state: State) -> None:
         settings, self.devices = self.settings, state.sheet.devices
@@ -247,8 +267,9 @@ class _Job:
             if before_snapshot is not None and self.stepper.time == until:
                 before_snapshot(self.stepper)
             self._output(self.folder.snapshot(index), is_now=self.stepper.time == until)
-            if self.settings.measure or self.settings.light_cone:
-                self.devices.together(partial(self._measure, self.folder.snapshot(index)))
+            measuring = partial(self._measure, self.folder.snapshot(index), until, requests)
+            if not self.devices.from_processes(self.devices.together(measuring))[0]:
+                return False
         return True
 
     def _end_on_these_devices(self) -> float:
@@ -266,8 +287,8 @@ class _Job:
         return due and self.devices.size == 1 and _gains_by(self.cores, self.settings, simplices)
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
-        """Return whether one more step and a checkpoint might pass `max_seconds`. A job always takes one step."""
-        if (limit := self.settings.run.max_seconds) is None or len(self.rows) == self.rows_at_start:
+        """Return whether one more step and a checkpoint might pass `max_seconds`."""
+        if (limit := self.settings.run.max_seconds) is None or not self._has_worked():
             return False
         sheet = self.stepper.state.sheet
         recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]
@@ -275,6 +296,10 @@ class _Job:
         saving = max(self.saving_takes, 3e-6 * int(self.stepper.report.rows.sum()))
         ahead = 2 * recent[len(recent) // 2] + 2 * saving + (compiling_takes if may_grow else 0) + min(2.0, 0.1 * limit)
         return time.monotonic() - requests.began + ahead >= limit
+
+    def _has_worked(self) -> bool:
+        """A job always takes one step or makes one measurement, so that a chain of short jobs comes to an end."""
+        return len(self.rows) > self.rows_at_start or self.measuring_takes is not None
 
     def _record(self, row: Row) -> None:
         self.rows.append(row)
@@ -286,28 +311,53 @@ class _Job:
     def _output(self, path: Path, is_now: bool) -> None:
         """Write a snapshot and its picture, or whichever of them an interrupted run still owes."""
         picture, image = path.with_suffix(".png"), None
-        wants_picture = self.devices.leads and self.settings.output.pictures and not picture.exists()
-        if self.devices.leads and path.exists() and (is_now or wants_picture):
+        draws = self.devices.leads and self.settings.output.pictures
+        if self.devices.leads and path.exists() and (is_now or (draws and not picture.exists())):
             with suppress(InputError):
                 image = read_image(path, checked=True)
         if is_now and self.devices.from_processes(image is None)[0]:
             self._save(path, self.stepper.density())
-            image = read_image(path, checked=False) if wants_picture else None
+            image = read_image(path, checked=False) if draws else None
         if is_now and self.devices.leads:
             self.folder.checkpoint.unlink(missing_ok=True)
-        if wants_picture and image is not None:
-            box, title = units_of(self.settings).get("box_mpc_h"), (self.expanding, image[1])
-            save_density_picture(picture, image[0], image[2], time_title(*title, box), box)
+        if draws and image is not None and not picture.exists():
+            (density, now, grid), box = image, units_of(self.settings).get("box_mpc_h")
+            facts = {self.time_name: now, "box_mpc_h": box} | facts_in(self.settings.model_dump())
+            save_figure(picture, draw_density(density, grid, time_title(self.expanding, now, box), box), facts)
 
-    def _measure(self, path: Path) -> None:
-        """Make the measurements that a snapshot still lacks. One device makes them, from the file."""
-        if self.devices.leads and opens(path):
-            asked = self.settings.measure, self.settings.light_cone, self.first_sheet
-            for made in measure(partial(read_snapshot, path), path.with_suffix(""), *asked, again=False):
-                self.progress.wrote(made)
+    def _forget(self, path: Path) -> None:
+        """Delete what was made of an earlier snapshot of this name."""
+        for file in derived_files(path.parent, f"{path.stem}[._]*") if self.devices.leads else ():
+            file.unlink()
+
+    def _measure(self, path: Path, now: float, requests: Requests) -> bool:
+        """Make the measurements that a snapshot lacks, and say whether there was time. One device makes them."""
+        if not self.devices.leads:
+            return True
+        section, lensing, limit = self.settings.measure, self.settings.light_cone, self.settings.run.max_seconds
+        subject, stem = None, path.with_suffix("")
+        for kind in kinds_owed(stem, section, lensing, {self.time_name: now}):
+            ahead = time.monotonic() - requests.began + (self.measuring_takes or 0) + min(2.0, 0.1 * (limit or 0))
+            if requests.stop or (limit is not None and self._has_worked() and ahead >= limit):
+                return False
+            began = time.monotonic()
+            try:
+                subject = subject or Subject(read_snapshot(path), section, lensing, self.first_sheet)
+            except InputError as error:
+                if path.exists():
+                    warnings.warn(
+                        f"{str(error).removesuffix('; use an earlier one')}, so it is not measured", stacklevel=2
+                    )
+                break
+            if subject.write(stem, kind):
+                self.progress.wrote(files_of(stem, kind)[0])
+                self.measuring_takes = max(self.measuring_takes or 0, time.monotonic() - began)
+        return True
 
     def _save(self, path: Path, density: np.ndarray | Each | None) -> None:
         began, settings = time.monotonic(), self.settings
+        if path != self.folder.checkpoint:
+            self._forget(path)
         grid = self.stepper.solver.grid_now(self.stepper.state.sheet)
         facts = grid, stored_settings(settings, self.stepper.state), units_of(settings), self.rows
         theory = linear_power_at(settings, self.linear_power, self.stepper.time)

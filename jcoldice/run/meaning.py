@@ -19,6 +19,7 @@ from jcoldice.run.potentials import potential_of
 from jcoldice.run.sections import bytes_in
 from jcoldice.run.settings import Settings
 from jcoldice.run.starts.base import Power
+from jcoldice.run.survey_sections import LightConeSection
 from jcoldice.zoom.options import Zoom
 
 
@@ -113,12 +114,27 @@ def is_hybrid(settings: Settings) -> bool:
 
 def light_cone_of(settings: Settings) -> LightCone | None:
     """Return the observer that records the cone as far as the farthest source, or None without [light_cone]."""
-    if (keys := settings.light_cone) is None or (cosmology := cosmology_of(settings)) is None:
+    keys: Any = cone_sizes(settings)
+    if keys is None or (cosmology := cosmology_of(settings)) is None:
         return None
-    # A little is added, so that the sources lie within the cone in either precision.
-    box, distance = units_of(settings)["box_mpc_h"], math.ceil(float(cosmology.distance(1 / (1 + max(keys.z)))) + 0.01)
+    return LightCone(
+        cosmology, units_of(settings)["box_mpc_h"], _depth(settings), keys.shells, keys.grid, nside=keys.nside
+    )
+
+
+def cone_sizes(settings: Settings) -> LightConeSection | None:
+    """Return [light_cone] with its numbers of shells and voxels filled in."""
+    if (keys := settings.light_cone) is None or settings.cosmology is None:
+        return None
+    shells = keys.shells or max(8, math.ceil(_depth(settings) / units_of(settings)["box_mpc_h"]))
     grid = keys.grid or (2 if keys.nside else 4) * (settings.initial.cells or 0)
-    return LightCone(cosmology, box, distance, keys.shells or max(8, math.ceil(distance / box)), grid, nside=keys.nside)
+    return keys.model_copy(update={"shells": shells, "grid": grid})
+
+
+def _depth(settings: Any) -> int:
+    """A little is added, so that the sources lie within the cone in either precision."""
+    cosmology: Any = cosmology_of(settings)
+    return math.ceil(float(cosmology.distance(1 / (1 + max(settings.light_cone.z)))) + 0.01)
 
 
 def linear_power_at(settings: Settings, power: Power | None, a: float) -> Power | None:

@@ -11,19 +11,21 @@ import numpy as np
 
 from jcoldice.cosmology import PARAMETERS
 from jcoldice.errors import InputError, require_choice
+from jcoldice.host.memory import available_bytes
 from jcoldice.initial.particles import read_gadget
-from jcoldice.io.files import written_atomically
 from jcoldice.io.gadget import first_part
 from jcoldice.io.gadget_export import export_gadget
-from jcoldice.io.history import write_columns
 from jcoldice.io.snapshot import open_snapshot
+from jcoldice.io.stamps import facts_of, save_figure, write_columns
 from jcoldice.io.vtk import export_vtk, write_series
 from jcoldice.measure.haloes import find_haloes
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.figures import KINDS, animate, plot_history, plot_sheet
-from jcoldice.plot.spectrum import spectrum_table
+from jcoldice.plot.spectrum import export_table
+from jcoldice.run.checks import require_room_to_measure
+from jcoldice.run.derived import require_free
 from jcoldice.run.folder import Folder
-from jcoldice.run.measuring import measure
+from jcoldice.run.measuring import Subject, files_of, kinds_asked
 from jcoldice.run.resume import settings_of_start
 from jcoldice.run.runfile import RunFile
 from jcoldice.run.settings import Measuring, Settings
@@ -74,10 +76,18 @@ def measure_all(run_file: RunFile, source: Path) -> Iterator[Path]:
             return prepare(run_file, check_memory=False).sheet()
         return first_sheet(run_file, settings_of_start(run_file, file))
 
+    unmade = kinds = kinds_asked(keys.measure, keys.light_cone)
     for file in _snapshots(source):
         start = partial(start_of, file) if initial or "initial" in run_file.content else None
-        read = partial(read_source, file, initial, **header)
-        yield from measure(read, _stem(file), keys.measure, keys.light_cone, start, again=True)
+        subject = Subject(read_source(file, initial, **header), keys.measure, keys.light_cone, start)
+        require_room_to_measure(run_file, keys.measure, keys.light_cone, subject.sheet.lattice, 0, available_bytes())
+        for kind in kinds:
+            if subject.write(_stem(file), kind):
+                unmade = [other for other in unmade if other != kind]
+                yield files_of(_stem(file), kind)[0]
+    if unmade:
+        message = f"{source}: the run had not yet passed the light cone's nearest shell, so there is no convergence map"
+        warnings.warn(f"{message}; name a later snapshot", stacklevel=2)
 
 
 def region(source: Path, halo: int | None, near: list[float] | None, initial: Path | None) -> str:
@@ -107,9 +117,9 @@ def region(source: Path, halo: int | None, near: list[float] | None, initial: Pa
 
 
 def _stem(file: Path) -> Path:
-    """Return the path without its ending. Another code's file may end in a number that tells it from the others."""
-    numbered = file.suffix[1:].isdigit() and holds_particles(file)
-    return file if numbered else file.with_suffix("")
+    """Return the path without its ending. Another code's file keeps it, if only that tells it from another file."""
+    has_namesake = file.suffix[1:].isdigit() or (file.suffix != ".h5" and file.with_suffix(".h5").exists())
+    return file if has_namesake and holds_particles(file) else file.with_suffix("")
 
 
 def _members(source: Path) -> list[Path]:
@@ -129,14 +139,14 @@ def _plot_run(source: Path, kind: str, out: Path | None, options: dict[str, Any]
     beside = source / kind if source.is_dir() else source.with_name(f"{_stem(source).name}_{kind}")
     out = out or beside.with_name(beside.name + (".gif" if moving else ".png"))
     require_choice("the ending of --out", out.suffix.lower(), [*_PICTURES, *[".gif"] * (kind != "history")])
+    require_free(out)
     _make_folder(out.parent)
     if out.suffix.lower() == ".gif":
         animate(snapshots if source.is_dir() else [read_source(source, initial)], out, kind, **options)
         return out
     snapshot = read_source(snapshots[-1], initial)
     figure = plot_history(snapshot) if kind == "history" else plot_sheet(snapshot, kind, **options)
-    with written_atomically(out) as file:
-        figure.savefig(file, format=out.suffix[1:].lower())
+    save_figure(out, figure, facts_of(snapshot))
     return out
 
 
@@ -156,18 +166,20 @@ def _export_run(
         # Another code's snapshot may have a namesake in HDF5, which must not be overwritten.
         sampled = format == "gadget" and holds_particles(source)
         targets = [out or source.with_name(_stem(source).name + ".sampled" * sampled + _EXPORTS[format])]
-    times = {}
-    for file, target in zip(snapshots, targets, strict=True):
+    times, series = {}, [targets[0].with_name("snapshots.pvd")] if source.is_dir() and format == "vtk" else []
+    for target in *targets, *series:
         if target.is_dir() or target.resolve() in map(
-            Path.resolve, [first_part(file), *Folder(target.parent).run_files()]
+            Path.resolve, [first_part(source), *Folder(target.parent).run_files()]
         ):
             raise InputError(f"{target}: this is a folder, or one of the run's own files; give another --out")
+        require_free(target)
+    for file, target in zip(snapshots, targets, strict=True):
         snapshot = read_source(file, initial)
         _make_folder(target.parent)
         if format == "vtk":
             export_vtk(target, snapshot)
         elif format == "power":
-            write_columns(target, spectrum_table(snapshot))
+            write_columns(target, export_table(snapshot), facts_of(snapshot))
         elif format == "nodes":
             export_gadget(target, snapshot, None, **options)
         else:
@@ -175,9 +187,9 @@ def _export_run(
             export_gadget(target, snapshot, count or 2**lattice.dim * math.prod(lattice.shape), **options)
         times[target.name] = float(snapshot.state.sheet.time)
         yield target
-    if source.is_dir() and format == "vtk":
-        write_series(series := targets[0].with_name("snapshots.pvd"), times)
-        yield series
+    for path in series:
+        write_series(path, times)
+        yield path
 
 
 def _snapshots(source: Path) -> list[Path]:

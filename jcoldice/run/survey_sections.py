@@ -1,22 +1,31 @@
 """The sections of a run file that say what to measure."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, field_validator
 
 from jcoldice.run.sections import Coordinates, Listed, Natural, Positive, Section
 
-#: Each kind of measurement, with the ending of its file.
-ENDINGS = {
-    "density": ".hdf5",
-    "velocity": ".hdf5",
-    "power": ".csv",
-    "bispectrum": ".csv",
-    "profile": ".csv",
-    "haloes": ".hdf5",
-    "nodes": ".hdf5",
-    "convergence": ".hdf5",
+
+class Measurement(NamedTuple):
+    """The ending of a measurement's file, and the keys of [measure] on which it depends."""
+
+    ending: str
+    keys: tuple[str, ...] = ()
+
+
+_TRACER = "redshift_axis", "b1", "b2", "b_tidal", "b_laplacian", "smoothing"
+MEASUREMENTS = {
+    "density": Measurement(".hdf5", ("grid", *_TRACER)),
+    "velocity": Measurement(".hdf5", ("grid", "over")),
+    "power": Measurement(".csv", ("grid", *_TRACER)),
+    "bispectrum": Measurement(".csv", ("grid", *_TRACER)),
+    "profile": Measurement(".csv", ("grid", *_TRACER, "centre", "radii")),
+    "haloes": Measurement(".hdf5", ("linking_length", "least_members")),
+    "nodes": Measurement(".hdf5"),
+    "convergence": Measurement(".hdf5"),
 }
+Bias = Annotated[float, Field(ge=-1e6, le=1e6)]
 NotNegative = Annotated[float, Field(ge=0)]
 
 
@@ -32,10 +41,10 @@ class MeasureSection(Section):
     redshift_axis: Literal["x", "y", "z"] | None = Field(
         None, description="The line of sight, for redshift space and, in 3D, the multipoles of the power."
     )
-    b1: float = Field(0.0, description="Lagrangian bias by the linear contrast. The Eulerian bias is 1 more.")
-    b2: float = Field(0.0, description="Bias by the square of that contrast.")
-    b_tidal: float = Field(0.0, description="Bias by the square of its tidal tensor.")
-    b_laplacian: float = Field(0.0, description="Bias by its Laplacian.")
+    b1: Bias = Field(0.0, description="Lagrangian bias by the linear contrast. The Eulerian bias is 1 more.")
+    b2: Bias = Field(0.0, description="Bias by the square of that contrast.")
+    b_tidal: Bias = Field(0.0, description="Bias by the square of its tidal tensor.")
+    b_laplacian: Bias = Field(0.0, description="Bias by its Laplacian.")
     smoothing: NotNegative = Field(
         0.0, description="The standard deviation of a Gaussian that smooths it for the bias."
     )
@@ -64,7 +73,7 @@ class MeasureSection(Section):
         return radii
 
     @property
-    def bias(self) -> dict[str, float]:
+    def bias(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("b1", "b2", "b_tidal", "b_laplacian", "smoothing")}
 
     @property

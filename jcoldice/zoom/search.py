@@ -103,7 +103,7 @@ def following(patches: Patches, sheet: Sheet) -> Patches:
         def one_patch(slot: Count, velocity: Array) -> Array:
             weight = counted * level.faded(x, level.centre[slot], _WELL_INSIDE)
             return velocity.at[index, slot].set(
-                sheet.devices.sum(weight @ u) / _or_one(sheet.devices.sum(weight.sum()))
+                sheet.devices.sum(jnp.dot(weight, u, precision="highest")) / _or_one(sheet.devices.sum(weight.sum()))
             )
 
         open_ones = unvmap_max(jnp.sum(level.strength > 0, dtype=jnp.int32))

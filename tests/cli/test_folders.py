@@ -13,6 +13,7 @@ from commands import RUN_FILE, assert_same_run, history, jcoldice
 from jcoldice.cli import progress
 from jcoldice.cli.streams import lasting_streams, say
 from jcoldice.io import snapshot
+from jcoldice.io.stamps import stamp
 
 PLAIN = RUN_FILE + "pictures = false\n"
 
@@ -117,7 +118,7 @@ def test_a_resume_names_a_missing_snapshot_and_its_cure_works(out, whole):
 def test_a_resume_without_snapshots_keeps_the_pictures_and_the_history(out, whole):
     for file in out.glob("*.h5"):
         file.unlink()
-    (out / "snapshot_000.png").write_text("a picture")
+    (out / "snapshot_000.png").write_text(stamp({}))
     before, result = contents(out), run("--resume")
     assert result.exit_code == 2 and "no snapshot" in result.stderr and contents(out) == before
     (out / "snapshot_000.png").unlink()
@@ -137,11 +138,11 @@ def test_a_run_killed_before_its_first_snapshot_starts_again_and_leaves_no_trace
 def test_overwrite_removes_the_old_exports_and_none_of_the_users_files(out):
     assert jcoldice("export", out).exit_code == 0
     with h5py.File(out / "snapshot_000.hdf5", "w") as export, h5py.File(out / "snapshot_001.hdf5", "w") as own:
-        export["PartType1/LagrangianCoordinates"] = own["PartType1/Coordinates"] = [0.0]
-    (out / "snapshot_000.csv").write_text("k [h/Mpc],power [(Mpc/h)^2],modes\n")
-    users = {"snapshot_001.csv", ".notes.partial", "figure.png"}
+        export["PartType1/Coordinates"] = own["PartType1/Coordinates"] = [0.0]
+        export.attrs["stamp"] = stamp({})
+    users = {"snapshot_001.csv", ".notes.partial", "mesh.gif"}
     for name in {"density.gif", "history.png", "snapshot_002_mesh.png", ".snapshot_002.h5.partial"} | users:
-        (out / name).write_text("text")
+        (out / name).write_text("text" if name in users else stamp({}))
     assert run("--overwrite", "--set", "output.at=0.011").exit_code == 0
     assert set(contents(out)) == {"history.csv", "snapshot_000.h5", "snapshot_001.hdf5"} | users
 

@@ -50,10 +50,10 @@ def test_a_run_file_gives_what_python_does_with_a_picture_of_each(tmp_path):
         jc.eisenstein_hu(cosmology),
         60.0,
         cosmology,
-        1 / 51,
-        check_cutoff=False,
     )
-    field = jc.density(jc.redshift_space(state, cosmology, 1), 6, weights=jc.lagrangian_bias(start, 1.0, 0.5))
+    field = jc.density(
+        jc.redshift_space(state, cosmology, 1), 6, weights=jc.lagrangian_bias(start, 1.0, 0.5), band_limited=True
+    )
     multipoles = [jc.power_spectrum(field, box=60.0, multipole=order, axis=1)[1] for order in (0, 2, 4)]
     np.testing.assert_allclose(table(out / "snapshot_000.power.csv")[1:4], multipoles, rtol=1e-6)
     np.testing.assert_allclose(
@@ -73,6 +73,7 @@ def test_a_run_file_gives_what_python_does_with_a_picture_of_each(tmp_path):
     assert (out / "snapshot_000.profile.csv").read_bytes() == profile
     assert jcoldice("measure", run, out, "--set", "measure.take=power", "--set", "measure.b1=0").exit_code == 0
     assert table(out / "snapshot_000.power.csv")[1, 0] < 0.7 * multipoles[0][0]
+    assert "light_cone.nside" in jcoldice("measure", run, out, "--set", "light_cone.nside=8").stderr
     assert "initial.seed was" in jcoldice("measure", run, out, "--set", "initial.seed=77").output
     assert jcoldice("run", run, "--out", out, "--overwrite", "--set", "measure.take=power").exit_code == 0
     assert not list(out.glob("*haloes*"))
@@ -109,6 +110,11 @@ def test_every_command_takes_an_evolved_snapshot_but_a_start_does_not(tmp_path):
         (SURVEY, "measure.radii=[2.0,1.0]", "must rise"),
         (SURVEY, "light_cone.shares=[1.0,2.0]", "one number for each"),
         (SURVEY, "output.z=[1.0]", "add z = 0"),
+        (SURVEY, "measure.b1=1e300", "measure.b1"),
+        (SURVEY + "[run]\nmemory_gb = 1", "measure.grid=500", "measure.grid: needs"),
+        (SURVEY + "[run]\nmemory_gb = 1", "light_cone.grid=5000", "light_cone.grid: needs"),
+        (SURVEY + "[run]\nmemory_gb = 1", "light_cone.shells=5000000", "light_cone.shells: needs"),
+        (SURVEY + "[run]\nmemory_gb = 1", "light_cone.pixels=9000", "light_cone.pixels: needs"),
         (RUN_FILE, "light_cone.z=1.0", "3D box in Mpc/h"),
         (RUN_FILE, "measure.redshift_axis=z", '"x" or "y" in 2D'),
     ],

@@ -179,8 +179,8 @@ def test_a_growing_run_takes_the_cores_and_resumes_on_them(out, uninterrupted, m
 def test_a_large_hybrid_run_takes_the_cores_if_they_divide_its_cells(cells, devices, tmp_path, monkeypatch):
     monkeypatch.setattr(capacity, "_WORK_FOR_A_CORE", 1)
     monkeypatch.setattr(capacity, "_VOXELS_FOR_HYBRID", 32**2)
-    start = RUN_FILE.partition("[gravity]")[0].replace("cells = 8", f"cells = {cells}")
-    text = f'scheme = "hybrid"\n{start}[output]\nat = [0.02, 0.03]\npictures = false\n'
+    start = RUN_FILE.partition("[gravity]")[0].replace("cells = 8", f"cells = {cells}").replace("paper", "hybrid")
+    text = f"{start}[output]\nat = [0.02, 0.03]\npictures = false\n"
     (file := tmp_path / "run.toml").write_text(text)
     used, plain = set(), job.Stepper.advance
     monkeypatch.setattr(job.Stepper, "advance", lambda s, *to: used.add(s.state.sheet.devices.size) or plain(s, *to))

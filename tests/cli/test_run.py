@@ -69,14 +69,14 @@ def test_a_folder_that_holds_a_run_is_replaced_only_when_asked():
     folder = Path("out")
     folder.mkdir()
     for name in ("history.csv", "snapshot_007.h5", "notes.txt"):
-        (folder / name).write_text("old")
+        (folder / name).write_text("step,a")
     refused = jcoldice("run", "run.toml", "--out", folder)
     assert refused.exit_code == 2 and "--overwrite" in refused.stderr
     assert jcoldice("run", "run.toml", "--out", folder, "--overwrite", "--set", "gravity.grid=0").exit_code == 2
     assert jcoldice("run", "run.toml", "--out", folder, "--resume").exit_code == 2
     with FileLock(folder / ".lock"):
         assert "another run" in jcoldice("run", "run.toml", "--out", folder, "--overwrite").stderr
-    assert (folder / "history.csv").read_text() == "old"
+    assert (folder / "history.csv").read_text() == "step,a"
     assert jcoldice("run", "run.toml", "--out", folder, "--overwrite").exit_code == 0
     assert (folder / "notes.txt").exists() and not (folder / "snapshot_007.h5").exists()
 
@@ -100,8 +100,8 @@ def test_kind_and_file_are_enough_for_a_particle_file_and_its_path_is_relative_t
     write_hdf5(Path("elsewhere/ic.hdf5"), *particles(amplitude=1e-4), code="swift")
     Path("elsewhere/ic.toml").write_text('[initial]\nkind = "gadget"\nfile = "ic.hdf5"\n[output]\nat = 0.025\n')
     assert jcoldice("run", "elsewhere/ic.toml").exit_code == 0
-    assert A < float(history(Path("ic_output"))[0]["a"]) < 0.025
-    assert arrays("ic_output/snapshot_000.h5")["density"].shape == (8, 8, 8)
+    assert A < float(history(Path("ic_output"))[0]["a"]) <= 0.025
+    assert arrays("ic_output/snapshot_000.h5")["density"].shape == (16, 16, 16)
     facts = json.loads(jcoldice("info", "elsewhere/ic.hdf5", "--json").stdout)
     assert [facts[key] for key in ("particles", "a", "omega_m", "box")] == pytest.approx([512, A, 0.3, 50])
     refused = jcoldice("run", "elsewhere/ic.toml", "--out", "other", "--set", "cosmology.omega_m=0.25")

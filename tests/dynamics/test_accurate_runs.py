@@ -18,6 +18,7 @@ def accurate(grid, cosmology=EDS, refinement=None, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the lattice does not resolve a cut-off")  # It is too faint to need refinement.
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=LONG)])
 def test_a_faint_field_grows_as_linear_theory_says_and_so_do_its_maps(dim):
     def power(k):

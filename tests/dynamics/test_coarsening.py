@@ -7,6 +7,7 @@ import pytest
 from oracles import mesh_signature
 
 import jcoldice as jc
+from jcoldice.loops.forms import form
 
 ROOM = 4000
 
@@ -86,3 +87,16 @@ def test_a_fit_takes_as_many_prunings_as_its_runs_need():
     target = jc.kinetic_energy(jc.simulate(*model(0.5), 2.0))
     result = jc.fit(model, loss, 0.45, 2.0, max_prunings=4)
     assert result.converged and result.parameters == pytest.approx(0.5, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_an_accelerator_never_repeats_a_free_run_for_a_derivative():
+    def loss(velocity, **options):
+        sheet, solver = bent(velocity)
+        return jc.kinetic_energy(jc.evolve(sheet.with_capacity(500), solver, 0.5, throw=False, **options))
+
+    velocity = jnp.array([0.5, 0.1])
+    with form(accelerator=True):
+        slope = jax.jvp(loss, (velocity,), (velocity,))[1]
+        assert slope == pytest.approx(float(loss(1.00001 * velocity) - loss(0.99999 * velocity)) / 2e-5, rel=1e-5)
+        assert np.isnan(jax.grad(loss)(velocity, max_prunings=1)).all()

@@ -8,6 +8,8 @@ import pytest
 from astropy.cosmology import w0waCDM
 
 import jcoldice as jc
+from jcoldice.dynamics.state import as_state
+from jcoldice.plot.measured import draw_sky
 
 EDS, BOX, HUBBLE = jc.Cosmology(1.0), 400.0, 2997.92458
 #: In Einstein-de Sitter, the distance is 2 c / H0 (1 - sqrt(a)), and the contrast grows as a.
@@ -103,3 +105,46 @@ def test_the_gradient_of_the_convergence_by_omega_m_and_sigma8_matches_differenc
 def test_cones_that_cannot_be_meant_are_refused(arguments, cause):
     with pytest.raises(jc.InputError, match=cause):
         jc.LightCone(EDS, *arguments)
+
+
+def recorded(cone, sheet):
+    """The state of a run in which the sheet stands still."""
+    observed = jax.jit(cone.__call__)(sheet.replace(time=jnp.asarray(0.1)), sheet.replace(time=jnp.asarray(1.0)))
+    return as_state(sheet).replace(observed=observed)
+
+
+def test_an_empty_bin_of_sources_has_its_derivative(rng):
+    cone, z, shares = jc.LightCone(EDS, 2000.0, 2000.0, 4, 4), [0.3, 0.6, 1.0], jnp.array([1.0, 2.0, 0.0])
+    state = as_state(faint_wave()).replace(observed={"contrast": rng.normal(size=(4, 4, 4)), "crossed": np.ones(4)})
+
+    def pixel(shares):
+        return cone.convergence(state, z, shares)[2, 2]
+
+    right = (np.array([pixel(alone) for alone in jnp.eye(3)]) - pixel(shares)) / 3
+    np.testing.assert_allclose(jax.grad(pixel)(shares), right, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_variance_of_a_map_does_not_follow_the_number_of_shells():
+    sheet = jc.gaussian_sheet(jc.white_noise(1, (16,) * 3), lambda k: 1e3 + 0 * k, 100.0, EDS, fixed=True)
+    cones = [jc.LightCone(EDS, 100.0, 1800.0, shells, 16) for shells in (5, 18, 36)]
+    maps = [
+        cone.convergence(recorded(cone, sheet.replace(hybrid=True)), 1.0, degrees=30.0, pixels=128) for cone in cones
+    ]
+    np.testing.assert_allclose(np.var(maps, (1, 2)), np.var(maps[1]), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_shell_in_an_open_universe_lies_at_the_transverse_distance():
+    cosmology = jc.Cosmology(0.3, 0.0)
+    cone = jc.LightCone(cosmology, 4000.0, 3000.0, 60, 16, nside=32)
+    found = recorded(cone, jc.sine_waves([1e-3, 0, 0], 8, cosmology).replace(hybrid=True)).observed["contrast"][-1]
+    radius = HUBBLE / 0.7**0.5 * np.sinh(0.7**0.5 * 2975 / HUBBLE)
+    x = healpy.pix2vec(32, np.arange(12 * 32**2))[0]
+    np.testing.assert_allclose(found, -1e-3 * np.cos(2 * np.pi * x * radius / 4000), atol=4e-5)
+
+
+def test_the_sky_is_drawn_as_it_is_seen_with_east_to_the_left():
+    y = healpy.pix2vec(4, np.arange(192))[1]  # This is positive at longitudes from 0 to 180 degrees.
+    drawn = draw_sky("", "", y).axes[0].collections[0].get_array().reshape(500, 1000)
+    assert drawn[250, 250] > 0.9 and drawn[250, 750] < -0.9

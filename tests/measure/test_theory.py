@@ -80,7 +80,7 @@ def test_a_snapshot_with_exactly_the_linear_power_lies_on_its_theory(measured, r
     table = np.array(rows if measured else [(x, x**-3) for x in np.pi / 10 * np.geomspace(1, 6.5, 9)])
     sheet = jc.sine_waves([0.4, 0.3], 4, jc.Cosmology())
     snapshot = jc.Snapshot(sheet, True, field, units={"box_mpc_h": 20.0}, linear_power=table)
-    _, power, _, linear = spectrum_table(snapshot).values()
+    _, power, linear, *_ = spectrum_table(snapshot, field).values()
     np.testing.assert_allclose([power[:5], linear[:5]], [np.array(rows)[:5, 1]] * 2, rtol=1e-10)
     assert np.isnan(linear[6:]).all()
 

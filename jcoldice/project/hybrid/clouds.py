@@ -137,7 +137,10 @@ class Clouds(NamedTuple):
                 voxel = jnp.clip(low + reach, 0, n + reach)
             lowest += voxel.astype(jnp.int32) * strides[axis]
             if widths is None:
-                below.append([1 - (place - low)])
+                t = place - low  # With a reach of 3, a point is a cubic spline.
+                below.append(
+                    [1 - t] if reach == 1 else [(1 - t) ** 3 / 6, (5 - t * (3 + t * (3 - 2 * t))) / 6, 1 - t**3 / 6]
+                )
             else:
                 middle, width = place - low + reach / 2, jnp.minimum(widths[axis] * scale, reach)
                 below.append([jnp.clip(0.5 + (face - middle) / width, 0, 1) for face in range(1, reach + 1)])

@@ -29,8 +29,8 @@ from jcoldice.project.hybrid import cells
 from jcoldice.project.hybrid.cells import Field
 from jcoldice.project.hybrid.clouds import Clouds
 
-#: A sheet in redshift space keeps the shares that its cells had in real space, as the node field of this name.
-SHEET_SHARE = "sheet_share"
+#: A sheet in redshift space keeps the shares that its cells had in real space, as a node field that no user can name.
+SHEET_SHARE = "(sheet share)"
 #: Unless `subdivisions` asks for more, a map has at most so many clouds, or 2 a side in each cell.
 MOST_CLOUDS = 2**27
 #: The clouds of a map fill a void without gaps until it is stretched so many times along an axis, in 2D and in 3D.
@@ -156,7 +156,7 @@ def fold_parts(
                 # A cloud has the variance of its part along each axis.
                 widths.append(share * jnp.sqrt(sum(side**2 for side in sides[a]) + 1e-10) + (1 - share) * particle)
             volume, own = jnp.abs(determinant(sides)) * nodes.voxel_volume, jax.tree.map(drawn, values, values)
-            factor = jnp.ones_like(share) if weights is None else drawn(weights, weights)
+            factor = jnp.ones_like(share) if weights is None else drawn(*weights)
             return visit(total, Parts(x, widths, mass * factor, factor, volume, share, own)), None
 
         return jax.lax.scan(jax.checkpoint(visit_part, prevent_cse=False), total, offsets)[0]
@@ -164,7 +164,9 @@ def fold_parts(
     def visit_stack(total: Array, fields: tuple, fold: Callable) -> Array:
         psi = [fields[0][..., axis] * (1 / spacing) for axis, spacing in enumerate(nodes.spacing)]
         share = _share(psi, sheet.devices) if fields[1] is None else fields[1]
-        return fold(visit_slab, total, own=share, corners=(psi, *_curved(psi, share, sheet.devices), *fields[2:]))
+        weights = None if fields[3] is None else (_sharpened(fields[3], share, sheet.devices), fields[3])
+        corners = psi, *_curved(psi, share, sheet.devices), fields[2], weights, fields[4]
+        return fold(visit_slab, total, own=share, corners=corners)
 
     rows = sheet.displacement, sheet.node_fields.get(SHEET_SHARE), values, sheet.node_fields.get(WEIGHT), _sizes(sheet)
     return cells.fold_stacks(visit_stack, total, sheet, jax.tree.map(lambda each: on_lattice(sheet, each), rows))
@@ -194,7 +196,10 @@ def at_places(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
 
     def between(field: Field) -> Field:
         corners = np.array(list(product((0, 1), repeat=sheet.dim)))
-        terms = (jnp.einsum("p,p...->p...", jnp.where(c[None], t, 1 - t).prod(1), at(field, c)) for c in corners)
+        terms = (
+            jnp.einsum("p,p...->p...", jnp.where(c[None], t, 1 - t).prod(1), at(field, c), precision="highest")
+            for c in corners
+        )
         return reduce(jnp.add, terms)
 
     smooth = between(jnp.stack(sharp, -1)) - (between(table) * (t * (1 - t))[:, None]).sum(2)
@@ -214,6 +219,15 @@ def _curved(psi: list[Field], share: Field, devices: DeviceGroup) -> tuple[list[
     bends = [[trusted * each for each in cells.bends(along, devices)] for along in psi]
     sharp = [along - (1 - gentle) * sum(own) / 6 for along, own in zip(psi, bends, strict=True)]
     return sharp, jax.tree.map(lambda each: gentle * each, bends)
+
+
+def _sharpened(weights: Field, share: Field, devices: DeviceGroup) -> Field:
+    """Undo the smoothing by which linear interpolation would weaken a tracer's waves, and keep its whole mass."""
+    around = zip(
+        *(cells.neighbours(each, devices) for each in (weights, cells.mean_of_cells(share, devices))), strict=True
+    )
+    rises = (trust * (other - weights) for pairs in around for other, trust in zip(*pairs, strict=True))
+    return weights - _BOOST / 12 * sum(rises)
 
 
 def _bend_and_size(psi: list[Field], devices: DeviceGroup) -> tuple[Field, Field]:

@@ -19,6 +19,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import window_on
+from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.project.deposit import Contents
 from jcoldice.project.hybrid import cells
 from jcoldice.project.hybrid.cells import Field
@@ -52,10 +53,15 @@ class Sources(NamedTuple):
         if not len(offsets := sample_offsets(nodes, grid)):
             return cls(psi, jnp.ones_like(psi[0]), None, offsets)
         bends = [cells.bends(along, devices) for along in psi]
-        squared = cells.mean_of_corners(reduce(jnp.add, (bend**2 for bend in jax.tree.leaves(bends))), devices)
-        weight = cells.mean_of_cells(jnp.maximum(1 - squared / _WOUND**2, 0) ** 2, devices)
+        weight = cells.mean_of_cells(smoothness(bends, devices), devices)
         sharp = _sharpened(psi, bends, weight, offsets, Clouds.in_cell(grid, nodes))
         return cls(psi, 1 - weight, (sharp, weight / len(offsets)), offsets)
+
+
+def smoothness(bends: list[list[Field]], devices: DeviceGroup) -> Field:
+    """Return the share of each cell that the force takes as a sheet."""
+    squared = cells.mean_of_corners(reduce(jnp.add, (bend**2 for bend in jax.tree.leaves(bends))), devices)
+    return jnp.maximum(1 - squared / _WOUND**2, 0) ** 2
 
 
 class OnClouds(NamedTuple):

@@ -23,7 +23,7 @@ from jcoldice.measure.density import density
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY
 from jcoldice.parallel.members import vmap_over_devices
 from jcoldice.run.meaning import grid_of, lattice_of, linear_power_at, solver_of, units_of
-from jcoldice.run.measuring import measure
+from jcoldice.run.measuring import Subject, kinds_asked
 from jcoldice.run.resume import given_keys, stored_settings
 from jcoldice.run.setup import prepare
 from jcoldice.run.snapshots import read_snapshot
@@ -130,7 +130,8 @@ class _Batch:
         )
         write_snapshot(path := member.folder.snapshot(output), snapshot)
         asked = settings.measure, settings.light_cone, lambda: prepare(member.run_file).sheet()
-        list(measure(lambda: read_snapshot(path), path.with_suffix(""), *asked, again=True))
+        for kind in kinds_asked(*asked[:2]):
+            Subject(read_snapshot(path), *asked).write(path.with_suffix(""), kind)
         return results
 
 

@@ -49,7 +49,7 @@ def run_member(member: Member, memory_gb: float, progress: Progress, requests: R
         if error.state is None:
             raise
         state, solver = error.state, solver_of(member.settings)
-        field = density(state.sheet, grid_of(member.settings), solver.projection)
+        field = density(state.sheet, solver.grid_now(state.sheet), solver.projection)
         return Failure(str(error), 1, results_of_state(state, energies_of(state, solver), np.asarray(field)))
 
 
