@@ -31,13 +31,14 @@ def model(parameters):
     """The satellite has its own gravity until its first pericentre has torn it apart, and then needs no grid."""
     bound = jc.Solver(
         jc.Grid((16 if small else 32,) * 3, 5.0, periodic=False),
+        refinement=None,
         external=halo(parameters),
         gravitational_constant=4.30091e-6,
         follow_centre=True,
         conserve_momentum=True,
         scheme="accurate",
     )
-    return jc.evolve(satellite, bound, disrupted).sheet, jc.Solver(external=halo(parameters))
+    return jc.evolve(satellite, bound, disrupted).sheet, jc.Solver(refinement=None, external=halo(parameters))
 
 
 def seen(state):

@@ -72,11 +72,14 @@ def has_the_bias_of_its_tracer(found):
 CLAIMS = {
     "README.md": lambda found: crossed_waves(found["density"]),
     "analysis.md": lambda found: (
-        np.average(found["zoomed"]) == pytest.approx(jcoldice.density(found["state"], 8)[3:5, 3:5].mean(), rel=0.01)
+        np.average(found["zoomed"])
+        == pytest.approx(float(jcoldice.density(found["state"], 8)[3:5, 3:5].mean()), rel=0.01)
     ),
     "extending.md": lambda found: found["integral"](2.0) == pytest.approx(4 / 6, rel=1e-3),
     "galaxies.md": follows_its_orbit,
-    "gradients.md": lambda found: found["difference"] == pytest.approx(found["gradient"]["omega_m"], rel=1e-4),
+    "gradients.md": lambda found: (
+        float(found["difference"]) == pytest.approx(float(found["gradient"]["omega_m"]), rel=1e-4)
+    ),
     "haloes.md": grew_as_linear_theory_says,
     "projection.md": lambda found: found["mass"].sum() == pytest.approx(1, rel=1e-12),
     "python.md": keeps_its_angular_momentum,

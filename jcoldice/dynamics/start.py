@@ -35,7 +35,7 @@ from jcoldice.refine.options import Automatic, Refinement
 from jcoldice.refine.pruning import prunable
 
 #: A body must be so many voxels wide, unless its own gravity is under this share of what else moves it.
-_LEAST_VOXELS, _NEGLIGIBLE = 3.9, 1e-3
+_LEAST_VOXELS, _NEGLIGIBLE = 2.9, 1e-3
 
 
 def runnable(start: Sheet | State, solver: Solver, until: Any, listed: bool = False) -> tuple[State, Solver, Any]:

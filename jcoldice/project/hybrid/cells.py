@@ -22,7 +22,7 @@ Field = Float[Array, "..."]
 #: A CPU works on about so many cells at a time, which keeps them and the voxels that they reach in its cache.
 _CELLS_AT_ONCE = 4096
 #: A map takes a larger lattice in stacks of planes, of at most so many cells, each with a rim for its differences.
-_CELLS_IN_A_STACK, _RIM = 2**20, 3
+_CELLS_IN_A_STACK, _RIM = 2**20, 4
 
 
 def displacements(sheet: Sheet) -> list[Field]:
