@@ -18,8 +18,9 @@ import plain_particles
 from jax.experimental.topologies import get_topology_desc
 
 import jcoldice as jc
+from jcoldice.dynamics.parts import dynamics_of
 from jcoldice.dynamics.soundness import watched
-from jcoldice.dynamics.start import dynamics_of, settled
+from jcoldice.dynamics.start import settled
 from jcoldice.dynamics.state import as_state
 from jcoldice.dynamics.step import move
 from jcoldice.loops.forms import form

@@ -20,7 +20,7 @@ from runs import FIGURES, Run, kept, main, show
 from timing import best_seconds, set_up
 
 import jcoldice as jc
-from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.kuhn import flat_sheet
 
 OMEGA_M, START, MAP = 0.31, 0.02, 64
 #: The side in Mpc/h, and the particle's mass in keV.

@@ -19,7 +19,7 @@ from processes import peak_bytes
 from timing import set_up
 
 import jcoldice as jc
-from jcoldice.run.runfile import read_run_file
+from jcoldice.runfile.text import read_run_file
 
 #: By dimension: the voxels on which densities are compared, the accurate scheme's cells to try, and the reference's.
 SIZES = {2: (64, (24, 32, 48, 64, 96), 128), 3: (16, (6, 8, 12, 16), 20)}

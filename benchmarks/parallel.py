@@ -19,8 +19,8 @@ from timing import set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.launch import start_devices
-from jcoldice.host.stepper import Stepper
+from jcoldice.machine.launch import start_devices
+from jcoldice.stepper.loop import Stepper
 
 TIMED = [(2, 512, 1024), (3, 32, 64)]
 COMPILED = [(3, 64, 256)]

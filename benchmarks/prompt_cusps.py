@@ -10,8 +10,8 @@ from runs import FIGURES, ROOT, Run, kept, main, show, slope
 from scipy import ndimage, optimize
 
 import jcoldice as jc
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.setup import prepare
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.text import read_run_file
 
 #: Shells in units of the cusp's radius, five to a factor of three, and those of them that are fitted.
 EDGES, FITTED = 3 ** (np.arange(-9, 13) / 5), slice(4, 9)

@@ -17,7 +17,7 @@ from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.stepper import Stepper
+from jcoldice.stepper.loop import Stepper
 
 SCHEMES = "paper", "accurate"
 #: Those of ever finer lattices, from docs/validation.md.

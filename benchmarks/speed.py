@@ -12,8 +12,8 @@ from timing import best_seconds, set_up
 
 import jcoldice as jc
 from jcoldice.dynamics.state import as_state
-from jcoldice.host.programs import compiled_adapt, compiled_move
-from jcoldice.host.stepper import Stepper
+from jcoldice.stepper.loop import Stepper
+from jcoldice.stepper.programs import compiled_adapt, compiled_move
 
 #: By dimension: the cells and voxels a side of a smooth lattice, and of one about ten times as large.
 SIDES = {2: (256, 800), 3: (32, 70)}
@@ -48,9 +48,9 @@ def step_seconds(*steppers: Stepper) -> list[float]:
 def compiled_halves(stepper: Stepper) -> list[jax.stages.Compiled]:
     """It takes a step, to learn what the second half is given."""
     rest = stepper.dynamics, np.float64(1)
-    first = compiled_move.lower(None, stepper.state, *rest).compile()
-    stepper.state, (_, pending) = first(stepper.state, *rest)
-    return [first, compiled_adapt.lower(None, stepper.state, stepper.dynamics, pending).compile()]
+    first = compiled_move.lower(stepper.state, *rest).compile()
+    stepper.state, _, pending = first(stepper.state, *rest)
+    return [first, compiled_adapt.lower(stepper.state, stepper.dynamics, pending).compile()]
 
 
 def step_bytes(halves: list[jax.stages.Compiled]) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import jax
 
-from jcoldice.host.process import keep_freed_memory
+from jcoldice.machine.process import keep_freed_memory
 
 
 def set_up(one_core: bool = True) -> None:

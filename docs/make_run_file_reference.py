@@ -7,11 +7,11 @@ from pathlib import Path
 from pydantic.fields import FieldInfo
 
 from jcoldice.dynamics.schemes import SCHEMES
-from jcoldice.run.runfile import RunFile
-from jcoldice.run.sections import Section
-from jcoldice.run.settings import KINDS, SECTIONS, Settings
-from jcoldice.run.setup import prepare
-from jcoldice.run.starts.rectangles import OneRectangle
+from jcoldice.runfile.sections import Section
+from jcoldice.runfile.settings import KINDS, SECTIONS, Settings
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.starts.rectangles import OneRectangle
+from jcoldice.runfile.text import RunFile
 
 INTRODUCTION = """\
 # The run file

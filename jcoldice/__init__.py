@@ -4,20 +4,18 @@ These names, with the members that the manual gives, are the public API. Whateve
 """
 
 from jcoldice.cosmology import Cosmology
+from jcoldice.crosscheck import check
 from jcoldice.dynamics.evolve import evolve, record
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.state import State
 from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.errors import AccuracyWarning, InputError, RunError
-from jcoldice.fft_poisson.external import ChaoticPotential
-from jcoldice.fft_poisson.galactic import from_galax
-from jcoldice.host.balance import distribute
-from jcoldice.host.crosscheck import check
-from jcoldice.host.fitting import Fit, fit
-from jcoldice.host.posterior import log_density
-from jcoldice.host.process import set_up_process
-from jcoldice.host.stepper import simulate
+from jcoldice.forces.galactic import from_galax
+from jcoldice.forces.patches.options import Zoom
+from jcoldice.forces.potentials import ChaoticPotential
+from jcoldice.inference.fitting import Fit, fit
+from jcoldice.inference.posterior import log_density
 from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise
@@ -29,6 +27,7 @@ from jcoldice.io.catalogue import export_haloes
 from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.snapshot import Snapshot, write_snapshot
 from jcoldice.io.vtk import export_vtk
+from jcoldice.machine.process import set_up_process
 from jcoldice.measure.bias import lagrangian_bias
 from jcoldice.measure.bispectrum import bispectrum
 from jcoldice.measure.crossing import first_shell_crossing
@@ -53,6 +52,7 @@ from jcoldice.measure.sampling import sample_particles
 from jcoldice.measure.sections import caustics
 from jcoldice.measure.spectrum import power_spectrum
 from jcoldice.measure.streams import streams_at
+from jcoldice.measure.theory import binned_spectrum
 from jcoldice.measure.trust import trusted_radius
 from jcoldice.mesh_arrays.fields import combine, with_fields
 from jcoldice.mesh_arrays.grid import Grid
@@ -62,9 +62,10 @@ from jcoldice.plot.figures import animate, plot_history, plot_sheet
 from jcoldice.project.options import Projection
 from jcoldice.project.simplices import project_simplices
 from jcoldice.refine.options import Element, Refinement
-from jcoldice.run.snapshots import read_snapshot
-from jcoldice.run.theory import binned_spectrum
-from jcoldice.zoom.options import Zoom
+from jcoldice.runfile.snapshots import read_snapshot
+from jcoldice.status import Status
+from jcoldice.stepper.balance import distribute
+from jcoldice.stepper.loop import simulate
 
 __version__ = "0.3.0"
 __all__ = [

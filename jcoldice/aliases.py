@@ -23,6 +23,8 @@ Columns = Sequence[Float[Array, "*#lanes"]]
 Points = Sequence[Columns]
 #: A position, velocity or acceleration for each node.
 Vectors = Float[Array, "nodes dim"]
+#: A row of a history, by the names of its columns.
+Row = dict[str, float]
 
 
 def as_float(value: Any) -> Float[Array, "..."]:
@@ -54,3 +56,7 @@ def with_values(module: Any, **values: Any) -> Any:
     for name, value in values.items():
         object.__setattr__(module, name, value)
     return module
+
+
+def time_name(expanding: bool) -> str:
+    return "a" if expanding else "t"

@@ -3,9 +3,8 @@
 Time is supercomoving, d(tau) = H0 dt / a^2 (equation F.1), and rates are in units of H0.
 """
 
-import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jcoldice.aliases import Flag, Number, Scalar, as_float
 from jcoldice.arguments import public, require_usual
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
-from jcoldice.loops.forms import on_accelerator
+from jcoldice.modes import Background, Ratio, ratios, runge_kutta
 
 PARAMETERS = "omega_m", "omega_lambda", "w0", "wa", "omega_r"
 #: The length c / H0 is in Mpc/h, and the critical density in 1e10 Msun/h per (Mpc/h)^3.
@@ -128,7 +127,8 @@ class Cosmology(eqx.Module):
         """
         require_positive("the scale factor", a)
         self.require_expansion(a)
-        return Growth(*_growth(self, jnp.asarray(a, self.omega_m.dtype), 2))
+        values, rates = growing_modes(self, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype), 2)
+        return Growth(*values, *rates)
 
     def require_expansion(self, until: ArrayLike) -> None:
         """Refuse a universe that stops expanding before `until`, if the numbers are known."""
@@ -151,7 +151,7 @@ class Cosmology(eqx.Module):
         """The product a^3 (H / H0)^2, which is constant while matter dominates."""
         return self.omega_r / a + self.omega_m + self._curvature * a + self._dark(a)
 
-    def _drag(self, a: Float[Array, "*a"]) -> Float[Array, "*a"]:
+    def _drag(self, a: Any) -> Any:
         """The friction 2 + d ln H / d ln a in the equation of growth."""
         slope = self._curvature * a - self.omega_r / a - 3 * (self.w0 + self.wa * (1 - a)) * self._dark(a)
         return (1 + slope / self._cubic(a)) / 2
@@ -162,10 +162,10 @@ class Cosmology(eqx.Module):
         return self.omega_lambda * xp.exp(xp.minimum(-3 * ((self.w0 + self.wa) * xp.log(a) + self.wa * (1 - a)), 60))
 
     @property
-    def _curvature(self) -> Scalar:
+    def _curvature(self) -> Any:
         return 1 - self.omega_m - self.omega_r - self.omega_lambda
 
-    def _early_growth(self, a: Float[Array, "*a"]) -> Float[Array, "*a"]:
+    def _early_growth(self, a: Any) -> Any:
         """The growing mode while there is only matter and radiation (Meszaros 1974)."""
         return a + 2 * self.omega_r / (3 * self.omega_m)
 
@@ -225,88 +225,40 @@ def _require_matter_era(known: Cosmology) -> None:
         )
 
 
-#: Each entry holds the order of a growing mode, and its ratio to that power of the first mode while matter dominates.
-#: The last mode is transverse, and its slope follows from the others.
-_MODES = [(1, 1), (2, -3 / 7), (3, -1 / 3), (3, 10 / 21), (3, -1 / 7)]
+def solved_modes(cosmology: Cosmology, log_a: Any, order: int, usable: Callable[..., Any] | None = None) -> list[Ratio]:
+    """Solve for the growing modes over the steps between these times, in NumPy or JAX as they are.
 
-
-def early_modes(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> Float[Array, "modes *a"]:
-    """The early value D and slope a dD/da of each of `_MODES`, both divided by the early growth to the mode's order."""
-    share, values = a / cosmology._early_growth(a), []
-    for (power, value), source in zip(_MODES, (0, -1, -2, 20 / 7, 0), strict=True):
-        # Deep in the radiation era, a mode's slope is what the pull of matter has given it so far.
-        values += [jnp.full_like(a, value), share * (share * power * value + (1 - share) * (value + source))]
-    return jnp.stack(values[: 4 if order < 3 else 9])
-
-
-def growth_rates(cosmology: Cosmology, modes: Float[Array, "modes *a"], a: Float[Array, "*a"]) -> Array:
-    """The derivatives in ln a of the numbers that start as `early_modes`."""
-    pull, drag, share = (
-        1.5 * cosmology.omega_m / cosmology._cubic(a),
-        cosmology._drag(a),
-        a / cosmology._early_growth(a),
-    )
-    first, first_slope, second, second_slope = modes[:4]
-    sources = [0, -(first**2), -2 * first**3, 2 * first * (first**2 - second)]
-    rates = []
-    for (power, _), value, slope, source in zip(_MODES, modes[::2], modes[1::2], sources, strict=False):
-        rates += [slope - power * share * value, pull * (value + source) - (drag + power * share) * slope]
-    if len(modes) > 4:
-        rates.append(first * second_slope - second * first_slope - 3 * share * modes[8])
-    return jnp.stack(rates)
-
-
-def third_order(cosmology: Cosmology, a: Scalar) -> tuple[Float[Array, " 3"], Float[Array, " 3"]]:
-    """The three growing modes that tend to -1/3, 10/21 and -1/7 of a^3, and their derivatives in ln a."""
-    first, second, first_rate, second_rate, *rest = _growth(cosmology, a, 3)
-    return jnp.stack(rest[::2]), jnp.stack([*rest[1::2], first * second * (second_rate - first_rate)])
-
-
-def runge_kutta(change: Callable[[Array, Any], Array], y: Array, as_loop: bool = False) -> Array:
-    """Take one Runge-Kutta step of fourth order from `y`.
-
-    `change(value, share)` is the change over the whole step, at the rate that holds for that value at that share of the
-    way. With `as_loop` the step compiles in half the time, but the change must have the type of `y`.
+    Wherever `usable(cosmology, a)` fails, the results mean nothing, but stay finite.
     """
-
-    def stage(known: tuple[Any, Any], at: Any) -> tuple[Array, Array]:
-        (last, total), (share, weight) = known, at
-        last = change(y + share * last, share)
-        return last, total + weight * last
-
-    stages, zeros = ((0, 1), (0.5, 2), (0.5, 2), (1, 1)), (jnp.zeros_like(y), jnp.zeros_like(y))
-    if not as_loop or on_accelerator():  # There, each turn of a loop launches its own kernels.
-        return y + reduce(stage, stages, zeros)[1] / 6
-    return y + jax.lax.scan(lambda *args: (stage(*args), None), zeros, np.array(stages, y.dtype))[0][1] / 6
+    xp = log_a.__array_namespace__()
+    a = xp.exp(xp.stack([log_a[:-1], (log_a[:-1] + log_a[1:]) / 2, log_a[1:]]))
+    a = a if usable is None else xp.where(usable(cosmology, a), a, 1e-6)
+    share, cubic, w = a / cosmology._early_growth(a), cosmology._cubic(a), cosmology.w0 + cosmology.wa * (1 - a)
+    slowing = share * (4 * cosmology._curvature * a + 3 * (1 - w) * cosmology._dark(a)) / (2 * cubic)
+    at = Background(share, 1.5 * cosmology.omega_m / cubic, cosmology._drag(a), slowing)
+    return ratios(xp.diff(log_a, axis=0), at, order)
 
 
-@partial(jax.jit, static_argnames="order")
-def _growth(cosmology: Cosmology, a: Float[Array, "*a"], order: int) -> list[Float[Array, "*a"]]:
-    """The fields of `Growth`, then any modes of third order and their slopes, integrated over 28 e-folds of a.
+def on_the_host_if_known(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run a function of a cosmology in NumPy's float64 if all its numbers are known, and else compile it."""
+    compiled = eqx.filter_jit(function)
 
-    The first mode is followed as its ratio to Meszaros's solution, and the change of that ratio. Terms in omega_r / a
-    then cancel exactly. Their derivative by omega_r is 1e12 at the start, and would otherwise swamp the result.
-    """
+    def call(cosmology: Cosmology, *rest: Any) -> Any:
+        if not is_concrete((cosmology, rest)):
+            return compiled(cosmology, *rest)
+        numbers = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_array(x) else x, (cosmology, *rest))
+        with np.errstate(all="ignore"):
+            return jax.tree.map(lambda x: jnp.asarray(np.asarray(x, cosmology.omega_m.dtype)), function(*numbers))
 
-    def slope(modes: Array, to_go: Array) -> Array:
-        # ln a is 28 to_go^3 short of its end, which shortens the steps as matter loses its hold.
-        now, (first, change) = a * jnp.exp(-28 * to_go**3), modes[:2]
-        share, dark = now / cosmology._early_growth(now), cosmology._dark(now)
-        w = cosmology.w0 + cosmology.wa * (1 - now)
-        slowing = share * (4 * cosmology._curvature * now + 3 * (1 - w) * dark) / (2 * cosmology._cubic(now))
-        own = jnp.stack([change, -slowing * first - (2 * share + cosmology._drag(now)) * change])
-        higher = growth_rates(cosmology, modes.at[1].add(share * first), now)[2:]
-        return 84 * to_go**2 * jnp.concatenate([own, higher])
+    return call
 
-    def advance(modes: Array, to_go: Array) -> tuple[Array, None]:
-        return runge_kutta(lambda modes, share: slope(modes, to_go - share / steps) / steps, modes, as_loop=True), None
 
-    steps, scale, early = 2048, cosmology._early_growth(a), early_modes(cosmology, a * math.exp(-28), order)
-    modes = jax.lax.scan(advance, early.at[1].set(0), jnp.arange(steps, 0, -1, a.dtype) / steps)[0]
-    return [
-        scale * modes[0],
-        scale**2 * modes[2],
-        modes[1] / modes[0] + a / scale,
-        modes[3] / modes[2],
-        *(scale**3 * x for x in modes[4:]),
-    ]
+@on_the_host_if_known
+def growing_modes(cosmology: Cosmology, a: Any, order: int) -> tuple[Any, Any]:
+    """Return each mode up to this order, and its d ln D / d ln a. The third's tend to -1/3, 10/21, -1/7 of a^3."""
+    # The steps cover 28 e-folds, and shorten as matter loses its hold.
+    to_go = np.linspace(1, 0, 1025, dtype=a.dtype).reshape(-1, *[1] * a.ndim)
+    xp, scale = a.__array_namespace__(), cosmology._early_growth(a)
+    found = list(zip((1, 2, 3, 3, 3), solved_modes(cosmology, xp.log(a)[None] - 28 * to_go**3, order), strict=False))
+    values = xp.stack([scale**power * mode.value[-1] for power, mode in found])
+    return values, xp.stack([mode.slope[-1] / mode.value[-1] + power * a / scale for power, mode in found])

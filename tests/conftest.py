@@ -1,6 +1,5 @@
 import os
 import tempfile
-from concurrent.futures import wait
 
 import jax
 import numpy as np
@@ -10,9 +9,8 @@ from jax._src import compiler
 
 shapes.install()
 
-from jcoldice.host.compiling import still_compiling  # noqa: E402
-from jcoldice.host.launch import XLA_FLAGS  # noqa: E402
-from jcoldice.host.process import collect_garbage_seldom  # noqa: E402
+from jcoldice.machine.launch import XLA_FLAGS  # noqa: E402
+from jcoldice.machine.process import collect_garbage_seldom  # noqa: E402
 
 # One cache for the workers and for the commands that they start, so that each program compiles once.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -46,12 +44,6 @@ _compiling = {"optimised": False}
 def pytest_configure(config):
     """The tests are nearly all compilation, so they compile with less effort. Under `-m ""` none does."""
     collect_garbage_seldom()
-    # In pyproject.toml, this would import the package before its shapes could be checked.
-    config.addinivalue_line("filterwarnings", "error::jcoldice.AccuracyWarning")
-    # Many runs here are far too coarse to keep their energy. The tests that rely on it check the error itself.
-    config.addinivalue_line("filterwarnings", "default:the energy error has grown")
-    # Many runs under `evolve` refine at once, on purpose, so that few steps make a deep mesh.
-    config.addinivalue_line("filterwarnings", "default:the threshold .* Try threshold = .auto")
     flags = ["--xla_cpu_use_fusion_emitters=true"] * ("xla_cpu_use_fusion_emitters" in _OPTIONS)
     if config.option.markexpr:
         flags = [f"--{name}={str(quick).lower()}" for name, (quick, _) in _OPTIONS.items()]
@@ -85,11 +77,3 @@ def _free_compiled_programs():
     """Each compiled kernel is a memory mapping, and a process may hold only so many."""
     yield
     jax.clear_caches()
-
-
-@pytest.fixture(autouse=True)
-def _no_compiling_ahead(monkeypatch):
-    """The other cores have tests of their own."""
-    monkeypatch.setattr("jcoldice.host.programs.own_cores", lambda: 1)
-    yield
-    wait(still_compiling())

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.integrate import quad
 
 import jcoldice as jc
-from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.kuhn import flat_sheet
 
 COSMOLOGY = jc.Cosmology(0.3)
 

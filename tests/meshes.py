@@ -5,7 +5,7 @@ import numpy as np
 from oracles import worst_invariant
 
 import jcoldice as jc
-from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.kuhn import flat_sheet
 
 LATTICES = [
     jc.Grid((4, 3)),

@@ -42,18 +42,24 @@ def is_in_the_manual(owner, member):
     return described or listed or given or bool(re.search(rf"^ *{member}:|`{member}\b", owner.__doc__, re.MULTILINE))
 
 
+def members_of(kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    return {*dir(kind), *fields, *getattr(kind, "__members__", ())}
+
+
 def interface(members=lambda owner, member: True):
     """Every public name, member, key and flag, with the arguments of each. One that has a default ends in "="."""
     from jcoldice.cli.app import app
-    from jcoldice.run.settings import KINDS, SECTIONS, Settings
+    from jcoldice.runfile.settings import KINDS, SECTIONS, Settings
 
     found = {}
     for name in jc.__all__:
         found[name] = arguments(thing := getattr(jc, name))
         if inspect.isclass(thing) and not issubclass(thing, BaseException):
-            fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-            for member in {*dir(thing), *fields, *getattr(thing, "__members__", ())}:
-                value = getattr(thing, member, None)
+            # A sheet has the members that both of its kinds have.
+            kinds = thing.__subclasses__() if thing is jc.Sheet else [thing]
+            for member in set.intersection(*map(members_of, kinds)):
+                value = getattr(kinds[0], member, None)
                 if not member.startswith("_") and members(thing, member):
                     found[f"{name}.{member}"] = [int(value)] if isinstance(value, jc.Status) else arguments(value)
     for section, model in {"top": Settings, **KINDS, **SECTIONS}.items():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcoldice as jc
-from jcoldice.host.process import collect_garbage_seldom
+from jcoldice.machine.process import collect_garbage_seldom
 
 
 def waves(dim):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jcoldice as jc
-from jcoldice.host import crosscheck
+from jcoldice import crosscheck
 from jcoldice.loops.forms import form
 from jcoldice.project.common.tasks import fold_tasks
 

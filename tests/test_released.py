@@ -14,7 +14,7 @@ from released import home
 
 import jcoldice as jc
 from jcoldice.mesh_arrays.pieces import pieces_of, simplex_keys
-from jcoldice.run.settings import Settings
+from jcoldice.runfile.settings import Settings
 
 RUNS = [(version, name) for version, names in released.RUNS.items() for name in names]
 FILES = sorted(released.DATA.rglob("*.h5"))
@@ -29,7 +29,7 @@ def test_every_name_argument_key_and_flag_is_there_and_whatever_is_new_is_option
     # These told of a rule for the steps and of a warning, both of which are gone. The changelog says so.
     assert len(then) > 250 and set(then) - set(now) == {"State.orbits_lead", "State.self_push", "Schedule.fourth_order"}
     for name, old in then.items():
-        if name not in now or name in ("State", "Schedule", "Fit"):  # Only runs make these.
+        if name not in now or name in ("Sheet", "State", "Schedule", "Fit"):  # Only starts and runs make these.
             continue
         positional, new = ([a for a in given if not str(a).startswith("*")] for given in (old, now[name]))
         assert new[: len(positional)] == positional and set(old) <= set(now[name]), name

@@ -11,28 +11,27 @@ from typing import Annotated, Any
 import jax
 import typer
 
+from jcoldice import crosscheck
 from jcoldice.cli.pool import run_pool
 from jcoldice.cli.process import Signals, plain_messages
 from jcoldice.cli.progress import RunProgress
 from jcoldice.cli.streams import complain, lasting_streams, say
 from jcoldice.errors import AccuracyWarning, InputError, printable, require_choice
-from jcoldice.host import crosscheck
-from jcoldice.host.launch import idle_cores, require_one_process, start_backend, start_devices
-from jcoldice.host.process import configure, keep_freed_memory
-from jcoldice.io.files import written_atomically
+from jcoldice.files import written_atomically
+from jcoldice.jobs import results
+from jcoldice.jobs.describe import UNITS, describe
+from jcoldice.jobs.folder import Folder
+from jcoldice.jobs.histories import largest_energy_error
+from jcoldice.jobs.job import run_job
+from jcoldice.jobs.resume import with_overriding_times
+from jcoldice.jobs.sweep.members import plan_sweep
+from jcoldice.machine.launch import idle_cores, require_one_process, start_devices
+from jcoldice.machine.process import configure, keep_freed_memory
 from jcoldice.parallel.devices import ALONE
 from jcoldice.plot.figures import KINDS
-from jcoldice.run import results
-from jcoldice.run.describe import UNITS, describe
-from jcoldice.run.folder import Folder
-from jcoldice.run.histories import largest_energy_error
-from jcoldice.run.job import run_job
-from jcoldice.run.resume import with_overriding_times
-from jcoldice.run.runfile import RunFile, read_run_file
-from jcoldice.run.starts import STARTS
-from jcoldice.run.sweep.batch import run_batch
-from jcoldice.run.sweep.members import plan_sweep
-from jcoldice.run.validation import given_settings
+from jcoldice.runfile.starts import STARTS
+from jcoldice.runfile.text import RunFile, read_run_file
+from jcoldice.runfile.validation import given_settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -82,7 +81,7 @@ def init(
         if (out := out or Path(f"{kind}.toml")).exists() or not out.parent.is_dir():
             raise InputError(f"{out}: exists already, or its folder does not; name another file with --out")
         with written_atomically(out) as file:
-            file.write((files("jcoldice.run.starts") / f"{kind}.toml").read_bytes())
+            file.write((files("jcoldice.runfile.starts") / f"{kind}.toml").read_bytes())
     needs = {"gadget": "name your particle file in it, and ", "snapshot": "name your snapshot in it, and "}
     say(f"wrote {out}; {needs.get(kind, '')}run it with: jcoldice run {out}")
 
@@ -131,9 +130,8 @@ def sweep(
 ) -> None:
     """Run every combination of the values that a run file lists, and write one table of results."""
     folder = _folder(run_file, out)
-    # The batch on an accelerator has no checkpoints, so a signal ends it at once.
-    signals = Signals() if start_backend() == "cpu" else None
-    with lasting_streams(signals.ask_for_checkpoint if signals else lambda: None):
+    signals = Signals()
+    with lasting_streams(signals.ask_for_checkpoint):
         with plain_messages(resumes=True):
             require_one_process("a sweep")
             _require_not_both(resume, overwrite)
@@ -146,10 +144,8 @@ def sweep(
                     warnings.warn(slip, AccuracyWarning, stacklevel=1)
                 for note in planned.notes:
                     say(f"note: {note}")
-                if signals is None:
-                    run_batch(planned, say, resume=resume)
-                finished = signals is None or run_pool(planned, signals.requests, say, resume=resume)
-        _conclude(finished, signals.stopped_by if signals else None, folder, folder.sweep_table)
+                finished = run_pool(planned, signals.requests, say, resume=resume)
+        _conclude(finished, signals.stopped_by, folder, folder.sweep_table)
 
 
 def _read(path: Path, overrides: list[str] | None, resume: bool) -> RunFile:
@@ -281,6 +277,7 @@ def info(
     k_unit: Annotated[str | None, typer.Option(help="A table's unit of k, where that cannot be told.")] = None,
     as_toml: Annotated[bool, typer.Option("--toml", help="Print the run file that a ColDICE file stands for.")] = False,
     initial: Initial = None,
+    devices: Annotated[int, typer.Option(min=1, max=4096, help="For a run file: the devices that would share it.")] = 1,
 ) -> None:
     """Show what is understood from a file, with units."""
     with plain_messages():
@@ -288,7 +285,7 @@ def info(
             given_settings(content := read_run_file(file, overrides or []))
             print(printable(content.as_toml()), end="")
             return
-        facts = describe(file, overrides or [], format, column, k_unit, initial)
+        facts = describe(file, overrides or [], format, column, k_unit, initial, devices)
     if as_json:
         print(json.dumps(facts))
         return

@@ -15,10 +15,10 @@ import typer
 
 from jcoldice.cli.streams import complain
 from jcoldice.errors import InputError, RunError
-from jcoldice.host.cache import mend_on_warnings
-from jcoldice.host.cluster import SIZES, launched_rank, number
+from jcoldice.jobs.job import Requests
+from jcoldice.machine.cache import mend_on_warnings
+from jcoldice.machine.cluster import SIZES, launched_rank, number
 from jcoldice.parallel.devices import ALONE, DeviceGroup
-from jcoldice.run.job import Requests
 
 #: A process that has failed waits so many seconds for the others to fail in the same way.
 _PATIENCE = 5.0

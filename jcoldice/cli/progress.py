@@ -12,14 +12,15 @@ from types import TracebackType
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from jcoldice.aliases import Row
 from jcoldice.cli.streams import say
-from jcoldice.io.history import Row
+from jcoldice.jobs import job
 
 _SECONDS_BETWEEN_LINES, _STEPS_FOR_A_PACE = 10, 5
 _LONG = timedelta(hours=1)
 
 
-class RunProgress:
+class RunProgress(job.Progress):
     """Prints a job's progress, with the time that is left at the pace of the last steps.
 
     The share done is measured in t or in ln a, or in a itself if the steps are even in the growth factor.

@@ -17,7 +17,7 @@ from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.checkpoints import drift_between
 from jcoldice.dynamics.loop import Options, Segment, row_of, run_segments
 from jcoldice.dynamics.schedule import Schedule
-from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.state import State
 from jcoldice.dynamics.step import Dynamics
 from jcoldice.dynamics.step_back import Motion, StepBack
 from jcoldice.loops.derivatives import call_with_derivatives, only_varied, varying
@@ -25,6 +25,7 @@ from jcoldice.loops.forms import by_platform, on_accelerator
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.refine.pruning import prune
 from jcoldice.refine.replay import Cotangent, undo_passes
+from jcoldice.status import Status
 
 #: The way back may miss the way forward by so many lattice cells.
 LARGEST_DRIFT = {"float64": 1e-6, "float32": 1e-2}
@@ -80,7 +81,7 @@ def differentiable_run(
         Inputs(Motion.of(state.sheet), state.observed, dynamics, until, *jax.lax.stop_gradient((state, replay))),
         recorded=lambda inputs: (outputs(record := run(inputs, reversible)), record),
         effects=state.sheet.devices.effects,
-        twice=state.sheet.hybrid and state.sheet.patches is None,
+        twice=state.sheet.is_smooth and state.sheet.patches is None,
     )
     state, schedule = jax.lax.stop_gradient(rest)
     return state.replace(sheet=motion.onto(state.sheet), observed=observed), schedule

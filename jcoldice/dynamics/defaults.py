@@ -14,9 +14,9 @@ from jcoldice.dynamics.schemes import Parts
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
+from jcoldice.lattice.nodes import grid_suits_nodes
 from jcoldice.mesh_arrays.bodies import Bodies, bodies_of
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import grid_suits_nodes
 from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.options import Projection
@@ -47,9 +47,8 @@ class Outline(NamedTuple):
                 )
             return found.present()
 
-        is_one_lattice = sheet.hybrid or (sheet.random_field and sheet.weights.shape[-1] == 1)
         cosmology = None if sheet.universe is None else sheet.universe.cosmology
-        return cls(sheet.lattice, cosmology, is_one_lattice, SHEET in sheet.node_fields, bodies)
+        return cls(sheet.lattice, cosmology, sheet.random_field, SHEET in sheet.node_fields, bodies)
 
 
 def completed(solver: Solver, start: Sheet | State) -> Solver:

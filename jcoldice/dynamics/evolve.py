@@ -14,15 +14,17 @@ from jcoldice.arguments import public
 from jcoldice.dynamics.adjoint import differentiable_run
 from jcoldice.dynamics.loop import Options
 from jcoldice.dynamics.own_functions import with_closures
+from jcoldice.dynamics.parts import dynamics_of
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.soundness import findings, warn_of, warning_later, watched
-from jcoldice.dynamics.start import dynamics_of, runnable
-from jcoldice.dynamics.state import EXPLANATIONS, State, Status, as_state, explained
+from jcoldice.dynamics.start import runnable
+from jcoldice.dynamics.state import State, as_state
 from jcoldice.errors import InputError, RunError, is_concrete
 from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.roughness import crumpled_share
 from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts, on_each_device
+from jcoldice.status import EXPLANATIONS, Status, explained
 
 Times = Sequence[Number] | Float[ArrayLike, " times"]
 Save = Callable[[State], PyTree]

@@ -3,8 +3,8 @@
 Time is the scale factor with expansion, and t without.
 """
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,41 +12,15 @@ import numpy as np
 
 from jcoldice.aliases import Number, Scalar
 from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.dynamics.pace import steps_left
 from jcoldice.dynamics.state import Energy, State
 from jcoldice.dynamics.time_step import TimeStep, velocity_range
+from jcoldice.forces.leaps import Coefficients, Kick
+from jcoldice.forces.terms import Term
+from jcoldice.growth import GrowthTable
 from jcoldice.loops.blocks import choose
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
-
-
-class Kick(NamedTuple):
-    """A kick turns the velocity u into `kept` u + `pull` acceleration."""
-
-    kept: Scalar
-    pull: Scalar
-
-
-class Coefficients(NamedTuple):
-    """The numbers of one step. `dt` is supercomoving with expansion, and a drift adds so many times u to x."""
-
-    start: Scalar
-    middle: Scalar
-    end: Scalar
-    dt: Scalar
-    first_drift: Scalar
-    kick: Kick
-    second_drift: Scalar
-    half_kick: Kick  # This one gives the velocity at `middle`, for the kinetic energy.
-    inner_pulls: tuple[
-        Scalar, Scalar
-    ]  # A force that acts all through one of the drifts adds so many times itself to u.
-
-    def turned_back(self) -> "Coefficients":
-        """Return the step whose second half only undoes the first."""
-        no_kick = Kick(jnp.ones_like(self.dt), jnp.zeros_like(self.dt))
-        return self._replace(end=self.start, kick=no_kick, second_drift=-self.first_drift)
 
 
 class Leapfrog(eqx.Module):
@@ -66,11 +40,8 @@ class Leapfrog(eqx.Module):
         middle, one = self._after(start, dt / 2), jnp.ones_like(start)
         return Coefficients(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2), (dt / 2, dt / 2))
 
-    def next_time(self, state: State, until: Scalar, for_orbits: Callable[..., Scalar] | None = None) -> Scalar:
-        """Return the end of the longest step allowed, or exactly `until` if that comes first.
-
-        `for_orbits` is `limit_of_orbits` for this state.
-        """
+    def next_time(self, state: State, until: Scalar, terms: Sequence[Term] = ()) -> Scalar:
+        """Return the end of the longest step allowed, or exactly `until` if that comes first."""
         if (limits := self.limits) is None:
             return until
         now = state.sheet.time
@@ -79,8 +50,8 @@ class Leapfrog(eqx.Module):
             end = self._after(now, way * limits.fixed)
         else:
             dt = self._longest_step(state.sheet, limits, state.stiffness)
-            if for_orbits is not None and self.cosmology is None:
-                dt = jnp.minimum(dt, for_orbits(limits.dynamical, way * jnp.minimum(dt, abs(until - now))))
+            for term in terms:
+                dt = jnp.minimum(dt, term.limit(state.sheet, limits.dynamical, way * jnp.minimum(dt, abs(until - now))))
             end = self._within_expansion(state, limits, way * dt, until)
         # The slack keeps the rounding in a sum of fixed steps from leaving a last sliver of a step.
         return jnp.where(way * (end + 1e-6 * (end - now)) >= way * until, until, end)

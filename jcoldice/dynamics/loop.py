@@ -15,9 +15,10 @@ from jaxtyping import PyTree
 from jcoldice.aliases import Count, Flag, Scalar
 from jcoldice.dynamics.checkpoints import Checkpoints
 from jcoldice.dynamics.schedule import Schedule
-from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.state import State
 from jcoldice.dynamics.step import Dynamics, adapt, move, pruned
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.status import Status
 
 
 class Options(NamedTuple):

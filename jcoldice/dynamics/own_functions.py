@@ -3,24 +3,15 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jcoldice.aliases import with_values
 from jcoldice.dynamics.solver import Solver
 from jcoldice.errors import InputError
-from jcoldice.fft_poisson.external import takes_time
+from jcoldice.forces.potentials import takes_time
+from jcoldice.forces.terms import as_users_see_it
 from jcoldice.loops.closure import Closure
 from jcoldice.mesh_arrays.sheet import Sheet
-
-
-def as_users_see_it(sheet: Sheet) -> Sheet:
-    """Clear the padding, and drop what a gradient's way back does not restore, so that both ways see one sheet."""
-
-    def cleared(live: Array, array: Array) -> Array:
-        return jnp.where(live.reshape(-1, *[1] * (array.ndim - 1)), array, jnp.zeros_like(array))
-
-    sheet = sheet.replace(reference=None, ancestry=None, patches=None)
-    return sheet.changed(lambda x: cleared(sheet.node_mask, x), lambda x: cleared(sheet.simplex_mask, x))
 
 
 def observe(observer: PyTree, before: Sheet, after: Sheet) -> PyTree:
@@ -37,7 +28,7 @@ def with_closures(solver: Solver, sheet: Sheet) -> Solver:
     """Check the solver on this sheet, and make leaves of the arrays that the user's functions close over."""
     if solver.cosmology is not None and not sheet.lattice.periodic:
         raise InputError("an expanding universe needs a periodic sheet; leave the cosmology out for a free one")
-    point, axes = jnp.zeros(sheet.dim, sheet.q.dtype), sheet.devices.axes
+    point, axes = jnp.zeros(sheet.dim, sheet.u.dtype), sheet.devices.axes
     part = jax.eval_shape(lambda sheet: as_users_see_it(sheet.devices.first_part(sheet)), sheet)
     external = solver.external and Closure(solver.external, point, *[point[0]] * takes_time(solver.external))
     if external and getattr(external.results, "shape", None) != ():

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 
 from jcoldice.aliases import Scalar
 from jcoldice.cosmology import Cosmology
-from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.dynamics.state import State
 from jcoldice.dynamics.time_step import TimeStep
+from jcoldice.growth import GrowthTable
+from jcoldice.lattice.nodes import node_lattice, on_lattice
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import node_lattice, on_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
 #: So many steps are taken while the rms displacement grows by one spacing, in 2D and in 3D, on the default grid.

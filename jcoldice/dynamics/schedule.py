@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Count, Flag, Scalar
-from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.state import State
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet
 from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.options import Refinement
 from jcoldice.refine.pruning import Pruning
 from jcoldice.refine.replay import redo_passes
+from jcoldice.status import Status
 
 
 class Schedule(Replaceable):

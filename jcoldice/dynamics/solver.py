@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, given_or, with_values
 from jcoldice.arguments import positive, public
@@ -23,15 +23,14 @@ from jcoldice.errors import (
     require_complex128,
     require_float64,
 )
-from jcoldice.fft_poisson.external import Potential
+from jcoldice.forces.patches.options import Zoom
+from jcoldice.forces.potentials import Potential
 from jcoldice.loops.closure import as_pytree
-from jcoldice.mesh_arrays.bodies import centre_of_core
+from jcoldice.mesh_arrays.bodies import followed_centre
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.integrals import centre_of_mass
-from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
-from jcoldice.zoom.options import Zoom
 
 GridLike = Grid | int | Sequence[int]
 
@@ -215,18 +214,9 @@ class Solver(eqx.Module):
         return Grid(
             grid.shape,
             grid.box,
-            (np.asarray(_centre(sheet, self.follow_centre)) - np.divide(grid.box, 2)).tolist(),
+            (np.asarray(followed_centre(sheet, self.follow_centre)) - np.divide(grid.box, 2)).tolist(),
             False,
         )
-
-
-@on_each_device
-def centred_on(sheet: Sheet, grid: Grid, follow: bool | str | None) -> Sheet:
-    """If the grid is to `follow` the sheet, move the sheet so that its centre is at the middle of the grid."""
-    if not follow:
-        return sheet
-    shift = (np.add(grid.origin, np.divide(grid.box, 2)).astype(sheet.q.dtype) - _centre(sheet, follow))[None]
-    return sheet.replace(displacement=sheet.displacement + jnp.where(sheet.node_mask[:, None], shift, 0))
 
 
 def grid_for(sheet: Sheet, grid: GridLike) -> Grid:
@@ -239,10 +229,6 @@ def grid_for(sheet: Sheet, grid: GridLike) -> Grid:
             "Grid((128, 128), box=4.0, origin=-2.0, periodic=False)"
         )
     return Grid(counts_per_axis("grid", grid, sheet.dim), sheet.lattice.box)
-
-
-def _centre(sheet: Sheet, follow: bool | str) -> Float[Array, " dim"]:
-    return centre_of_core(sheet) if follow == "core" else centre_of_mass(sheet)
 
 
 def _flag_or(word: str, name: str, value: Any) -> bool | str | None:

@@ -12,17 +12,18 @@ import numpy as np
 from equinox.internal import unvmap_max
 
 from jcoldice.aliases import Count, Scalar
-from jcoldice.dynamics.forces import Force
-from jcoldice.dynamics.solver import Solver, centred_on
-from jcoldice.dynamics.state import EXPLANATIONS, State, Status, explained
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.state import State
 from jcoldice.errors import AccuracyWarning, RunError
+from jcoldice.forces.patches.options import SHORTAGE
+from jcoldice.forces.terms import Force
 from jcoldice.loops.blocks import only_if
-from jcoldice.mesh_arrays.bodies import lost_pull
+from jcoldice.mesh_arrays.bodies import centred_on, lost_pull
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import mean_square_edge, total_mass
 from jcoldice.mesh_arrays.sheet import Replaceable, Sheet, on_each_device
 from jcoldice.refine.options import Automatic
-from jcoldice.zoom.options import SHORTAGE
+from jcoldice.status import EXPLANATIONS, Status, explained
 
 #: A run warns once a sign has passed its limit.
 LIMITS = {
@@ -79,7 +80,7 @@ def watched(state: State, solver: Solver, warns: bool = True) -> State:
 @eqx.filter_jit
 @on_each_device
 def _rows(sheet: Sheet) -> Scalar:
-    return sheet.devices.sum(sheet.simplex_count.astype(sheet.q.dtype))
+    return sheet.devices.sum(sheet.simplex_count.astype(sheet.u.dtype))
 
 
 def after_move(state: State, force: Force) -> State:
@@ -87,7 +88,7 @@ def after_move(state: State, force: Force) -> State:
     if (watch := state.watch) is None:
         return state
     sheet, energy = jax.lax.stop_gradient((state.sheet, state.energy))
-    eps, signs = np.finfo(sheet.q.dtype).eps, {}
+    eps, signs = np.finfo(sheet.u.dtype).eps, {}
     if "energy" in watch.signs:
         # The energies of a uniform sheet at rest are rounding errors, whose ratio means nothing.
         squared = (abs(energy.kinetic) + abs(energy.potential)) / watch.mass * state.dt**2

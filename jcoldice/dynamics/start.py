@@ -11,23 +11,20 @@ import numpy as np
 
 from jcoldice.aliases import LeftOut, Number, Scalar, as_float, with_values
 from jcoldice.dynamics.defaults import Outline, completed, why_not_hybrid
-from jcoldice.dynamics.forces import ExternalPotential, OwnForce, Term, total_force
-from jcoldice.dynamics.gravity import gravity_terms
 from jcoldice.dynamics.own_functions import with_closures
 from jcoldice.dynamics.pace import paced
-from jcoldice.dynamics.solver import Solver, centred_on
+from jcoldice.dynamics.parts import terms_of
+from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.soundness import LIMITS
 from jcoldice.dynamics.state import State, as_state
-from jcoldice.dynamics.step import Dynamics
-from jcoldice.dynamics.substeps import takes_substeps
 from jcoldice.dynamics.units import require_units_in_range
 from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_finite
-from jcoldice.fft_poisson.external import takes_time
+from jcoldice.forces.terms import total_force
+from jcoldice.lattice.sheet import as_hybrid
 from jcoldice.loops.forms import by_platform
-from jcoldice.mesh_arrays.bodies import bodies_of, lost_pull
+from jcoldice.mesh_arrays.bodies import bodies_of, centred_on, lost_pull
 from jcoldice.mesh_arrays.grid import along_last_axis
 from jcoldice.mesh_arrays.integrals import kinetic_energy, mean_square_strain, momentum, total_mass
-from jcoldice.mesh_arrays.nodes import in_lattice_order
 from jcoldice.mesh_arrays.roughness import ROUGH, is_rough
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.project.sheet import require_suitable
@@ -148,7 +145,7 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
     """
     state, solver = solver.rounded((state, completed(solver, state)))
     sheet, rule, grid = state.sheet, solver.refinement, solver.grid_over(state.sheet)
-    patches = solver.zoom.taking_over(sheet.patches, grid, sheet.q.dtype) if solver.zoom and grid else None
+    patches = solver.zoom.taking_over(sheet.patches, grid, sheet.u.dtype) if solver.zoom and grid else None
     sheet = as_seen_by(solver, sheet).replace(patches=patches)
     if sheet.universe is not None:
         sheet = sheet.replace(universe=with_values(sheet.universe, untouched=jnp.bool_(False)))
@@ -171,30 +168,12 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
 
 
 def as_seen_by(solver: Solver, sheet: Sheet) -> Sheet:
-    """Mark the sheet with the solver's scheme, and give it the order of nodes that the solver's force needs."""
+    """Return the kind of sheet that the solver's scheme moves."""
     if (grid := solver.grid_over(sheet)) is not None:
         require_suitable(sheet, grid)
-    hybrid = solver.parts.on_lattice
-    sheet = in_lattice_order(sheet) if hybrid else sheet
-    return sheet.replace(hybrid=hybrid, random_field=hybrid, centred=solver.projection.centred)
-
-
-def dynamics_of(solver: Solver, state: State) -> Dynamics:
-    """Make the parts that the solver has chosen, for a settled state."""
-    rule, sheet = solver.refinement, state.sheet
-    if rule is not None and isinstance(rule.threshold, Automatic):
-        rule = with_values(rule, threshold=state.threshold)
-    integrator = solver.parts.integrator(
-        solver.cosmology, solver.time_step, solver.grid_over(sheet), bool(solver.follow_centre)
-    )
-    follows_orbits = solver.external is not None and solver.cosmology is None and solver.time_step.fixed is None
-    in_stages = follows_orbits and not takes_substeps(sheet)
-    return Dynamics(terms_of(solver, sheet), integrator, rule, solver.observer, in_stages)
-
-
-def terms_of(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
-    external = [] if solver.external is None else [ExternalPotential(solver.external, takes_time(solver.external))]
-    return *gravity_terms(solver, sheet), *external, *map(OwnForce, solver.forces)
+    if solver.parts.on_lattice:
+        return as_hybrid(sheet)
+    return sheet.as_mesh().replace(random_field=False, centred=solver.projection.centred)
 
 
 def _with_stiffness_renewed(state: State, solver: Solver) -> State:

@@ -1,26 +1,20 @@
 """One step (section 4) is `move` and then `adapt`. The traced loop and the host's loop both call these two."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from jcoldice.aliases import Count, Flag, Number, Rows, Scalar, with_values
-from jcoldice.dynamics.forces import Force, Term, external_among
-from jcoldice.dynamics.gravity import PatchGravity
+from jcoldice.aliases import Count, Flag, Rows, Scalar, with_values
 from jcoldice.dynamics.integrators import Leapfrog
-from jcoldice.dynamics.leap import drift_kick_drift
-from jcoldice.dynamics.orbits import limit_of_orbits
 from jcoldice.dynamics.own_functions import observe
 from jcoldice.dynamics.soundness import after_move, after_refining
-from jcoldice.dynamics.stages import in_stages
-from jcoldice.dynamics.state import Energy, State, Status
-from jcoldice.dynamics.substeps import in_substeps, takes_substeps
+from jcoldice.dynamics.state import Energy, State
+from jcoldice.forces.leaps import Coefficients, Leaps, Outcome
+from jcoldice.forces.terms import Force, Term
 from jcoldice.loops.blocks import choose
-from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Replaceable, on_each_device
 from jcoldice.parallel.devices import Divided
 from jcoldice.refine.election import Selection
@@ -28,21 +22,22 @@ from jcoldice.refine.lineage import Lineage
 from jcoldice.refine.options import Refinement
 from jcoldice.refine.passes import Demand, demand_of, refine
 from jcoldice.refine.pruning import Pruning, prune, pruning_is_due
+from jcoldice.status import Status
 
 
 class Dynamics(Replaceable):
-    """The parts of a solver as a step uses them, made ready for one sheet by `start.dynamics_of`."""
+    """The parts of a solver as a step uses them, made ready for one sheet by `parts.dynamics_of`."""
 
     terms: tuple[Term, ...]
     integrator: Leapfrog
+    leaps: Leaps
     refinement: Refinement | None
     observer: Callable | None
-    in_stages: bool = eqx.field(static=True, default=False)  # The steps are of fourth order in the external potential.
 
-    def replaying(self, patches: Patches | None) -> "Dynamics":
-        """Return the dynamics of a step that takes its length, its splits and its patches from a schedule."""
-        terms = (term.replace(held=patches) if isinstance(term, PatchGravity) else term for term in self.terms)
-        return self.replace(terms=tuple(terms), integrator=with_values(self.integrator, limits=None), refinement=None)
+    def replaying(self, state: PyTree) -> "Dynamics":
+        """Return the dynamics of a step that takes its length, its splits and its terms' state from a schedule."""
+        terms = tuple(term.replaying(state) for term in self.terms)
+        return self.replace(terms=terms, integrator=with_values(self.integrator, limits=None), refinement=None)
 
 
 class Pending(Divided):
@@ -57,46 +52,59 @@ class Pending(Divided):
 
 
 def move(state: State, dynamics: Dynamics, until: Scalar) -> tuple[State, Force, Pending | None]:
-    """Move the sheet by one step toward `until`, keep the energy account, and find the simplices that must split.
+    """Choose a step, drift, kick and drift (section 4), keep the energy account, and flag the simplices to split.
 
     The step has no length in three cases: when it opens a run, when it is to finish a refinement that lacked room,
     and when the sheet is at `until` already. One compiled program therefore serves all of these.
     """
-    before, integrator = state.sheet, dynamics.integrator
     overflowed = state.status == Status.OUT_OF_CAPACITY.value
-    stands = state.started & (overflowed | (before.time == until))
-    external = external_among(dynamics.terms)
-    end = integrator.next_time(state, until, partial(limit_of_orbits, external, before) if external else None)
-    moves = state.started & ~stands & ((end > before.time) | (end < before.time) & (integrator.cosmology is None))
-    by = integrator.coefficients(before.time, jnp.where(moves, end, before.time))
-    work: Number = 0.0
-    if external is not None and external.timed:
-        work = external.work(before, state.energy.time, by.middle)  # The sheet is now between those two times.
-    leap = in_substeps if takes_substeps(before) else in_stages if dynamics.in_stages else drift_kick_drift
-    sheet, force, kinetic, status = leap(before, dynamics.terms, by)
-    status = jnp.where(state.started & ~stands & ~moves, Status.BAD_TIME.value, status)
+    stands = state.started & (overflowed | (state.sheet.time == until))
+    by, is_stuck = _chosen_step(state, dynamics, until, state.started & ~stands)
+    outcome = dynamics.leaps.forward(state.sheet, dynamics.terms, by)
+    status = jnp.where(is_stuck, Status.BAD_TIME.value, outcome.force.status)
+    moved, unmoved = _accounted(state, dynamics, outcome, by), state.replace(sheet=outcome.sheet)
+    state = choose((status == Status.OK.value) & ~stands, moved, unmoved).replace(status=status)
+    state, pending = _flagged(after_move(state, outcome.force), dynamics.refinement, stands & ~overflowed)
+    return state, outcome.force, pending
 
+
+def _chosen_step(state: State, dynamics: Dynamics, until: Scalar, wanted: Flag) -> tuple[Coefficients, Flag]:
+    """Return the coefficients of the next step (section 4.3), and whether one is `wanted` but time cannot advance."""
+    now, integrator = state.sheet.time, dynamics.integrator
+    end = integrator.next_time(state, until, dynamics.terms)
+    moves = wanted & ((end > now) | (end < now) & (integrator.cosmology is None))
+    return integrator.coefficients(now, jnp.where(moves, end, now)), wanted & ~moves
+
+
+def _accounted(state: State, dynamics: Dynamics, outcome: Outcome, by: Coefficients) -> State:
+    """Return the state after a sound step, with its energy account (section F.4) and its observer's sum."""
+    (sheet, force, kinetic), integrator, moves = outcome, dynamics.integrator, by.end != by.start
     energy = Energy.opened(by.middle, kinetic, force.self_energy, force.external_energy)
+    # The sheet before the step lies between the last middle and this one.
+    work = sum(term.work(state.sheet, state.energy.time, by.middle) for term in dynamics.terms)
     expansion = state.energy.expansion - integrator.expansion_work(state.energy, energy) - work
-    moved = state.replace(
-        sheet=sheet.replace(patches=force.patches),
+    observed = state.observed
+    if dynamics.observer is not None:
+        seen = observe(dynamics.observer, state.sheet, sheet)
+        observed = choose(moves, jax.tree.map(jnp.add, observed, seen), observed)
+    return state.replace(
+        sheet=force.left_on(sheet),
         steps=state.steps + moves.astype(jnp.int32),
         dt=by.dt,
         energy=choose(state.started, energy.replace(expansion=expansion, initial=state.energy.initial), energy),
         mass_outside=force.mass_outside,
         stiffness=integrator.unresolved(force.stiffness, by.middle),
+        observed=observed,
     )
-    if dynamics.observer is not None:
-        observed = jax.tree.map(jnp.add, state.observed, observe(dynamics.observer, before, sheet))
-        moved = moved.replace(observed=choose(moves, observed, state.observed))
-    state = choose((status == Status.OK.value) & ~stands, moved, state.replace(sheet=sheet)).replace(status=status)
-    state = after_move(state, force)
-    if dynamics.refinement is None:
-        return _concluded(state, state.needed_capacity * 0, jnp.bool_(True)), force, None
-    demand, idle = demand_of(sheet, dynamics.refinement), stands & ~overflowed
+
+
+def _flagged(state: State, rule: Refinement | None, idle: Flag) -> tuple[State, Pending | None]:
+    if rule is None:
+        return _concluded(state, state.needed_capacity * 0, jnp.bool_(True)), None
+    demand = demand_of(state.sheet, rule)
     # Splits that a budget has put off wait for the next step that has a length.
-    splits = demand.anywhere & ~(idle & (dynamics.refinement.budget is not None))
-    return _concluded(state, demand.needed, ~splits), force, Pending(*demand.flagged, splits, idle)
+    splits = demand.anywhere & ~(idle & (rule.budget is not None))
+    return _concluded(state, demand.needed, ~splits), Pending(*demand.flagged, splits, idle)
 
 
 def adapt(

@@ -40,5 +40,5 @@ def require_units_in_range(sheet: Sheet, solver: Solver) -> None:
 
 @jax.jit
 def _largest(sheet: Sheet) -> tuple[Array, ...]:
-    rows = sheet.simplex_count.astype(sheet.q.dtype).sum()
+    rows = sheet.simplex_count.astype(sheet.u.dtype).sum()
     return abs(sheet.x).max(), abs(sheet.u).max(), (jnp.where(sheet.simplex_mask, sheet.mass, 0) / rows).sum(), rows

@@ -25,7 +25,7 @@ from jcoldice.loops.closure import Closure
 from jcoldice.mesh_arrays.elements import determinant
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.integrals import total_mass
-from jcoldice.mesh_arrays.lattice import flat_sheet, with_density
+from jcoldice.mesh_arrays.kuhn import flat_sheet, with_density
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.backends import Devices, group_of
 
@@ -160,7 +160,7 @@ def sheet_from_function(
     if sheet.partition is not None:
         # The arrays that the functions close over must reach the devices as arguments, so that their derivatives are
         # summed over the devices.
-        point = jnp.zeros(lattice.dim, sheet.q.dtype)
+        point = jnp.zeros(lattice.dim, sheet.u.dtype)
         functions = [Closure(f, point) if callable(f) else f for f in functions]
     sheet = _mapped(sheet, functions[0], functions[1], as_float(time))
     require_finite("function(q)", jnp.sum(sheet.displacement * 0) + jnp.sum(sheet.u * 0))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jcoldice.aliases import Count, Scalar
 from jcoldice.errors import InputError, is_concrete, per_axis, require_finite
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.kuhn import flat_sheet
 from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Sheet
 from jcoldice.refine.options import Element, Refinement
 from jcoldice.refine.passes import refine

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jcoldice.loops.blocks import columns
-from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.lattice.transfer import at_nodes
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.mesh_arrays.window import window_on
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.parallel.slabs import Slab, fetch_box, own_columns, own_planes, to_columns, to_planes
+from jcoldice.parallel.slabs import Slab, own_columns, own_planes, to_columns, to_planes
 
 Modes = Complex[Array, "length columns"]
 
@@ -54,16 +52,13 @@ class Fourier:
         return jnp.fft.irfftn(planes, (size,) * (self.dim - 1), range(1, self.dim), norm="forward")
 
     def at_nodes(self, modes: Modes, sheet: Sheet) -> Float[Array, " nodes"]:
-        """The field of these modes at the nodes of a sheet, which must be undisplaced and on the n sites a side."""
-        field, sites = self.field(modes, self.n), Grid((self.n,) * self.dim)
-        if sheet.partition is None and self.n > 2 * sheet.lattice.shape[0]:
-            index = jnp.round(sheet.q * self.n).astype(jnp.int32) % self.n
-            return jnp.where(sheet.node_mask, field[*columns(index)], 0)
-        if (window := window_on(sheet, sites)) is None:
-            return field.ravel()
-        box = fetch_box(field, window.shape, window.origin, sites.shape, self.devices)
-        index = (jnp.round(sheet.q * self.n).astype(jnp.int32) - window.origin[None]) % self.n
-        return jnp.where(sheet.node_mask, box.at[*columns(index)].get(mode="clip"), 0)
+        """The field of these modes at the nodes of a sheet, which must lie on the n sites a side."""
+        field = self.field(modes, self.n)
+        return (
+            field.ravel()
+            if sheet.partition is None and self.n == 2 * sheet.lattice.shape[0]
+            else at_nodes(field, sheet)
+        )
 
     def own(self, field: Float[Array, "*shape"]) -> Slab:
         """This device's planes of a field that every device holds whole."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, as_float
 from jcoldice.arguments import native, public, require_usual
-from jcoldice.cosmology import Cosmology, Universe, third_order
+from jcoldice.cosmology import Cosmology, Universe, growing_modes
 from jcoldice.errors import (
     AccuracyWarning,
     InputError,
@@ -27,8 +27,8 @@ from jcoldice.initial.fourier import Fourier
 from jcoldice.initial.noise import wrong_variance
 from jcoldice.initial.perturbation import displacements
 from jcoldice.initial.spectra import PowerFunction, Spectrum, Tabulated, array_spectrum
+from jcoldice.lattice.sheet import flat_lattice
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.lattice import flat_sheet
 from jcoldice.mesh_arrays.roughness import ROUGH, is_rough
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.backends import Devices, group_of
@@ -83,13 +83,14 @@ def gaussian_sheet(
         raise InputError(f"order must be 1, 2 or 3, not {order!r}")
     a_start = require_usual("a_start", a_start)
     require_usual("box", box := per_axis("box", box, 1)[0])
-    sheet = flat_sheet(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), group)
+    sheet = flat_lattice(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), group)
     if shape[0] < (n := 2 * sheet.lattice.shape[0]):
         raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
     if fine is not None:
         sheet, n = fine_sheet(sheet.lattice, fine, box, shape[0]), shape[0]
     a = as_float(a_start)
-    growth, today = cosmology.growth(a), cosmology.growth(1.0).first
+    cosmology.require_expansion(a)
+    today = cosmology.growth(1.0).first
     spectrum, gain = spectrum if callable(spectrum) else array_spectrum(spectrum), as_float(1)
     if isinstance(spectrum, Spectrum) and spectrum.gain is not None:
         gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
@@ -97,11 +98,8 @@ def gaussian_sheet(
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     rms = rms_in_box(spectrum, box, n // 2, sheet.dim)
     amplitudes = jnp.pad(rms, 1) * ((-gain if paired else gain) / today)
-    modes = jnp.stack([growth.first, growth.second])
-    slopes = modes * jnp.stack([growth.first_rate, growth.second_rate])
-    if order == 3:
-        modes, slopes = (jnp.concatenate(both) for both in zip((modes, slopes), third_order(cosmology, a), strict=True))
-    speeds = slopes * a**2 * cosmology.hubble(a)
+    modes, rates = growing_modes(cosmology, a, max(2, int(order)))
+    speeds = modes * rates * a**2 * cosmology.hubble(a)
     sheet = _displaced(sheet, _on_devices(noise, group), amplitudes, modes, speeds, a, n, int(order), bool(fixed))
     if check_cutoff and is_rough(sheet):
         warnings.warn(ROUGH, AccuracyWarning, stacklevel=3)

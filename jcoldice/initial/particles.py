@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Integer
@@ -15,13 +14,13 @@ from jcoldice.aliases import as_float, with_values
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import CRITICAL_DENSITY, Cosmology, Universe
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, require_choice
-from jcoldice.initial.conventions import VELOCITIES, choose_reading, evolved_reading, possible_boxes
+from jcoldice.formats.conventions import VELOCITIES, choose_reading, evolved_reading, possible_boxes
+from jcoldice.formats.gadget import read_particles
+from jcoldice.formats.gadget_binary import Particles
 from jcoldice.initial.sites import Sites, find_sites, fitted, sites_by_ids
-from jcoldice.io.gadget import read_particles
-from jcoldice.io.gadget_binary import Particles
+from jcoldice.lattice.sheet import Lattice
+from jcoldice.mesh_arrays.cuts import dealt_out
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.lattice import flat_sheet
-from jcoldice.mesh_arrays.nodes import as_hybrid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.backends import Devices, group_of
 
@@ -87,28 +86,12 @@ class ParticleLattice:
         )
         if self.evolved and lattice != self.lattice:
             raise InputError("the wound sheet of an evolved snapshot cannot be resampled; leave cells out")
-        group, shape = group_of(devices), tuple(2 * n for n in lattice.shape)
-        displacement = self.sites.displacement
         universe = with_values(Universe(self.cosmology, self.box, self.h), untouched=np.bool_(not self.evolved))
-        fields = [_resampled(f.reshape(displacement.shape), shape[0]).reshape(-1, 3) for f in (displacement, self.u)]
-        if group.size == 1:
-            # Compiled like this, the flat sheet's zeros take no memory.
-            sheet = eqx.filter_jit(_mesh_alone)(lattice)
-            moved, speed = map(jnp.asarray, fields)
-            sheet = sheet.replace(displacement=moved, u=speed, time=as_float(self.a), universe=universe)
-            return sheet.replace(hybrid=self.evolved, random_field=True)
-        sheet, parts = flat_sheet(lattice, group), []
-        for part in group.parts(sheet):
-            sites = np.round((part.q - np.array(self.lattice.origin)) * shape[0]).astype(np.int64)
-            rows, live = np.ravel_multi_index(sites.T, shape, mode="wrap"), np.arange(len(sites)) < part.node_count
-            displacement, u = ((field[rows] * live[:, None]).astype(part.q.dtype) for field in fields)
-            parts.append(part.replace(displacement=displacement, u=u, time=part.q.dtype.type(self.a)))
-        sheet = group.joined(parts).replace(universe=universe, random_field=True)
-        return as_hybrid(sheet) if self.evolved else sheet
-
-
-def _mesh_alone(lattice: Grid) -> Sheet:
-    return flat_sheet(lattice).replace(displacement=None, u=None)
+        shape, dtype = self.sites.displacement.shape, jnp.result_type(float)
+        fields = (_resampled(f.reshape(shape), 2 * lattice.shape[0]) for f in (self.sites.displacement, self.u))
+        moved, speed = (np.asarray(field.reshape(-1, 3), dtype) for field in fields)
+        sheet = Lattice.of_unit_mass(lattice, moved, speed, as_float(self.a))
+        return dealt_out(sheet.replace(universe=universe, hybrid=self.evolved), group_of(devices))
 
 
 def _resampled(field: Float[np.ndarray, "old old old 3"], n: int) -> Float[np.ndarray, "n n n 3"]:

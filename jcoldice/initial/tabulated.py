@@ -12,9 +12,9 @@ from jcoldice.aliases import Number, as_float
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import AccuracyWarning, InputError, is_concrete
+from jcoldice.formats.tables import FORMATS, Table, read_table
 from jcoldice.initial.eisenstein_hu import transfer
 from jcoldice.initial.spectra import PIVOT, Interpolated, Spectrum, Tabulated, array_spectrum, cutoff_length
-from jcoldice.io.tables import FORMATS, Table, read_table
 
 
 @public

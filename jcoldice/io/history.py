@@ -5,13 +5,8 @@ import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from jcoldice.io.files import written_atomically
-
-Row = dict[str, float]
-
-
-def time_name(expanding: bool) -> str:
-    return "a" if expanding else "t"
+from jcoldice.aliases import Row, time_name
+from jcoldice.files import written_atomically
 
 
 def columns(expanding: bool) -> list[str]:

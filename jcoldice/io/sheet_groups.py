@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from functools import singledispatch
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +13,13 @@ import numpy as np
 
 from jcoldice.aliases import with_values
 from jcoldice.cosmology import PARAMETERS, Cosmology, Universe
-from jcoldice.io.files import is_stored
+from jcoldice.files import is_stored
 from jcoldice.io.groups import Group
 from jcoldice.mesh_arrays.cuts import balanced_cuts
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import as_hybrid
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
-from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.mesh_arrays.sheet import Mesh, Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import DeviceGroup, Each
 
@@ -30,6 +30,33 @@ _ROWS_AT_ONCE = 2**20
 
 def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
     """Write the sheet's groups. Every process that holds a part calls this, and the one that leads has the file."""
+    devices, (pieces, owned, counts) = sheet.devices, stored_pieces(sheet, file)
+    for rank, groups in enumerate(one_by_one(devices, list(map(_datasets, pieces, owned)))):
+        assert file is not None
+        for name, arrays, rows in zip(("nodes", "simplices", "particles"), groups, counts.T, strict=False):
+            write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
+    if file is not None:
+        file["simplices"].attrs.update(
+            {name: getattr(sheet, name) for name in _FLAGS}, capacity=sheet.capacity * devices.size
+        )
+        file.create_group("lattice").attrs.update(asdict(sheet.lattice))
+        if (universe := pieces[0].universe) is not None:
+            numbers = {name: getattr(universe.cosmology, name) for name in PARAMETERS} | vars(universe)
+            numbers = {name: value for name, value in numbers.items() if eqx.is_array(value)}
+            file.create_group("universe").attrs.update(numbers)
+        if (patches := pieces[0].patches) is not None:
+            arrays = {name: getattr(patches, name) for name in ("centre", "strength", "velocity", "drifts")}
+            write_rows(group := file.create_group("patches"), {k: v for k, v in arrays.items() if v is not None})
+            group.attrs.update(shape=patches.shape, short=patches.short)
+            group.create_group("grid").attrs.update(asdict(patches.grid))
+
+
+@singledispatch
+def stored_pieces(sheet: Sheet, file: h5py.File | None) -> tuple[list[Sheet], list[Any], np.ndarray]:
+    """Return this process's pieces with their nodes numbered as in the file, and the nodes that each is to write.
+
+    The last result counts each device's nodes, simplices and particles. Any cuts are written here.
+    """
     devices, pieces = sheet.devices, pieces_of(sheet)
     owned: list[Any] = [slice(None)]
     counts = np.array([[len(piece.q), (piece.level >= 0).sum(), (piece.level < 0).sum()] for piece in pieces], np.int64)
@@ -49,28 +76,12 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             for piece, (owner, place) in zip(pieces, names, strict=True)
         ]
         stretches = devices.from_devices([part.stretch for part in devices.parts(sheet.partition)])
-        if file is not None and not sheet.partition.in_slabs:
+        if file is not None:
             group = file.create_group("partition")
             group.attrs.update(reach=sheet.partition.reach, seam=sheet.partition.seam.room)
             write_rows(group, {"cuts": np.append(np.array(stretches)[:, 0], stretches[-1][1])})
             write_rows(group, {"simplices": counts[:, 1], "particles": counts[:, 2]})
-    for rank, groups in enumerate(one_by_one(devices, list(map(_datasets, pieces, owned)))):
-        assert file is not None
-        for name, arrays, rows in zip(("nodes", "simplices", "particles"), groups, counts.T, strict=False):
-            write_rows(file.require_group(name), arrays, rows[:rank].sum(), rows.sum())
-    if file is not None:
-        capacity = counts[:, 1].sum() if sheet.hybrid else sheet.capacity * devices.size
-        file["simplices"].attrs.update({name: getattr(sheet, name) for name in _FLAGS}, capacity=capacity)
-        file.create_group("lattice").attrs.update(asdict(sheet.lattice))
-        if (universe := pieces[0].universe) is not None:
-            numbers = {name: getattr(universe.cosmology, name) for name in PARAMETERS} | vars(universe)
-            numbers = {name: value for name, value in numbers.items() if eqx.is_array(value)}
-            file.create_group("universe").attrs.update(numbers)
-        if (patches := pieces[0].patches) is not None:
-            arrays = {name: getattr(patches, name) for name in ("centre", "strength", "velocity", "drifts")}
-            write_rows(group := file.create_group("patches"), {k: v for k, v in arrays.items() if v is not None})
-            group.attrs.update(shape=patches.shape, short=patches.short)
-            group.create_group("grid").attrs.update(asdict(patches.grid))
+    return pieces, owned, counts
 
 
 def one_by_one(devices: DeviceGroup, values: Sequence[Any]) -> Iterator[Any]:
@@ -90,7 +101,7 @@ def one_by_one(devices: DeviceGroup, values: Sequence[Any]) -> Iterator[Any]:
 @on_each_device
 def _node_names(sheet: Sheet) -> Each:
     """The owner of each node, which is the lowest device that has it, and its place among that owner's nodes."""
-    owner = sheet.over_copies(jnp.full(len(sheet.q), sheet.devices.rank()), "min")
+    owner = sheet.over_copies(jnp.full(len(sheet.u), sheet.devices.rank()), "min")
     own = owner == sheet.devices.rank()
     return Each((owner, sheet.over_copies(jnp.where(own, jnp.cumsum(own, dtype=jnp.int32) - 1, -1), "max")))
 
@@ -164,8 +175,6 @@ def sheet_from_pieces(file: Group, pieces: list[Sheet], devices: DeviceGroup) ->
     if devices.size == 1:
         sheet = jax.tree.map(jnp.asarray, pieces[0])
         return sheet.with_capacity(max(capacity, sheet.least_capacity()))
-    if pieces[0].hybrid:
-        return as_hybrid(sheet_from_pieces(file, [piece.replace(hybrid=False) for piece in pieces], devices))
     if was_written_by(file, devices):
         layout = file["partition"]
         return placed(
@@ -196,19 +205,23 @@ def _read_piece(file: Group, time: float, rows: slice, particles: slice, whole: 
     if elements.min(initial=0) < 0 or elements.max(initial=0) >= len(nodes["q"]):
         raise ValueError("its simplices name nodes that it does not have")
     used, numbers = (slice(None), elements) if whole else np.unique(elements, return_inverse=True)
-    fields |= {name: read_rows(nodes[name], used) for name in ("q", "displacement", "u")}
-    fields |= {
-        "simplices": numbers.reshape(elements.shape).astype(np.int32),
-        "reference": tuple(read_rows(nodes[name], used) for name in _REFERENCE if name in nodes) or None,
-        "node_fields": _read_fields(nodes, used),
-        "time": fields["q"].dtype.type(time),
-        "node_count": 0,
-        "simplex_count": 0,
-        **{name: bool(file["simplices"].attrs[name]) for name in _FLAGS},
+    fields |= {"q": read_rows(nodes["q"], used), "simplices": numbers.reshape(elements.shape).astype(np.int32)}
+    return counted(Mesh(**fields, **shared_fields(file, time, used), node_count=np.int32(0), simplex_count=np.int32(0)))  # type: ignore[arg-type]
+
+
+def shared_fields(file: Group, time: float, rows: slice | np.ndarray) -> dict[str, Any]:
+    """Read the fields that both kinds of sheet have, with these rows of the nodes."""
+    nodes = file["nodes"]
+    return {
+        **{name: read_rows(nodes[name], rows) for name in ("displacement", "u")},
+        "reference": tuple(read_rows(nodes[name], rows) for name in _REFERENCE if name in nodes) or None,
+        "node_fields": read_fields(nodes, rows),
+        "time": nodes["u"].dtype.type(time),
+        **{name: bool(file["simplices"].attrs[name]) for name in ("centred", "random_field")},
         "patches": read_patches(file["patches"]) if "patches" in file else None,
         "universe": _read_universe(file["universe"]) if "universe" in file else None,
+        "lattice": read_grid(file["lattice"]),
     }
-    return counted(Sheet(lattice=read_grid(file["lattice"]), **fields))
 
 
 def _read_universe(group: Group) -> Universe:
@@ -230,7 +243,7 @@ def _read_simplices(group: Group, rows: slice) -> dict[str, Any]:
         "weights": read_rows(group["weights"], rows) if "weights" in group else read_rows(group["mass"], rows)[:, None],
         "level": read_rows(group["level"], rows),
         "ancestry": read_rows(group["ancestry"], rows) if "ancestry" in group else None,
-        "simplex_fields": _read_fields(group, rows),
+        "simplex_fields": read_fields(group, rows),
     }
 
 
@@ -242,9 +255,9 @@ def _read_particles(group: Group, rows: slice, like: dict[str, Any]) -> dict[str
         "simplices": blank["simplices"] + node,
         "weights": blank["weights"] + mass,
         "level": blank["level"] - 1,
-        "simplex_fields": _read_fields(group, rows),
+        "simplex_fields": read_fields(group, rows),
     }
 
 
-def _read_fields(group: Group, rows: slice | np.ndarray) -> dict[str, np.ndarray]:
+def read_fields(group: Group, rows: slice | np.ndarray) -> dict[str, np.ndarray]:
     return {name: read_rows(dataset, rows) for name, dataset in group.get("fields", {}).items()}

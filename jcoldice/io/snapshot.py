@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
 from importlib.metadata import version
@@ -16,14 +16,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jcoldice.aliases import Row, time_name
 from jcoldice.arguments import public
 from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import Energy, State, as_state
 from jcoldice.errors import InputError, require_float64
-from jcoldice.io.files import is_stored, open_input, written_atomically
+from jcoldice.files import is_stored, open_input, written_atomically
 from jcoldice.io.groups import Group
-from jcoldice.io.history import Row, time_name
+from jcoldice.io.lattice_groups import lattice_from_slabs, read_slabs
 from jcoldice.io.migration import FORMAT_VERSION, migrated
 from jcoldice.io.sheet_groups import (
     one_by_one,
@@ -163,7 +164,7 @@ def read_snapshot(path: str | PathLike[str], *, devices: Devices = 1) -> Snapsho
     group = group_of(devices)
     snapshot, pieces = group.together(lambda: _read_own(Path(path), group))
     with open_snapshot(Path(path)) as file:
-        state = group.replicated(snapshot.state).replace(sheet=sheet_from_pieces(file, pieces, group))
+        state = group.replicated(snapshot.state).replace(sheet=_readers(file)[1](file, pieces, group))
     return replace(snapshot, state=state)
 
 
@@ -196,7 +197,12 @@ def _read_own(path: Path, devices: DeviceGroup) -> tuple[Snapshot, list[Sheet]]:
             linear_power=read_rows(file["linear_power"]) if "linear_power" in file else None,
             solver=solver_from_text(file.attrs.get("solver", "null")),
             given=json.loads(file.attrs["given"]),
-        ), read_pieces(file, float(file.attrs[time_name(expanding)]), devices)
+        ), _readers(file)[0](file, float(file.attrs[time_name(expanding)]), devices)
+
+
+def _readers(file: Group) -> tuple[Callable, Callable]:
+    """Return the function that reads each device's part of this file's kind of sheet, and the one that joins them."""
+    return (read_slabs, lattice_from_slabs) if file["simplices"].attrs["hybrid"] else (read_pieces, sheet_from_pieces)
 
 
 def _read_observed(item: h5py.Dataset | Group) -> Any:

@@ -9,13 +9,13 @@ import equinox as eqx
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.time_step import TimeStep
-from jcoldice.fft_poisson.external import ChaoticPotential
-from jcoldice.fft_poisson.galactic import Galactic
+from jcoldice.forces.galactic import Galactic
+from jcoldice.forces.patches.options import Zoom
+from jcoldice.forces.potentials import ChaoticPotential
 from jcoldice.measure.light_cone import LightCone
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
-from jcoldice.zoom.options import Zoom
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind

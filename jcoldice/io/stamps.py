@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from jcoldice.dynamics.state import as_state
-from jcoldice.io.files import written_atomically
+from jcoldice.files import written_atomically
 from jcoldice.io.history import write_table
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.measure.centres import sheet_facts

@@ -9,10 +9,10 @@ import numpy as np
 
 from jcoldice.arguments import public
 from jcoldice.dynamics.state import State, as_state
-from jcoldice.io.files import written_atomically
+from jcoldice.files import written_atomically
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.io.stamps import facts_of, stamp
-from jcoldice.mesh_arrays.pieces import whole_piece
+from jcoldice.mesh_arrays.pieces import whole_mesh
 from jcoldice.mesh_arrays.sheet import Sheet
 
 _VERTEX, _QUADRATIC = 1, {2: 22, 3: 24}
@@ -25,7 +25,7 @@ def export_vtk(path: str | PathLike[str], source: Snapshot | State | Sheet) -> N
 
     Nodes on a periodic boundary appear once on each side of it. Released particles are vertex cells.
     """
-    piece = whole_piece(as_state(source.state if isinstance(source, Snapshot) else source).sheet)
+    piece = whole_mesh(as_state(source.state if isinstance(source, Snapshot) else source).sheet)
     nodes, shifts, elements = _cut_open(piece)
     q, particles = piece.q[nodes] + shifts, np.asarray(piece.level < 0)
     used = ~particles[:, None] | (np.arange(elements.shape[1]) == 0)

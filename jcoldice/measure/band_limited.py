@@ -1,6 +1,5 @@
 """A map without the waves that are too short for its grid, so that its spectra have no aliases."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,8 @@ from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
-from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
-from jcoldice.project.deposit import deposit
-from jcoldice.project.hybrid.points import spline_masses
-from jcoldice.project.on_region import OnRegion
+from jcoldice.project.maps import finer_map
 from jcoldice.project.options import Projection
 
 
@@ -23,11 +19,7 @@ def band_limited_masses(
     sheet: Sheet, grid: Grid, projection: Projection, subdivisions: float
 ) -> Float[Array, "*shape"]:
     """Take the waves of two finer maps, half a voxel apart. Their odd aliases cancel (Sefusatti et al. 2016)."""
-    sheet, nodes = sheet.replace(centred=projection.centred), node_lattice(sheet.lattice)
-    times = math.ceil(max(np.divide(grid.shape, nodes.shape)))
-    fine = Grid(
-        [n * max(2, times) for n in nodes.shape] if sheet.hybrid else [2 * n for n in grid.shape], grid.box, grid.origin
-    )
+    fine, power, masses_of = finer_map(sheet, grid, projection, subdivisions)
     whole = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in grid.shape[:-1]]
     waves, dtype = np.ix_(*whole, np.arange(grid.shape[-1] // 2 + 1)), jnp.result_type(sheet.u, 1j)
 
@@ -39,15 +31,12 @@ def band_limited_masses(
 
     def add(total: Array, shift: Scalar) -> tuple[Array, None]:
         moved = sheet.replace(displacement=sheet.displacement + shift * along_last_axis(fine.spacing, sheet.u))
-        masses = (
-            spline_masses(moved, fine, times)
-            if sheet.hybrid
-            else deposit(moved, OnRegion(fine, int(subdivisions)), projection)
-        )
-        return total + on_axes(jnp.fft.rfftn(masses)[waves], lambda _, f: jnp.exp(2j * np.pi * f * shift)) / 2, None
+        return total + on_axes(
+            jnp.fft.rfftn(masses_of(moved))[waves], lambda _, f: jnp.exp(2j * np.pi * f * shift)
+        ) / 2, None
 
     def to_voxels(own: np.ndarray, f: np.ndarray) -> np.ndarray:
-        return np.sinc(own) / np.sinc(f) ** (4 if sheet.hybrid else 1) * np.exp(1j * np.pi * (own - f))
+        return np.sinc(own) / np.sinc(f) ** power * np.exp(1j * np.pi * (own - f))
 
     total = jnp.zeros(np.broadcast_shapes(*(wave.shape for wave in waves)), dtype)
     total = jax.lax.scan(jax.checkpoint(add), total, jnp.array([0, 0.5], sheet.u.dtype))[0]

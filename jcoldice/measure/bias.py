@@ -1,5 +1,6 @@
 """The weights of a tracer with second-order Lagrangian bias, as in Modi, Chen and White (2020)."""
 
+import math
 from itertools import combinations_with_replacement
 
 import equinox as eqx
@@ -10,9 +11,9 @@ from jaxtyping import Array, Float
 from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.arguments import positive, public
 from jcoldice.errors import InputError, is_concrete, require_finite
+from jcoldice.lattice.nodes import node_lattice, sites_of
 from jcoldice.measure.centres import box_of
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import gathered_on_lattice, node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
 
@@ -69,12 +70,15 @@ def _weights(
     sheet: Sheet, a: Scalar, b1: Scalar, b2: Scalar, b_tidal: Scalar, b_laplacian: Scalar, smoothing: Scalar
 ) -> Array:
     assert sheet.universe is not None
-    cosmology, nodes, dtype = sheet.universe.cosmology, node_lattice(sheet.lattice), sheet.q.dtype
+    cosmology, nodes, dtype = sheet.universe.cosmology, node_lattice(sheet.lattice), sheet.u.dtype
     then, length = cosmology.growth(sheet.time), 1.0 if box_of(sheet) is None else box_of(sheet)
     # The first two orders grow at different rates, so equations (F.9) and (F.10) together give the first alone.
     first = then.second_rate * sheet.displacement - sheet.u / (sheet.time**2 * cosmology.hubble(sheet.time))
     first *= cosmology.growth(a).first / (then.first * (then.second_rate - then.first_rate))
-    whole = gathered_on_lattice(sheet, first.astype(dtype))
+    sums = jnp.zeros((math.prod(nodes.shape), sheet.dim + 1), dtype).at[sites_of(sheet.lattice, sheet.q)]
+    counted = jnp.where(sheet.node_mask[:, None], jnp.pad(first.astype(dtype), [(0, 0), (0, 1)], constant_values=1), 0)
+    total, copies = jnp.split(sheet.devices.sum(sums.add(counted)), [sheet.dim], 1)
+    whole = (total / copies).reshape(*nodes.shape, -1)
     axes = list(zip(nodes.shape, nodes.spacing, strict=True))
     waves = [np.fft.fftfreq(*axis) for axis in axes[:-1]] + [np.fft.rfftfreq(*axes[-1])]
     k = [jnp.asarray(2 * np.pi * wave, dtype) for wave in np.ix_(*waves)]

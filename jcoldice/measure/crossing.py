@@ -15,14 +15,16 @@ from jcoldice.dynamics.adjoint import differentiable_run
 from jcoldice.dynamics.evolve import checked
 from jcoldice.dynamics.loop import Options
 from jcoldice.dynamics.own_functions import with_closures
+from jcoldice.dynamics.parts import dynamics_of
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.start import dynamics_of, runnable
-from jcoldice.dynamics.state import State, Status
+from jcoldice.dynamics.start import runnable
+from jcoldice.dynamics.state import State
 from jcoldice.dynamics.step import Dynamics
 from jcoldice.errors import InputError, is_concrete
 from jcoldice.loops.blocks import Block, columns, fold_blocks, gather
 from jcoldice.mesh_arrays.elements import determinant, shape_slopes
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, on_each_device
+from jcoldice.status import Status
 
 
 class Crossing(NamedTuple):
@@ -103,7 +105,7 @@ def _squeezing(sheet: Sheet, elements: Int[Array, "block nodes"]) -> Float[Array
     # At a vertex, a quadratic overstates the steepest slope of a wave; further in, it misses the peak along the other
     # axes. A sixteenth of the way in, the two balance for sine waves.
     slopes = shape_slopes(np.eye(dim + 1) + sheet.centred * (1 - (dim + 1) * np.eye(dim + 1)) / 16, 2).astype(
-        sheet.q.dtype
+        sheet.u.dtype
     )
     dx, du = (
         [

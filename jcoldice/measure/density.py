@@ -1,30 +1,30 @@
 """The density of a sheet on a grid."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
 from jcoldice.errors import InputError
 from jcoldice.measure.band_limited import band_limited_masses
-from jcoldice.measure.children import density_unit, of_sheet_or_state
+from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.integrals import density_unit
 from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet, on_each_device
 from jcoldice.mesh_arrays.window import slab_margin
 from jcoldice.parallel.devices import DeviceGroup, Each
-from jcoldice.project.deposit import deposit
-from jcoldice.project.hybrid.parts import OnParts, Parts
-from jcoldice.project.on_grid import OnGrid, summed
-from jcoldice.project.on_region import TILE, OnRegion
+from jcoldice.project.maps import slab_density, voxel_masses
+from jcoldice.project.on_region import TILE
 from jcoldice.project.options import Projection
 
 
-@of_sheet_or_state
+@partial(of_sheet_or_state, as_it_is=True)
 def density(
     source: Sheet,
     grid: GridLike,
@@ -54,58 +54,33 @@ def density(
         band_limited: Whether to leave out the waves that are too short for a periodic grid. Voxels would pass them off
             as longer ones, so this is the map to take spectra of. It rings around sharp peaks, and may be negative.
     """
-    source = weighted(source, weights)
-    whole: Any = 1 if source.hybrid and isinstance(subdivisions, float) and subdivisions == 0.5 else subdivisions
-    grid = window_for(source, grid, whole)
-    projection = (projection or Projection())._filled(source.centred)
-    if band_limited:
-        if not grid.periodic:
-            raise InputError("a band-limited map needs a periodic grid; leave band_limited out for a window")
-        return _band_limited(source, grid, projection, subdivisions)
-    fits = math.prod(grid.shape) <= TILE or source.partition is not None
-    fits &= source.hybrid or WEIGHT not in source.node_fields
-    if subdivisions != 1 or grid.periodic != source.lattice.periodic or not fits:
-        return _in_window(source, grid, projection, subdivisions)
+    source = weighted(source.as_measured(), weights)
+    grid, projection = window_for(source, grid, subdivisions), (projection or Projection())._filled(source.centred)
+    if band_limited and not grid.periodic:
+        raise InputError("a band-limited map needs a periodic grid; leave band_limited out for a window")
+    fits = (math.prod(grid.shape) <= TILE or source.partition is not None) and WEIGHT not in source.node_fields
+    if band_limited or subdivisions != 1 or grid.periodic != source.lattice.periodic or not fits:
+        return _whole_on_each(
+            source, band_limited_masses if band_limited else voxel_masses, grid, projection, subdivisions
+        )
     parts = density_parts(source, grid, projection)
     if source.partition is None:
         return parts.value
-    within_a_step = source.node_count.ndim == 0  # An observer or a force term sees one device's part.
+    within_a_step = source.u.ndim == 2  # An observer or a force term sees one device's part.
     return _whole(Each(source.devices.gather(parts.value)) if within_a_step else parts, grid, source.devices)
 
 
 @eqx.filter_jit
 @on_each_device
-def _in_window(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: float) -> Float[Array, "*shape"]:
-    sheet = sheet.replace(centred=projection.centred)
-    target = OnParts(grid, subdivisions, _mass) if sheet.hybrid else OnRegion(grid, int(subdivisions))
-    return deposit(sheet, target, projection) / (grid.voxel_volume * density_unit(sheet))
-
-
-@eqx.filter_jit
-@on_each_device
-def _band_limited(sheet: Sheet, grid: Grid, projection: Projection, subdivisions: float) -> Float[Array, "*shape"]:
-    return band_limited_masses(sheet, grid, projection, subdivisions) / (grid.voxel_volume * density_unit(sheet))
-
-
-def _mass(parts: Parts) -> Array:
-    return parts.mass
+def _whole_on_each(sheet: Sheet, masses: Callable, grid: Grid, *options: Any) -> Float[Array, "*shape"]:
+    return masses(sheet, grid, *options) / (grid.voxel_volume * density_unit(sheet))
 
 
 @eqx.filter_jit
 @on_each_device
 def density_parts(sheet: Sheet, grid: Grid, projection: Projection) -> Each:
     """Return the whole density on one device, or each device's slab of it on several."""
-    if sheet.hybrid:
-        masses = deposit(sheet, OnParts(grid, 1, _mass, in_slabs=True))
-        return Each(masses / (grid.voxel_volume * density_unit(sheet)))
-    own = deposit(sheet, OnGrid(grid), projection)
-    field = density_from_masses(summed(own, grid, sheet.devices), grid, sheet.devices)
-    return Each(field if own.window is None else jnp.where(own.window.fits, field, jnp.nan))
-
-
-def density_from_masses(masses: Float[Array, "*shape"], grid: Grid, devices: DeviceGroup) -> Float[Array, "*shape"]:
-    """Turn the masses in voxels into a density, which has a mean of 1 on a periodic grid, as in equation (F.7)."""
-    return masses / (devices.sum(masses.sum()) / float(math.prod(grid.shape)) if grid.periodic else grid.voxel_volume)
+    return Each(slab_density(sheet, grid, projection))
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """The mass, the momenta, the energies, the forces and the surface of a sheet at one time."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,19 +9,21 @@ from jaxtyping import Array, Float
 
 from jcoldice.aliases import Scalar
 from jcoldice.dynamics.defaults import completed
-from jcoldice.dynamics.forces import Term, total_force
-from jcoldice.dynamics.gravity import strength_of
 from jcoldice.dynamics.own_functions import with_closures
-from jcoldice.dynamics.solver import Solver, centred_on
-from jcoldice.dynamics.start import as_seen_by, terms_of
+from jcoldice.dynamics.parts import strength_of, terms_of
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.start import as_seen_by
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
-from jcoldice.measure.children import density_unit, of_sheet_or_state, unwound
+from jcoldice.forces.terms import Term, total_force
+from jcoldice.lattice.nodes import sites_of
+from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.measure.density import density
 from jcoldice.mesh_arrays import integrals
+from jcoldice.mesh_arrays.bodies import centred_on
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import lattice_rows
+from jcoldice.mesh_arrays.integrals import density_unit
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.devices import Each
 
@@ -32,7 +35,7 @@ def total_mass(sheet: Sheet | State) -> Scalar:
 
 def kinetic_energy(sheet: Sheet | State, order: int = 2) -> Scalar:
     """Integrate u^2 / 2 over the mass (equation F.18). This is exact for elements of the given order."""
-    return of_sheet_or_state(integrals.kinetic_energy)(sheet, order)
+    return of_sheet_or_state(integrals.kinetic_energy)(sheet, _checked(order))
 
 
 def momentum(sheet: Sheet | State) -> Float[Array, " dim"]:
@@ -53,8 +56,15 @@ def phase_space_surface(sheet: Sheet | State, order: int = 2) -> Scalar:
 
     Where the two orders begin to differ, the mesh no longer resolves the sheet.
     """
-    unwound(sheet, "areas")
-    return of_sheet_or_state(integrals.phase_space_surface)(sheet, order)
+    return of_sheet_or_state(lambda sheet: integrals.phase_space_surface(sheet.unwound("areas"), _checked(order)))(
+        sheet
+    )
+
+
+def _checked(order: int) -> int:
+    if order not in (1, 2):
+        raise InputError(f"order must be 1 (linear elements) or 2 (quadratic), not {order!r}")
+    return order
 
 
 @of_sheet_or_state
@@ -64,18 +74,18 @@ def potential_energy(source: Sheet, solver: Solver) -> Scalar:
     return _force(as_seen_by(solver, source), solver, "energy")
 
 
-@of_sheet_or_state
+@partial(of_sheet_or_state, as_it_is=True)
 def acceleration(source: Sheet, solver: Solver) -> Float[Array, "*devices nodes dim"]:
     """Return the acceleration that a step would give each node (section 4.4), from all of the solver's forces.
 
     It has the rows of the sheet's `u`, and is zero in the padding. With expansion it is du / d(tau).
     """
     solver = completed(solver, source)
-    reordered = solver.parts.on_lattice and not source.hybrid
-    if reordered and source.partition is not None:
-        raise InputError("the hybrid scheme cuts this sheet anew; give the state of a hybrid run, or use one device")
-    pull = _force(as_seen_by(solver, source), solver, "acceleration").value
-    return pull[lattice_rows(source)] if reordered else pull
+    is_recut = type(seen := as_seen_by(solver, source)) is not type(source)
+    if is_recut and source.partition is not None:
+        raise InputError("this scheme cuts this sheet anew; give the state of a run in it, or use one device")
+    pull = _force(seen, solver, "acceleration").value
+    return jnp.where(source.node_mask[:, None], pull[sites_of(source.lattice, source.q)], 0) if is_recut else pull
 
 
 @of_sheet_or_state
@@ -104,7 +114,7 @@ def _force(sheet: Sheet, solver: Solver, wanted: str) -> Any:
     @on_each_device
     def on_one(sheet: Sheet, terms: tuple[Term, ...]) -> Scalar | Each:
         force = total_force(sheet, terms)
-        spoil = jnp.where(force.out_of_reach, jnp.nan, 0).astype(sheet.u.dtype)
+        spoil = jnp.where(force.status == 0, 0, jnp.nan).astype(sheet.u.dtype)
         return (
             force.self_energy + force.external_energy + spoil
             if wanted == "energy"

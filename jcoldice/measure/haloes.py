@@ -9,15 +9,14 @@ from jaxtyping import Bool, Float, Int
 
 from jcoldice.arguments import public
 from jcoldice.cosmology import CRITICAL_DENSITY
-from jcoldice.dynamics.state import State
+from jcoldice.dynamics.state import State, sheet_of
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, per_axis
+from jcoldice.lattice.nodes import node_lattice
 from jcoldice.measure.centres import box_of, sheet_facts
-from jcoldice.measure.children import sheet_of
 from jcoldice.measure.friends import groups_of_friends
 from jcoldice.measure.sampling import lattice_particles
 from jcoldice.measure.trust import least_trusted_members
 from jcoldice.mesh_arrays.integrals import total_mass
-from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
 
 

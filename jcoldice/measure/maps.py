@@ -9,18 +9,16 @@ from jaxtyping import Array, Float
 
 from jcoldice.dynamics.solver import GridLike
 from jcoldice.errors import InputError, require_choice
-from jcoldice.measure.children import of_sheet_or_state, signed_volume
+from jcoldice.lattice.maps import MOST_WOUND
+from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.measure.windows import window_for
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.project.children import Child
 from jcoldice.project.deposit import Weights, deposit
-from jcoldice.project.hybrid.parts import OnParts, Parts
+from jcoldice.project.maps import Matter, stream_volumes, voxel_sums
 from jcoldice.project.on_region import OnRegion
 
-#: The streams of a voxel are not known once this share of its mass is in particles.
-_MOST_WOUND = 0.1
 #: A voxel holds one stream while its count is within about this much of 1.
 _ONE_STREAM = 0.25
 
@@ -47,6 +45,8 @@ def mean_field(
     particles; or that of one of the sheet's own fields. The other arguments are as in `density`.
     """
     require_choice("the field", name, ["level", "sheet_share", *source.node_fields, *source.simplex_fields])
+    if name == "level" or name in source.simplex_fields:
+        source = source.as_mesh()
     return mean_over_mass(weighted(source, weights), window_for(source, grid, subdivisions), subdivisions, name)
 
 
@@ -64,67 +64,51 @@ def velocity_dispersion(
 @eqx.filter_jit
 @on_each_device
 def _stream_count(sheet: Sheet, grid: Grid, parts: int) -> Array:
-    if sheet.hybrid:
-
-        def weigh(own: Parts) -> Array:
-            return jnp.stack(
-                [own.volume * own.sheet_share * own.weight, 1 - own.sheet_share, jnp.ones_like(own.mass)], -1
-            )
-
-        volume, wound, mass = jnp.moveaxis(deposit(sheet, OnParts(grid, parts, weigh)), -1, 0)
-        return jnp.where(wound > _MOST_WOUND * mass, jnp.nan, volume / grid.voxel_volume)
-
-    def volumes(child: Child) -> Weights:
-        volume = jnp.broadcast_to(jnp.abs(signed_volume(child.x))[:, None], child.weights.shape)
-        return Weights(child.weighted(volume)[..., None])
-
-    return deposit(sheet, OnRegion(grid, parts), weights=volumes)[..., 0] / grid.voxel_volume
+    return stream_volumes(sheet, grid, parts) / grid.voxel_volume
 
 
 @eqx.filter_jit
 @on_each_device
 def mean_over_mass(sheet: Sheet, grid: Grid, parts: int, name: str | None) -> Array:
     """Average the field of this name, or else the velocity, over each voxel's mass."""
-    on_nodes = name is None or name in sheet.node_fields
-    built_in = {"level": sheet.level, "sheet_share": sheet.level >= 0}
-    values = sheet.u if name is None else (built_in | sheet.simplex_fields | sheet.node_fields)[name]
-    table = values.reshape(len(values), -1).astype(sheet.q.dtype)
-    table = jnp.concatenate([jnp.ones_like(table[:, :1]), table], 1)
-
-    def moments(child: Child) -> Weights:
-        at_vertices = child.at_vertices(table) if on_nodes else jnp.repeat(table[:, None], sheet.dim + 1, 1)
-        return Weights(child.weights.mean(1)[:, None, None] * at_vertices)
-
-    if sheet.hybrid and name == "sheet_share" and not on_nodes:
-        sums = deposit(sheet, OnParts(grid, parts, lambda own: jnp.stack([own.mass, own.mass * own.sheet_share], -1)))
-    elif sheet.hybrid and on_nodes:
-        sums = deposit(sheet, OnParts(grid, parts, lambda own: own.mass[..., None] * jnp.asarray(own.values), table))
+    fields: dict[Any, Array] = {None: sheet.u} | sheet.node_fields
+    if name in fields:
+        values = fields[name]
+        sums = voxel_sums(sheet, grid, parts, lambda own: Weights(own.mass * own.values), _beside_ones(values, sheet))
+    elif name == "level" or name in sheet.simplex_fields:
+        values = ({"level": sheet.level} | sheet.simplex_fields)[name]
+        table = jnp.repeat(_beside_ones(values, sheet)[:, None], sheet.dim + 1, 1)
+        sums = deposit(
+            sheet, OnRegion(grid, parts), weights=lambda c: Weights(c.weights.mean(1)[:, None, None] * table)
+        )
     else:
-        sums = deposit(sheet, OnRegion(grid, parts), weights=moments)
+        values = jnp.ones_like(sheet.u[:, 0])
+
+        def shares(own: Matter) -> Weights:
+            return Weights(own.mass * jnp.concatenate([own.values, own.values * own.sheet_share], -1))
+
+        sums = voxel_sums(sheet, grid, parts, shares, values[:, None])
     return _per_mass(sums).reshape(*grid.shape, *values.shape[1:])
+
+
+def _beside_ones(values: Array, sheet: Sheet) -> Float[Array, "rows columns"]:
+    return jnp.pad(values.reshape(len(values), -1).astype(sheet.u.dtype), [(0, 0), (1, 0)], constant_values=1)
 
 
 @eqx.filter_jit
 @on_each_device
 def local_velocity(sheet: Sheet, grid: Grid, parts: int) -> Array:
     """Average u over the volume of a voxel that one stream fills, and over the mass of any other voxel."""
-    table = jnp.concatenate([jnp.ones_like(sheet.u[:, :1]), sheet.u], 1)
 
-    def sums_of(values: Array, mass: Array, volume: Array, share: Array) -> Array:
-        by_volume, by_mass = (volume * share)[..., None] * values, mass[..., None] * values
-        return jnp.concatenate([by_volume, by_mass, (1 - share)[..., None] * by_mass[..., :1]], -1)
+    def weigh(own: Matter) -> Weights:
+        by_volume, by_mass = own.volume * own.sheet_share * own.values, own.mass * own.values
+        return Weights(jnp.concatenate([by_volume, by_mass, (1 - own.sheet_share) * by_mass[..., :1]], -1))
 
-    def of_child(child: Child) -> Weights:
-        rows = child.weights.mean(1), jnp.abs(signed_volume(child.x)), (sheet.level >= 0).astype(table.dtype)
-        return Weights(sums_of(child.at_vertices(table), *(each[:, None] for each in rows)))
-
-    def of_parts(own: Parts) -> Array:
-        return sums_of(jnp.asarray(own.values), own.mass, own.volume, own.sheet_share)
-
-    target = OnParts(grid, parts, of_parts, table) if sheet.hybrid else OnRegion(grid, parts)
-    by_volume, by_mass = jnp.split(deposit(sheet, target, weights=of_child), [sheet.dim + 1], -1)
+    by_volume, by_mass = jnp.split(
+        voxel_sums(sheet, grid, parts, weigh, _beside_ones(sheet.u, sheet)), [sheet.dim + 1], -1
+    )
     (u, wound), streams = jnp.split(_per_mass(by_mass), [sheet.dim], -1), by_volume[..., :1] / grid.voxel_volume
-    single = jnp.exp(-(((streams - 1) / _ONE_STREAM) ** 2) - (wound / _MOST_WOUND) ** 2)
+    single = jnp.exp(-(((streams - 1) / _ONE_STREAM) ** 2) - (wound / MOST_WOUND) ** 2)
     return single * _per_mass(by_volume) + (1 - single) * u
 
 
@@ -132,27 +116,16 @@ def local_velocity(sheet: Sheet, grid: Grid, parts: int) -> Array:
 @eqx.filter_jit
 @on_each_device
 def _dispersion(sheet: Sheet, grid: Grid, parts: int) -> Array:
-    # The bulk motion is taken out, so that less cancels in the variance.
-    count = sheet.devices.sum(sheet.node_count.astype(sheet.u.dtype))
-    table = jnp.concatenate(
-        [jnp.ones_like(sheet.u[:, :1]), sheet.u - sheet.devices.sum(sheet.u.sum(0))[None] / count], 1
-    )
-
-    def moments(child: Child) -> Weights:
+    def moments(own: Matter) -> Weights:
         """Weigh the mass by 1, by each component of u, and by the square of each."""
-        one, u = jnp.split(child.at_vertices(table), [1], 2)
-        values = child.weights.mean(1)[:, None, None] * jnp.concatenate([one, u, u], 2)
-        return Weights(values, jnp.concatenate([one] * (sheet.dim + 1) + [u], 2))
+        one, u = jnp.split(own.values, [1], -1)
+        return Weights(own.mass * jnp.concatenate([one, u, u], -1), jnp.concatenate([one] * (sheet.dim + 1) + [u], -1))
 
-    def weigh(own: Parts) -> Array:
-        assert own.values is not None
-        return own.mass[..., None] * jnp.concatenate([own.values, own.values[..., 1:] ** 2], -1)
-
-    if sheet.hybrid:
-        sums = deposit(sheet, OnParts(grid, parts, weigh, table))
-    else:
-        sums = deposit(sheet, OnRegion(grid, parts), weights=moments)
-    mean, square = jnp.split(_per_mass(sums), 2, -1)
+    # The bulk motion is taken out, so that less cancels in the variance.
+    bulk = sheet.devices.sum(sheet.u.sum(0))[None] / sheet.devices.sum(sheet.node_count.astype(sheet.u.dtype))
+    mean, square = jnp.split(
+        _per_mass(voxel_sums(sheet, grid, parts, moments, _beside_ones(sheet.u - bulk, sheet))), 2, -1
+    )
     return jnp.sqrt(jnp.maximum(square - mean**2, 0))
 
 

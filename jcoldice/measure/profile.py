@@ -1,7 +1,5 @@
 """The density in shells around a point, from the sheet and with no grid."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,14 +11,13 @@ from jcoldice.loops.blocks import rows_where
 from jcoldice.loops.blockwise import IntoSum, blockwise
 from jcoldice.measure.balls import facets_of_box, facets_of_simplex, volume_within
 from jcoldice.measure.centres import CURES, box_of, length_in, require_near
-from jcoldice.measure.children import density_unit, of_sheet_or_state, require_subdivisions, signed_volume
+from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.mesh_arrays.grid import along_last_axis
-from jcoldice.mesh_arrays.nodes import node_lattice
+from jcoldice.mesh_arrays.integrals import density_unit
 from jcoldice.mesh_arrays.patches import ramp
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.project.children import Child, sum_over_children
-from jcoldice.project.hybrid.parts import Parts, fold_parts
+from jcoldice.project.maps import Solids, require_subdivisions, sum_over_solids
 
 #: A part is shared exactly if its rms size is over this share of its distance, and in part from half as much.
 _NEAR = {2: 0.04, 3: 0.08}
@@ -47,14 +44,14 @@ def radial_profile(
         weights: As in `density`.
     """
     given, length = centre, length_in(units, box_of(source))
-    centre, edges = jnp.asarray(centre, source.q.dtype), jnp.asarray(edges, source.q.dtype)
+    centre, edges = jnp.asarray(centre, source.u.dtype), jnp.asarray(edges, source.u.dtype)
     require_subdivisions(subdivisions)
     if centre.shape != (source.dim,) or edges.ndim != 1 or len(edges) < 2:
         raise InputError(f"give a centre of {source.dim} numbers, and a list of two or more edges")
     require_finite("centre", centre)
     if is_concrete((given, length)):
         require_near(np.divide(given, length), source.lattice, CURES[units])
-    centre, edges = (lengths / jnp.asarray(length, source.q.dtype) for lengths in (centre, edges))
+    centre, edges = (lengths / jnp.asarray(length, source.u.dtype) for lengths in (centre, edges))
     # Half of the box in Mpc/h may come out a rounding error above half of it in box units.
     limit = min(source.lattice.box) / 2 * (1 + 1e-6) if source.lattice.periodic else np.inf
     if is_concrete(edges) and not ((r := np.asarray(edges))[0] >= 0 and (np.diff(r) > 0).all() and r[-1] <= limit):
@@ -68,48 +65,17 @@ def radial_profile(
 def _profile(sheet: Sheet, centre: Array, edges: Array, parts: int) -> Array:
     dim, radii = sheet.dim, jnp.maximum(edges, 1e-6 * edges[1])
 
-    def around_centre(x: Array) -> Array:
-        box = along_last_axis(sheet.lattice.box, x)
-        x -= centre[None]
-        return x - box * jnp.round(x / box) if sheet.lattice.periodic else x
+    def enclosed(solids: Solids, are_boxes: bool) -> Array:
+        x, box = solids.middle - centre[None], along_last_axis(sheet.lattice.box, solids.middle)
+        nearest = solids._replace(middle=x - box * jnp.round(x / box) if sheet.lattice.periodic else x)
+        return _enclosed(nearest, (facets_of_box if are_boxes else facets_of_simplex)(dim), radii)
 
-    def of_child(child: Child) -> Array:
-        x = child.x
-        arms = x - x.mean(1, keepdims=True)
-        spread, volume = arms / ((dim + 1) * (dim + 2)) ** 0.5, signed_volume(x)
-        own = _Parts(around_centre(x.mean(1)), spread, arms, abs(volume), child.weights.mean(1))
-        return _enclosed(own, facets_of_simplex(dim), radii)
-
-    def add_parts(total: Array, own: Parts) -> Array:
-        x, widths = (jnp.stack(each, -1).reshape(-1, dim) for each in (own.x, own.widths))
-        origin, spacing = (along_last_axis(each, x) for each in (nodes.origin, nodes.spacing))
-        sides = (widths * spacing)[:, None]
-        spread, arms = sides * np.eye(dim, dtype=x.dtype)[None], sides * (np.eye(dim + 1, dim, -1, x.dtype)[None] - 0.5)
-        boxes = _Parts(
-            around_centre(origin + x * spacing), spread / 12**0.5, arms, sides.prod((1, 2)), own.mass.ravel()
-        )
-        return total + _enclosed(boxes, facets_of_box(dim), radii)
-
-    if sheet.hybrid:
-        nodes = node_lattice(sheet.lattice)
-        masses = fold_parts(add_parts, jnp.zeros_like(edges), sheet, [2 * -(-parts // 4)] * dim)
-    else:
-        masses = sum_over_children(sheet, parts, of_child)
+    masses = sum_over_solids(sheet, parts, enclosed, jnp.zeros_like(edges))
     masses = jnp.where(edges > 0, sheet.devices.sum(masses), 0)
     return jnp.diff(masses) / jnp.diff(edges**dim) / ({2: np.pi, 3: 4 * np.pi / 3}[dim] * density_unit(sheet))
 
 
-class _Parts(NamedTuple):
-    """Simplices or boxes. The outer products of a part's vectors in `spread` add up to the covariance of its mass."""
-
-    middle: Float[Array, "parts dim"]
-    spread: Float[Array, "parts vectors dim"]
-    arms: Float[Array, "parts vertices dim"]  # These lead from the middle to each vertex.
-    volume: Float[Array, " parts"]
-    mass: Float[Array, " parts"]
-
-
-def _enclosed(parts: _Parts, facets: np.ndarray, radii: Float[Array, " radii"]) -> Float[Array, " radii"]:
+def _enclosed(parts: Solids, facets: np.ndarray, radii: Float[Array, " radii"]) -> Float[Array, " radii"]:
     """Return the mass of the parts within each radius."""
     floor, dim = (1e-6 * radii[1]) ** 2, parts.middle.shape[1]
     squared, variance = (parts.middle**2).sum(1) + floor, (parts.spread**2).sum((1, 2))

@@ -1,6 +1,5 @@
 """The sheet as a distant observer sees it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -8,10 +7,8 @@ from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete, require_axis
 from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.grid import along_last_axis
-from jcoldice.mesh_arrays.nodes import as_rows
-from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
-from jcoldice.parallel.devices import Each
-from jcoldice.project.hybrid.parts import SHEET_SHARE, sheet_share
+from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.project.maps import before_distortion
 
 
 @of_sheet_or_state
@@ -30,15 +27,7 @@ def redshift_space(source: Sheet, cosmology: Cosmology, axis: int = 0) -> Sheet:
     if source.universe is not None:
         source.universe.require(cosmology, "redshift_space")
     sight = along_last_axis(np.eye(source.dim)[axis], source.u) / jnp.asarray(a**2 * cosmology.hubble(a), a.dtype)
-    sheet = source.replace(displacement=source.displacement + sight * source.u, patches=None)
-    if source.hybrid:  # Which cells are wound is decided in real space.
-        sheet = sheet.replace(node_fields=source.node_fields | {SHEET_SHARE: _shares(source).value})
+    sheet = before_distortion(source).replace(displacement=source.displacement + sight * source.u, patches=None)
     if sheet.partition is None:
         return sheet
     return sheet.with_reach([np.inf if other == axis else reach for other, reach in enumerate(sheet.partition.reach)])
-
-
-@jax.jit
-@on_each_device
-def _shares(sheet: Sheet) -> Each:
-    return Each(as_rows(sheet, sheet_share(sheet)))

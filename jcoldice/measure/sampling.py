@@ -1,6 +1,7 @@
 """Particles that stand for the sheet: a random sample of it, or the nodes of its lattice."""
 
 import math
+from functools import singledispatch
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,14 +12,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jcoldice.arguments import seed_words
 from jcoldice.errors import InputError, counts_per_axis
+from jcoldice.lattice.nodes import node_lattice, sites_of
+from jcoldice.lattice.sheet import Lattice
 from jcoldice.loops.blocks import columns, take
 from jcoldice.measure.children import of_sheet_or_state
 from jcoldice.mesh_arrays.elements import shape_functions
-from jcoldice.mesh_arrays.nodes import node_lattice, sites_of
 from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped, wrapped
-from jcoldice.project.hybrid.parts import at_places
+from jcoldice.project.maps import at_places
 
 MOST_PARTICLES = 2**28
 
@@ -43,6 +45,7 @@ def sample_particles(source: Sheet, count: int, seed: int = 0) -> Particles:
     return _sampled(source if source.partition is None else whole_piece(source), count, key)
 
 
+@singledispatch
 def lattice_particles(sheet: Sheet, user: str) -> list[Float[np.ndarray, "particles dim"]]:
     """Return q, the unwrapped x and u of the nodes that a periodic sheet began with, in their lattice's order."""
     piece, nodes = whole_piece(sheet), node_lattice(sheet.lattice)
@@ -61,9 +64,16 @@ def lattice_particles(sheet: Sheet, user: str) -> list[Float[np.ndarray, "partic
     return [q[order], q[order] + np.asarray(piece.displacement)[order], np.asarray(piece.u)[order].astype(float)]
 
 
+@lattice_particles.register
+def _(sheet: Lattice, user: str) -> list:
+    piece = whole_piece(sheet)
+    return [np.asarray(each, float) for each in (piece.q, np.add(piece.q, piece.displacement, dtype=float), piece.u)]
+
+
 @eqx.filter_jit
-def _sampled(sheet: Sheet, count: int, key: PRNGKeyArray) -> Particles:
-    keys, dtype, width = jax.random.split(key, 3), sheet.q.dtype, sheet.dim + 1
+def _sampled(source: Sheet, count: int, key: PRNGKeyArray) -> Particles:
+    sheet = source.as_mesh()
+    keys, dtype, width = jax.random.split(key, 3), sheet.u.dtype, sheet.dim + 1
     weights = jax.lax.stop_gradient(jnp.broadcast_to(sheet.weights, (sheet.capacity, width)))
     below = jnp.cumsum(weights.sum(1))
     shares = (jnp.arange(count, dtype=dtype) + jax.random.uniform(keys[0], (), dtype)) / count
@@ -74,10 +84,8 @@ def _sampled(sheet: Sheet, count: int, key: PRNGKeyArray) -> Particles:
     where = (draws[:, 1:] + draws[:, :1] * jax.nn.one_hot(doubled, width, dtype=dtype)) / draws.sum(1, keepdims=True)
     elements = take(sheet.simplices, rows)
     q = wrapped(sheet.lattice, (where[..., None] * unwrapped(sheet.lattice, take(sheet.q, elements[:, :width]))).sum(1))
-    if sheet.hybrid:
-        return Particles(q, *at_places(sheet, q))
     terms = list(zip(columns(shape_functions(where, 2)), columns(elements), strict=True))
     displacement, u = (
         sum(s[:, None] * take(field, node) for s, node in terms) for field in (sheet.displacement, sheet.u)
     )
-    return Particles(q, q + displacement, jnp.asarray(u))
+    return Particles(q, *at_places(source, q, (q + displacement, jnp.asarray(u))))

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jcoldice.arguments import public
-from jcoldice.dynamics.state import State
-from jcoldice.measure.children import signed_volume, unwound
-from jcoldice.mesh_arrays.elements import shape_functions
-from jcoldice.mesh_arrays.pieces import whole_piece
+from jcoldice.dynamics.state import State, sheet_of
+from jcoldice.mesh_arrays.elements import shape_functions, signed_volume
+from jcoldice.mesh_arrays.pieces import whole_mesh
 from jcoldice.mesh_arrays.sheet import Sheet, unwrapped
 
 Facets = Float[np.ndarray, "facets corners dim"]
@@ -34,7 +33,7 @@ class Section(NamedTuple):
 
     @classmethod
     def of(cls, sheet: Sheet) -> "Section":
-        piece = whole_piece(sheet)
+        piece = whole_mesh(sheet)
         return cls(piece, np.flatnonzero(piece.level >= 0))
 
     def at(self, values: np.ndarray, order: int = 2) -> np.ndarray:
@@ -86,7 +85,7 @@ def caustics(source: Sheet | State) -> tuple[Facets, Facets]:
 
     The folds are the zeros of the Jacobian, averaged around each vertex and linear between. This runs on the host.
     """
-    section = Section.of(unwound(source, "caustics"))
+    section = Section.of(sheet_of(source).unwound("caustics"))
     vertices = section.at(np.arange(len(section.piece.q)))
     volumes = np.broadcast_to(signed_volume(section.x)[:, None], vertices.shape)
     now, before = (

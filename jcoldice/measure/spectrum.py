@@ -11,13 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.arguments import public
-from jcoldice.dynamics.state import State
-from jcoldice.errors import InputError, is_concrete, require_axis
-from jcoldice.measure.anisotropy import long_waves, warn_if_along_another_axis
-from jcoldice.measure.children import sheet_of
+from jcoldice.dynamics.state import State, sheet_of
+from jcoldice.errors import InputError, require_axis
+from jcoldice.lattice.nodes import node_lattice
 from jcoldice.measure.density import density
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
 
 #: The mean k, the power and the number of modes of each shell.
@@ -46,8 +44,7 @@ def power_spectrum(
         deconvolve: Whether to undo the mean over each voxel.
         multipole: 2 for the quadrupole and 4 for the hexadecapole. The result is 2 l + 1 times the mean over a shell's
             modes of the power times Legendre's polynomial.
-        axis: The line of sight for those multipoles, as it was given to `redshift_space`. Outside `jit`, `grad` and
-            `vmap`, a field that is clearly distorted along another axis gets a warning.
+        axis: The line of sight for those multipoles, as it was given to `redshift_space`.
     """
     if isinstance(field, Sheet | State):
         field = density(field, node_lattice(sheet_of(field).lattice).shape, band_limited=True)
@@ -56,10 +53,7 @@ def power_spectrum(
         raise InputError("power_spectrum takes one or two arrays of the same 2D or 3D shape, such as density returns")
     grid, axis = Grid(field.shape, box), require_axis(axis, field.ndim)
     choices = grid, bool(deconvolve), require_multipole(multipole, field.ndim), axis
-    shells, sample = _spectrum(field, None if other is None else jnp.asarray(other), *choices)
-    if sample is not None and is_concrete(sample):
-        warn_if_along_another_axis(np.asarray(sample), grid, axis)
-    return shells
+    return _spectrum(field, None if other is None else jnp.asarray(other), *choices)
 
 
 def require_multipole(multipole: Any, dim: int) -> int:
@@ -88,8 +82,7 @@ def _spectrum(
     deconvolve: bool,
     multipole: int,
     axis: int,
-) -> tuple[Shells, Float[Array, "x y z"] | None]:
-    """Return the shells and, for a multipole, the power of the long waves, which show the line of sight."""
+) -> Shells:
     modes = jnp.fft.rfftn(field)
     power = (modes * (modes if other is None else jnp.fft.rfftn(other)).conj()).real
     power *= math.prod(grid.box) / float(field.size) ** 2
@@ -97,7 +90,7 @@ def _spectrum(
         power /= (
             math.prod(jnp.sinc(wave / n) for wave, n in zip(_waves(grid, power.dtype), grid.shape, strict=True)) ** 2
         )
-    return _binned(power, grid, multipole, axis), power[np.ix_(*long_waves(grid))] if multipole else None
+    return _binned(power, grid, multipole, axis)
 
 
 @eqx.filter_jit

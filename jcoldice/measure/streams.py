@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_finite
 from jcoldice.loops.blocks import take
-from jcoldice.measure.children import density_unit, of_sheet_or_state, signed_volume, unwound
-from jcoldice.mesh_arrays.elements import barycentric
+from jcoldice.measure.children import of_sheet_or_state
+from jcoldice.mesh_arrays.elements import barycentric, signed_volume
 from jcoldice.mesh_arrays.grid import along_last_axis
+from jcoldice.mesh_arrays.integrals import density_unit
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device, unwrapped, wrapped
 from jcoldice.project.children import Child
 from jcoldice.project.flat import flattened
@@ -39,8 +40,8 @@ def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_stream
     Args:
         max_streams: The most streams at one point. More raise an error, or under `jit` give that point NaN densities.
     """
-    unwound(source, "streams")
-    points = jnp.asarray(points, source.q.dtype)
+    source = source.unwound("streams")
+    points = jnp.asarray(points, source.u.dtype)
     if points.ndim != 2 or points.shape[1] != source.dim:
         raise InputError(f"points must have the shape (points, {source.dim}), not {points.shape}")
     require_finite("points", points)
@@ -53,7 +54,7 @@ def streams_at(source: Sheet, points: Float[ArrayLike, "points dim"], max_stream
 @eqx.filter_jit
 @on_each_device
 def _streams(sheet: Sheet, points: Array, room: int) -> Streams:
-    lattice, devices, dtype = sheet.lattice, sheet.devices, sheet.q.dtype
+    lattice, devices, dtype = sheet.lattice, sheet.devices, sheet.u.dtype
     flat = flattened(sheet, Projection())
     sheet = sheet.replace(displacement=flat.displacement, centred=False)
     x, weights = Child.whole(sheet).x, vertex_weights(sheet, flat)

@@ -9,18 +9,17 @@ from jaxtyping import ArrayLike, Float
 from jcoldice.arguments import public
 from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.solver import Solver
-from jcoldice.dynamics.state import State
+from jcoldice.dynamics.state import State, sheet_of
 from jcoldice.errors import InputError, is_concrete, require_finite
+from jcoldice.lattice.nodes import node_lattice, on_lattice
+from jcoldice.lattice.parts import sheet_share
 from jcoldice.loops.blocks import columns
 from jcoldice.measure.centres import box_of, length_in
-from jcoldice.measure.children import sheet_of
 from jcoldice.measure.weights import NodeWeights, weighted
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import in_lattice_order, node_lattice, on_lattice
 from jcoldice.mesh_arrays.pieces import whole_piece
-from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet, on_each_device
-from jcoldice.project.hybrid.parts import sheet_share
-from jcoldice.project.hybrid.points import sheet_weight
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.project.maps import particle_shares
 
 #: The force is Newton's from this many of the finest voxels outward.
 VOXELS = 3
@@ -61,9 +60,9 @@ def trusted_radius(
 def least_trusted(sheet: Sheet, grid: Grid | None, centre: Float[np.ndarray, " dim"]) -> float:
     """Return that radius in the units of q. Without a grid, only the nodes are counted."""
     radius = 0.0 if grid is None else _least_resolved(sheet, grid, centre)
-    if not (sheet.hybrid or (sheet.particle_count is not None and np.any(sheet.particle_count))):
-        return radius
     piece, box = whole_piece(sheet), np.array(sheet.lattice.box)
+    if not particle_shares(piece).any():
+        return radius
     offsets = (np.asarray(piece.q) + np.asarray(piece.displacement))[: int(piece.node_count)] - centre
     distances = np.linalg.norm(offsets - sheet.lattice.periodic * box * np.round(offsets / box), axis=1)
     return max(radius, float(np.partition(distances, NODES - 1)[NODES - 1])) if len(distances) >= NODES else np.inf
@@ -74,7 +73,7 @@ def _least_resolved(sheet: Sheet, grid: Grid, centre: Float[np.ndarray, " dim"])
     radius, directions = VOXELS * max(grid.spacing), np.concatenate([np.eye(sheet.dim), -np.eye(sheet.dim)])
     for index in range(0 if sheet.patches is None else len(sheet.patches.strength)):
         assert sheet.patches is not None
-        rim = grid.in_voxels(jnp.asarray(centre + radius * directions, sheet.q.dtype))
+        rim = grid.in_voxels(jnp.asarray(centre + radius * directions, sheet.u.dtype))
         if sheet.patches.level(index).coverage(columns(rim)).min() < 0.5:
             break
         radius /= 2
@@ -85,11 +84,11 @@ def trusted_wave_number(state: State, solver: Solver | None) -> float:
     """Return the k, in the units of q, up to which the run's power is good to 5%. With no solver, judge the nodes."""
     sheet, nyquist = state.sheet, np.pi / max(node_lattice(state.sheet.lattice).spacing)
     if solver is None or not state.steps:
-        return _SHARES["hybrid" if sheet.hybrid else "accurate"][1] * nyquist
+        return _SHARES["hybrid" if sheet.random_field else "accurate"][1] * nyquist
     solver = completed(solver, state)
     of_grid, of_nodes = _SHARES[str(solver.scheme)]
     limits = [of_grid * np.pi / max((solver.grid_over(sheet) or sheet.lattice).spacing), of_nodes * nyquist]
-    return min(*limits, _MOST_PHASE / max(float(_stride(state)), 1e-30)) if sheet.hybrid else min(limits)
+    return min(*limits, _MOST_PHASE / max(float(_stride(state)), 1e-30)) if solver.parts.on_lattice else min(limits)
 
 
 @eqx.filter_jit
@@ -115,13 +114,4 @@ def least_trusted_members(sheet: Sheet, solver: Solver | None) -> float:
 
 def shot_noise(sheet: Sheet, weights: NodeWeights) -> float:
     """Return the sum of the squared shares of the mass that are particles. Times the volume, it is their noise."""
-    sheet = weighted(sheet, weights)
-    sheet = sheet if sheet.partition is None else whole_piece(sheet)
-    factors = np.asarray(sheet.node_fields.get(WEIGHT, np.ones(len(sheet.q))))
-    if sheet.hybrid:
-        sheet = in_lattice_order(jax.tree.map(jnp.asarray, sheet))
-        wound = 1 - np.asarray(jax.jit(sheet_weight)(sheet)).ravel()
-        return float(np.sum((wound * factors[: len(wound)]) ** 2) / len(wound) ** 2)
-    rows = slice(int(sheet.particle_count or 0))
-    masses = np.asarray(sheet.mass)
-    return float(np.sum((masses[rows] * factors[np.asarray(sheet.simplices)[rows, 0]] / masses.sum()) ** 2))
+    return float(np.sum(particle_shares(whole_piece(weighted(sheet, weights))) ** 2))

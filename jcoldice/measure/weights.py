@@ -29,7 +29,7 @@ def weighted(sheet: Sheet, weights: NodeWeights) -> Sheet:
         values = _from_array(sheet, weights)
     if values.shape != sheet.node_mask.shape or jnp.iscomplexobj(values):
         raise InputError("the weights must be one real number for each node; make a map for each of several")
-    values = jnp.where(sheet.node_mask, values, 0).astype(sheet.q.dtype)
+    values = jnp.where(sheet.node_mask, values, 0).astype(sheet.u.dtype)
     if sheet.partition is None:
         require_finite("the weights", values)
     return sheet.replace(node_fields=sheet.node_fields | {WEIGHT: values})
@@ -46,9 +46,9 @@ def _from_array(sheet: Sheet, weights: ArrayLike) -> Array:
     require_finite("the weights", values)
     if values.ndim == sheet.dim and values.size and sheet.lattice.periodic:
         return _interpolated(sheet, values).node_fields[WEIGHT]
-    live = int(sheet.node_count) if sheet.partition is None and is_concrete(sheet.node_count) else len(sheet.q)
-    if sheet.partition is None and values.shape in ((live,), (len(sheet.q),)):
-        return padded(values, len(sheet.q))
+    live = int(sheet.node_count) if sheet.partition is None and is_concrete(sheet.node_count) else len(sheet.u)
+    if sheet.partition is None and values.shape in ((live,), (len(sheet.u),)):
+        return padded(values, len(sheet.u))
     raise InputError(
         f"weights of shape {values.shape} do not fit this sheet; give a function of q, or a {sheet.dim}D array over a "
         "periodic box, or on one device an array with a row for each node"

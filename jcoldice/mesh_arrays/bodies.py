@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jcoldice.aliases import Number, Scalar
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
-from jcoldice.mesh_arrays.integrals import integrate, integrate_vectors
+from jcoldice.mesh_arrays.integrals import centre_of_mass, integrate, integrate_vectors
 from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 
@@ -71,10 +71,23 @@ def centre_of_core(sheet: Sheet) -> Float[Array, " dim"]:
 
 
 def _labels(sheet: Sheet) -> Array:
-    return sheet.node_fields.get(SHEET, jnp.zeros(len(sheet.q), jnp.int32)) % _MOST
+    return sheet.node_fields.get(SHEET, jnp.zeros(len(sheet.u), jnp.int32)) % _MOST
 
 
 def _sums(sheet: Sheet, values: Float[Array, "simplices columns"]) -> Float[Array, "bodies columns"]:
     """Integrate values on the simplices over the mass of each body."""
     labels = jnp.where(sheet.simplex_mask, _labels(sheet)[sheet.simplices[:, 0]], _MOST)
     return sheet.devices.sum(jax.ops.segment_sum(sheet.mass[:, None] * values, labels, _MOST))
+
+
+@on_each_device
+def centred_on(sheet: Sheet, grid: Grid, follow: bool | str | None) -> Sheet:
+    """If the grid is to `follow` the sheet, move the sheet so that its centre is at the middle of the grid."""
+    if not follow:
+        return sheet
+    shift = (np.add(grid.origin, np.divide(grid.box, 2)).astype(sheet.u.dtype) - followed_centre(sheet, follow))[None]
+    return sheet.replace(displacement=sheet.displacement + jnp.where(sheet.node_mask[:, None], shift, 0))
+
+
+def followed_centre(sheet: Sheet, follow: bool | str) -> Float[Array, " dim"]:
+    return centre_of_core(sheet) if follow == "core" else centre_of_mass(sheet)

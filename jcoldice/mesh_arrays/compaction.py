@@ -10,8 +10,8 @@ from jcoldice.parallel.seam import Seam
 
 def compacted(sheet: Sheet, kept: Bool[Array, " simplices"], nodes: int, capacity: int) -> Sheet:
     """The sheet of the kept rows, particles first, in arrays of the given sizes. Its counts may exceed those sizes."""
-    places = jnp.where(kept[:, None], sheet.simplices, len(sheet.q))
-    used = jnp.zeros(len(sheet.q), bool).at[places].set(True, mode="drop")
+    places = jnp.where(kept[:, None], sheet.simplices, len(sheet.u))
+    used = jnp.zeros(len(sheet.u), bool).at[places].set(True, mode="drop")
     numbers, particles = running_count(used), running_count(kept & (sheet.level < 0))
     simplices = particles[-1] + running_count(kept & (sheet.level >= 0))
     node_source = _sources(numbers, used, nodes)

@@ -1,12 +1,17 @@
 """Cut the Peano-Hilbert curve so that every device has the same work, which is step (vi) of section 4."""
 
 from collections.abc import Sequence
+from functools import singledispatch
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jcoldice.mesh_arrays.pieces import END, Cuts, simplex_keys
+from jcoldice.mesh_arrays.kuhn import even_cuts
+from jcoldice.mesh_arrays.pieces import END, Cuts, dealt, first_reach, placed, simplex_keys, whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet
+from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import DeviceGroup
 
 #: No device gets much more than this many times the mean number of simplices, whatever they cost.
@@ -47,3 +52,20 @@ def balanced_cuts(
         if counts.max() <= MEMORY_IMBALANCE * counts.mean():
             break
     return cuts, counts, cost
+
+
+@singledispatch
+def dealt_out(start: Sheet, group: DeviceGroup) -> Sheet:
+    """Put a sheet from any devices on these, in even parts."""
+    whole = whole_piece(start)
+    if group.size == 1:
+        whole = jax.tree.map(jnp.asarray, whole)
+        return whole.with_capacity(max(whole.least_capacity(), start.capacity * start.devices.size))
+    cuts = even_cuts(start.lattice, group)
+    pieces = dealt(
+        [(0, whole)] if group.leads else [(group.ranks[0], whole.changed(lambda x: x[:0], lambda x: x[:0]))],
+        cuts,
+        group,
+    )
+    capacity = -(-start.capacity * start.devices.size // group.size)
+    return within_reach(placed(pieces, cuts, group, capacity, first_reach(pieces, start.lattice, group)), anew=True)

@@ -3,6 +3,7 @@
 An element lists its vertices, then one tracer for each edge in the order of `EDGES`, as VTK does.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import permutations, product
@@ -11,6 +12,8 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from jcoldice.loops.blocks import columns
 
 EDGES = {2: ((0, 1), (1, 2), (0, 2)), 3: ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))}
 
@@ -108,3 +111,9 @@ def halves(dim: int) -> Float[np.ndarray, "edges 2 nodes vertices"]:
     for edge, (a, b) in enumerate(EDGES[dim]):
         children[edge, 0, b, [a, b]] = children[edge, 1, a, [a, b]] = 0.5
     return nodes_of(children)
+
+
+def signed_volume(x: Any) -> Any:
+    """Return the signed volumes of simplices of the shape [..., vertices, dim], in NumPy or JAX."""
+    dim = x.shape[-1]
+    return determinant([columns(x[..., v, :] - x[..., 0, :]) for v in range(1, dim + 1)]) / math.factorial(dim)

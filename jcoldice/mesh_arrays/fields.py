@@ -36,7 +36,7 @@ def with_fields(sheet: Sheet, *, nodes: Fields | None = None, simplices: Fields 
             raise InputError(f'a field cannot be named {name!r}; use letters, digits and "_", and not "{SHEET}"')
         if not callable(field) and sheet.partition is not None:
             raise InputError(f"on several devices, give the field {name} as a function of q")
-    return _with_fields(sheet, nodes, simplices)
+    return _with_fields(sheet.as_measured() if simplices else sheet, nodes, simplices)
 
 
 @on_each_device
@@ -50,11 +50,14 @@ def _with_fields(sheet: Sheet, nodes: Fields, simplices: Fields) -> Sheet:
         require_finite(f"the field {name}", values)
         return values
 
-    centres = wrapped(sheet.lattice, unwrapped(sheet.lattice, sheet.q[sheet.simplices[:, : sheet.dim + 1]]).mean(1))
-    on_nodes, on_rows = (sheet.q, sheet.node_mask, sheet.node_count), (centres, sheet.simplex_mask, sheet.simplex_count)
+    def on_rows() -> tuple[Array, Array, Array]:
+        corners = unwrapped(sheet.lattice, sheet.q[sheet.simplices[:, : sheet.dim + 1]])
+        return wrapped(sheet.lattice, corners.mean(1)), sheet.simplex_mask, sheet.simplex_count
+
+    on_nodes = sheet.q, sheet.node_mask, sheet.node_count
     return sheet.replace(
         node_fields=sheet.node_fields | {name: filled(name, field, *on_nodes) for name, field in nodes.items()},
-        simplex_fields=sheet.simplex_fields | {name: filled(name, f, *on_rows) for name, f in simplices.items()},
+        simplex_fields=sheet.simplex_fields | {name: filled(name, f, *on_rows()) for name, f in simplices.items()},
     )
 
 
@@ -70,11 +73,11 @@ def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) 
         masses: The total mass of each sheet. By default each keeps its own.
     """
     _require_alike(sheets, masses)
-    sheets = _on_one_lattice(sheets)
+    sheets = _on_one_lattice([sheet.as_mesh() for sheet in sheets])
     parts, first_node, first_label = [], 0, jnp.int32(0)
     for index, sheet in enumerate(sheets):
         weights = jnp.broadcast_to(sheet.weights, (sheet.capacity, max(s.weights.shape[1] for s in sheets)))
-        labels = first_label + sheet.node_fields.get(SHEET, jnp.zeros(len(sheet.q), jnp.int32))
+        labels = first_label + sheet.node_fields.get(SHEET, jnp.zeros(len(sheet.u), jnp.int32))
         at_rest = (jnp.zeros_like(sheet.q),) * 2 if any(s.reference for s in sheets) else None
         parts.append(
             sheet.replace(
@@ -83,12 +86,11 @@ def combine(sheets: Sequence[Sheet], masses: Sequence[ArrayLike] | None = None) 
                 if masses is None
                 else weights * (positive("masses", masses[index]) / total_mass(sheet)).astype(weights.dtype),
                 reference=sheet.reference or at_rest,
-                hybrid=False,
                 random_field=False,
                 node_fields=sheet.node_fields | {SHEET: labels},
             )
         )
-        first_node, first_label = first_node + len(sheet.q), labels.max() + 1
+        first_node, first_label = first_node + len(sheet.u), labels.max() + 1
     for sheet in sheets[1:]:
         if sheets[0].universe is not None and sheet.universe is not None:
             sheet.universe.require(sheets[0].universe.cosmology, "the first sheet")

@@ -45,8 +45,7 @@ class Grid:
         object.__setattr__(self, "origin", per_axis("origin", origin, self.dim))
         object.__setattr__(self, "periodic", bool(periodic))
         require_positive("box", self.box)
-        if math.prod(n + 2 * MARGIN for n in self.shape) >= 2**31:
-            raise InputError(f"a grid of shape {self.shape} passes the limit of 2^31 voxels; use a coarser one")
+        require_addressable(self.shape, devices=4096)
 
     @property
     def dim(self) -> int:
@@ -68,3 +67,8 @@ class Grid:
 def along_last_axis(values: Sequence[float] | np.ndarray, like: Array) -> np.ndarray:
     """A constant for each axis of space, with the rank and dtype of `like`."""
     return np.asarray(values, like.dtype).reshape((1,) * (like.ndim - 1) + (-1,))
+
+
+def require_addressable(shape: Sequence[int], devices: int = 1) -> None:
+    if math.prod(n + 2 * MARGIN for n in shape) >= 2**31 * devices:
+        raise InputError(f"a grid of shape {tuple(shape)} passes the limit of 2^31 voxels a device; use a coarser one")

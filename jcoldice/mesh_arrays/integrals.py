@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, singledispatch
 from typing import Any
 
 import equinox as eqx
@@ -12,19 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jcoldice.aliases import Points, Scalar, Vectors
-from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoSum, blockwise
 from jcoldice.mesh_arrays.elements import quadrature, shape_functions, shape_slopes
-from jcoldice.mesh_arrays.nodes import node_mass, on_lattice
 from jcoldice.mesh_arrays.sheet import Sheet, eulerian_edges, from_first, lagrangian_edges, on_each_device
 
 
+@singledispatch
 @eqx.filter_jit
 @on_each_device
 def total_mass(sheet: Sheet) -> Scalar:
-    if sheet.hybrid:
-        return sheet.devices.sum(sheet.mass.sum())
     return _total(sheet, lambda weights, _: weights.mean(1), None, order=1)
 
 
@@ -37,11 +34,10 @@ def released(sheet: Sheet) -> tuple[Int[Array, " devices"], Scalar]:
     return sheet.devices.gather(sheet.particle_count), in_sheet / sheet.devices.sum(sheet.mass.sum())
 
 
+@singledispatch
 @eqx.filter_jit
 def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> Scalar:
     """The integral over mass of a quantity given at the nodes."""
-    if sheet.hybrid:
-        return node_mass(sheet) * sheet.devices.sum(on_lattice(sheet, values).sum())
 
     def per_simplex(weights: Array, values: Sequence[Array]) -> Array:
         return _weighted(weights, moments_of(sheet.dim, order, weights.shape[1]).sum(2), values)
@@ -49,11 +45,10 @@ def integrate(sheet: Sheet, values: Float[Array, " nodes"], order: int = 2) -> S
     return _total(sheet, per_simplex, values, order)
 
 
+@singledispatch
 @eqx.filter_jit
 def integrate_vectors(sheet: Sheet, values: Vectors) -> Float[Array, " dim"]:
     """The integral over mass of a vector given at the nodes."""
-    if sheet.hybrid:
-        return jnp.stack([integrate(sheet, column) for column in columns(values)])
 
     def per_simplex(weights: Array, values: Points) -> Array:
         moments = moments_of(sheet.dim, 2, weights.shape[1]).sum(2)
@@ -100,15 +95,11 @@ def mean_square_edge(sheet: Sheet) -> Scalar:
     return total / sheet.devices.sum(simplices.astype(total.dtype))
 
 
+@singledispatch
 @eqx.filter_jit
 @on_each_device
 def kinetic_energy(sheet: Sheet, order: int = 2) -> Scalar:
-    """The kinetic energy of equation (F.18), integrated exactly over the elements.
-
-    For a hybrid sheet it is a sum over the nodes, since a wound element would average their velocities away.
-    """
-    if sheet.hybrid and order in (1, 2):
-        return integrate(sheet, (sheet.u**2).sum(1) / 2)
+    """The kinetic energy of equation (F.18), integrated exactly over the elements."""
 
     def per_simplex(weights: Array, u: Points) -> Array:
         rows, others = np.triu_indices(len(u))
@@ -138,6 +129,7 @@ def phase_space_surface(sheet: Sheet, order: int = 2) -> Scalar:
     return _total(sheet, per_simplex, (sheet.q, sheet.displacement, sheet.u), order, size=64)
 
 
+@singledispatch
 def mean_square_strain(sheet: Sheet, field: Vectors) -> Scalar:
     """The mean over mass of the squared slope in q of a field, along the edges from each simplex's first vertex."""
 
@@ -171,8 +163,6 @@ def _total(
     sheet: Sheet, per_simplex: Callable[[Array, PyTree], Array], at_nodes: PyTree, order: int, size: int = 1024
 ) -> Float[Array, "..."]:
     """The sum over all simplices of `per_simplex(weights, values)`, where the values are `at_nodes` at its nodes."""
-    if order not in (1, 2):
-        raise InputError(f"order must be 1 (linear elements) or 2 (quadratic), not {order!r}")
     nodes = sheet.dim + 1 if order == 1 else None
     total = blockwise(
         lambda rows, values, _: per_simplex(rows[1], values),
@@ -184,3 +174,8 @@ def _total(
         size=size,
     )
     return sheet.devices.sum(total)
+
+
+def density_unit(sheet: Sheet) -> Array | float:
+    """Return the unit of a measured density: the mean if the sheet is periodic, as in equation (F.7), and else 1."""
+    return total_mass(sheet) / math.prod(sheet.lattice.box) if sheet.lattice.periodic else 1.0

@@ -1,8 +1,7 @@
 """The division of a sheet among devices (section 2.2).
 
 Each device holds the lattice cells on one stretch of a closed Peano-Hilbert curve. All that refinement makes of a cell
-stays with it. A node on a cut has a copy on each side, and the copies are matched by their Lagrangian position. The
-hybrid scheme cuts the lattice into equal slabs along its first axis instead.
+stays with it. A node on a cut has a copy on each side, and the copies are matched by their Lagrangian position.
 """
 
 import dataclasses
@@ -34,7 +33,6 @@ class Partition(Divided):
         bounds: The lowest and highest corner of the box around the device's cells, in cells.
         seam: The device's nodes that lie on the cuts.
         reach: The longest extent in real space that any device's part may have, on each axis.
-        in_slabs: Whether the parts are slabs. A cell's key is then its index on the first axis.
     """
 
     stretch: Int[Array, " 2"]
@@ -42,7 +40,6 @@ class Partition(Divided):
     seam: Seam
     devices: DeviceGroup = eqx.field(static=True)
     reach: tuple[float, ...] = eqx.field(static=True)
-    in_slabs: bool = eqx.field(static=True, default=False)
 
     def with_nodes(self, lattice: Grid, q: Vectors, fields: dict[str, Array], count: Int[Array, ""]) -> "Partition":
         """The partition with any new nodes on the cuts added to its seam."""
@@ -59,7 +56,7 @@ class Partition(Divided):
                 cell[None] - down * (rest == 0)[None]
                 for cell, rest, down in zip(words[::2], words[1::2], downs, strict=True)
             ]
-            key = cells[0] % lattice.shape[0] if self.in_slabs else cell_keys(lattice, cells)
+            key = cell_keys(lattice, cells)
             return ((key < self.stretch[0]) | (key >= self.stretch[1])).any(0)
 
         return dataclasses.replace(self, seam=self.seam.extended(self.devices, count, len(q), is_shared, keys))

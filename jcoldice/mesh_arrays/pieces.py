@@ -5,6 +5,7 @@ A piece is a `Sheet` of NumPy arrays with no padding and no partition.
 
 import math
 from collections.abc import Sequence
+from functools import singledispatch
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxtyping import Int
 from jcoldice.errors import InputError, is_concrete
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.partition import SHEET, Partition, cell_keys, node_keys, seam_room
-from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, lattice_counts, on_each_device
+from jcoldice.mesh_arrays.sheet import LARGEST_CAPACITY, Room, Sheet, on_each_device
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.seam import Seam
 
@@ -34,20 +35,16 @@ def whole_piece(sheet: Sheet) -> Sheet:
     """The whole sheet as one piece, which every process receives."""
     if not is_concrete(sheet) or sheet.time.ndim:
         raise InputError("this works on the host, on one sheet; call it outside jit, grad and vmap")
-    if sheet.partition is None:
-        return pieces_of(sheet)[0]
-    return (_stacked if sheet.partition.in_slabs else merged)(sheet.devices.from_devices(pieces_of(sheet)))
+    return joined_pieces(sheet)
 
 
-def _stacked(slabs: Sequence[Sheet]) -> Sheet:
-    """Join slabs in the order of the lattice. The last plane of nodes in each is a copy of the first in the next."""
-    nodes = lattice_counts(slabs[0].lattice)[0]
-    own = nodes // len(slabs)
-    slabs = [
-        slab.changed(lambda x: x[:own], lambda x: x).replace(simplices=(slab.simplices + rank * own) % nodes)
-        for rank, slab in enumerate(slabs)
-    ]
-    return counted(_end_to_end(slabs))
+def whole_mesh(sheet: Sheet) -> Sheet:
+    return pieces_of(whole_piece(sheet).as_mesh())[0]
+
+
+@singledispatch
+def joined_pieces(sheet: Sheet) -> Sheet:
+    return pieces_of(sheet)[0] if sheet.partition is None else merged(sheet.devices.from_devices(pieces_of(sheet)))
 
 
 def _end_to_end(pieces: Sequence[Sheet]) -> Any:
@@ -55,6 +52,7 @@ def _end_to_end(pieces: Sequence[Sheet]) -> Any:
     return whole.replace(patches=pieces[0].patches)
 
 
+@singledispatch
 def simplex_counts(sheet: Sheet) -> Int[np.ndarray, " devices"]:
     if sheet.partition is None:
         return np.array([sheet.simplex_count], np.int64)

@@ -1,10 +1,10 @@
-"""The phase-space sheet (sections 2.2 and 4.2), as one pytree of fixed-capacity arrays."""
+"""The phase-space sheet (sections 2.2 and 4.2), and its kind that is a mesh."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from typing import Any, ClassVar, Literal, NamedTuple, ParamSpec, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, ParamSpec, Self
 
 import equinox as eqx
 import jax
@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
-from jcoldice.aliases import Points, Scalar
+from jcoldice.aliases import Flag, Points, Scalar
 from jcoldice.cosmology import Universe
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
-from jcoldice.loops.blocks import padded
+from jcoldice.loops.blocks import padded, update_rows
 from jcoldice.mesh_arrays.elements import EDGES
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
-from jcoldice.mesh_arrays.partition import Partition, seam_room
+from jcoldice.mesh_arrays.partition import seam_room
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Divided, Each, Result
 from jcoldice.parallel.seam import Seam
@@ -42,10 +42,12 @@ class Replaceable(eqx.Module):
 
 
 class Sheet(Replaceable, Divided):
-    """A conforming mesh of quadratic simplices in phase space, at one time.
+    """The sheet in phase space at one time, made of quadratic simplices.
 
-    The first `node_count` nodes and `simplex_count` simplices are live. The rest is padding, which holds zeros and
-    leaves room for refinement under `jit`. On several devices, every array but `time` and the `patches` has one more
+    It is one of two kinds, which have the same members. A mesh has padded arrays: the first `node_count` nodes and
+    `simplex_count` simplices are live, and the rest hold zeros and leave room for refinement under `jit`. A lattice
+    holds only the motion of its nodes, in their C order, and works out the rest when it is asked. It becomes a mesh
+    when a run or a measurement needs one. On several devices, every array but `time` and the `patches` has one more
     axis in front, which counts the devices. The counts and the capacity are then those of each device.
 
     `replace(**fields)` gives a changed copy.
@@ -77,35 +79,35 @@ class Sheet(Replaceable, Divided):
             and whether they have ever been `short`.
         universe: What it was made for: a `cosmology`, and where known the `box` in Mpc/h and `h`. It is None for a
             sheet that was made by hand or without expansion.
-        hybrid: Whether measurements take the wound cells as particles. A run in the hybrid scheme sets this, and puts
-            the nodes in the order of their lattice. `replace(hybrid=False)` gives the plain sheet.
+        hybrid: Whether measurements take the wound cells as particles. A run in the hybrid scheme sets this.
+            `replace(hybrid=False)` gives the plain sheet.
         random_field: Whether it is one lattice from a spectrum or a particle file, which no refining scheme has run.
             A solver that names no scheme then takes the hybrid one.
     """
 
-    q: Float[Array, "nodes dim"]
+    _: dataclasses.KW_ONLY
     displacement: Float[Array, "nodes dim"]
     u: Float[Array, "nodes dim"]
-    simplices: Int[Array, "simplices element"]
-    weights: Float[Array, "simplices weights"]
-    level: Int[Array, " simplices"]
-    node_count: Int[Array, ""]
-    simplex_count: Int[Array, ""]
     time: Scalar
     lattice: Grid = eqx.field(static=True)
     reference: tuple[Float[Array, "nodes dim"], Float[Array, "nodes dim"]] | None = None
-    partition: Partition | None = None
+    partition: Any = None
     node_fields: dict[str, Shaped[Array, "nodes ..."]] = eqx.field(default_factory=dict)
     simplex_fields: dict[str, Shaped[Array, "simplices ..."]] = eqx.field(default_factory=dict)
-    ancestry: UInt32[Array, "simplices words"] | None = None
-    particle_count: Int[Array, ""] | None = None
     centred: bool = eqx.field(static=True, default=True)
     patches: Patches | None = None
     universe: Universe | None = None
-    hybrid: bool = eqx.field(static=True, default=False)
     random_field: bool = eqx.field(static=True, default=False)
 
     common: ClassVar[tuple[str, ...]] = ("time", "patches", "universe")
+    #: These name the arrays over the nodes, those over the simplices, and the one that holds the mass.
+    arrays: ClassVar[tuple[tuple[str, ...], tuple[str, ...], str]]
+    #: This says whether a run's derivative can be differentiated again.
+    is_smooth: ClassVar[bool] = False
+
+    if TYPE_CHECKING:  # Each kind has these, as fields or as properties.
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def devices(self) -> DeviceGroup:
@@ -120,11 +122,6 @@ class Sheet(Replaceable, Divided):
         return self.lattice.dim
 
     @property
-    def capacity(self) -> int:
-        """The most simplices that the arrays can hold."""
-        return self.simplices.shape[-2]
-
-    @property
     def x(self) -> Float[Array, "*batch nodes dim"]:
         """The position of each node, which is not wrapped into the box."""
         return self.q + self.displacement
@@ -137,12 +134,71 @@ class Sheet(Replaceable, Divided):
     @property
     def node_mask(self) -> Bool[Array, "*batch nodes"]:
         """Whether each node is live."""
-        return _first(self.node_count, self.q.shape[-2])
+        return _first(self.node_count, self.u.shape[-2])
 
     @property
     def simplex_mask(self) -> Bool[Array, "*batch simplices"]:
         """Whether each simplex is live."""
         return _first(self.simplex_count, self.capacity)
+
+    def changed(self, on_nodes: Callable[[Any], Any], on_simplices: Callable[[Any], Any]) -> "Sheet":
+        """A copy with `on_nodes` applied to each array over nodes, and `on_simplices` to each array over simplices."""
+        changes = zip(self.arrays, (on_nodes, on_simplices), strict=False)
+        return self.replace(**{name: jax.tree.map(f, getattr(self, name)) for names, f in changes for name in names})
+
+    def with_reach(self, reach: float | Sequence[float]) -> "Sheet":
+        """A copy of the sheet, with room for each device's part to span this length on each axis.
+
+        This matters only on several devices.
+        """
+        if np.shape(reach) not in ((), (self.dim,)) or not np.all(np.greater(reach, 0)):
+            raise InputError(f"reach must be one length above zero or {self.dim} of them, not {reach!r}")
+        lengths = tuple(np.broadcast_to(np.array(reach, float), self.dim).tolist())
+        return self.replace(partition=self.partition and dataclasses.replace(self.partition, reach=lengths))
+
+    def as_mesh(self) -> "Sheet":
+        """The plain sheet, with its simplices in arrays."""
+        return self
+
+    def as_measured(self) -> "Sheet":
+        """The kind of sheet whose rules a measurement follows."""
+        return self
+
+    def unwound(self, results: str) -> "Sheet":
+        """The mesh, for `results` that have a meaning only while the simplices follow the sheet."""
+        return self.as_mesh()
+
+
+class Mesh(Sheet):
+    """A conforming mesh in fixed-capacity arrays, which can be refined."""
+
+    q: Float[Array, "nodes dim"]
+    simplices: Int[Array, "simplices element"]
+    weights: Float[Array, "simplices weights"]
+    level: Int[Array, " simplices"]
+    node_count: Int[Array, ""]
+    simplex_count: Int[Array, ""]
+    ancestry: UInt32[Array, "simplices words"] | None = None
+    particle_count: Int[Array, ""] | None = None
+
+    arrays: ClassVar = NODE_FIELDS, SIMPLEX_FIELDS, "weights"
+    hybrid: ClassVar[bool] = False
+
+    def replace(self, **changes: Any) -> Any:
+        if not changes.pop("hybrid", False):
+            return super().replace(**changes)
+        from jcoldice.lattice.sheet import as_hybrid
+
+        return as_hybrid(super().replace(**changes))
+
+    def on_live_nodes(self, formula: Callable[..., Array], needed: Flag, array: Array, *others: Array) -> Array:
+        """Return `formula(array, *others)` where it is `needed`. The padding stays as it is."""
+        return update_rows(formula, jnp.where(needed, self.node_count, 0), array, *others)
+
+    @property
+    def capacity(self) -> int:
+        """The most simplices that the arrays can hold."""
+        return self.simplices.shape[-2]
 
     @property
     def span(self) -> Int[Array, "*ends"]:
@@ -150,11 +206,6 @@ class Sheet(Replaceable, Divided):
         if self.particle_count is None:
             return self.simplex_count
         return jnp.stack([self.particle_count, self.simplex_count])
-
-    def changed(self, on_nodes: Callable[[Any], Any], on_simplices: Callable[[Any], Any]) -> "Sheet":
-        """A copy with `on_nodes` applied to each array over nodes, and `on_simplices` to each array over simplices."""
-        changes = [(NODE_FIELDS, on_nodes), (SIMPLEX_FIELDS, on_simplices)]
-        return self.replace(**{name: jax.tree.map(f, getattr(self, name)) for names, f in changes for name in names})
 
     def padded(self, nodes: int, simplices: int, pad: Callable[[Any, int], Any] = padded) -> "Sheet":
         return self.changed(lambda x: pad(x, nodes), lambda x: pad(x, simplices))
@@ -176,16 +227,6 @@ class Sheet(Replaceable, Divided):
         if capacity < (least := self.least_capacity()):
             raise InputError(f"a capacity of {capacity:,} would cut the sheet short; give at least {least:,}")
         return resized(self, capacity)
-
-    def with_reach(self, reach: float | Sequence[float]) -> "Sheet":
-        """A copy of the sheet, with room for each device's part to span this length on each axis.
-
-        This matters only on several devices.
-        """
-        if np.shape(reach) not in ((), (self.dim,)) or not np.all(np.greater(reach, 0)):
-            raise InputError(f"reach must be one length above zero or {self.dim} of them, not {reach!r}")
-        lengths = tuple(np.broadcast_to(np.array(reach, float), self.dim).tolist())
-        return self.replace(partition=self.partition and dataclasses.replace(self.partition, reach=lengths))
 
     def with_seam(self, seam: Seam | None = None) -> "Sheet":
         """A copy whose seam, or the seam given, is extended to all the nodes that the sheet has now."""
@@ -210,7 +251,7 @@ def on_each_device(function: Callable[Arguments, Result]) -> Callable[Arguments,
     @wraps(function)
     def call(*args: Any, **options: Any) -> Result:
         sheet = getattr(args[0], "sheet", args[0])
-        if sheet.partition is None or sheet.node_count.ndim == 0:
+        if sheet.partition is None or sheet.u.ndim == 2:
             return function(*args, **options)
         return sheet.devices.run(partial(function, **options), *args)
 

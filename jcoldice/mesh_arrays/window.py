@@ -1,6 +1,7 @@
 """The box of a grid that one device's part of the sheet reaches."""
 
 import math
+from functools import singledispatch
 
 import equinox as eqx
 import jax
@@ -57,6 +58,7 @@ def window_on(sheet: Sheet, grid: Grid, step: int = 1, moved: Vectors | None = N
     return Window(origin, ~sheet.devices.any(((size < n) & (high - size >= low)).any() & (sheet.node_count > 0)), shape)
 
 
+@singledispatch
 def extent(sheet: Sheet) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
     """The lowest and highest corner of this device's part in real space, unwrapped to one piece."""
     assert sheet.partition is not None

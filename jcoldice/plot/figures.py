@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jcoldice.aliases import Row
 from jcoldice.arguments import public
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, counts_per_axis, require_choice
-from jcoldice.io.files import written_atomically
-from jcoldice.io.history import Row
+from jcoldice.files import written_atomically
 from jcoldice.io.snapshot import Snapshot, read_snapshot
 from jcoldice.io.stamps import facts_of, stamp
 from jcoldice.mesh_arrays.sheet import Sheet

@@ -32,7 +32,7 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
     elif kind == "streams":
         values = measured(stream_count)
         limits = limits or (1.0, np.nanmax(values, initial=3.0))
-        label = "streams (blank where wound)" if view.sheet.hybrid else "streams"
+        label = "streams (blank where wound)" if np.isnan(values).any() else "streams"
         panels, style = {label: np.ma.masked_less(values, 1e-9)}, {"cmap": "viridis", "norm": "log"}
     elif kind == "velocity":
         values = speed * measured(mean_velocity)[..., :2]

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jcoldice.dynamics.state import State, as_state
+from jcoldice.dynamics.state import State, as_state, sheet_of
 from jcoldice.errors import InputError
 from jcoldice.io.snapshot import Snapshot
-from jcoldice.measure.children import sheet_of
+from jcoldice.lattice.nodes import node_lattice
 from jcoldice.measure.density import density
 from jcoldice.measure.spectrum import power_spectrum, theory_in_shells
 from jcoldice.measure.trust import shot_noise, trusted_wave_number
 from jcoldice.measure.weights import NodeWeights
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import node_lattice
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.plot.measured import draw_curves
 from jcoldice.plot.view import box_in_mpc_h

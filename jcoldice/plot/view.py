@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jcoldice.dynamics.state import State
+from jcoldice.aliases import time_name
+from jcoldice.dynamics.state import State, sheet_of
 from jcoldice.errors import per_axis, require_positive
-from jcoldice.io.history import time_name
 from jcoldice.io.snapshot import Snapshot
 from jcoldice.measure.centres import CURES, box_of, length_in, require_near
-from jcoldice.measure.children import sheet_of
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.pieces import whole_piece
 from jcoldice.mesh_arrays.sheet import Sheet

@@ -24,7 +24,7 @@ class Child(NamedTuple):
     @classmethod
     def whole(cls, sheet: Sheet) -> "Child":
         """Return the only child of an undivided element, which has the element's own vertices."""
-        return cls(sheet, jnp.eye(sheet.dim + 1, dtype=sheet.q.dtype), 1)
+        return cls(sheet, jnp.eye(sheet.dim + 1, dtype=sheet.u.dtype), 1)
 
     def at_vertices(self, values: Float[Array, "nodes *field"]) -> Float[Array, "rows vertices *field"]:
         """Interpolate values on the nodes to the child's vertices, by equation (29)."""
@@ -73,7 +73,7 @@ def _bulges(sheet: Sheet, values: Float[Array, "nodes *field"]) -> Float[Array, 
 
 def sum_over_children(sheet: Sheet, parts: int, measure: Callable[[Child], Array]) -> Array:
     """Sum a function over the children of this device's elements. A gradient stores nothing for each child."""
-    corners = jnp.asarray(subdivision(sheet.dim, parts), sheet.q.dtype)
+    corners = jnp.asarray(subdivision(sheet.dim, parts), sheet.u.dtype)
     return sum_over(lambda own: measure(Child(sheet, own, parts)), corners)
 
 

@@ -13,7 +13,6 @@ from jcoldice.aliases import Points
 from jcoldice.loops.blocks import Addresses, Block, columns, scatter_add, take
 from jcoldice.loops.blockwise import IntoRows, Sink, blockwise
 from jcoldice.mesh_arrays.grid import Grid
-from jcoldice.mesh_arrays.nodes import on_lattice
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import Window
@@ -29,12 +28,10 @@ class PointMasses(NamedTuple):
     """The nodes of a hybrid sheet as points of unit mass, which is how its patches see it."""
 
     def source(self, sheet: Sheet, grid: Grid) -> Source:
-        def points(rows: tuple[Array, Array, Array], *_: None) -> Simplices:
-            return Simplices([columns(grid.in_voxels(rows[0] + rows[1]))], [rows[2].astype(rows[0].dtype)])
+        def points(x: Array, *_: None) -> Simplices:
+            return Simplices([columns(grid.in_voxels(x))], [jnp.ones_like(x[:, 0])])
 
-        # On several devices, the last rows are copies of the next device's nodes, and have no mass here.
-        own = jnp.arange(len(sheet.q), dtype=jnp.int32) < on_lattice(sheet, sheet.q).size // sheet.dim
-        return Source(points, sheet.node_count, (sheet.q, sheet.displacement, own))
+        return Source(points, sheet.node_count, sheet.x)
 
 
 def particles_of(sheet: Sheet, grid: Grid) -> Source:

@@ -94,7 +94,7 @@ class Contents(NamedTuple):
 
 @runtime_checkable
 class Target(Protocol[Collected]):
-    """What a deposit fills: `OnGrid`, `OnPatch`, `OnRegion`, or for a hybrid sheet `OnClouds` and `OnParts`."""
+    """What a deposit fills: `OnGrid`, `OnPatch`, `OnRegion` or `InSamples`."""
 
     def collect(self, contents: Contents) -> Collected: ...
 

@@ -76,7 +76,7 @@ def flattened(sheet: Sheet, options: Projection) -> Flat:
         return AroundVertex(packed(mass, own.volume), mass * own.spill if spills else None)
 
     own = _over_simplices(measure, IntoRows(), sheet, None if spills else width, (), (sheet.q, sheet.displacement))
-    sums = _over_simplices(shares, IntoTable(len(sheet.q), width), sheet, width, own, None)
+    sums = _over_simplices(shares, IntoTable(len(sheet.u), width), sheet, width, own, None)
     flat = Flat(profile, sheet.displacement, own, jax.tree.map(lambda total: sheet.over_copies(total, "add"), sums))
     return flat.replace(displacement=sheet.displacement + _centring(sheet, flat)) if centred else flat
 
@@ -149,7 +149,7 @@ def _centring(sheet: Sheet, flat: Flat) -> Vectors:
         ]
         return [packed(*moment[:2]), *moment[2:]]
 
-    tables, sink = (sheet.q, sheet.displacement, flat.around), IntoTable(len(sheet.q), width)
+    tables, sink = (sheet.q, sheet.displacement, flat.around), IntoTable(len(sheet.u), width)
     sums = _over_simplices(lacking_moment, sink, sheet, None, flat.own, tables)
     pair, *rest = (sheet.over_copies(total, "add") for total in sums)
     assert flat.around is not None

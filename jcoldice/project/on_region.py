@@ -42,7 +42,7 @@ class OnRegion(NamedTuple):
             return sheet.devices.sum(self._tile_sums(contents, grid, 0.0))
         planes = 2 * -(-first // (2 * tiles))
         tile = Grid((planes, *rest), (planes * grid.spacing[0], *grid.box[1:]), grid.origin, periodic=False)
-        starts = np.arange(0, first, planes).astype(sheet.q.dtype)
+        starts = np.arange(0, first, planes).astype(sheet.u.dtype)
         sums = jax.lax.map(lambda start: self._tile_sums(contents, tile, start), starts)
         return sheet.devices.sum(sums.reshape(-1, *sums.shape[2:])[:first])
 

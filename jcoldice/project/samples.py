@@ -40,7 +40,7 @@ class InSamples(NamedTuple):
     grid: Grid
 
     def collect(self, contents: Contents) -> Deposit:
-        sheet, grid, dtype = contents.sheet, self.grid, np.dtype(contents.sheet.q.dtype)
+        sheet, grid, dtype = contents.sheet, self.grid, np.dtype(contents.sheet.u.dtype)
         centres = subdivision(sheet.dim, PARTS[sheet.dim]).mean(1)
         hats = centres if sheet.weights.shape[1] > 1 else np.ones((len(centres), 1))
         shapes, shares = shape_functions(centres, 2).T.astype(dtype), (hats.T / len(centres)).astype(dtype)

@@ -12,7 +12,7 @@ from jcoldice.errors import InputError
 from jcoldice.loops.blocks import columns
 from jcoldice.loops.blockwise import IntoRows
 from jcoldice.mesh_arrays.elements import mean_bulge
-from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.grid import Grid, require_addressable
 from jcoldice.mesh_arrays.sheet import Sheet, images
 from jcoldice.project.common.source import Frame, Simplices, Source
 from jcoldice.project.flat import Flat, weights_in
@@ -22,6 +22,7 @@ def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> N
     """Raise unless the grid has the sheet's dimension and, if it is not a window, the sheet's boundaries."""
     if grid.dim != sheet.dim:
         raise InputError(f"a {sheet.dim}D sheet needs a {sheet.dim}D grid, not one of shape {grid.shape}")
+    require_addressable(grid.shape, sheet.devices.size)
     if may_be_window and not grid.periodic:
         return
     if sheet.lattice.periodic != grid.periodic or (grid.periodic and not np.allclose(grid.box, sheet.lattice.box)):

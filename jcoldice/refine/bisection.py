@@ -45,7 +45,7 @@ def bisect(sheet: Sheet, lineage: Lineage, node_count: Count, simplex_count: Cou
         return block.put(block.put(fields, children[0], parent), children[1])
 
     nodes, rows = (tuple(getattr(sheet, name) for name in names) for names in (NODE_FIELDS, SIMPLEX_FIELDS))
-    nodes = fold_blocks(add_nodes, nodes, node_count, len(sheet.q), 256, sheet.node_count)
+    nodes = fold_blocks(add_nodes, nodes, node_count, len(sheet.u), 256, sheet.node_count)
     rows = fold_blocks(add_simplices, rows, simplex_count, sheet.capacity, 256, sheet.simplex_count)
     fields = dict(zip(NODE_FIELDS + SIMPLEX_FIELDS, nodes + rows, strict=True))
     return sheet.replace(**fields, node_count=node_count, simplex_count=simplex_count)

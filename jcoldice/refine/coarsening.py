@@ -42,7 +42,7 @@ def coarsen(
     """
     assert sheet.ancestry is not None and refinement.coarsen is not None
     fixed, rule, share = jax.lax.stop_gradient((sheet, refinement, refinement.coarsen))
-    nodes, width = len(sheet.q), sheet.weights.shape[1]
+    nodes, width = len(sheet.u), sheet.weights.shape[1]
 
     def one_pass(state: _Passes) -> _Passes:
         code = jnp.where(state.kept, state.ancestry[:, 0] & 15, 0).astype(jnp.int32)

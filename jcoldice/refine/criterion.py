@@ -94,8 +94,8 @@ def choose_edge(
 @on_each_device
 def sampled_violation(sheet: Sheet) -> Scalar:
     """The largest invariant of equation (37) in an even sample of the simplices."""
-    shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.q.dtype)
-    rows = (shares * sheet.simplex_count.astype(sheet.q.dtype)).astype(jnp.int32)
+    shares = (np.arange(2048) * (5**0.5 - 1) / 2 % 1).astype(sheet.u.dtype)
+    rows = (shares * sheet.simplex_count.astype(sheet.u.dtype)).astype(jnp.int32)
     return sheet.devices.max(choose_edge(sheet, sheet.simplices[rows], jnp.zeros_like(sheet.time), "longest")[1].max())
 
 

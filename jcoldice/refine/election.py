@@ -91,7 +91,7 @@ def mark_edges(sheet: Sheet, flagged: Selection, refinement: Refinement) -> Int[
         rank = jnp.clip(1000.37 + 4 * jnp.log2(squared / max(sheet.lattice.spacing) ** 2), 1, 2000)
         return marks.at[pick(elements, sheet.dim + 1 + edge)].max(block.where(rank).astype(jnp.int16))
 
-    marks = fold_blocks(visit, jnp.zeros(len(sheet.q), jnp.int16), flagged.length, sheet.capacity, 64)
+    marks = fold_blocks(visit, jnp.zeros(len(sheet.u), jnp.int16), flagged.length, sheet.capacity, 64)
     marks = sheet.over_copies(marks, "max")
     if refinement.max_level is None or refinement.release:
         return marks

@@ -44,7 +44,7 @@ class Lineage(Replaceable, Divided):
             parent=jnp.zeros(sheet.capacity, jnp.int32),
             edge=jnp.zeros(sheet.capacity, jnp.int8),
             tracers=jnp.zeros((sheet.capacity, sheet.dim + 1), jnp.int32),
-            source=jnp.zeros(len(sheet.q), jnp.int32),
+            source=jnp.zeros(len(sheet.u), jnp.int32),
         )
 
     def after_pass(self, done: Flag, nodes: Count, simplices: Count) -> "Lineage":
@@ -102,7 +102,7 @@ def number_tracers(lineage: Lineage, sheet: Sheet, simplex_count: Count) -> tupl
     other new edges that met there try again. The entries are visited from the highest down, so a block needs nothing
     from those still to come.
     """
-    width, nodes = sheet.dim + 1, len(sheet.q)
+    width, nodes = sheet.dim + 1, len(sheet.u)
 
     def downwards(body: Callable[[Carry, Block], Carry], carry: Carry) -> Carry:
         def visit(carry: Carry, block: Block) -> Carry:

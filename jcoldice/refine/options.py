@@ -186,6 +186,6 @@ def _blank_element(sheet: Sheet) -> Element:
     def blank(fields: dict[str, Array], *rows: int) -> dict[str, Array]:
         return {name: jnp.zeros((*rows, *f.shape[sheet.level.ndim :]), f.dtype) for name, f in fields.items()}
 
-    points = jnp.zeros((sheet.simplices.shape[-1], sheet.dim), sheet.q.dtype)
+    points = jnp.zeros((sheet.simplices.shape[-1], sheet.dim), sheet.u.dtype)
     fields = blank(sheet.node_fields, len(points)), blank(sheet.simplex_fields)
     return Element(points, points, points, jnp.int16(0), jnp.zeros((), points.dtype), *fields)

@@ -24,7 +24,7 @@ class Pruning(Divided):
 
     @classmethod
     def blank(cls, sheet: Sheet, refinement: Refinement) -> "Pruning":
-        removed = None if refinement.coarsen is None else jnp.zeros(len(sheet.q), bool)
+        removed = None if refinement.coarsen is None else jnp.zeros(len(sheet.u), bool)
         return cls(removed, jnp.zeros(sheet.capacity, bool) if refinement.release else None)
 
 
@@ -48,7 +48,7 @@ def prune(
         rows = jnp.minimum(count, 2**29 // side**sheet.dim) * side**sheet.dim
         kept = jnp.concatenate([kept & ~released, jnp.arange(sheet.capacity, dtype=jnp.int32) < rows])
         pruned = appended(pruned, particles)
-    pruned = compacted(pruned, kept, len(sheet.q), sheet.capacity)
+    pruned = compacted(pruned, kept, len(sheet.u), sheet.capacity)
     unlisted = jnp.maximum(rows - sheet.capacity, 0)
     needed = sheet.devices.max(sheet.room.capacity_for(pruned.node_count + unlisted, pruned.simplex_count + unlisted))
     fits = due & (needed <= sheet.capacity)
@@ -61,7 +61,7 @@ def pruning_is_due(sheet: Sheet, refinement: Refinement, step: Count) -> Flag:
     if refinement.coarsen is not None:
         due |= (step > 0) & (step % refinement.coarsen_every == 0)
     if refinement.budget is not None and sheet.particle_count is not None:
-        due |= sheet.devices.sum((sheet.simplex_count - sheet.particle_count).astype(sheet.q.dtype)) > refinement.budget
+        due |= sheet.devices.sum((sheet.simplex_count - sheet.particle_count).astype(sheet.u.dtype)) > refinement.budget
     if refinement.release and refinement.max_level is not None:
         due |= sheet.devices.any(sheet.level.max() > refinement.max_level)
     return due

@@ -59,7 +59,7 @@ def worst_cells(sheet: Sheet, cells: Cells, refinement: Refinement) -> Mask:
     if refinement.max_level is not None:
         chosen = cells.total((sheet.level > refinement.max_level).astype(jnp.int32)) > 0
     if refinement.budget is not None:
-        dtype, budget = sheet.q.dtype, refinement.budget
+        dtype, budget = sheet.u.dtype, refinement.budget
         score = jnp.minimum(counts, 2**19 - 1) << 12 | (hash_of(columns(cells.cell), 0) >> 20).astype(jnp.int32)
 
         def held_by(among: Mask) -> Array:
@@ -81,7 +81,7 @@ def particles_from(sheet: Sheet, cells: Cells, released: Mask, side: int) -> tup
     """
     capacity, dim, each = sheet.capacity, sheet.dim, side**sheet.dim
     rank = running_count(released & (cells.leader == jnp.arange(capacity, dtype=jnp.int32)))
-    sites = ((np.indices((side,) * dim).reshape(dim, -1).T + 0.5) / side).astype(sheet.q.dtype)
+    sites = ((np.indices((side,) * dim).reshape(dim, -1).T + 0.5) / side).astype(sheet.u.dtype)
     host = _hosts(sheet, cells, released, take(rank, cells.leader) - 1, sites)
     slots = jnp.arange(capacity, dtype=jnp.int32)
     live, site, leader = slots // each < rank[-1], jnp.asarray(sites)[slots % each], take(cells.leader, host)
@@ -113,7 +113,7 @@ def particles_from(sheet: Sheet, cells: Cells, released: Mask, side: int) -> tup
     return new.replace(
         q=wrapped(lattice, q),
         u=new.u + miss,
-        simplices=jnp.broadcast_to(len(sheet.q) + slots[:, None], elements.shape),
+        simplices=jnp.broadcast_to(len(sheet.u) + slots[:, None], elements.shape),
         weights=jnp.broadcast_to((mass * share)[:, None], sheet.weights.shape),
         level=jnp.full_like(sheet.level, -1),
         ancestry=jax.tree.map(jnp.zeros_like, sheet.ancestry),
@@ -130,7 +130,7 @@ def _momenta(sheet: Sheet) -> Float[Array, "simplices dim"]:
 
 def _in_cell(sheet: Sheet, elements: Array, index: Int[Array, "rows dim"]) -> Float[Array, "rows vertices dim"]:
     """The Lagrangian positions of the vertices, in the units where their cell spans [0, 1]."""
-    place = sheet.lattice.in_voxels(take(sheet.q, elements[:, : sheet.dim + 1])) - index[:, None].astype(sheet.q.dtype)
+    place = sheet.lattice.in_voxels(take(sheet.q, elements[:, : sheet.dim + 1])) - index[:, None].astype(sheet.u.dtype)
     n = along_last_axis(sheet.lattice.shape, place)
     return place - n * jnp.round((place - 0.5) / n) if sheet.lattice.periodic else place
 
@@ -143,7 +143,7 @@ def _hosts(sheet: Sheet, cells: Cells, released: Mask, rank: Array, sites: np.nd
         len(sites),
     )
     # Many sites lie on the diagonals of their cell. A nudge puts them on one side, whatever the order of storage.
-    nudged = jnp.asarray(sites + 1e-5 * np.sqrt([[2, 3, 7][: sheet.dim]]), sheet.q.dtype)
+    nudged = jnp.asarray(sites + 1e-5 * np.sqrt([[2, 3, 7][: sheet.dim]]), sheet.u.dtype)
 
     def claim(claims: Array, block: Block) -> Array:
         rows = block.read(chosen.rows)

@@ -84,7 +84,7 @@ def _without_nodes(sheet: Sheet, cotangent: Cotangent, lineage: Lineage, count: 
         shares = np.append(on_quadratic(np.eye(5)[None])[0], -1).astype(sheet.u.dtype)[None, :, None]  # type: ignore[arg-type]
         return tuple(add_at(field, places, block.where(block.read(field))[:, None] * shares) for field in fields)
 
-    displacement, u = fold_blocks(hand_back, tuple(cotangent[:2]), sheet.node_count, len(sheet.q), 256, count)
+    displacement, u = fold_blocks(hand_back, tuple(cotangent[:2]), sheet.node_count, len(sheet.u), 256, count)
     return sheet.replace(node_count=count), Cotangent(displacement, u, cotangent.weights)
 
 

@@ -11,10 +11,10 @@ import pytest
 from oracles import SHARED, needs_shared
 
 import jcoldice as jc
-from jcoldice.run.meaning import solver_of
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.settings import KINDS
-from jcoldice.run.setup import prepare
+from jcoldice.runfile.meaning import solver_of
+from jcoldice.runfile.settings import KINDS
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.text import read_run_file
 
 WAVES = """\
 init.type sineWaves

@@ -11,7 +11,7 @@ from commands import jcoldice
 
 import jcoldice as jc
 from jcoldice.io.history import write_table
-from jcoldice.run import job
+from jcoldice.jobs import job
 
 RUN = """\
 [cosmology]
@@ -100,6 +100,7 @@ def test_a_resume_leaves_nothing_of_another_time_or_of_other_settings(out):
     assert (out / "snapshot_000.haloes.hdf5").stat().st_mtime_ns == untouched
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
 def test_a_damaged_early_snapshot_is_not_measured_and_does_not_stop_a_resume(out):
     (out / "snapshot_000.power.csv").unlink()
     with h5py.File(out / "snapshot_000.h5") as file:

@@ -115,6 +115,7 @@ def test_a_resume_names_a_missing_snapshot_and_its_cure_works(out, whole):
     assert_same_run(out, whole)
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
 def test_a_resume_without_snapshots_keeps_the_pictures_and_the_history(out, whole):
     for file in out.glob("*.h5"):
         file.unlink()
@@ -127,6 +128,7 @@ def test_a_resume_without_snapshots_keeps_the_pictures_and_the_history(out, whol
     assert (out / "history_earlier_1.csv").read_bytes() == before["history.csv"]
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
 def test_a_run_killed_before_its_first_snapshot_starts_again_and_leaves_no_trace(out, whole):
     for file in out.glob("*.h5"):
         file.unlink()

@@ -6,8 +6,8 @@ from commands import arrays, jcoldice
 
 from jcoldice.cli.progress import RunProgress
 from jcoldice.parallel.backends import group_of
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.setup import prepare
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.text import read_run_file
 
 RUN = """
 scheme = "hybrid"

@@ -69,6 +69,7 @@ def test_a_run_exports_as_a_series_with_its_seam_cut_open_and_its_particles(run)
 
 
 @pytest.mark.parametrize(("matter", "vacuum"), [(0.3, 0.7), (1.0, 0.0), (0.3, 0.0)])
+@pytest.mark.filterwarnings("ignore::UserWarning:pynbody")
 def test_yt_and_pynbody_read_the_particles_in_physical_units(matter, vacuum, tmp_path):
     import pynbody
     import yt
@@ -142,7 +143,8 @@ def test_each_kind_of_picture_is_drawn(run, kind):
 
 def test_a_folder_gives_an_animation(run):
     assert jcoldice("plot", run, "--kind", "lines").exit_code == 0
-    assert Image.open(run / "lines.gif").n_frames == 3
+    with Image.open(run / "lines.gif") as animation:
+        assert animation.n_frames == 3
 
 
 @pytest.mark.parametrize(

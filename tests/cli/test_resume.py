@@ -9,8 +9,8 @@ import pytest
 from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice, start
 
 import jcoldice as jc
-from jcoldice.host import capacity
-from jcoldice.run import job
+from jcoldice.jobs import job
+from jcoldice.stepper import capacity
 
 #: This run has enough steps for a signal to land among them, and its mesh outgrows its first capacity.
 LONGER = RUN_FILE.replace("0.04]", "0.04, 0.06]\npictures = false") + "[time_step]\ncfl = 0.008\n"
@@ -67,6 +67,7 @@ def test_any_other_changed_setting_is_named(out, uninterrupted):
     assert_same_run(out, uninterrupted)
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
 def test_damaged_files_are_passed_over_and_made_again(out, uninterrupted):
     shutil.copytree(uninterrupted, out)
     os.truncate(out / "snapshot_003.h5", 5000)

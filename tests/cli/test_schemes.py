@@ -13,9 +13,9 @@ from commands import RUN_FILE, assert_same_run, history, jcoldice
 import jcoldice as jc
 from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.schemes import SCHEMES
-from jcoldice.run.meaning import solver_of
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.setup import prepare
+from jcoldice.runfile.meaning import solver_of
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.text import read_run_file
 
 ACCURATE = (
     RUN_FILE.replace("paper", "accurate").replace("threshold = 5e-5", "").replace("grid = 16", "")

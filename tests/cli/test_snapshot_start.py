@@ -10,9 +10,9 @@ import released
 from commands import RUN_FILE, arrays, history, jcoldice
 
 import jcoldice as jc
-from jcoldice.run.meaning import grid_of, refinement_of
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.setup import prepare
+from jcoldice.runfile.meaning import grid_of, refinement_of
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.text import read_run_file
 
 pytestmark = pytest.mark.filterwarnings("always::jcoldice.AccuracyWarning")
 

@@ -1,4 +1,4 @@
-"""Sweeps: a pool of jobs on a CPU, and one batch on an accelerator."""
+"""Sweeps: a pool of jobs, in processes on a CPU and in threads on accelerators."""
 
 import csv
 import os
@@ -6,18 +6,20 @@ import shutil
 import signal
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import psutil
 import pytest
 from commands import RUN_FILE, arrays, assert_same_run, history, jcoldice, start
 
 import jcoldice as jc
-from jcoldice.run.folder import Folder
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.sweep.jobs import share_memory
-from jcoldice.run.sweep.members import plan_sweep
-from jcoldice.run.sweep.table import results_in_snapshot
+from jcoldice.jobs.folder import Folder
+from jcoldice.jobs.sweep.jobs import share_memory
+from jcoldice.jobs.sweep.members import plan_sweep
+from jcoldice.jobs.sweep.table import results_in_snapshot
+from jcoldice.runfile.text import read_run_file
 
 SWEEP = RUN_FILE.replace("[0.4, 0.3]", "[[0.4, 0.3], [0.3, 0.1]]").replace("5e-5", "[5e-5, 2e-4]")
 #: Each of these three members has enough steps for a signal to land among them.
@@ -36,12 +38,16 @@ def run_file(tmp_path, monkeypatch):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr("jcoldice.cli.app.start_backend", lambda: "gpu")
+    monkeypatch.setattr("jcoldice.cli.pool.jax", SimpleNamespace(**vars(jax) | {"default_backend": lambda: "gpu"}))
 
 
 def table(folder="sweep_output"):
     with Path(folder, "sweep.csv").open() as file:
         return list(csv.DictReader(file))
+
+
+def workers_of(pid):
+    return [child for child in psutil.Process(pid).children() if "spawn_main" in " ".join(child.cmdline())]
 
 
 def kinetic_energy_of(data):
@@ -89,7 +95,7 @@ def sweep_with_two_members_that_fail(memory_gb):
 def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
     sweep_with_two_members_that_fail(memory_gb=0.00109)
     assert_same_run(Path("sweep_output/member_004"), Path("one"))
-    assert Path("sweep_output/member_002/checkpoint.h5").exists() and not psutil.Process().children()
+    assert Path("sweep_output/member_002/checkpoint.h5").exists() and not workers_of(os.getpid())
     before = table()
     refused = jcoldice("sweep", "sweep.toml", "--resume")
     assert refused.exit_code == 2 and "cannot resume with changed settings" in refused.stderr and table() == before
@@ -112,28 +118,18 @@ def test_a_sweep_of_the_warm_mass_at_fixed_sigma8_points_to_the_primordial_ampli
 
 
 @pytest.mark.slow
-def test_the_batch_gives_the_same_table_and_its_members_resume_as_jobs(as_on_an_accelerator):
-    sweep_with_two_members_that_fail(memory_gb=0.007)
-    assert "cannot resume" in jcoldice("sweep", "sweep.toml", "--resume").stderr
-    Path("sweep_output/member_000/snapshot_002.h5").rename("expected.h5")
-    Path("run.toml").write_text(RUN_FILE)
-    assert "resuming at a = 0.03" in jcoldice("run", "run.toml", "--resume", "--out", "sweep_output/member_000").stdout
-    found = arrays("sweep_output/member_000/snapshot_002.h5")
-    np.testing.assert_allclose(found["density"], arrays("expected.h5")["density"], rtol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("override", "message"),
-    [("initial.cells=[8, 16]", "initial.cells: changes the compiled program"), ("output.every=5", "only at the times")],
-)
-def test_what_the_batch_cannot_do_is_named(override, message, as_on_an_accelerator):
-    result = jcoldice("sweep", "sweep.toml", "--set", override)
-    assert result.exit_code == 2 and message in result.stderr
+def test_threads_with_a_device_each_give_the_same_runs_as_processes(as_on_an_accelerator, uninterrupted):
+    Path("sweep.toml").write_text(LONGER)
+    result = jcoldice("sweep", "sweep.toml")
+    assert result.exit_code == 0 and "2 at a time" in result.stdout and not workers_of(os.getpid())
+    for found, expected in zip(table(), table(uninterrupted), strict=True):
+        assert found["steps"] == expected["steps"]
+        assert float(found["peak_density"]) == pytest.approx(float(expected["peak_density"]), rel=1e-9)
 
 
 def test_the_members_that_run_at_once_share_the_memory(monkeypatch):
     def shares(*overrides, free_gb=100):
-        monkeypatch.setattr("jcoldice.host.memory.available_bytes", lambda: free_gb * 10**9)
+        monkeypatch.setattr("jcoldice.stepper.memory.available_bytes", lambda: free_gb * 10**9)
         return share_memory(plan_sweep(read_run_file(Path("sweep.toml"), overrides), Folder(Path())).members, 3)
 
     assert shares("run.memory_gb=6") == (3, 2)
@@ -176,7 +172,7 @@ def running_sweep():
     Path("sweep.toml").write_text(LONGER)
     process, steps = start("sweep", "sweep.toml", start_new_session=True), Path("sweep_output/member_000/history.csv")
     wait_for(lambda: steps.exists() and steps.read_text().count("\n") > 5, process)
-    return process, sorted(psutil.Process(process.pid).children(), key=lambda child: child.pid)
+    return process, workers_of(process.pid)
 
 
 def assert_resumes_to(uninterrupted):
@@ -216,8 +212,8 @@ def test_a_worker_that_is_killed_costs_only_its_own_member(uninterrupted):
     process, workers = running_sweep()
     workers[0].kill()
     errors = process.communicate()[1]
-    assert process.returncode == 1 and "members [0] stopped short" in errors and "killed by signal 9" in errors
-    assert [row["status"] for row in table()[-3:]] == ["failed", "ok", "ok"]
+    assert process.returncode == 1 and "stopped short" in errors and "its process died" in errors
+    assert sorted(row["status"] for row in table()[-3:]) == ["failed", "ok", "ok"]
     assert_resumes_to(uninterrupted)
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import gammainc
 
 import jcoldice as jc
-from jcoldice.dynamics.forces import total_force
-from jcoldice.dynamics.start import terms_of
+from jcoldice.dynamics.parts import terms_of
+from jcoldice.forces.terms import total_force
 
 
 @jax.jit

@@ -110,6 +110,7 @@ def test_one_run_is_the_same_in_every_form():
 
 
 @pytest.mark.parametrize("scheme", ["accurate", pytest.param("paper", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:the threshold .* is too tight")
 def test_a_budget_holds_within_a_step_however_tight_the_threshold(scheme):
     solver = jc.Solver(16, EDS, jc.Refinement(1e-14, budget=400, particles=2), scheme=scheme)
     state = jc.evolve(jc.sine_waves([0.4, 0.3], 8, EDS).with_capacity(500 + 64 * 4), solver, 0.012)

@@ -43,6 +43,7 @@ def test_each_limit_sets_the_step_by_the_papers_formula(limit):
     assert state.sheet.time == pytest.approx((10 - float(state.dt) / 2) ** -2, rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:the threshold .* is too tight")
 def test_running_out_of_capacity_is_loud_and_the_run_can_go_on():
     with pytest.raises(jc.RunError, match="ran out of capacity") as failure:
         jc.evolve(waves(), solver(2e-6), 0.06)
@@ -99,6 +100,7 @@ def test_mass_that_leaves_a_free_grid_is_reported():
     )
 
 
+@pytest.mark.filterwarnings("ignore:the threshold .* is too tight")
 def test_the_better_threshold_of_the_warning_is_one_that_leaves_the_lattice_alone():
     with pytest.warns(jc.AccuracyWarning, match="too tight") as caught:
         jc.simulate(waves(), solver(1e-6), 0.0101)

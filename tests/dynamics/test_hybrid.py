@@ -80,7 +80,7 @@ def test_the_steps_are_even_in_the_growth_factor_and_a_later_run_takes_the_pace_
 
 
 def test_the_order_of_the_nodes_does_not_matter(rng):
-    sheet = random_sheet()
+    sheet = random_sheet().as_mesh()
     order = rng.permutation(len(sheet.q))
     mixed = sheet.changed(lambda x: x[order], lambda x: x).replace(
         simplices=jnp.int32(order.argsort())[sheet.simplices]

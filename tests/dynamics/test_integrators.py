@@ -7,8 +7,8 @@ import pytest
 from scipy.special import hyp2f1
 
 import jcoldice as jc
-from jcoldice.dynamics.growth import GrowthTable
 from jcoldice.dynamics.integrators import BullFrog, Leapfrog
+from jcoldice.growth import GrowthTable
 
 
 @jax.jit

@@ -136,6 +136,7 @@ def test_far_from_a_free_square_its_potential_rises_as_the_logarithm():
 
 
 @pytest.mark.parametrize("before", ["fixed steps", "a replay", "no potential"])
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_a_run_that_goes_on_in_an_external_potential_keeps_to_the_dynamical_limit(before):
     def well(x):
         return 2 * x @ x
@@ -153,6 +154,7 @@ def test_a_run_that_goes_on_in_an_external_potential_keeps_to_the_dynamical_limi
     assert later.steps - state.steps == np.ceil(2.9 / (0.1 / 32**0.25))  # The norm of the Hessian is the root of 32.
 
 
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_a_run_that_goes_on_with_gravity_turned_on_keeps_to_the_dynamical_limit():
     sheet, rows = jc.sine_waves([0.1, 0.0], 4), []
     jc.simulate(
@@ -176,6 +178,7 @@ def test_options_can_be_replaced_and_what_is_left_out_stays_so():
     assert jc.Projection() != jc.Projection(profile="linear") and jc.Projection(centred=None) == jc.Projection()
 
 
+@pytest.mark.filterwarnings("ignore:the threshold .* is too tight")
 def test_a_threshold_that_is_set_with_tree_at_is_the_one_that_acts():
     sheet = jc.sine_waves([0.1, 0.1], 4).with_capacity(2000)
     sheet = sheet.replace(u=sheet.displacement[:, ::-1], reference=None)

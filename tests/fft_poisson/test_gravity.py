@@ -4,9 +4,9 @@ import pytest
 from scipy.special import erf, exp1
 
 import jcoldice as jc
-from jcoldice.fft_poisson.external import external_field
 from jcoldice.fft_poisson.force import acceleration_at, with_far_field
 from jcoldice.fft_poisson.potential import green_function, solve_poisson, without_margin
+from jcoldice.forces.potentials import external_field
 
 
 def centres(grid):

@@ -5,9 +5,9 @@ import pytest
 from commands import jcoldice
 
 import jcoldice as jc
-from jcoldice.run.meaning import solver_of
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.setup import prepare
+from jcoldice.runfile.meaning import solver_of
+from jcoldice.runfile.setup import prepare
+from jcoldice.runfile.text import read_run_file
 
 START = """\
 [output]

@@ -15,10 +15,10 @@ import pytest
 from particle_files import particles, write_binary
 
 import jcoldice as jc
-from jcoldice.io.tables import read_table
-from jcoldice.run.coldice import is_coldice
-from jcoldice.run.runfile import read_run_file
-from jcoldice.run.validation import given_settings
+from jcoldice.formats.tables import read_table
+from jcoldice.runfile.coldice import is_coldice
+from jcoldice.runfile.text import read_run_file
+from jcoldice.runfile.validation import given_settings
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory are Linux's")
 SECONDS, BYTES = 5, 2**30

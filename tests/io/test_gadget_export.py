@@ -22,6 +22,7 @@ def at_rest(time):
 
 
 @pytest.mark.parametrize("time", [0.0, 2.5])
+@pytest.mark.filterwarnings("ignore::UserWarning:pynbody")
 def test_pynbody_reads_the_time_of_a_run_without_expansion(tmp_path, time):
     import pynbody
 

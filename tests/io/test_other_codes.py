@@ -7,7 +7,7 @@ import pytest
 from particle_files import BOX, OMEGA_M, A, H, particles, write_binary, write_hdf5
 
 import jcoldice as jc
-from jcoldice.io.numbers import read_numbers
+from jcoldice.formats.numbers import read_numbers
 
 X, V, IDS = particles(amplitude=1.6)
 

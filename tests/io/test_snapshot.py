@@ -13,6 +13,7 @@ from jcoldice.dynamics.state import as_state
 VERSION_1 = Path(__file__).parents[1] / "data" / "snapshot_version_1.h5"
 
 
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_a_version_1_snapshot_opens_whole_and_runs_on():
     snapshot = jc.read_snapshot(VERSION_1)
     sheet = snapshot.state.sheet

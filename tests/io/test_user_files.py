@@ -5,7 +5,7 @@ import pytest
 from oracles import SHARED, needs_shared
 
 import jcoldice as jc
-from jcoldice.run.describe import describe
+from jcoldice.jobs.describe import describe
 
 pytestmark = needs_shared
 PK, ICS = SHARED / "userfiles" / "pk", SHARED / "userfiles" / "ics"

@@ -74,7 +74,7 @@ def test_redshift_space_keeps_the_cells_that_were_a_sheet_in_real_space(smooth, 
 
 
 def test_a_map_that_its_samples_cannot_fill_says_so(smooth, monkeypatch):
-    monkeypatch.setattr("jcoldice.project.hybrid.parts.MOST_CLOUDS", 16**2 * 4)
+    monkeypatch.setattr("jcoldice.lattice.parts.MOST_CLOUDS", 16**2 * 4)
     with pytest.raises(jc.AccuracyWarning, match="subdivisions=4"):
         jc.density(smooth, 128)
 

@@ -85,33 +85,6 @@ def test_a_snapshot_with_exactly_the_linear_power_lies_on_its_theory(measured, r
     assert np.isnan(linear[6:]).all()
 
 
-@pytest.mark.parametrize("distortion", [lambda mu: (1 + 0.5 * mu**2) ** 2, lambda mu: 1 / (1 + 3 * mu**2)])
-@pytest.mark.parametrize("axis", [1, 2])
-def test_a_multipole_about_another_axis_than_the_distortion_warns(distortion, axis, rng):
-    k, mu, _ = modes_of(CUBE, 1.0, axis)
-    field = field_of(distortion(mu) / (1 + k**2), rng)
-    with pytest.warns(jc.AccuracyWarning, match=f"about axis 0.* axis={axis}"):
-        jc.power_spectrum(field, multipole=2)
-    jc.power_spectrum(field)
-    jc.power_spectrum(field.swapaxes(0, axis), multipole=2)
-
-
-def test_isotropic_fields_raise_no_alarm_even_if_they_are_far_from_gaussian(rng):
-    k = modes_of(CUBE, 2 * np.pi)[0]
-    for cut_off in np.geomspace(2, 20, 5):
-        power = np.exp(-((k / cut_off) ** 2)) / (1 + k**2)
-        gaussian, fixed = (field_of(power, rng, fixed=fixed) for fixed in (False, True))
-        contrast = gaussian / gaussian.std()
-        for field in gaussian, fixed, np.exp(2 * contrast), 1 / (0.05 + contrast**2):
-            jc.power_spectrum(field, multipole=2)
-    for field in np.ones(CUBE), np.full(CUBE, np.nan), np.cos(2 * np.pi * np.indices(CUBE)[1] / 40):
-        jc.power_spectrum(field, multipole=2)
-    divided_halo = np.zeros(CUBE)
-    divided_halo[0, :2, 0] = 1
-    jc.power_spectrum(divided_halo, multipole=2)
-    jc.power_spectrum(rng.normal(size=(64, 64, 16)), multipole=2)
-
-
 def test_redshift_space_refuses_another_cosmology_than_the_sheets():
     with pytest.raises(jc.InputError, match=r"redshift_space.*omega_m"):
         jc.redshift_space(jc.sine_waves([0.4, 0.3], 4, jc.Cosmology(0.3)), jc.Cosmology(1.0))

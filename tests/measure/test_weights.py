@@ -7,7 +7,7 @@ import pytest
 from lattices import COSMOLOGY, wave
 
 import jcoldice as jc
-from jcoldice.project.hybrid import cells
+from jcoldice.lattice import cells
 
 AMPLITUDE = 0.08
 #: A wave of 16 nodes loses at most this much between them, where it is interpolated linearly and compressed twofold.

@@ -6,7 +6,7 @@ from oracles import assert_conforming, mesh_signature
 from scipy.integrate import quad
 
 import jcoldice as jc
-from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.kuhn import flat_sheet
 from jcoldice.mesh_arrays.sheet import Room, lattice_counts
 
 

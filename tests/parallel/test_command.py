@@ -84,7 +84,7 @@ def test_bad_input_gives_one_message(run_file, tmp_path):
 
 def test_a_failure_on_one_rank_ends_all_with_one_message(run_file, tmp_path):
     program = (
-        "import os, jcoldice.run.job as job; from jcoldice.cli.app import app\n"
+        "import os, jcoldice.jobs.job as job; from jcoldice.cli.app import app\n"
         "def fail(*_): raise MemoryError\n"
         "if '1' in (os.environ.get('PMI_RANK'), os.environ.get('PMIX_RANK')): job._fresh_start = fail\n"
         "app()"

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jcoldice as jc
-from jcoldice.host.balance import costs, imbalance
 from jcoldice.initial.noise import white_noise_planes
+from jcoldice.stepper.balance import costs, imbalance
 
 EDS = jc.Cosmology(1.0)
 

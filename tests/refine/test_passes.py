@@ -6,7 +6,7 @@ from meshes import LATTICES, crumpled
 from oracles import EDGES, assert_conforming, evaluate, live, mesh_signature, worst_invariant
 
 import jcoldice as jc
-from jcoldice.mesh_arrays.lattice import flat_sheet
+from jcoldice.mesh_arrays.kuhn import flat_sheet
 from jcoldice.refine.criterion import choose_edge
 from jcoldice.refine.passes import refine
 

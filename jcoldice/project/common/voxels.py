@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jcoldice.aliases import Flag
 from jcoldice.loops.blocks import divide, fenced
-from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.grid import Grid, require_addressable
 from jcoldice.mesh_arrays.window import Window
 from jcoldice.project.common.source import Frame
 
@@ -42,6 +42,7 @@ class Voxels(eqx.Module):
 
     @property
     def size(self) -> int:
+        require_addressable(self.inner)
         return math.prod(self.shape)
 
     def wrapped(self, voxel: Index, frame: Frame | None) -> list[Int[Array, "*lanes"]]:

@@ -1,0 +1,75 @@
+"""Make the force terms and the integrator that a solver has chosen."""
+
+import equinox as eqx
+import numpy as np
+
+from jcoldice.aliases import Scalar, with_values
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.state import State
+from jcoldice.dynamics.step import Dynamics
+from jcoldice.fft_poisson.potential import Kind, green_function
+from jcoldice.fft_poisson.slabs import green_columns
+from jcoldice.forces.external import ExternalPotential
+from jcoldice.forces.grid import GridGravity, NoNetForce
+from jcoldice.forces.leaps import Leaps
+from jcoldice.forces.on_lattice import LatticeGravity
+from jcoldice.forces.patches.correction import green_functions
+from jcoldice.forces.patches.options import Zoom
+from jcoldice.forces.patches.term import PatchGravity
+from jcoldice.forces.potentials import takes_time
+from jcoldice.forces.terms import OwnForce, Term
+from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
+from jcoldice.parallel.devices import Each
+from jcoldice.refine.options import Automatic
+
+
+def dynamics_of(solver: Solver, state: State) -> Dynamics:
+    """Make the parts for a settled state."""
+    rule, sheet, terms = solver.refinement, state.sheet, terms_of(solver, state.sheet)
+    if rule is not None and isinstance(rule.threshold, Automatic):
+        rule = with_values(rule, threshold=state.threshold)
+    integrator = solver.parts.integrator(
+        solver.cosmology, solver.time_step, solver.grid_over(sheet), bool(solver.follow_centre)
+    )
+    leaps = next(filter(None, (term.leaps() for term in terms)), Leaps())
+    return Dynamics(terms, integrator, leaps, rule, solver.observer)
+
+
+def terms_of(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
+    """List the force terms. A new force of the package goes here."""
+    terms = [*gravity_terms(solver, sheet)]
+    if solver.external is not None:
+        follows_orbits = solver.cosmology is None and solver.time_step.fixed is None
+        terms.append(ExternalPotential(solver.external, takes_time(solver.external), follows_orbits))
+    return *terms, *map(OwnForce, solver.forces)
+
+
+def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
+    """Make the terms of the sheet's own gravity, with the Green's functions that all steps of a run share."""
+    if (grid := solver.grid_over(sheet)) is None or not solver.self_gravity:
+        return ()
+    green, in_patches = _green_functions(sheet, grid, solver.zoom, solver.parts.green)
+    choices = (
+        solver.cosmology is not None,
+        solver.parts.deconvolves,
+        solver.conserve_momentum is True,
+        solver.follow_centre,
+    )
+    on_grid: Term = GridGravity(strength_of(solver), green, grid, solver.projection, *choices)
+    if solver.parts.on_lattice:
+        on_grid = LatticeGravity(strength_of(solver), green, grid, solver.zoom is not None)
+    terms = (on_grid,) if solver.zoom is None else (on_grid, PatchGravity(solver.zoom, in_patches, grid))
+    return (*terms, NoNetForce()) if solver.conserve_momentum else terms
+
+
+def strength_of(solver: Solver) -> Scalar:
+    return 4 * np.pi * solver.gravitational_constant if solver.cosmology is None else 1.5 * solver.cosmology.omega_m
+
+
+@eqx.filter_jit
+@on_each_device
+def _green_functions(sheet: Sheet, grid: Grid, zoom: Zoom | None, kind: Kind) -> tuple[Each, tuple]:
+    dtype = sheet.u.dtype
+    green = green_columns(grid, dtype, sheet.devices, kind) if sheet.partition else green_function(grid, dtype, kind)
+    return Each(green), green_functions(zoom, grid, dtype, kind) if zoom else ()

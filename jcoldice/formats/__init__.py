@@ -1,0 +1,1 @@
+"""The files of other codes: particles, and tables of spectra."""

@@ -1,0 +1,1 @@
+"""Fits and samplers, for the parameters of a run."""

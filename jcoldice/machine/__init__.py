@@ -1,0 +1,1 @@
+"""The process and its machine: devices, cores, memory and the cache of compiled programs."""

@@ -1,0 +1,1 @@
+"""The loop on the host, between whose steps a sheet may grow and be cut anew."""
