@@ -7,7 +7,7 @@ from pathlib import Path
 from pydantic.fields import FieldInfo
 
 from jcoldice.dynamics.schemes import SCHEMES
-from jcoldice.runfile.sections import Section
+from jcoldice.runfile.keys import Section
 from jcoldice.runfile.settings import KINDS, SECTIONS, Settings
 from jcoldice.runfile.setup import prepare
 from jcoldice.runfile.starts.rectangles import OneRectangle

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -49,8 +49,8 @@ class Solver(eqx.Module):
         time_step: The step limits.
         external: A potential, as a JAX function of one position, or of a position and the sheet's time. Its
             acceleration is minus its gradient. See also `from_galax`.
-        self_gravity: False keeps the grid for the CFL limit and the density only. The default is True, except that a
-            sheet with `external` or `forces` and no grid is a tracer of those.
+        self_gravity: False keeps the grid for the CFL limit and the density only. The default is True, except for a
+            tracer: a sheet with `external` or `forces` and no grid, or in a run file a patch that is given no mass.
         gravitational_constant: G, without expansion: the Laplacian of the potential is 4 pi G rho.
         projection: How the mass reaches the grid.
         precision: "float64", or "float32", which also works with `jax_enable_x64` off. A run rounds its
@@ -108,8 +108,8 @@ class Solver(eqx.Module):
         zoom: Zoom | None = None,
         forces: Sequence[Callable[[Sheet], tuple]] = (),
         observer: Callable[[Sheet, Sheet], PyTree] | None = None,
-        conserve_momentum: bool | str | None = None,
-        follow_centre: bool | str | None = None,
+        conserve_momentum: bool | Literal["total"] | None = None,
+        follow_centre: bool | Literal["core"] | None = None,
         strict: bool | None = None,
     ) -> None:
         require_choice("precision", precision, ["float64", "float32"])

@@ -17,10 +17,11 @@ class TimeStep(eqx.Module):
 
     The solver's scheme chooses the limits that are left out. The paper's has a `cfl` of 0.25, and 0.1 for `dynamical`
     and `expansion`. The accurate one has no `cfl`, an `expansion` of 0.5, and a `dynamical` of 0.3 with expansion and
-    0.1 without. The hybrid scheme chooses its steps from the sheet instead, or takes a number of `steps`.
+    0.1 without. The hybrid scheme chooses its steps from the sheet instead, or takes a number of `steps`. A `cfl` of
+    None is no limit.
 
     Args:
-        cfl: The share of a voxel that the fastest node may cross along an axis (equation 31); None for no limit.
+        cfl: The share of a voxel that the fastest node may cross along an axis (equation 31).
         dynamical: The share of the shortest dynamical time, 1 / sqrt(4 pi G rho) (equations 32 and F.15). Without
             expansion it is also the share of the time in which an external tide changes along any orbit.
         expansion: The largest relative growth of the scale factor (equation F.16).
@@ -45,7 +46,7 @@ class TimeStep(eqx.Module):
         expansion: Number | LeftOut = LEFT_OUT,
         fixed: Number | None = None,
         longest: Number | None = None,
-        steps: Number | None = None,
+        steps: int | Scalar | None = None,
     ) -> None:
         given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed, "longest": longest}
         if steps is not None and is_concrete(steps) and np.any(np.mod(steps, 1)):

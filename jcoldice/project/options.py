@@ -1,13 +1,14 @@
 """The choices in how mass reaches a grid."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 from jcoldice.aliases import LEFT_OUT, LeftOut, given_or
 from jcoldice.arguments import native
 from jcoldice.errors import InputError, per_axis, require_choice, require_positive
 
-METHODS = ("orthant", "franklin")
-PROFILES = ("linear", "rescaled", "constant")
+Method = Literal["orthant", "franklin"]
+Profile = Literal["linear", "rescaled", "constant"]
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Projection:
             run does so in the accurate scheme, and a measurement does as the sheet's last run did.
     """
 
-    method: str = "orthant"
-    profile: str | LeftOut = LEFT_OUT
+    method: Method = "orthant"
+    profile: Profile | LeftOut = LEFT_OUT
     tolerance: float = 1e-3
     compensated: bool | None = None
     adaptive: bool = False
@@ -41,8 +42,8 @@ class Projection:
         for name, value in vars(self).items():
             object.__setattr__(self, name, native(value))
         object.__setattr__(self, "centred", LEFT_OUT if self.centred is None else self.centred)
-        require_choice("method", self.method, METHODS)
-        require_choice("profile", given_or(self.profile, "linear"), PROFILES)
+        require_choice("method", self.method, get_args(Method))
+        require_choice("profile", given_or(self.profile, "linear"), get_args(Profile))
         object.__setattr__(self, "tolerance", per_axis("tolerance", self.tolerance, 1)[0])
         require_positive("tolerance", self.tolerance)
         for name, kind in ("adaptive", bool), ("compensated", bool | None), ("centred", bool | LeftOut):

@@ -14,7 +14,7 @@ from jcoldice.errors import InputError, counts_per_axis, is_concrete, require_fi
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.project.common.source import Simplices, Source
 from jcoldice.project.common.tasks import largest_bounding_box
-from jcoldice.project.options import Projection
+from jcoldice.project.options import Method, Projection
 from jcoldice.project.projector import Projected, project
 
 
@@ -27,7 +27,7 @@ def project_simplices(
     periodic: bool = True,
     *,
     origin: float | Sequence[float] = 0.0,
-    method: str = "orthant",
+    method: Method = "orthant",
     tolerance: float = 1e-3,
     compensated: bool | None = None,
     adaptive: bool = False,

@@ -1,7 +1,7 @@
 """The choices in how the mesh adapts, and the user's own rules."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -52,11 +52,10 @@ class Refinement(eqx.Module):
 
     Args:
         threshold: The largest change in a Poincaré invariant that a simplex may hide: the paper's
-            epsilon_I L_x L_u (equation 38), where both scales are 1 in supercomoving units. It is 1e-6 by default.
-            "auto", the default of the accurate scheme, suits it to the lattice, the grid and the initial state; see
-            `State.threshold`.
+            epsilon_I L_x L_u (equation 38), where both scales are 1 in supercomoving units. The paper's is 1e-6.
+            "auto", the default of the accurate scheme, suits it to the lattice, the grid and the initial state.
         edge: "invariant" splits the edge that lowers the invariant most, and falls back on the
-            longest Lagrangian edge where one split is not enough. "longest" always takes that. A
+            longest Lagrangian edge where one split is not enough. "longest" always takes that. In Python, a
             JAX function of an `Element` returns the edge's place in 01, 12, 02, 03, 13, 23.
         criterion: A JAX function of an `Element`, to be held under the threshold in place of the invariant.
         region: A JAX function of an `Element`: whether it may ask for a split.
@@ -82,8 +81,8 @@ class Refinement(eqx.Module):
     @public
     def __init__(
         self,
-        threshold: Number | str | LeftOut = LEFT_OUT,
-        edge: str | Rule = "invariant",
+        threshold: Number | Literal["auto"] | LeftOut = LEFT_OUT,
+        edge: Literal["invariant", "longest"] | Rule = "invariant",
         *,
         criterion: Rule | None = None,
         region: Rule | None = None,

@@ -28,6 +28,18 @@ from jcoldice.runfile.text import RunFile
 from jcoldice.stepper.memory import GIGABYTE, Footprint, available_bytes, require_memory, step_bytes
 
 
+def check_options(run_file: RunFile, settings: Settings) -> None:
+    """Give each key that a class declares to its constructor, so that a refusal names the key."""
+    for name in "zoom", "projection", "refinement", "time_step":
+        if (section := getattr(settings, name)) is None:
+            continue
+        needed = {key: value for key, value in section if type(section).model_fields[key].is_required()}
+        for key, value in section.options().items():
+            if not isinstance(value, bool):
+                with run_file.blaming(f"{name}.{key}"):
+                    section.declared[0](**needed | {key: value})
+
+
 def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
     """Refuse settings that cannot go together, and name the key to change."""
     lattice = Grid((start.cells,) * start.dim, periodic=start.bodies() is None)
@@ -135,9 +147,9 @@ def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid, star
 def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
     if (section := settings.zoom) is None or not section.levels:
         return
-    if section.centre is not None and (unused := section.model_fields_set & {"patches", "contrast"}):
+    if section.centre is not None and (unused := {"patches", "contrast"} & set(run_file.content.get("zoom", ()))):
         raise run_file.error(f"zoom.{min(unused)}", "has no effect beside a centre; give one of them")
-    zoom = Zoom(**dict(section))
+    zoom = Zoom(**section.options())
     with run_file.blaming("zoom.grid" if section.grid else "gravity.grid"):
         zoom.shape_in(grid)
     with run_file.blaming("zoom.centre"):

@@ -53,8 +53,6 @@ def with_defaults(run_file: RunFile, settings: Settings, start: Start) -> tuple[
         options = getattr(solver, name)
         left_out = type(section).model_fields.keys() - section.model_fields_set
         chosen = {key: _plain(getattr(options, key)) for key in left_out if hasattr(options, key)}
-        if name == "zoom":  # The checks go on telling which of its other keys were given.
-            chosen = {"substeps": chosen["substeps"]} if "substeps" in chosen else {}
         filled[name] = section.model_copy(update={"enabled": False} if name == "refinement" and not options else chosen)
     grid = grid or grid_of_cells(solver.parts, outline.lattice)
     place = {} if start.bodies() is None else {"box": list(grid.box), "origin": list(grid.origin)}

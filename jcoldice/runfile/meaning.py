@@ -55,9 +55,7 @@ def refinement_of(settings: Settings) -> Refinement | None:
     if not (section := settings.refinement).enabled:
         return None
     lattice = lattice_of(settings)
-    options = section.model_dump(
-        exclude={"enabled", "region_centre", "region_radius", "region_unit"}, exclude_unset=True
-    )
+    options = section.options() | {"budget": section.budget}
     if section.region_centre is not None and section.region_radius is not None:
         centre, radius = (jnp.array(in_units_of_q(settings, x)) for x in (section.region_centre, section.region_radius))
         options["region"] = Ball(centre, radius, lattice.periodic)
@@ -93,14 +91,14 @@ def solver_with(settings: Settings, grid: Any, refinement: Any, **others: Any) -
         grid,
         cosmology_of(settings),
         refinement,
-        TimeStep(**settings.time_step.given()),
+        TimeStep(**settings.time_step.options()),
         external=potential_of(settings),
         self_gravity=gravity.self_gravity,
         gravitational_constant=gravity.constant,
-        projection=Projection(**settings.projection.given()),
+        projection=Projection(**settings.projection.options()),
         precision=settings.precision,
         scheme=settings.scheme,
-        zoom=Zoom(**dict(settings.zoom)) if settings.zoom else None,
+        zoom=Zoom(**settings.zoom.options()) if settings.zoom else None,
         conserve_momentum=gravity.conserve_momentum,
         follow_centre=gravity.follow_centre,
         strict=settings.strict,

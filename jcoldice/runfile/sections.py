@@ -6,18 +6,16 @@ A default of None means that the value depends on the other settings, or that th
 import math
 import re
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
-Positive = Annotated[float, Field(gt=0)]
-Natural = Annotated[int, Field(gt=0)]
-Coordinates = Annotated[list[float], Field(min_length=2, max_length=3)]
-
-
-def _listed(value: object) -> list:
-    return value if isinstance(value, list) else [value]
+from jcoldice.dynamics.solver import Solver
+from jcoldice.dynamics.time_step import TimeStep
+from jcoldice.forces.patches.options import Zoom
+from jcoldice.project.options import Projection
+from jcoldice.refine.options import Refinement
+from jcoldice.runfile.keys import Coordinates, Listed, Natural, Positive, Section, keys_of, listed
 
 
 def bytes_in(text: str) -> float:
@@ -36,37 +34,11 @@ def _budget(value: object) -> object:
     return int(value)
 
 
-def _threshold(value: object) -> object:
-    if isinstance(value, str) and value != "auto":
-        raise ValueError('must be a number or "auto"')
-    return value if value == "auto" else TypeAdapter(Positive, config=_STRICT).validate_python(value)
-
-
-def _flag_or(word: str) -> BeforeValidator:
-    def checked(value: object) -> object:
-        if not isinstance(value, bool) and value != word:
-            raise ValueError(f'must be true, false or "{word}"')
-        return value
-
-    return BeforeValidator(checked)
-
-
-#: One value may stand for all axes, or for a list of one.
-Listed = BeforeValidator(_listed)
-
-
-class Section(BaseModel):
-    """A table of a run file. The manual prints the docstring of each subclass, and the description of each key."""
-
-    model_config = _STRICT | ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-    def given(self) -> dict[str, Any]:
-        """Return the keys that the run file gave or that have been filled in since, with their values."""
-        return {key: value for key, value in self if key in self.model_fields_set}
-
-    def with_defaults(self, **defaults: Any) -> Self:
-        """Return a copy in which each of these keys has its default, unless it has a value already."""
-        return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})
+_Gravity: Any = keys_of(Solver, "self_gravity", "conserve_momentum", "follow_centre")
+_Zoom: Any = keys_of(Zoom)
+_Projection: Any = keys_of(Projection)
+_TimeStep: Any = keys_of(TimeStep)
+_Refinement: Any = keys_of(Refinement, but=("criterion", "region", "budget"))
 
 
 class CosmologySection(Section):
@@ -90,7 +62,7 @@ class CosmologySection(Section):
         return h
 
 
-class GravitySection(Section):
+class GravitySection(_Gravity):
     """The grid for Poisson's equation and for the saved density."""
 
     grid: Annotated[list[Natural], Listed] | None = Field(
@@ -105,38 +77,11 @@ class GravitySection(Section):
         None,
         description="A free grid's lowest corner. Default: it follows the bodies, or for a tracer is centred on 0.",
     )
-    self_gravity: bool | None = Field(
-        None, description="Default: true, except for a patch in an external potential that is given no mass."
-    )
     constant: Positive = Field(1.0, description="G, without expansion. It is 4.30091e-6 in kpc, km/s and solar masses.")
-    conserve_momentum: Annotated[bool | Literal["total"], _flag_or("total")] | None = Field(
-        None, description='"total" keeps the momentum of the whole, and true that of each body. Default: as suits them.'
-    )
-    follow_centre: Annotated[bool | Literal["core"], _flag_or("core")] | None = Field(
-        None, description='Keep a free grid on the centre of mass, or on the "core". Default: unless it has an origin.'
-    )
 
 
-class ZoomSection(Section):
-    """Nested patches of finer voxels, for the force in the cores of haloes."""
-
-    levels: Annotated[int, Field(ge=0, le=8)] = Field(
-        description="The number of levels; each is twice as fine as the last."
-    )
-    centre: Coordinates | None = Field(
-        None, description="A fixed place, in the units of q: the box, if periodic. Default: patches follow the peaks."
-    )
-    grid: Annotated[list[Natural], Listed] | None = Field(
-        None, description="A patch's voxels a side, or on each axis: even, from 16 up to the grid's, the default."
-    )
-    patches: Annotated[int, Field(ge=1, le=64)] = Field(4, description="The most on one level, without a centre.")
-    contrast: Positive = Field(
-        8.0,
-        description="The density over the mean at which the first level begins to open. It doubles with each level.",
-    )
-    substeps: bool | None = Field(
-        None, description="Each level takes two steps for one of the level above. Default: in the hybrid scheme only."
-    )
+class ZoomSection(_Zoom):
+    """Nested patches of finer voxels, for the force in the cores of haloes. Places are in the units of q."""
 
 
 GalacticKind = Literal["point_mass", "plummer", "nfw", "logarithmic", "miyamoto_nagai"]
@@ -169,66 +114,26 @@ class ExternalSection(OnePotential):
     )
 
 
-class ProjectionSection(Section):
+class ProjectionSection(_Projection):
     """How mass reaches the grid (the paper's section 3)."""
 
-    profile: Literal["linear", "rescaled", "constant"] | None = Field(
-        None, description="The density within a simplex. The default is rescaled wherever `centred` holds."
-    )
-    method: Literal["orthant", "franklin"] | None = Field(None, description="The faster projector, or the paper's.")
-    tolerance: Positive | None = Field(None, description="The relative error that franklin may leave in a voxel.")
-    compensated: bool | None = Field(None, description="Whether orthant adds up without rounding. Default: in float32.")
-    adaptive: bool | None = Field(None, description="Project onto a tree whose cells are as fine as the simplices.")
-    centred: bool | None = Field(
-        None, description="Give flat simplices the curved ones' centres of mass. Default: unless the scheme is paper."
-    )
 
-
-class RefinementSection(Section):
+class RefinementSection(_Refinement):
     """When simplices are bisected (the paper's section 4.5), merged again, or released as particles."""
 
     enabled: bool = Field(True, description="False keeps the first mesh, as the hybrid scheme always does.")
-    threshold: Annotated[float | Literal["auto"], BeforeValidator(_threshold)] | None = Field(
-        None, description='The paper\'s epsilon_I, with L_x L_u = 1; or "auto", which suits it to the run.'
-    )
-    edge: Literal["invariant", "longest"] | None = Field(
-        None, description="Which edge splits: by the paper's rule, or the longest."
-    )
-    max_level: Annotated[int, Field(ge=0, le=1000)] | None = Field(
-        None, description="The most bisections of a simplex."
-    )
     region_centre: Coordinates | None = Field(None, description="With `region_radius`: refine only in this ball in q.")
     region_radius: Positive | None = Field(
         None, description="The ball's radius. By default both are in the units of q: the box, if periodic."
     )
     region_unit: Literal["box", "Mpc/h"] = Field("box", description="The unit of the ball's centre and radius.")
-    coarsen: Annotated[float, Field(gt=0, lt=1)] | None = Field(
-        None, description="Undo a bisection when the whole simplex is under this share of the threshold, such as 0.25."
-    )
-    coarsen_every: Natural | None = Field(None, description="The steps between two coarsenings.")
     budget: Annotated[int | str, BeforeValidator(_budget)] | None = Field(
         None, description='The most simplices, or bytes such as "2 GB". Past it, the fullest cells become particles.'
     )
-    release: bool | None = Field(
-        None, description="Cells that pass `max_level` become particles. A budget turns it on."
-    )
-    particles: Annotated[int, Field(gt=0, le=32)] | None = Field(
-        None, description="Particles a side in a released cell. Default 8 in 2D, 4 in 3D."
-    )
 
 
-class TimeStepSection(Section):
+class TimeStepSection(_TimeStep):
     """The step is fixed, or the least of three limits (the paper's section 4.3). With expansion it is supercomoving."""
-
-    cfl: Positive | None = Field(None, description="The share of a voxel that the fastest node may cross.")
-    dynamical: Positive | None = Field(None, description="The share of the shortest dynamical time.")
-    expansion: Positive | None = Field(None, description="The largest relative growth of a.")
-    fixed: Positive | None = Field(None, description="A step that replaces the limits.")
-    longest: Positive | None = Field(None, description="A fourth limit, on the step itself.")
-    steps: Natural | None = Field(
-        None,
-        description="The hybrid scheme's steps to the last output, even in the growth factor. Default: as needed.",
-    )
 
 
 class OutputSection(Section):
@@ -252,7 +157,7 @@ class OutputSection(Section):
         if not isinstance(given, dict) or given.get("z") is None or "at" in given:
             return given
         # A value that is not a redshift is skipped here, and the check of `z` reports it.
-        sound = [z for z in _listed(given["z"]) if isinstance(z, int | float) and -1 < z < math.inf]
+        sound = [z for z in listed(given["z"]) if isinstance(z, int | float) and -1 < z < math.inf]
         return given | {"at": sorted({1 / (1 + z) for z in sound}) or [1.0]}
 
     @field_validator("at")

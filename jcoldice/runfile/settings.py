@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import Field
 
 from jcoldice.dynamics.schemes import SCHEMES
+from jcoldice.runfile.keys import Section
 from jcoldice.runfile.sections import (
     CosmologySection,
     ExternalSection,
@@ -16,7 +17,6 @@ from jcoldice.runfile.sections import (
     ProjectionSection,
     RefinementSection,
     RunSection,
-    Section,
     TimeStepSection,
     ZoomSection,
 )

@@ -11,7 +11,7 @@ from jcoldice.dynamics.start import require_smooth, with_bodies_resolved
 from jcoldice.measure.centres import require_near
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
-from jcoldice.runfile.checks import check_machine, check_settings, check_times
+from jcoldice.runfile.checks import check_machine, check_options, check_settings, check_times
 from jcoldice.runfile.defaults import in_scale_factors, with_defaults
 from jcoldice.runfile.meaning import grid_of, in_units_of_q, solver_of, units_of
 from jcoldice.runfile.potentials import with_potential_completed
@@ -72,6 +72,7 @@ def prepare(run_file: RunFile, check_memory: bool = True, devices: DeviceGroup =
 
 def _prepared(run_file: RunFile) -> Setup:
     settings = in_scale_factors(run_file, given_settings(run_file))
+    check_options(run_file, settings)
     start = STARTS[settings.initial.kind](run_file, settings.initial, settings.cosmology)
     if start.cosmology_keys is None and "z" in run_file.content["output"]:
         raise run_file.error("output.z", "a run without [cosmology] has no redshifts; give its times as at")

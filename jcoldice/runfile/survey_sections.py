@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, field_validator
 
-from jcoldice.runfile.sections import Coordinates, Listed, Natural, Positive, Section
+from jcoldice.runfile.keys import Coordinates, Listed, Natural, Positive, Section
 
 
 class Measurement(NamedTuple):

@@ -12,7 +12,8 @@ from jcoldice.mesh_arrays.bodies import Bodies
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, lattice_counts
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.runfile.sections import CosmologySection, GravitySection, Section
+from jcoldice.runfile.keys import Section
+from jcoldice.runfile.sections import CosmologySection, GravitySection
 from jcoldice.runfile.text import RunFile
 
 #: Each row holds a wavenumber in h/Mpc and the power there in (Mpc/h)^dim.

@@ -11,7 +11,8 @@ from jcoldice.initial.particles import ParticleLattice, read_gadget
 from jcoldice.measure.spectrum import power_spectrum
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.runfile.sections import CosmologySection, Positive
+from jcoldice.runfile.keys import Positive
+from jcoldice.runfile.sections import CosmologySection
 from jcoldice.runfile.starts.base import Power, Start, StartKeys
 
 

@@ -15,7 +15,8 @@ from jcoldice.mesh_arrays.fields import combine
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, resized
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.runfile.sections import Coordinates, GravitySection, Listed, Natural, Positive, Section
+from jcoldice.runfile.keys import Coordinates, Listed, Natural, Positive, Section
+from jcoldice.runfile.sections import GravitySection
 from jcoldice.runfile.starts.base import Start, StartKeys
 from jcoldice.stepper.balance import distribute
 

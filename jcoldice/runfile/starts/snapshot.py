@@ -23,7 +23,8 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.partition import SHEET
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.runfile.sections import CosmologySection, ExternalSection, GravitySection, Positive, ZoomSection
+from jcoldice.runfile.keys import Positive
+from jcoldice.runfile.sections import CosmologySection, ExternalSection, GravitySection, ZoomSection
 from jcoldice.runfile.starts.base import Power, Start, StartKeys
 from jcoldice.stepper.balance import distribute
 
@@ -142,8 +143,7 @@ class FromSnapshot(Start[SnapshotKeys]):
         if settings.external is None and earlier.get("external"):
             found["external"] = ExternalSection.model_validate(earlier["external"])
         if settings.zoom is None and keeps_grid and earlier.get("zoom"):
-            unused = ("patches", "contrast") if earlier["zoom"]["centre"] else ()
-            found["zoom"] = ZoomSection.model_validate({k: v for k, v in earlier["zoom"].items() if k not in unused})
+            found["zoom"] = ZoomSection.model_validate(earlier["zoom"])
         return found
 
     def counts(self, lattice: Grid) -> tuple[int, int]:

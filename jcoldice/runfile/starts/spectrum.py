@@ -15,7 +15,7 @@ from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.mesh_arrays.grid import Grid, require_addressable
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.runfile.sections import Coordinates, Positive
+from jcoldice.runfile.keys import Coordinates, Positive
 from jcoldice.runfile.starts.base import Power, Start, StartKeys
 from jcoldice.stepper.balance import distribute
 

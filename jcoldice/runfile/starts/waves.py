@@ -11,7 +11,7 @@ from jcoldice.initial.analytic import sheet_from_function, sine_waves
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
-from jcoldice.runfile.sections import Coordinates, Listed, Natural, Positive
+from jcoldice.runfile.keys import Coordinates, Listed, Natural, Positive
 from jcoldice.runfile.starts.base import Start, StartKeys
 
 
