@@ -14,13 +14,11 @@ plugins:
         python:
           options:
             show_source: false
-            show_root_toc_entry: false
             merge_init_into_class: true
             show_bases: false
-            filters:
-              - "!^_"
-              - "!^(after|interval|scale_factor_at|transverse|usual_degrees|require_expansion|in_voxels|for_sheet|rounded|wants_split|edge_to_split|suits|status_of_replay)$"
-              - "!^(passes_after|redo|with_patches|shape_in|first_patches|taking_over|time_after|span|changed|padded|over_copies|with_seam|grid_over|grid_now|choices_of)$"
+            show_root_heading: true
+            show_root_full_path: false
+            show_if_no_docstring: true
             docstring_options: {warnings: false}
 nav:
   - Home: index.md

@@ -1,4 +1,4 @@
-"""What the site has beyond docs/: the README as its first page, the examples and notebooks, and the API."""
+"""What the site has beyond docs/: the examples and notebooks, and the API."""
 
 from pathlib import Path
 from typing import Any
@@ -6,13 +6,27 @@ from typing import Any
 import jupytext
 from mkdocs.structure.files import File, Files
 
+import jcoldice
+
 ROOT = Path(__file__).parents[1]
 
 
+#: These members are promised, beside each constructor's arguments and the attributes that a class's docstring lists.
+MEMBERS = {
+    "Cosmology": ["hubble", "distance", "growth"],
+    "LightCone": ["scale_factors", "convergence"],
+    "Sheet": ["x", "mass", "node_mask", "simplex_mask", "with_reach"],
+    "Status": [status.name for status in jcoldice.Status],
+}
+
+
+def api_page() -> str:
+    entries = (f"::: jcoldice.{name}\n    options: {{members: {MEMBERS.get(name, [])}}}\n" for name in jcoldice.__all__)
+    return "# The API\n\nOnly the names and members on this page are promised to stay.\n\n" + "\n".join(entries)
+
+
 def on_files(files: Files, config: Any) -> Files:
-    home = (ROOT / "README.md").read_text().replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=home))
-    files.append(File.generated(config, "api.md", content="# The API\n\n::: jcoldice\n"))
+    files.append(File.generated(config, "api.md", content=api_page()))
     names = "CONTRIBUTING.md", "CHANGELOG.md", "LICENSE", "CITATION.cff"
     for path in [*(ROOT / name for name in names), *ROOT.glob("examples/**/*.*")]:
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))

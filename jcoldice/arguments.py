@@ -173,6 +173,7 @@ def require_usual(name: str, value: Any) -> Any:
         raise InputError(
             f"h is H0 / (100 km/s/Mpc), so it cannot be {value}; did you mean {np.asarray(value) / 100:g}?"
         )
-    if message := slip_in(name, value):
+    message = slip_in(name, value)
+    if message:
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     return value

@@ -135,7 +135,8 @@ class Cosmology(eqx.Module):
         if not is_concrete((self, until)) or not np.size(until) or not (last := float(np.max(until))) > 0:
             return
         known, a = jax.tree.map(lambda x: np.asarray(x, float), self), last * np.geomspace(1e-12, 1, 8192)
-        if (halted := np.flatnonzero(known._cubic(a) <= 0)).size:
+        halted = np.flatnonzero(known._cubic(a) <= 0)
+        if halted.size:
             a = np.linspace(a[max(halted[0] - 1, 0)], a[halted[0]], 256)
             values = dict(zip(PARAMETERS, (None, None, -1, 0, 0), strict=True))
             named = [

@@ -64,7 +64,8 @@ def check(cells: int | None = None, precision: str | None = None) -> bool:
                 f"runs in {own:.3g} and {other:.3g} s, {own / other:.2g} times as fast; needs {found.gigabytes:.2g} GB",
                 flush=True,
             )
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    if limit:
         print(f"JAX may use {limit / 1e9:.3g} GB of this device")
     return not failed
 

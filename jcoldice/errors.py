@@ -52,7 +52,8 @@ def require_positive(name: str, value: Any) -> None:
 
 
 def require_choice(name: str, value: Any, choices: Iterable[str]) -> None:
-    if value not in (choices := list(choices)):
+    choices = list(choices)
+    if value not in choices:
         raise InputError(f"{name} cannot be {value!r}; {suggestion(str(value), choices)}")
 
 

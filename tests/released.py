@@ -7,6 +7,7 @@ import dataclasses
 import inspect
 import json
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -31,15 +32,10 @@ def home(version):
 
 
 def is_in_the_manual(owner, member):
-    """The API page gives the members that a class's docstring names, and those with a docstring that it lets pass."""
-    hidden = re.findall(r'- "!(.*)"', (Path(__file__).parents[1] / "mkdocs.yml").read_text())
-    if any(re.match(pattern, member) for pattern in hidden):
-        return False
-    own = vars(owner).get(member)
-    described = (isinstance(own, property) or callable(own)) and bool(own.__doc__)
-    listed = member in {*getattr(owner, "__members__", ()), *getattr(owner, "_fields", ())}
-    given = dataclasses.is_dataclass(owner) and member in inspect.signature(owner).parameters
-    return described or listed or given or bool(re.search(rf"^ *{member}:|`{member}\b", owner.__doc__, re.MULTILINE))
+    """The API page gives a constructor's arguments, the members that it lists, and those that a docstring names."""
+    listed = runpy.run_path(str(DATA.parents[1] / "docs" / "site_hooks.py"))["MEMBERS"].get(owner.__name__, [])
+    given = member in {*listed, *getattr(owner, "_fields", ()), *inspect.signature(owner).parameters}
+    return given or bool(re.search(rf"^ *{member}:|`{member}\b", owner.__doc__, re.MULTILINE))
 
 
 def members_of(kind):

@@ -78,7 +78,8 @@ def init(
     """Write a short run file to start from."""
     with plain_messages():
         require_choice("the kind", kind, STARTS)
-        if (out := out or Path(f"{kind}.toml")).exists() or not out.parent.is_dir():
+        out = out or Path(f"{kind}.toml")
+        if out.exists() or not out.parent.is_dir():
             raise InputError(f"{out}: exists already, or its folder does not; name another file with --out")
         with written_atomically(out) as file:
             file.write((files("jcoldice.runfile.starts") / f"{kind}.toml").read_bytes())
@@ -163,7 +164,7 @@ def _conclude(finished: bool, stopped_by: int | None, folder: Folder, results: P
     error = largest_energy_error(folder)
     accuracy = "" if error is None else f"; largest energy error {error:.1e}"
     if finished and (lacking := [str(path.relative_to(folder.path)) for path in folder.lacking()]):
-        names = ", ".join(lacking[:8]) + f" and {len(lacking) - 8} more" * (len(lacking) > 8)
+        names = ", ".join(lacking[:8]) + (f" and {len(lacking) - 8} more" if len(lacking) > 8 else "")
         complain(
             f"warning: {folder.path}: a resume goes on from the newest snapshot, so it has not made {names} again; "
             "to have that done, move the later snapshots elsewhere and use --resume"
@@ -282,7 +283,8 @@ def info(
     """Show what is understood from a file, with units."""
     with plain_messages():
         if as_toml:
-            given_settings(content := read_run_file(file, overrides or []))
+            content = read_run_file(file, overrides or [])
+            given_settings(content)
             print(printable(content.as_toml()), end="")
             return
         facts = describe(file, overrides or [], format, column, k_unit, initial, devices)

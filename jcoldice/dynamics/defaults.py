@@ -40,7 +40,8 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, sheet: Sheet) -> "Outline":
         def bodies() -> Bodies:
-            if not is_concrete(found := bodies_of(jax.lax.stop_gradient(sheet))):
+            found = bodies_of(jax.lax.stop_gradient(sheet))
+            if not is_concrete(found):
                 raise InputError(
                     "under jit or vmap, no grid can be chosen for a free sheet, since its size is not known; give a "
                     "Grid with periodic=False, or self_gravity=False"
@@ -88,7 +89,8 @@ def why_not_hybrid(solver: Solver, outline: Outline) -> str | None:
     """Return the reason for which a solver that names no scheme takes the accurate one, or None if it does not."""
     if not outline.random_field or (solver.cosmology or outline.cosmology) is None:
         return "the start is not one lattice from a spectrum or a particle file"
-    if reason := solver.beyond_the_hybrid_scheme():
+    reason = solver.beyond_the_hybrid_scheme()
+    if reason:
         return reason
     if isinstance(solver.grid, LeftOut) or grid_suits_nodes(_shape_of(solver.grid, outline.lattice), outline.lattice):
         return None

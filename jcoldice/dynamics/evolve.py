@@ -155,11 +155,13 @@ def _through_times(
 def checked(state: State) -> State:
     """Warn of any trouble, and raise if the run stopped short. Under jit, both happen when the program runs."""
     time_name = "the time" if state.watch is None else state.watch.time_name
-    if not is_concrete((state.status, found := findings(state))):
+    found = findings(state)
+    if not is_concrete((state.status, found)):
         return _checked_later(state, time_name).replace(watch=None)
     warn_of(found, time_name, set())
     state = state.replace(watch=None)
-    if status := int(state.status):
+    status = int(state.status)
+    if status:
         raise RunError(explained(status, int(state.needed_capacity)), state)
     return state
 

@@ -42,7 +42,8 @@ class Leapfrog(eqx.Module):
 
     def next_time(self, state: State, until: Scalar, terms: Sequence[Term] = ()) -> Scalar:
         """Return the end of the longest step allowed, or exactly `until` if that comes first."""
-        if (limits := self.limits) is None:
+        limits = self.limits
+        if limits is None:
             return until
         now = state.sheet.time
         way = 1 if self.cosmology is not None else jnp.where(until < now, -1, jnp.ones_like(now))

@@ -47,7 +47,8 @@ def terms_of(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
 
 def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
     """Make the terms of the sheet's own gravity, with the Green's functions that all steps of a run share."""
-    if (grid := solver.grid_over(sheet)) is None or not solver.self_gravity:
+    grid = solver.grid_over(sheet)
+    if grid is None or not solver.self_gravity:
         return ()
     green, in_patches = _green_functions(sheet, grid, solver.zoom, solver.parts.green)
     choices = (

@@ -209,7 +209,8 @@ class Solver(eqx.Module):
 
     def grid_now(self, sheet: Sheet) -> Grid | None:
         """Return the grid where it stands at present. If it follows the sheet, that may not be traced."""
-        if (grid := self.grid_over(sheet)) is None or not self.follow_centre:
+        grid = self.grid_over(sheet)
+        if grid is None or not self.follow_centre:
             return grid
         return Grid(
             grid.shape,

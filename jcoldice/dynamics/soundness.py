@@ -85,7 +85,8 @@ def _rows(sheet: Sheet) -> Scalar:
 
 def after_move(state: State, force: Force) -> State:
     """Note the signs of a step, and stop a strict run in which a body has left the grid."""
-    if (watch := state.watch) is None:
+    watch = state.watch
+    if watch is None:
         return state
     sheet, energy = jax.lax.stop_gradient((state.sheet, state.energy))
     eps, signs = np.finfo(sheet.u.dtype).eps, {}
@@ -112,7 +113,8 @@ def _lost_pull(grid: Any, follows: bool | str | None, sheet: Sheet, tide: Scalar
 
 def after_refining(state: State, needed: Count) -> State:
     """Note by how much the first step has enlarged the mesh, or would have if there were room."""
-    if (watch := state.watch) is None or "growth" not in watch.signs:
+    watch = state.watch
+    if watch is None or "growth" not in watch.signs:
         return state
     rows = jnp.maximum(_rows(state.sheet), needed.astype(watch.mass.dtype))
     return state.replace(watch=watch.noting(growth=jnp.where(state.steps <= 1, rows / watch.simplices, 0)))
@@ -121,9 +123,11 @@ def after_refining(state: State, needed: Count) -> State:
 def findings(state: State) -> dict[str, Any]:
     """Return the signs of a state, and the numbers that their warnings name."""
     found: dict[str, Any] = {"time": state.sheet.time}
-    if (watch := state.watch) is not None:
+    watch = state.watch
+    if watch is not None:
         found |= watch.signs | {"simplices": watch.simplices, "threshold": watch.threshold}
-    if (patches := state.sheet.patches) is not None:
+    patches = state.sheet.patches
+    if patches is not None:
         found["patches"] = patches.short
     return found
 
@@ -150,7 +154,8 @@ def warning_later(state: State, time_name: str) -> State:
 
     def warn(found: dict[str, Any]) -> np.int32:
         warn_of(found, time_name, set())
-        if needed := int(found["needed"]):
+        needed = int(found["needed"])
+        if needed:
             raise RunError(explained(Status.OUT_OF_CAPACITY, needed))
         return np.int32(0)
 

@@ -150,7 +150,8 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
     if sheet.universe is not None:
         sheet = sheet.replace(universe=with_values(sheet.universe, untouched=jnp.bool_(False)))
     limits = rule and (rule.threshold, rule.coarsen, rule.budget), solver.zoom and solver.zoom.contrast
-    if not is_concrete(numbers := jax.tree.leaves((solver.time_step, solver.gravitational_constant, limits))):
+    numbers = jax.tree.leaves((solver.time_step, solver.gravitational_constant, limits))
+    if not is_concrete(numbers):
         # A traced option that is out of its range has become NaN, which must stop the run even where it is not used.
         sheet = _spoiled_if(jnp.isnan(sum(numbers)), sheet)
     state = state.replace(sheet=prunable(sheet, rule) if rule else sheet)
@@ -169,7 +170,8 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
 
 def as_seen_by(solver: Solver, sheet: Sheet) -> Sheet:
     """Return the kind of sheet that the solver's scheme moves."""
-    if (grid := solver.grid_over(sheet)) is not None:
+    grid = solver.grid_over(sheet)
+    if grid is not None:
         require_suitable(sheet, grid)
     if solver.parts.on_lattice:
         return as_hybrid(sheet)

@@ -42,7 +42,8 @@ class ExternalPotential(Term):
         return integrate(sheet, gain)
 
     def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
-        potential, acceleration = external_field(now := self.at(sheet.time), sheet.x, sheet.node_count)
+        now = self.at(sheet.time)
+        potential, acceleration = external_field(now, sheet.x, sheet.node_count)
         tide = strongest_tide(*jax.lax.stop_gradient((now, sheet.x)), sheet.node_count)
         return from_outside(sheet, acceleration, potential, tide)
 

@@ -38,7 +38,8 @@ class LatticeGravity(Term):
         sources = Sources.of(sheet, grid)
         own, _, window = found = on_grid(sheet, grid, sources)
         mass = summed(found, grid, devices)
-        coupling = (source := self.for_substeps(sheet)).coupling
+        source = self.for_substeps(sheet)
+        coupling = source.coupling
         potential = potential_on(coupling * mass, grid, self.green, window, devices)
         x = jax.tree.map(jnp.add, indices(sources.node_mass, devices), sources.psi)
         pull = Clouds.in_cell(grid, nodes, window).interpolated(jnp.stack(pull_of(potential, grid), -1), x)

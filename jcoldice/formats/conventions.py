@@ -62,12 +62,13 @@ def choose_reading(
     own = velocities or header.velocities or "gadget"
     clues = {"velocities": implied[own], "particle mass": by_mass}
     found = (
-        Reading(unit, size, own, f", from the {clue}" * (len(boxes) > 1))
+        Reading(unit, size, own, (f", from the {clue}" if len(boxes) > 1 else ""))
         for clue, wanted in clues.items()
         for unit, size in boxes.items()
         if len(boxes) == 1 or 0.85 < wanted / size < 1.15
     )
-    if (reading := next(found, None)) and abs(implied[own] / reading.box - 1) <= 0.05:
+    reading = next(found, None)
+    if reading and abs(implied[own] / reading.box - 1) <= 0.05:
         return reading
     others = (
         boxes
@@ -84,8 +85,8 @@ def choose_reading(
     ]
     named = " or ".join(
         f'velocities = "{each.velocities}"'
-        + f' with length_unit = "{each.unit}"' * (len(boxes) > 1)
-        + " and h" * math.isnan(each.box)
+        + (f' with length_unit = "{each.unit}"' if len(boxes) > 1 else "")
+        + (" and h" if math.isnan(each.box) else "")
         for each in fitting
     )
     if len(fitting) == 1 and velocities is None and header.velocities is None and not math.isnan(fitting[0].box):
@@ -113,7 +114,7 @@ def evolved_reading(path: Path, boxes: dict[str, float], velocities: str, clues:
     for clue, wanted in clues.items():
         for unit, size in boxes.items():
             if len(boxes) == 1 or 0.2 < (wanted or 0) / size < 5:
-                return Reading(unit, size, velocities, f", from the {clue}" * (len(boxes) > 1))
+                return Reading(unit, size, velocities, (f", from the {clue}" if len(boxes) > 1 else ""))
     raise InputError(
         f"{path}: neither its velocities nor its particle mass fit lengths in Mpc/h or kpc/h; set length_unit to one "
         f"of {', '.join(LENGTH_UNITS)}"

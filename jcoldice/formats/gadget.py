@@ -46,7 +46,8 @@ def read_particles(path: Path) -> Particles:
         arrays = [getattr(part, name) for part in parts if part.counts[1]]
         if any(array is None for array in arrays):
             return None
-        if not np.isfinite(whole := np.concatenate(arrays)).all():
+        whole = np.concatenate(arrays)
+        if not np.isfinite(whole).all():
             raise InputError(f"{path}: some of its {name} are NaN or infinite; write the file again")
         return whole
 
@@ -70,7 +71,8 @@ def _read_part(path: Path) -> Particles:
 def _all_parts(path: Path, count: int) -> list[Path]:
     if count == 1:
         return [path]
-    if (name := _PART.fullmatch(path.name)) is None:
+    name = _PART.fullmatch(path.name)
+    if name is None:
         raise InputError(
             f"{path}: is one of {count:,} parts, but is not named like one (NAME.0, NAME.1, ...); rename it"
         )

@@ -99,11 +99,13 @@ def byte_order(start: bytes) -> tuple[str, int] | None:
 
 def read_binary(path: Path) -> Particles:
     with open_input(path) as file:
-        if (kind := byte_order(file.read(8))) is None:
+        kind = byte_order(file.read(8))
+        if kind is None:
             raise InputError(f"{path}: this is not a Gadget file of format 1 or 2, nor HDF5; is it the right one?")
         order, version = kind
         blocks = _blocks(path, file, order, version)
-        if (size := blocks["HEAD"].size) not in _HEADERS:
+        size = blocks["HEAD"].size
+        if size not in _HEADERS:
             raise InputError(f"{path}: its header has {size} bytes, which fits no version of Gadget; is it its file?")
         file.seek(blocks["HEAD"].start)
         head = np.frombuffer(file.read(size), np.dtype(_HEADERS[size]).newbyteorder("<" if order == "<" else ">"), 1)[0]
@@ -155,7 +157,8 @@ def _blocks(path: Path, file: BinaryIO, order: str, version: int) -> dict[str, _
     for _, label in zip(range(1000), records, strict=False):
         file.seek(label.start)
         name = file.read(4).decode("latin-1").strip(" \0")
-        if (record := next(records, None)) is None:
+        record = next(records, None)
+        if record is None:
             raise InputError(f"{path}: the file is cut off after the label {name!r}; copy it again")
         blocks.setdefault(name, record)
         if all(name in blocks for name in wanted):

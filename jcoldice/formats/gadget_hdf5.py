@@ -52,7 +52,8 @@ def _particles(path: Path, file: h5py.File) -> Particles:
 
 
 def _dataset(path: Path, file: h5py.File, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
-    if (dataset := file.get(f"PartType1/{name}")) is None:
+    dataset = file.get(f"PartType1/{name}")
+    if dataset is None:
         return None
     kind = isinstance(dataset, h5py.Dataset) and dataset.shape and dataset.shape[1:] == shape and dataset.id.get_type()
     if not isinstance(kind, h5py.h5t.TypeIntegerID | h5py.h5t.TypeFloatID):

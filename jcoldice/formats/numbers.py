@@ -42,7 +42,8 @@ def read_numbers(path: Path) -> Numbers:
         fields = _fields(content, separator)
         if not fields or (not rows and _is_title(fields)):
             continue
-        if wrong := [f for f in fields if not _NUMBER.fullmatch(f)]:
+        wrong = [f for f in fields if not _NUMBER.fullmatch(f)]
+        if wrong:
             fault = f"{wrong[0][:40]!r} is not a finite number" if wrong[0] else "a cell is empty"
             raise InputError(f"{path}, line {number}: {fault}; correct the row, or start it with # to skip it")
         if rows and len(fields) != len(rows[0]):
@@ -57,10 +58,12 @@ def read_numbers(path: Path) -> Numbers:
     _refuse_bad_first_row(path, lines[: found[0] - 1], separator, len(rows[0]))
     _refuse_doubtful(path, rows, found, ends_abruptly=found[-1] == len(lines))
     values = np.array([[_value(field) for field in row] for row in rows])
-    if not (finite := np.isfinite(values).all(1)).all():
+    finite = np.isfinite(values).all(1)
+    if not finite.all():
         raise InputError(f"{path}, line {found[finite.argmin()]}: a number is too large for float64; correct the row")
     header = [line for line in lines[: found[0] - 1] if line.strip()]
-    if (size := sum(map(len, header))) > _LONGEST_HEADER:
+    size = sum(map(len, header))
+    if size > _LONGEST_HEADER:
         raise InputError(
             f"{path}: its header, above line {found[0]}, has {size:,} characters, over the limit of "
             f"{_LONGEST_HEADER:,}; keep only the lines that name the columns, the units and the redshift"

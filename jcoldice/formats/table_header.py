@@ -158,13 +158,15 @@ def _product(text: str, position: int) -> tuple[Unit | None, int]:
     """The unit that starts at this position in the text, or None, and the position at which it ends."""
     length, h, size = 0, 0, 1.0
     for _ in range(_MOST_FACTORS):
-        if not (match := _FACTOR.match(text, position)):
+        match = _FACTOR.match(text, position)
+        if not match:
             break
         inner = _product(match[2].removeprefix("in "), 0) if match[2] else (None, 0)
         power, named = int(match[4] or 1) * (-1 if match[1] else 1), match[3] in _LENGTHS
         if (match[2] and inner[0] is None) or (length and (match[2] or named or text.startswith("  ", position))):
             break
-        if factor := inner[0] or (Unit(1, 0, _LENGTHS[match[3]]) if named else None):
+        factor = inner[0] or (Unit(1, 0, _LENGTHS[match[3]]) if named else None)
+        if factor:
             length, h, size = power * factor.length, h + power * factor.h, factor.megaparsecs
         h, position = h + power * (match[3] == "h"), match.end()
     return Unit(length, h, size) if length else None, position

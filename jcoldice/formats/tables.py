@@ -80,7 +80,8 @@ def read_table(path: Path, format: str | None = None, column: int | None = None,
         values = values * np.sign(values[0])
     # Tables with a sharp cut-off end in zeros, and warm transfer functions ring around zero.
     wrong = (k <= 0) | ~np.isfinite(k * values) | ((values < 0) & (not format.endswith("transfer")))
-    if (wrong := wrong | ((values == 0) & (k == k[0]))).any():
+    wrong = wrong | ((values == 0) & (k == k[0]))
+    if wrong.any():
         raise InputError(
             f"{path}, line {numbers.lines[wrong.argmax()]}: read as {FORMATS[format]}, this row has a k or a "
             "power that is not positive and finite; remove the row, or set `format` and `column`"
@@ -181,7 +182,8 @@ def _by_ascending_k(path: Path, numbers: Numbers) -> Numbers:
         raise InputError(f"{path}: its second column is in order and its first is not; put k in the first column")
     order = np.argsort(values[:, 0], kind="stable")
     values, lines = values[order], lines[order]
-    if (repeated := np.diff(values[:, 0]) == 0).any():
+    repeated = np.diff(values[:, 0]) == 0
+    if repeated.any():
         first = repeated.argmax()
         raise InputError(
             f"{path}, line {lines[first + 1]}: has the same k as line {lines[first]}; keep one spectrum, "

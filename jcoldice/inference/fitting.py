@@ -118,7 +118,8 @@ def fit(
     def with_gradient(parameters: PyTree, capacity: int, **options: Any) -> tuple[Scalar, tuple]:
         _say_compiling("the run and its gradient", capacity)
         state, seen, schedule = run_for_loss(model(parameters), capacity, until, None, options)
-        return (value := loss(seen, parameters)), (state, value, schedule)
+        value = loss(seen, parameters)
+        return value, (state, value, schedule)
 
     @partial(jax.jit, static_argnames=["capacity", *sizes.options])
     def replayed(parameters: PyTree, schedule: Schedule, change: PyTree, capacity: int, **options: Any) -> Scalar:
@@ -204,9 +205,11 @@ def _say_compiling(what: str, capacity: int) -> None:
 
 
 def _checked_norm(state: State, value: float, gradient: PyTree) -> float:
-    if status := Status(int(state.status)):
+    status = Status(int(state.status))
+    if status:
         raise RunError(EXPLANATIONS[status])
-    if not math.isfinite(value + (norm := _norm(gradient))):
+    norm = _norm(gradient)
+    if not math.isfinite(value + norm):
         raise RunError(
             "the loss or its gradient is NaN or infinite; check the loss, or if the orbits are chaotic, give more "
             "`checkpoints`"

@@ -37,9 +37,11 @@ def log_density(
         options: `max_steps`, `checkpoints` and `max_prunings`, as in `evolve`.
     """
     parameters = jax.tree.map(as_float, parameters)
-    if unknown := set(options) - {"max_steps", "checkpoints", "max_prunings"}:
+    unknown = set(options) - {"max_steps", "checkpoints", "max_prunings"}
+    if unknown:
         raise InputError(f"log_density takes max_steps, checkpoints and max_prunings, not {min(unknown)}")
-    sizes = Sizes(made := model(parameters), options)
+    made = model(parameters)
+    sizes = Sizes(made, options)
     sheet, solver = made
     state, schedule = sizes.recorded(
         lambda rows: record(sheet.with_capacity(rows), solver, until, throw=False, **options)

@@ -93,7 +93,8 @@ def patch(
     if velocity.shape != centre.shape:
         raise InputError(f"centre has {len(centre)} numbers and velocity {len(velocity)}; give both 2, or both 3")
     mass = positive("mass", mass)
-    require_positive("size", sides := per_axis("size", size, len(centre)))
+    sides = per_axis("size", size, len(centre))
+    require_positive("size", sides)
     lattice = Grid(counts_per_axis("cells", cells, len(centre)), sides, [-s / 2 for s in sides], False)
     if shape == "ball":
         return ball(lambda arm: (centre + arm, velocity), lattice, sides, mass, devices)

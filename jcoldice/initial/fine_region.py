@@ -59,7 +59,8 @@ def fine_sheet(lattice: Grid, fine: Any, box: float, values: int) -> Sheet:
     if not is_concrete(fine):
         raise InputError("the fine region sets the sizes of the arrays, so it cannot be traced; give plain numbers")
     require_finite("the fine region's centre", fine[0])
-    if not (radius := per_axis("the fine region's radius", fine[1], 1)[0]) > 0:
+    radius = per_axis("the fine region's radius", fine[1], 1)[0]
+    if not radius > 0:
         raise InputError(f"the fine region's radius must be above zero, not {radius:g}")
     centre, dtype = np.divide(fine[0], box).tolist(), jnp.result_type(float)
     arrays = _bisected(lattice, tuple(centre), radius / box, halvings(lattice.shape[0], values), dtype)
@@ -76,7 +77,8 @@ def _bisected(lattice: Grid, centre: tuple[float, ...], radius: float, times: in
     dim, levels = lattice.dim, np.arange(1, lattice.dim * times + 1)
     gaps = np.where(levels % dim, 1, dim**0.5) / 2 ** (levels // dim + 1) / lattice.shape[0]
     radii = radius + gaps[-1] + 1.001 * np.cumsum(gaps[::-1])[::-1]
-    if (room := math.ceil(1.3 * expected_simplices(lattice, radius, times))) > LARGEST_CAPACITY:
+    room = math.ceil(1.3 * expected_simplices(lattice, radius, times))
+    if room > LARGEST_CAPACITY:
         raise InputError(f"the fine region needs about {room:,} simplices, over {LARGEST_CAPACITY:,}; make it smaller")
     with jax.core.eval_context():  # The mesh is a constant, even of a traced function.
         sheet, level = flat_sheet(lattice), 0

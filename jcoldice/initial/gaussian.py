@@ -82,9 +82,11 @@ def gaussian_sheet(
     if order not in (1, 2, 3):
         raise InputError(f"order must be 1, 2 or 3, not {order!r}")
     a_start = require_usual("a_start", a_start)
-    require_usual("box", box := per_axis("box", box, 1)[0])
+    box = per_axis("box", box, 1)[0]
+    require_usual("box", box)
     sheet = flat_lattice(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), group)
-    if shape[0] < (n := 2 * sheet.lattice.shape[0]):
+    n = 2 * sheet.lattice.shape[0]
+    if shape[0] < n:
         raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
     if fine is not None:
         sheet, n = fine_sheet(sheet.lattice, fine, box, shape[0]), shape[0]
@@ -111,7 +113,8 @@ def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:
     if isinstance(noise, Each):
         return noise
     if devices.size == 1 or not is_concrete(noise):
-        require_finite("the noise", noise := jnp.asarray(noise, jnp.result_type(float)))
+        noise = jnp.asarray(noise, jnp.result_type(float))
+        require_finite("the noise", noise)
         return noise
     planes = np.arange(share(len(noise), devices)) * devices.size
     parts = [

@@ -39,7 +39,7 @@ def on_the_lattice(x: PerParticle, order: Order, n: int, name: str) -> tuple[Ord
     cube = order[_rank(np.indices((n,) * 3, sparse=True), n, side, axes)]
     if side < n and _is_tiled_glass(x, cube, sites, side):
         return None
-    return cube.ravel(), f"{name}, {'xyz'[axes.index(2)]} fastest" + f", in tiles of {side}^3" * (side < n)
+    return cube.ravel(), f"{name}, {'xyz'[axes.index(2)]} fastest" + (f", in tiles of {side}^3" if side < n else "")
 
 
 def phase(x: PerParticle, cube: Cube) -> Complex[np.ndarray, " 3"]:

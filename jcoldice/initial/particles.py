@@ -184,7 +184,8 @@ def read_gadget(
     u, moved = u[sites.order], sites.displacement.reshape(-1, 3)
     slope = float(np.vdot(u, moved) / max(np.vdot(moved, moved), 1e-300))
     scatter = math.sqrt(max(0, 1 - slope * np.vdot(u, moved) / np.vdot(u, u))) if u.any() else 0.0
-    if not (has_evolved := may_have_evolved and (sites.inverted > 0 or scatter > _LINEAR_SCATTER)):
+    has_evolved = may_have_evolved and (sites.inverted > 0 or scatter > _LINEAR_SCATTER)
+    if not has_evolved:
         _require_smooth(path, sites, scatter, evolved)
     by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * CRITICAL_DENSITY)) ** (1 / 3)
     implied = {name: factor * slope / rate for name, factor in factors.items()}
@@ -200,7 +201,8 @@ def read_gadget(
     u *= factors[velocities] / size
     if box is not None and not math.isclose(box, side, rel_tol=1e-4):
         _agreed(path, "box", size, box)
-    if others := sum(counts) - counts[1]:
+    others = sum(counts) - counts[1]
+    if others:
         message = f"{path}: its {others:,} particles of other types are left out; type 1 carries all the matter"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return ParticleLattice(
@@ -225,7 +227,8 @@ def read_gadget(
 def _side(path: Path, particles: Particles) -> int:
     """The number of particles a side. A file whose particles cannot be the nodes of a sheet is refused."""
     count = len(particles.positions)
-    if (n := round(count ** (1 / 3))) ** 3 != count:
+    n = round(count ** (1 / 3))
+    if n**3 != count:
         raise InputError(
             f"{path}: its {count:,} dark matter particles are not a cube"
             f"{', and it has no IDs' if particles.ids is None else ''}; the sheet needs a simple cubic lattice "
@@ -264,11 +267,13 @@ def _sites_as_in(path: Path, start: ParticleLattice, x: np.ndarray, u: np.ndarra
     if ids is None or start.ids is None:
         raise InputError(f"{path}: it and its initial file must both have IDs, by which to match their particles")
     own, first = np.argsort(ids), np.argsort(start.ids)
-    if not np.array_equal(listed := ids[own], start.ids[first]) or not np.diff(listed).all():
+    listed = ids[own]
+    if not np.array_equal(listed, start.ids[first]) or not np.diff(listed).all():
         raise InputError(f"{path}: its IDs repeat, or are not those of the initial file; name the one of its own run")
     order = np.empty_like(own)
     order[first] = own
-    if (sites := fitted(x, u, order, "the initial file")) is None:
+    sites = fitted(x, u, order, "the initial file")
+    if sites is None:
         raise InputError(f"{path}: its particles are nowhere near their sites in the initial file; name its own")
     return sites
 

@@ -33,7 +33,8 @@ def displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -
     if order == 1:
         return fields
     first = _gradient(-contrast, fourier, fourier.n * (order + 1) // 2)
-    fields.append(from_divergence(fourier.modes(minors := _minors(first, first))))
+    minors = _minors(first, first)
+    fields.append(from_divergence(fourier.modes(minors)))
     if order == 2:
         return fields
     # The second order keeps the waves that the nodes cannot hold, since they couple back to those that they can.

@@ -40,9 +40,8 @@ def find_sites(
     """
     best = None
     for order, name in filter(None, _orders(x, ids, guesses, n)):
-        if (sites := fitted(x, u, order, name, _CLEAR)) is not None and (
-            best is None or _faults(sites) < _faults(best)
-        ):
+        sites = fitted(x, u, order, name, _CLEAR)
+        if sites is not None and (best is None or _faults(sites) < _faults(best)):
             best = sites
             if not any(_faults(best)):
                 break
@@ -85,7 +84,9 @@ def fitted(x: PerParticle, u: PerParticle, order: Order, name: str, least_phase:
     It works plane by plane, so that a large file needs little more memory than the result.
     """
     n = round(len(order) ** (1 / 3))
-    if not abs(turn := phase(x, cube := order.reshape(n, n, n))).min() >= least_phase:
+    cube = order.reshape(n, n, n)
+    turn = phase(x, cube)
+    if not abs(turn).min() >= least_phase:
         return None
     shift, moved, sites = np.angle(turn) / (2 * np.pi), x[cube], np.moveaxis(np.indices((1, n, n)), 0, -1)[0]
     for i, plane in enumerate(moved):
@@ -99,7 +100,8 @@ def fitted(x: PerParticle, u: PerParticle, order: Order, name: str, least_phase:
     slope = sum(np.vdot(u[rows], plane) for rows, plane in zip(cube, moved, strict=True)) / max(np.vdot(u, u), 1e-300)
     inverted, counts = 0, np.zeros(3, np.int64)
     for i in range(n):
-        a, b, c = _differences(pair := moved[[i, (i + 1) % n]]) + np.eye(3)[:, None, None] / n
+        pair = moved[[i, (i + 1) % n]]
+        a, b, c = _differences(pair) + np.eye(3)[:, None, None] / n
         inverted += int(((np.cross(a, b) * c).sum(-1) <= 0).sum())
         # These are the jumps between neighbours that the velocities do not explain.
         jumps = n * abs(_differences(pair - slope * u[cube[[i, (i + 1) % n]]]))

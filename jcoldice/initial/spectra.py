@@ -146,7 +146,8 @@ def array_spectrum(pair: Any) -> Spectrum:
         raise InputError(
             f"k and P must be lists of one length, at one redshift, not of shapes {k.shape} and {power.shape}"
         )
-    k, power = k[order := np.argsort(k)], power[order]
+    order = np.argsort(k)
+    k, power = k[order], power[order]
     k, power = (k[1:], power[1:]) if k[0] == 0 and len(k) > 2 else (k, power)
     if not (k[0] > 0 and np.isfinite(k).all() and (np.diff(k) > 0).all()):
         raise InputError("the k of a spectrum must be finite, above zero and all different")

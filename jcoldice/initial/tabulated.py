@@ -115,7 +115,8 @@ def check_turnover(
         power := spectrum(k := np.geomspace(spectrum.k_range[0], spectrum.k_range[1], 2048))
     ):
         return
-    if max((values := np.asarray(power))[[0, -1]]) > 0.7 * values.max():
+    values = np.asarray(power)
+    if max(values[[0, -1]]) > 0.7 * values.max():
         return
     found = _turnover(k, values)
     expected = _turnover(

@@ -69,7 +69,8 @@ def _settings_of_version_1(stored: dict[str, Any]) -> dict[str, Any]:
             body.setdefault("shape", "box")
     if settings["projection"].get("centred") is None:
         settings["projection"]["centred"] = settings["scheme"] != "paper"
-    if (zoom := settings.get("zoom")) is not None and zoom.get("substeps") is None:
+    zoom = settings.get("zoom")
+    if zoom is not None and zoom.get("substeps") is None:
         zoom["substeps"] = settings["scheme"] == "hybrid"
     _without_unused_steps(settings["time_step"])
     return settings

@@ -40,13 +40,16 @@ def write_sheet(file: h5py.File | None, sheet: Sheet) -> None:
             {name: getattr(sheet, name) for name in _FLAGS}, capacity=sheet.capacity * devices.size
         )
         file.create_group("lattice").attrs.update(asdict(sheet.lattice))
-        if (universe := pieces[0].universe) is not None:
+        universe = pieces[0].universe
+        if universe is not None:
             numbers = {name: getattr(universe.cosmology, name) for name in PARAMETERS} | vars(universe)
             numbers = {name: value for name, value in numbers.items() if eqx.is_array(value)}
             file.create_group("universe").attrs.update(numbers)
-        if (patches := pieces[0].patches) is not None:
+        patches = pieces[0].patches
+        if patches is not None:
             arrays = {name: getattr(patches, name) for name in ("centre", "strength", "velocity", "drifts")}
-            write_rows(group := file.create_group("patches"), {k: v for k, v in arrays.items() if v is not None})
+            group = file.create_group("patches")
+            write_rows(group, {k: v for k, v in arrays.items() if v is not None})
             group.attrs.update(shape=patches.shape, short=patches.short)
             group.create_group("grid").attrs.update(asdict(patches.grid))
 

@@ -150,7 +150,8 @@ def open_snapshot(path: Path) -> Iterator[Group]:
         with h5py.File(path, "r", locking=False) as file:
             if "format_version" not in file.attrs:
                 raise InputError(f"{path}: this is not a jcoldice snapshot, since it has no format_version")
-            if (found := file.attrs["format_version"]) > FORMAT_VERSION:
+            found = file.attrs["format_version"]
+            if found > FORMAT_VERSION:
                 raise InputError(f"{path}: has format version {found}, from a later jcoldice; upgrade to open it")
             yield migrated(Group(file))
     except InputError:

@@ -50,7 +50,8 @@ def export_vtk(path: str | PathLike[str], source: Snapshot | State | Sheet) -> N
     for group, arrays in groups.items():
         lines.append(f"<{group}>")
         for name, values in arrays.items():
-            blocks.append(block := _storable(values))
+            block = _storable(values)
+            blocks.append(block)
             lines.append(
                 f'<DataArray type="{_TYPES[block.dtype.kind]}{8 * block.itemsize}" Name={quoteattr(name)} '
                 f'NumberOfComponents="{block.shape[1]}" format="appended" offset="{offset}"/>'
@@ -103,5 +104,6 @@ def _storable(values: np.ndarray) -> np.ndarray:
     values = np.ascontiguousarray(values).reshape(len(values), -1)
     if values.dtype.kind == "c":
         values = values.view(values.real.dtype)
-    kind = {"b1": "u1", "f2": "f4", "V2": "f4"}.get(own := values.dtype.str[1:], own)
+    own = values.dtype.str[1:]
+    kind = {"b1": "u1", "f2": "f4", "V2": "f4"}.get(own, own)
     return values.astype(f"<{kind}", copy=False)

@@ -36,7 +36,8 @@ def _is_ours(path: Path) -> bool:
     """A run whose snapshots say that it stamps nothing is known by its names."""
     if bears(path, {}):
         return True
-    if named := _OF_A_RUN.fullmatch(path.name):
+    named = _OF_A_RUN.fullmatch(path.name)
+    if named:
         with suppress(InputError), open_snapshot(path.with_name(f"{named[1]}.h5")) as file:
             return not file.attrs.get("stamps", True)
     return False

@@ -106,7 +106,8 @@ def _table(path: Path, format: str | None, column: int | None, k_unit: str | Non
     facts |= {"k_min": float(table.k[0]), "k_max": float(table.k[-1])}
     if table.is_transfer:
         return facts | {"needs": "n_s, and either sigma8 or both A_s and h"}
-    check_turnover(spectrum := table_spectrum(table), table, None, None, format is not None)
+    spectrum = table_spectrum(table)
+    check_turnover(spectrum, table, None, None, format is not None)
     return facts | ({"sigma8": float(spectrum.sigma8())} if spectrum.covers_sigma8 else {})
 
 
@@ -159,7 +160,8 @@ def _run_folder(folder: Folder) -> Facts:
     if newest is None:
         return facts
     known = whole[newest]
-    if times := known["settings"].get("output", {}).get("at"):
+    times = known["settings"].get("output", {}).get("at")
+    if times:
         facts["finished"] = folder.snapshot(len(times) - 1).name in whole
     return facts | {key: value for key, value in known.items() if key != "kind"}
 
@@ -187,7 +189,8 @@ def _sweep_folder(folder: Folder) -> Facts:
 
 
 def _run_file(path: Path, overrides: list[str], devices: int) -> Facts:
-    swept = swept_values(run_file := read_run_file(path, overrides))
+    run_file = read_run_file(path, overrides)
+    swept = swept_values(run_file)
     setup = prepare(run_file.with_values({key: values[0] for key, values in swept.items()}), check_memory=False)
     settings, lattice = setup.settings, lattice_of(setup.settings)
     nodes, simplices = setup.start.counts(lattice)

@@ -91,7 +91,8 @@ class Folder:
 
     def require_no_results(self) -> None:
         """Refuse to start a run again beside pictures or exports, whose snapshots must have been moved away."""
-        if pictures := derived_files(self.path):
+        pictures = derived_files(self.path)
+        if pictures:
             raise InputError(
                 f"{self.path}: holds {pictures[0].name} of a run, but no snapshot or checkpoint to resume from; put "
                 "the newest one back, or start again in another folder with --out"
@@ -101,7 +102,8 @@ class Folder:
         """Delete the run or the sweep that is here, with its exports, unless the new run has `inputs` among them."""
         files = [file for run in self.runs() for file in (*run.run_files(), *derived_files(run.path))]
         files = files if self.holds_a_run() else []
-        if needed := {file.resolve() for file in inputs} & {file.resolve() for file in files}:
+        needed = {file.resolve() for file in inputs} & {file.resolve() for file in files}
+        if needed:
             raise InputError(
                 f"{self.path}: replacing its run would delete {min(needed).name}, from which the new run starts; "
                 "choose another folder with --out"

@@ -284,7 +284,8 @@ class _Job:
 
     def _time_is_short(self, requests: Requests, compiling_takes: float) -> bool:
         """Return whether one more step and a checkpoint might pass `max_seconds`."""
-        if (limit := self.settings.run.max_seconds) is None or not self._has_worked():
+        limit = self.settings.run.max_seconds
+        if limit is None or not self._has_worked():
             return False
         sheet = self.stepper.state.sheet
         recent = sorted(row["seconds"] for row in self.rows[-3:]) or [0.0]

@@ -83,7 +83,9 @@ class Subject:
         self.grid = Grid(shape, view.sides.tolist(), corner.tolist(), lattice.periodic)
         self.sides, self.axis = (view.sides * view.length).tolist(), "xyz".find(keys.redshift_axis or "x")
         self.title = (
-            view.title + ", biased" * keys.biased + f", redshifts along {keys.redshift_axis}" * bool(keys.redshift_axis)
+            view.title
+            + (", biased" if keys.biased else "")
+            + (f", redshifts along {keys.redshift_axis}" if keys.redshift_axis else "")
         )
 
     def write(self, stem: Path, kind: str) -> bool:
@@ -234,7 +236,9 @@ class Subject:
         with stamped_hdf5(path, self.facts) as file:
             write_rows(file, maps)
             file.attrs.update(box=self.sides, origin=np.multiply(self.grid.origin, self.view.length))
-            file.attrs.update(length_unit=self.unit(1).strip(" []"), velocity_unit="km/s" * bool(self.view.box_mpc_h))
+            file.attrs.update(
+                length_unit=self.unit(1).strip(" []"), velocity_unit=("km/s" if self.view.box_mpc_h else "")
+            )
 
     def _draw_maps(self, title: str, maps: dict[str, np.ndarray]) -> Any:
         """Draw the middle plane of voxels across z."""
@@ -243,4 +247,4 @@ class Subject:
         }
         low = np.multiply(self.grid.origin, self.view.length)
         extent = [low[0], low[0] + self.sides[0], low[1], low[1] + self.sides[1]]
-        return draw_maps(title + ", middle plane" * (self.grid.dim == 3), extent, self.view.label(""), planes)
+        return draw_maps(title + (", middle plane" if self.grid.dim == 3 else ""), extent, self.view.label(""), planes)

@@ -40,7 +40,8 @@ _EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "nodes": ".nodes.hdf5", "power": "
 
 def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> Iterator[Path]:
     """Draw a snapshot, a run or each member of a sweep, and yield each path. A member's name is added to `out`."""
-    if not (members := _members(source)):
+    members = _members(source)
+    if not members:
         yield _plot_run(source, kind, out, options)
     for member in members:
         yield _plot_run(member, kind, out and out.parent / f"{out.stem}_{member.name}{out.suffix}", options)
@@ -48,7 +49,8 @@ def plot(source: Path, kind: str, out: Path | None, options: dict[str, Any]) -> 
 
 def export(source: Path, format: str | None, out: Path | None, count: int | None, **options: Any) -> Iterator[Path]:
     """Export a snapshot, a run or a sweep, and yield each path. Each member of a sweep gets a folder within `out`."""
-    if not (members := _members(source)):
+    members = _members(source)
+    if not members:
         yield from _export_run(source, format, out, count, **options)
     for member in members:
         yield from _export_run(member, format, out and out / member.name, count, **options)
@@ -94,14 +96,16 @@ def region(source: Path, halo: int | None, near: list[float] | None, initial: Pa
     """Return the lines of a run file that make the cells fine where one halo of the last snapshot came from."""
     if halo is not None and near is not None:
         raise InputError("--halo and --near both choose the halo; give one of them")
-    snapshot = read_source(path := _snapshots(source)[-1], initial)
+    path = _snapshots(source)[-1]
+    snapshot = read_source(path, initial)
     sheet, box = snapshot.state.sheet, snapshot.units.get("box_mpc_h")
     if box is None:
         raise InputError(f'{path}: has no box in Mpc/h; a fine region is for a run with kind = "spectrum"')
     if near is not None and (len(near) != sheet.dim or not np.isfinite(near).all()):
         raise InputError(f"--near takes {sheet.dim} finite numbers, in Mpc/h")
     found = find_haloes(sheet.replace(universe=None))
-    if (number := halo or 1) > len(found.mass):
+    number = halo or 1
+    if number > len(found.mass):
         raise InputError(f"{path}: holds {len(found.mass)} haloes; choose one of those, or a later snapshot")
     if near is not None:
         number += int(np.linalg.norm((found.centre - np.divide(near, box) + 0.5) % 1 - 0.5, axis=1).argmin())
@@ -125,7 +129,8 @@ def _stem(file: Path) -> Path:
 def _members(source: Path) -> list[Path]:
     """Return the folders of a sweep's members that hold a snapshot, or none if the source is not a sweep."""
     members = [member.path for member in Folder(source).members()]
-    if (bare := [path for path in members if not _snapshots_in(path)]) and bare != members:
+    bare = [path for path in members if not _snapshots_in(path)]
+    if bare and bare != members:
         names = ", ".join(path.name for path in bare)
         warnings.warn(f"{source}: these members have no snapshot, and are left out: {names}", stacklevel=2)
     return [path for path in members if path not in bare]
@@ -165,7 +170,7 @@ def _export_run(
     else:
         # Another code's snapshot may have a namesake in HDF5, which must not be overwritten.
         sampled = format == "gadget" and holds_particles(source)
-        targets = [out or source.with_name(_stem(source).name + ".sampled" * sampled + _EXPORTS[format])]
+        targets = [out or source.with_name(_stem(source).name + (".sampled" if sampled else "") + _EXPORTS[format])]
     times, series = {}, [targets[0].with_name("snapshots.pvd")] if source.is_dir() and format == "vtk" else []
     for target in *targets, *series:
         if target.is_dir() or target.resolve() in map(
@@ -195,7 +200,8 @@ def _export_run(
 def _snapshots(source: Path) -> list[Path]:
     if not source.is_dir():
         return [source]
-    if not (files := _snapshots_in(source)):
+    files = _snapshots_in(source)
+    if not files:
         raise InputError(f"{source}: holds no snapshot; name the output folder of a run or a sweep, or one file")
     return sorted(files, key=_steps_in)
 

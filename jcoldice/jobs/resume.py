@@ -61,7 +61,8 @@ def resumed_settings(run_file: RunFile, snapshot: Snapshot) -> Settings:
 def require_continuation(run_file: RunFile, settings: Settings, folder: Folder) -> None:
     """Refuse settings for a sweep's member that differ from those of any of its snapshots, without reading a sheet."""
     for past in _pasts(folder):
-        if (times := _continued(run_file, past).output.at) != settings.output.at:
+        times = _continued(run_file, past).output.at
+        if times != settings.output.at:
             key, listed = _as_written(run_file, "output.at", times)
             raise run_file.error(key, f"a sweep that resumes must list the times that it has passed too: {listed}")
 
@@ -70,7 +71,8 @@ def require_same_precision(run_file: RunFile, folder: Folder) -> None:
     """Refuse another precision before any sheet is read, since a run in float32 cannot read one in float64."""
     new = given_settings(run_file).precision
     for past in _pasts(folder):
-        if (old := past.settings.get("precision", new)) != new:
+        old = past.settings.get("precision", new)
+        if old != new:
             raise _refusal(run_file, [f'precision was "{old}" and is now "{new}"'])
 
 

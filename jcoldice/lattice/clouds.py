@@ -77,7 +77,8 @@ class Clouds(NamedTuple):
                 total = add_at(total, lowest + int(np.dot(steps, strides)), part)
             return total, None
 
-        if math.prod(counts := self._image_counts()) == 1:
+        counts = self._image_counts()
+        if math.prod(counts) == 1:
             return add_image(total, None)[0]
         return jax.lax.scan(add_image, total, jnp.indices(counts, total.dtype).reshape(len(x), -1).T)[0]
 

@@ -32,9 +32,8 @@ _MOST_CLOUDS = 2**33
 @maps.require_mappable.register
 def _(sheet: Lattice, grid: Grid, subdivisions: Any) -> None:
     """Refuse a map that would take too many clouds, and warn if its voxels outnumber them."""
-    maps.require_subdivisions(
-        subdivisions := 1 if isinstance(subdivisions, float) and subdivisions == 0.5 else subdivisions
-    )
+    subdivisions = 1 if isinstance(subdivisions, float) and subdivisions == 0.5 else subdivisions
+    maps.require_subdivisions(subdivisions)
     nodes = node_lattice(sheet.lattice)
     parts = math.prod(parts_a_side(nodes, grid))
     if parts * subdivisions**grid.dim * math.prod(nodes.shape) > _MOST_CLOUDS:

@@ -170,7 +170,8 @@ def fold_parts(
 
 def _sizes(sheet: Sheet) -> Float[Array, " nodes"] | None:
     """Return the width of each node's particle, if there are patches. It is no wider than its finest patch's voxels."""
-    if (patches := sheet.patches) is None:
+    patches = sheet.patches
+    if patches is None:
         return None
     patches, x = jax.lax.stop_gradient((patches, patches.grid.in_voxels(sheet.x)))
     voxel = min(np.divide(patches.grid.spacing, node_lattice(sheet.lattice).spacing).tolist())

@@ -49,7 +49,8 @@ class Sources(NamedTuple):
     @classmethod
     def of(cls, sheet: Sheet, grid: Grid) -> "Sources":
         nodes, psi, devices = node_lattice(sheet.lattice), cells.displacements(sheet), sheet.devices
-        if not len(offsets := sample_offsets(nodes, grid)):
+        offsets = sample_offsets(nodes, grid)
+        if not len(offsets):
             return cls(psi, jnp.ones_like(psi[0]), None, offsets)
         bends = [cells.bends(along, devices) for along in psi]
         weight = cells.mean_of_cells(smoothness(bends, devices), devices)

@@ -28,7 +28,8 @@ def mend_on_warnings() -> None:
     shown = warnings.showwarning
 
     def show(message: Warning | str, *where: Any, **options: Any) -> None:
-        if (fault := _FAULT.match(str(message))) is None:
+        fault = _FAULT.match(str(message))
+        if fault is None:
             shown(message, *where, **options)
         elif fault[1] == "reading":
             folder = Path(jax.config.values["jax_compilation_cache_dir"])

@@ -27,7 +27,8 @@ def launched_rank() -> int | None:
 
 def launched_size() -> int:
     """Return the number of processes. If the launcher gives only a rank, ask MPI, and count at least to that rank."""
-    if (size := number(*SIZES)) is not None or (rank := number(*_MPI_RANKS)) is None:
+    size = number(*SIZES)
+    if size is not None or (rank := number(*_MPI_RANKS)) is None:
         return size or 1
     try:
         from mpi4py import MPI
@@ -38,7 +39,8 @@ def launched_size() -> int:
 
 def own_gpus(several: bool) -> list[int] | None:
     """Return this process's GPUs among those that it sees, or None for all. It gets one unless `several` is true."""
-    if (listed := os.environ.get("JAX_LOCAL_DEVICE_IDS")) is not None:
+    listed = os.environ.get("JAX_LOCAL_DEVICE_IDS")
+    if listed is not None:
         return [int(index) for index in re.findall(r"\d+", listed)][: None if several else 1]
     lists = [os.environ[name].split(",") for name in _VISIBLE if os.environ.get(name)]
     seen, rank, tasks = (
@@ -61,7 +63,8 @@ def _sees_only_its_share(seen: int, tasks: int | None) -> bool:
 
 
 def _tasks_on_host() -> int | None:
-    if (tasks := number(*_LOCAL_SIZES)) is not None:
+    tasks = number(*_LOCAL_SIZES)
+    if tasks is not None:
         return tasks
     # Slurm lists its hosts as in "4(x2),3".
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))

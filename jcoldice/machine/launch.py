@@ -51,7 +51,9 @@ def start_devices(devices: int | None) -> DeviceGroup:
         raise InputError("under MPI each rank has one device; leave --devices out, or start it without mpiexec")
     for kind in "cuda", "rocm":
         jax.config.update(f"jax_{kind}_visible_devices", str((own_gpus(several=False) or [0])[0]))
-    if (group := group_of("mpi")).size < (ranks := launched_size()):
+    group = group_of("mpi")
+    ranks = launched_size()
+    if group.size < ranks:
         raise InputError(
             f"the launcher started {ranks} ranks, and MPI sees {group.size}; use the mpiexec of the MPI library "
             "that mpi4py loads"
@@ -89,7 +91,8 @@ def idle_cores() -> DeviceGroup:
     """Return the cores that a run without --devices may move to. Call this before JAX starts."""
     if _launcher():
         return ALONE
-    _make_host_devices(count := min(usable_cores(), _MOST_CORES))
+    count = min(usable_cores(), _MOST_CORES)
+    _make_host_devices(count)
     return group_of(min(count, jax.device_count())) if jax.default_backend() == "cpu" else ALONE
 
 

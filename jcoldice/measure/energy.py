@@ -81,7 +81,8 @@ def acceleration(source: Sheet, solver: Solver) -> Float[Array, "*devices nodes 
     It has the rows of the sheet's `u`, and is zero in the padding. With expansion it is du / d(tau).
     """
     solver = completed(solver, source)
-    is_recut = type(seen := as_seen_by(solver, source)) is not type(source)
+    seen = as_seen_by(solver, source)
+    is_recut = type(seen) is not type(source)
     if is_recut and source.partition is not None:
         raise InputError("this scheme cuts this sheet anew; give the state of a run in it, or use one device")
     pull = _force(seen, solver, "acceleration").value
@@ -95,7 +96,8 @@ def potential(source: Sheet, solver: Solver) -> Float[Array, "*shape"]:
     A periodic potential has a mean of zero. Patches and external potentials are not included.
     """
     solver = completed(solver, source)
-    if (grid := solver.grid_over(source)) is None:
+    grid = solver.grid_over(source)
+    if grid is None:
         raise InputError("the potential is found on the solver's grid, and this solver has none; give it one")
     sheet, solver = solver.rounded((source, solver))
     sheet = centred_on(sheet, grid, solver.follow_centre)

@@ -34,7 +34,8 @@ def groups_of_friends(x: Places, box: Float[np.ndarray, " dim"], length: float) 
             one, other = (rows[numbers >> bit & 1 == side] for side in (0, 1))
             nearest = KDTree(x[other], boxsize=box).query(x[one], distance_upper_bound=length)[1]
             links.append([one[nearest < len(other)], other[nearest[nearest < len(other)]]])
-        if not (pairs := np.hstack(links)).size:
+        pairs = np.hstack(links)
+        if not pairs.size:
             break
         labels = _joined(labels, *pairs)
     return labels[copies]

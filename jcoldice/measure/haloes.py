@@ -73,7 +73,8 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
         angles = 2 * np.pi * places / box
         guess = np.arctan2(mean(np.sin(angles)), mean(np.cos(angles))) * box / (2 * np.pi)
         offsets = (places - guess[halo] + box / 2) % box - box / 2
-        return _wrapped(guess + (rest := mean(offsets)), box), offsets - rest[halo]
+        rest = mean(offsets)
+        return _wrapped(guess + rest, box), offsets - rest[halo]
 
     (centre, offsets), (origin, spread), radius = middle(x[inside]), middle(q[inside]), np.zeros(len(kept))
     np.maximum.at(radius, halo, np.linalg.norm(spread, axis=1))

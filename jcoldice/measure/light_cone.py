@@ -64,7 +64,8 @@ class LightCone(eqx.Module):
         if self._thickness > _THICKEST * self.box:
             least = math.ceil(self.distance / self.box)
             raise InputError(f"a shell may be {_THICKEST} boxes thick; {least} shells or more would suit this box")
-        if is_concrete(horizon := cosmology.distance(1e-3)) and self.distance >= float(horizon):
+        horizon = cosmology.distance(1e-3)
+        if is_concrete(horizon) and self.distance >= float(horizon):
             raise InputError(f"a distance of {self.distance:g} lies past z = 1000; give it in Mpc/h")
         if self.nside is not None:
             _directions(self.nside)
@@ -183,9 +184,11 @@ class LightCone(eqx.Module):
         found = state.observed.get("contrast", ()) if isinstance(state.observed, dict) else ()
         if np.shape(found) != (self.shells, *self._shape):
             raise InputError("this state holds no such light cone; run with Solver(..., observer=cone) first")
-        if (universe := state.sheet.universe) is not None:
+        universe = state.sheet.universe
+        if universe is not None:
             universe.require(self.cosmology, "the light cone")
-        if (box := box_of(state.sheet)) is not None and is_concrete(box) and abs(float(box) / self.box - 1) > 1e-5:
+        box = box_of(state.sheet)
+        if box is not None and is_concrete(box) and abs(float(box) / self.box - 1) > 1e-5:
             raise InputError(f"the light cone has box = {self.box:g} and the sheet {float(box):g}; make them the same")
         crossed = state.observed["crossed"]
         if (

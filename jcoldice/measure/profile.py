@@ -55,7 +55,7 @@ def radial_profile(
     # Half of the box in Mpc/h may come out a rounding error above half of it in box units.
     limit = min(source.lattice.box) / 2 * (1 + 1e-6) if source.lattice.periodic else np.inf
     if is_concrete(edges) and not ((r := np.asarray(edges))[0] >= 0 and (np.diff(r) > 0).all() and r[-1] <= limit):
-        hint = '; if they are in Mpc/h, give units="Mpc/h"' * (units == "box" and box_of(source) is not None)
+        hint = '; if they are in Mpc/h, give units="Mpc/h"' if units == "box" and box_of(source) is not None else ""
         raise InputError(f"the edges must rise from zero or more, to at most half of a periodic box{hint}")
     return _profile(weighted(source, weights), centre, edges, subdivisions)
 

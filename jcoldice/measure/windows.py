@@ -14,7 +14,8 @@ _WIDEST = 8
 
 def window_for(sheet: Sheet, grid: GridLike, subdivisions: float) -> Grid:
     """Return the grid that a map's arguments stand for, or raise if they do not suit the sheet."""
-    require_suitable(sheet, grid := grid_for(sheet, grid), may_be_window=True)
+    grid = grid_for(sheet, grid)
+    require_suitable(sheet, grid, may_be_window=True)
     if sheet.lattice.periodic and max(np.divide(grid.box, sheet.lattice.box)) > _WIDEST:
         raise InputError(
             f"a window may span {_WIDEST} periodic boxes; give its sides in the units of q, {sheet.lattice.box}"

@@ -96,7 +96,8 @@ def subdivision(dim: int, parts: int) -> Float[np.ndarray, "children vertices ve
     children = []
     for corner, order in product(product(range(parts), repeat=dim), permutations(range(dim))):
         path = corner + np.tri(dim + 1, dim, -1)[:, order]
-        if (vertices := -np.diff(path, prepend=parts, append=0) / parts).min() >= 0:
+        vertices = -np.diff(path, prepend=parts, append=0) / parts
+        if vertices.min() >= 0:
             children.append(vertices)
     return np.array(children)
 

@@ -106,7 +106,8 @@ def _on_one_lattice(sheets: Sequence[Sheet]) -> Sequence[Sheet]:
         return sheets
     shapes = np.array([lattice.shape for lattice in lattices])
     if lattices[0].periodic:
-        if (cells := np.gcd.reduce(shapes)).min() < 2:
+        cells = np.gcd.reduce(shapes)
+        if cells.min() < 2:
             raise InputError(f"periodic sheets need numbers of cells with a common factor, not {shapes.tolist()}")
         return [sheet.replace(lattice=Grid(cells.tolist(), lattices[0].box, lattices[0].origin)) for sheet in sheets]
     # With the smallest cells, no q is larger than its own sheet, so no position loses digits.

@@ -30,7 +30,8 @@ def flat_sheet(lattice: Grid, devices: DeviceGroup = ALONE) -> Sheet:
     The nodes are the corners of a lattice twice as fine. On one device they are in C order.
     """
     require_enough_cells(lattice)
-    if (simplices := lattice_counts(lattice)[1]) > LARGEST_CAPACITY * devices.size:
+    simplices = lattice_counts(lattice)[1]
+    if simplices > LARGEST_CAPACITY * devices.size:
         raise InputError(f"{simplices:,} simplices pass the limit of {LARGEST_CAPACITY:,} a device; use fewer cells")
     if devices.size == 1:
         return _flat_sheet(lattice)
@@ -54,7 +55,8 @@ def _stretch(lattice: Grid, devices: DeviceGroup, rank: int, count: int | None =
     """
     shift = coarsening(lattice)
     blocks = [-(-n >> shift) for n in lattice.shape]
-    if (total := math.prod(blocks)) < devices.size:
+    total = math.prod(blocks)
+    if total < devices.size:
         raise InputError(
             f"{total} cells cannot be shared among {devices.size} devices; use more cells or fewer devices"
         )

@@ -25,7 +25,8 @@ _SAMPLED_SIMPLICES = 2**14
 
 def is_rough(sheet: Sheet) -> bool:
     """Say whether the sheet is known to be rough. That of a traced sheet is not known."""
-    found = is_concrete(sheet := jax.lax.stop_gradient(sheet)) and relative_bulge(sheet.as_mesh())
+    sheet = jax.lax.stop_gradient(sheet)
+    found = is_concrete(sheet) and relative_bulge(sheet.as_mesh())
     return is_concrete(found) and bool(found > _MOST_BULGE)
 
 

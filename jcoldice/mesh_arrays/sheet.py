@@ -54,6 +54,8 @@ class Sheet(Replaceable, Divided):
 
     Attributes:
         q: The Lagrangian position of each node, vertices and tracers alike. It lies in [0, box) if periodic.
+        capacity: The most simplices that the arrays can hold. `with_capacity(capacity)` gives a copy with room for so
+            many on each device, and `least_capacity()` is the least that holds the live rows.
         displacement: The difference x - q, which is periodic and keeps its precision when small.
         u: The velocity, which is supercomoving (equation F.3) in an expanding universe.
         simplices: The indices of each simplex's vertices, then of the tracers of edges 01, 12, 02 (03, 13, 23).
@@ -224,7 +226,8 @@ class Mesh(Sheet):
         (capacity,) = counts_per_axis("capacity", capacity, 1)
         if capacity > LARGEST_CAPACITY:
             raise InputError(f"a capacity of {capacity:,} passes the limit of {LARGEST_CAPACITY:,} simplices a device")
-        if capacity < (least := self.least_capacity()):
+        least = self.least_capacity()
+        if capacity < least:
             raise InputError(f"a capacity of {capacity:,} would cut the sheet short; give at least {least:,}")
         return resized(self, capacity)
 

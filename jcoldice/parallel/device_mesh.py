@@ -93,7 +93,8 @@ class DeviceMesh(DeviceGroup):
         sizes = np.array(self.from_processes([len(some) for some in data]))
         received = [parcel if i == me else None for i, parcel in enumerate(parcels)]
         for shift in range(1, count):
-            if longest := np.roll(sizes, -shift, 1).diagonal().max():
+            longest = np.roll(sizes, -shift, 1).diagonal().max()
+            if longest:
                 row = self._sent(_padded(data[(me + shift) % count], longest), shift)
                 received[me - shift] = pickle.loads(row.tobytes()) if sizes[me - shift, me] else None
         return received

@@ -156,7 +156,8 @@ class DeviceGroup:
             result, failure = action(), None
         except InputError as error:
             failure = str(error)
-        if failures := [message for message in self.from_processes(failure) if message is not None]:
+        failures = [message for message in self.from_processes(failure) if message is not None]
+        if failures:
             raise InputError(failures[0])
         return result
 

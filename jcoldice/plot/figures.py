@@ -88,7 +88,8 @@ def plot_history(history: Snapshot | Sequence[Row]) -> "Figure":
     """Draw the simplices, the energy error and the step through a run, from a snapshot or the rows of `simulate`."""
     from matplotlib.figure import Figure
 
-    if not (rows := history.history if isinstance(history, Snapshot) else history):
+    rows = history.history if isinstance(history, Snapshot) else history
+    if not rows:
         raise InputError("this history has no steps; take a later snapshot of the run")
     name = "a" if "a" in rows[0] else "t"
     panels = {"simplices": "simplices", "energy_error": "energy error", "dt": "step"}
@@ -125,7 +126,8 @@ def animate(
         stamps.append(stamp(facts_of(source)))
         if figure.axes[0].images:
             options["limits"] = figure.axes[0].images[0].get_clim()
-        (canvas := FigureCanvasAgg(figure)).draw()
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
         pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     with written_atomically(Path(path)) as file:
         pictures.pop().save(

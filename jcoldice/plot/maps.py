@@ -58,5 +58,5 @@ def draw_map(figure: Any, view: View, kind: str, pixels: int, subdivisions: int,
         extent = *view.limits(0), *view.limits(1)
         image = axes.imshow(values.T, origin="lower", extent=extent, vmin=low, vmax=high, **style)
         view.frame(axes)
-        figure.colorbar(image, label=label + ", averaged along z" * (window.dim == 3))
+        figure.colorbar(image, label=label + (", averaged along z" if window.dim == 3 else ""))
     return added

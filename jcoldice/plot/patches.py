@@ -17,7 +17,8 @@ _MOST_PANELS = 6
 
 def open_patches(sheet: Sheet) -> list[tuple[int, Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]]:
     """The level, centre and sides of each open patch. The deepest level comes first, and in it the densest peak."""
-    if (patches := sheet.patches) is None:
+    patches = sheet.patches
+    if patches is None:
         raise InputError("this sheet has no patches; run it with a zoom, or draw its density")
     centres, sides = np.asarray(patches.centre), np.multiply(patches.shape, patches.grid.spacing)
     places = sorted(np.argwhere(np.asarray(patches.strength) > 0).tolist(), key=lambda place: -place[0])

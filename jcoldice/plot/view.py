@@ -93,7 +93,8 @@ def box_in_mpc_h(source: Snapshot | State | Sheet) -> float | None:
     """The side of the box in Mpc/h, if it is known. Older snapshots have it only among their units."""
     if isinstance(source, Snapshot):
         return source.units.get("box_mpc_h") or box_in_mpc_h(source.state)
-    return None if (box := box_of(sheet_of(source))) is None else float(box)
+    box = box_of(sheet_of(source))
+    return None if box is None else float(box)
 
 
 def time_title(expanding: bool, time: float, box_mpc_h: float | None) -> str:
@@ -110,7 +111,8 @@ def with_superscripts(label: str) -> str:
 
 def _whole(sheet: Sheet, grid: Grid | None) -> tuple[np.ndarray, np.ndarray]:
     """The lowest corner and the sides of the periodic box, or else of the run's grid, or of a cube around the sheet."""
-    if (known := sheet.lattice if sheet.lattice.periodic else grid) is not None:
+    known = sheet.lattice if sheet.lattice.periodic else grid
+    if known is not None:
         return np.array(known.origin), np.array(known.box)
     x = np.asarray(whole_piece(sheet).x)
     side = 1.05 * np.ptp(x, axis=0).max()

@@ -47,7 +47,8 @@ class Projection:
         object.__setattr__(self, "tolerance", per_axis("tolerance", self.tolerance, 1)[0])
         require_positive("tolerance", self.tolerance)
         for name, kind in ("adaptive", bool), ("compensated", bool | None), ("centred", bool | LeftOut):
-            if not isinstance(value := getattr(self, name), kind):
+            value = getattr(self, name)
+            if not isinstance(value, kind):
                 raise InputError(f"{name} is True or False, not {value!r}")
 
     def _filled(self, centred: bool) -> "Projection":

@@ -27,7 +27,9 @@ def require_suitable(sheet: Sheet, grid: Grid, may_be_window: bool = False) -> N
         return
     if sheet.lattice.periodic != grid.periodic or (grid.periodic and not np.allclose(grid.box, sheet.lattice.box)):
         wanted = f"periodic, with the box {sheet.lattice.box}" if sheet.lattice.periodic else "free: periodic=False"
-        raise InputError(f"the grid for this sheet must be {wanted}" + "; a window is periodic=False" * may_be_window)
+        raise InputError(
+            f"the grid for this sheet must be {wanted}" + ("; a window is periodic=False" if may_be_window else "")
+        )
 
 
 def simplices_of(sheet: Sheet, flat: Flat, grid: Grid) -> Source:

@@ -29,7 +29,8 @@ Tiers = Int[Array, " block"]
 
 def top_tier(shape: tuple[int, ...]) -> int:
     """Return the highest tier whose cells tile the grid. Cells of more than 64 voxels a side save nothing more."""
-    if (top := (math.gcd(64, *shape)).bit_length() - 1) == 0:
+    top = (math.gcd(64, *shape)).bit_length() - 1
+    if top == 0:
         raise InputError(f"an adaptive grid needs an even number of voxels on each axis, not {shape}")
     return top
 

@@ -133,10 +133,12 @@ class Refinement(eqx.Module):
         """Check what the user's rules return, and make leaves of the arrays that they close over."""
         closed = {}
         for name, kinds in ("criterion", "f"), ("region", "b"), ("edge", "iu"):
-            if not callable(rule := getattr(self, name)):
+            rule = getattr(self, name)
+            if not callable(rule):
                 continue
             closed[name] = Closure(lambda element, rule=rule: jnp.asarray(rule(element)), _blank_element(sheet))
-            if (result := closed[name].results).shape != () or result.dtype.kind not in kinds:
+            result = closed[name].results
+            if result.shape != () or result.dtype.kind not in kinds:
                 wanted = {"f": "float", "b": "boolean", "iu": "integer"}[kinds]
                 raise InputError(
                     f"{name}(element) must return one {wanted}, not {result.dtype} of shape {result.shape}"

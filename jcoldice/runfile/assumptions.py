@@ -24,7 +24,8 @@ _CHECKED_HERE = {
 def assumptions(setup: Setup) -> list[str]:
     """Return the notes on what was assumed, and on the keys that have no effect."""
     notes = [*setup.run_file.notes, *setup.start.assumptions()]
-    if dropped := _not_taken_over(setup):
+    dropped = _not_taken_over(setup)
+    if dropped:
         listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in dropped.items())
         notes.append(f"these settings of the snapshot's run are not taken over: {listed}")
     return notes + [f"{', '.join(keys)}: no effect {why}" for why, keys in _unused(setup).items() if keys]

@@ -31,7 +31,8 @@ from jcoldice.stepper.memory import GIGABYTE, Footprint, available_bytes, requir
 def check_options(run_file: RunFile, settings: Settings) -> None:
     """Give each key that a class declares to its constructor, so that a refusal names the key."""
     for name in "zoom", "projection", "refinement", "time_step":
-        if (section := getattr(settings, name)) is None:
+        section = getattr(settings, name)
+        if section is None:
             continue
         needed = {key: value for key, value in section if type(section).model_fields[key].is_required()}
         for key, value in section.options().items():
@@ -116,7 +117,8 @@ def check_times(run_file: RunFile, settings: Settings) -> None:
     if times[0] < start and (settings.cosmology is not None or times[0] < times[-1]):
         name, cure = ("a_start", "") if settings.cosmology else ("t", ", or falling ones for a run backward")
         raise run_file.error("output.at", f"{times[0]} is before the start, {name} = {start}; list later times{cure}")
-    if (section := settings.cosmology) is not None:
+    section = settings.cosmology
+    if section is not None:
         culprit = next(iter(section.model_fields_set & {"wa"} or section.model_fields_set & {"w0"}), "omega_lambda")
         culprit = "omega_r" if 20 * section.omega_r > (section.omega_m or 0) else culprit
         with run_file.blaming(f"cosmology.{culprit}"):
@@ -139,13 +141,14 @@ def _check_refinement(run_file: RunFile, settings: Settings, lattice: Grid, star
         raise run_file.error(
             "refinement.budget",
             f"does not hold the lattice's {first:,} simplices"
-            + ", the grid and the particles" * isinstance(section.budget, str)
+            + (", the grid and the particles" if isinstance(section.budget, str) else "")
             + "; raise it, or use fewer cells",
         )
 
 
 def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
-    if (section := settings.zoom) is None or not section.levels:
+    section = settings.zoom
+    if section is None or not section.levels:
         return
     if section.centre is not None and (unused := {"patches", "contrast"} & set(run_file.content.get("zoom", ()))):
         raise run_file.error(f"zoom.{min(unused)}", "has no effect beside a centre; give one of them")
@@ -158,7 +161,8 @@ def _check_zoom(run_file: RunFile, settings: Settings, grid: Grid) -> None:
 
 def check_measure(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
     """Refuse now what could not be measured once the run has made its snapshots."""
-    if (keys := settings.measure) is None:
+    keys = settings.measure
+    if keys is None:
         return
     take, expands, rule = set(keys.take), settings.cosmology is not None, refinement_of(settings)
     half = units_of(settings).get("box_mpc_h", 1) * max(grid_of(settings).box) / 2 if lattice.periodic else math.inf
@@ -194,7 +198,8 @@ def check_measure(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
 
 
 def _check_light_cone(run_file: RunFile, settings: Settings, lattice: Grid) -> None:
-    if (keys := settings.light_cone) is None:
+    keys = settings.light_cone
+    if keys is None:
         return
     if lattice.dim != 3 or "box_mpc_h" not in units_of(settings):
         raise run_file.error("light_cone", 'needs a 3D box in Mpc/h, as kind = "spectrum" or "gadget" gives')

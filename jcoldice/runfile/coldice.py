@@ -55,7 +55,8 @@ class _Keys:
         self.lines: dict[str, int] = {}
         self.on_first_line: dict[str, int] = {}
         for number, line in enumerate(text.split("\n"), 1):
-            if not (found := re.match(r"[\s=:{}\[\],]*+([^\s=:{}\[\],]+)\s*+:?(.*)", line.split("#")[0])):
+            found = re.match(r"[\s=:{}\[\],]*+([^\s=:{}\[\],]+)\s*+:?(.*)", line.split("#")[0])
+            if not found:
                 continue
             # Colons part the values too, but for the ranges of times and for a path on Windows.
             key = found[1].lstrip("-")
@@ -76,7 +77,8 @@ class _Keys:
 
     def word(self, key: str, *choices: str) -> str:
         """Return the key's value, which must be one of the choices. The first choice is the default."""
-        if (found := " ".join(self.words(key)) or choices[0]) not in choices:
+        found = " ".join(self.words(key)) or choices[0]
+        if found not in choices:
             raise self.error(key, f"{found} is not supported; {suggestion(found, choices)}")
         return found
 
@@ -113,7 +115,8 @@ def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]
     usual = kind != "composite" and (kind != "sineWaves" or bool(keys.number("init.cosmo", 1)))
     if bool(keys.number("solver.cosmo", usual)) != usual:
         raise keys.error("solver.cosmo", f"must be {usual:d} for these initial conditions; leave it out")
-    if not 1 <= (level := keys.whole("solver.fftGridLevel", 8)[0]) <= 15:
+    level = keys.whole("solver.fftGridLevel", 8)[0]
+    if not 1 <= level <= 15:
         raise keys.error("solver.fftGridLevel", "must be from 1 to 15; the grid has 2 to this power voxels a side")
     content: dict[str, Any] = {"scheme": "paper", "gravity": {"grid": 2**level}}
     if usual:
@@ -142,7 +145,8 @@ def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]
         )
     if not keys.whole("solver.projectionOrder", 1)[0]:
         content["projection"] = {"profile": "constant"}
-    if (hours := keys.number("solver.timeLimit", -1)) > 0:
+    hours = keys.number("solver.timeLimit", -1)
+    if hours > 0:
         content["run"] = {"max_seconds": 3600 * hours}
     content["output"] = _output(
         keys, content.get("cosmology", {}).get("a_start", 0), keys.number("solver.aEnd" if usual else "solver.tEnd", 1)
@@ -156,7 +160,8 @@ def from_coldice(path: Path, text: str) -> tuple[dict[str, Any], tuple[str, ...]
         if usual
         else ["solver.aStart", "solver.aEnd", "solver.dLogA"]
     )
-    if unknown := [key for key in left if not _TUNING.fullmatch(key) and key not in idle]:
+    unknown = [key for key in left if not _TUNING.fullmatch(key) and key not in idle]
+    if unknown:
         raise keys.error(
             unknown[0], f"is unknown, or not supported in this kind of run; {suggestion(unknown[0], keys.asked)}"
         )
@@ -208,7 +213,8 @@ def _cosmology(keys: _Keys, kind: str) -> dict[str, float]:
 
 
 def _cells(keys: _Keys, count: int) -> int:
-    if len(set(cells := keys.whole("init.resolution", 64, count))) > 1:
+    cells = keys.whole("init.resolution", 64, count)
+    if len(set(cells)) > 1:
         raise keys.error("init.resolution", "must be the same on every axis, and for every box")
     return cells[0]
 
@@ -224,7 +230,8 @@ def _periodic_box(keys: _Keys, dim: int, side: float) -> float:
 
 def _sine_waves(keys: _Keys, dim: int, content: dict[str, Any]) -> dict[str, Any]:
     growth, side = 1.0, _periodic_box(keys, dim, 1)
-    if section := content.get("cosmology"):
+    section = content.get("cosmology")
+    if section:
         try:
             universe = Cosmology(section["omega_m"], section["omega_lambda"], w0=section.get("w0", -1.0))
             growth = float(universe.growth(section["a_start"]).first)
@@ -264,9 +271,9 @@ def _boxes(keys: _Keys, dim: int, content: dict[str, Any]) -> dict[str, Any]:
     The C++ gives a box's corner and sides as points of phase space. A box without a velocity, a spin or a density of
     its own takes that of the box before it.
     """
-    if not (count := len(kinds := [kind for kind in keys.words("init.add") if kind != "none"])) or set(kinds) != {
-        "box"
-    }:
+    kinds = [kind for kind in keys.words("init.add") if kind != "none"]
+    count = len(kinds)
+    if not count or set(kinds) != {"box"}:
         raise keys.error("init.add", "composite initial conditions need one or more of `init.add box`")
     corners, sides = (
         np.reshape(keys.numbers(key, *([x] * dim + [0] * dim) * count), (count, 2, dim))

@@ -48,7 +48,8 @@ def with_defaults(run_file: RunFile, settings: Settings, start: Start) -> tuple[
         solver = replace(solver, refinement=Refinement())
     filled: dict[str, Any] = {"scheme": solver.scheme, "strict": solver.strict}
     for name in "time_step", "refinement", "projection", "zoom":
-        if (section := getattr(settings, name)) is None:
+        section = getattr(settings, name)
+        if section is None:
             continue
         options = getattr(solver, name)
         left_out = type(section).model_fields.keys() - section.model_fields_set
@@ -81,7 +82,8 @@ def _given_grid(run_file: RunFile, settings: Settings, start: Start) -> Grid | N
     """Return the grid as far as [gravity] gives it, with the rest of a free one suited to the bodies."""
     gravity, outline = settings.gravity, start.outline()
     with run_file.blaming("gravity.grid"):
-        if (bodies := start.bodies()) is None:
+        bodies = start.bodies()
+        if bodies is None:
             return Grid(gravity.grid, outline.lattice.box) if gravity.grid else None
         if not outline.lattice.periodic and gravity.self_gravity and settings.scheme != "paper":
             grid = grid_around(bodies, start.cells, gravity.grid, gravity.box)
@@ -111,7 +113,8 @@ def _checked_gravity(run_file: RunFile, settings: Settings, start: Start) -> Gra
             "gravity.constant", "has no effect with expansion, where omega_m sets gravity; leave it out"
         )
     for key in ("grid", "box", "origin"):
-        if (values := getattr(gravity, key)) is None:
+        values = getattr(gravity, key)
+        if values is None:
             continue
         if key != "grid" and start.bodies() is None:
             raise run_file.error(

@@ -52,7 +52,8 @@ def lattice_of(settings: Settings) -> Grid:
 
 
 def refinement_of(settings: Settings) -> Refinement | None:
-    if not (section := settings.refinement).enabled:
+    section = settings.refinement
+    if not section.enabled:
         return None
     lattice = lattice_of(settings)
     options = section.options() | {"budget": section.budget}
@@ -122,7 +123,8 @@ def light_cone_of(settings: Settings) -> LightCone | None:
 
 def cone_sizes(settings: Settings) -> LightConeSection | None:
     """Return [light_cone] with its numbers of shells and voxels filled in."""
-    if (keys := settings.light_cone) is None or settings.cosmology is None:
+    keys = settings.light_cone
+    if keys is None or settings.cosmology is None:
         return None
     shells = keys.shells or max(8, math.ceil(_depth(settings) / units_of(settings)["box_mpc_h"]))
     grid = keys.grid or (2 if keys.nside else 4) * (settings.initial.cells or 0)

@@ -21,7 +21,8 @@ _KEYS: dict[str, dict[str, float | None]] = {
 
 def with_potential_completed(run_file: RunFile, settings: Settings, dim: int) -> Settings:
     """Check the keys of [external] against its kind, and fill in those that are left out."""
-    if (section := settings.external) is None or section.kind == "none":
+    section = settings.external
+    if section is None or section.kind == "none":
         return settings.model_copy(update={"external": None})
 
     def completed(part: Any, number: int = 0) -> Any:
@@ -31,16 +32,19 @@ def with_potential_completed(run_file: RunFile, settings: Settings, dim: int) ->
             return run_file.error(f"external.{key}", message)
 
         keys: dict[str, Any] = _KEYS[part.kind] | ({} if part.kind == "chaotic" else {"centre": [0.0] * dim})
-        if extra := [key for key, value in part if value is not None and key not in (*keys, "kind")]:
+        extra = [key for key, value in part if value is not None and key not in (*keys, "kind")]
+        if extra:
             raise refusal(extra[0], f'is not for kind = "{part.kind}", which takes {", ".join(keys)}; set the kind')
-        if missing := [key for key, value in part.with_defaults(**keys) if value is None and key in keys]:
+        missing = [key for key, value in part.with_defaults(**keys) if value is None and key in keys]
+        if missing:
             raise refusal(missing[0], f'is missing; kind = "{part.kind}" needs it')
         if part.centre is not None and len(part.centre) != dim:
             raise refusal("centre", f"must have {dim} numbers, like the sheet's positions")
         return part.with_defaults(**keys)
 
     if section.parts is not None:
-        if beside := [key for key, value in section if value is not None and key != "parts"]:
+        beside = [key for key, value in section if value is not None and key != "parts"]
+        if beside:
             raise run_file.error(f"external.{beside[0]}", "stands beside parts; move it under [[external.parts]]")
         section = section.model_copy(update={"parts": [completed(part, n) for n, part in enumerate(section.parts, 1)]})
     else:
@@ -55,7 +59,8 @@ def with_potential_completed(run_file: RunFile, settings: Settings, dim: int) ->
 
 
 def potential_of(settings: Settings) -> Potential | None:
-    if (section := settings.external) is None:
+    section = settings.external
+    if section is None:
         return None
 
     def parameters(part: OnePotential) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from jcoldice.runfile.keys import Coordinates, Listed, Natural, Positive, Sectio
 
 def bytes_in(text: str) -> float:
     """Return the number of bytes that a text such as "2 GB" stands for."""
-    if not (found := re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i?))?b\s*", text.lower())):
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d\d?)?)\s*(?:([kmgt])(i?))?b\s*", text.lower())
+    if not found:
         raise ValueError('give a number of simplices, or bytes with their unit, such as "500 MB" or "2 GiB"')
     return float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " ")
 

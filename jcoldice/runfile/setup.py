@@ -105,7 +105,8 @@ def _check_centre(run_file: RunFile, settings: Settings) -> None:
     if not rule.enabled or rule.region_centre is None:
         return
     cure = "give it as a share of the box"
-    if box := units_of(settings).get("box_mpc_h"):
+    box = units_of(settings).get("box_mpc_h")
+    if box:
         cure = (
             'if it is in Mpc/h, set region_unit = "Mpc/h"'
             if rule.region_unit == "box"

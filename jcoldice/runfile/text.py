@@ -55,7 +55,8 @@ class RunFile:
         content = copy.deepcopy(self.content)
         for name, value in values.items():
             section, _, key = name.rpartition(".")
-            if isinstance(place := content.setdefault(section, {}) if section else content, dict):
+            place = content.setdefault(section, {}) if section else content
+            if isinstance(place, dict):
                 place[key] = value
         return replace(self, content=content)
 
@@ -96,7 +97,8 @@ class RunFile:
     def _line_of(self, key: str) -> int | None:
         section = ""
         for number, line in enumerate(self.text.split("\n"), 1):
-            if header := re.match(r"\s*\[\s*([\w-]+)\s*\]", line):
+            header = re.match(r"\s*\[\s*([\w-]+)\s*\]", line)
+            if header:
                 section = header[1]
             name = re.match(r"\s*([\w.-]+)\s*=", line)
             if (header and section == key) or (name and f"{section}.{name[1]}".lstrip(".") == key):
@@ -136,7 +138,8 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _within_limits(text: str) -> dict[str, Any]:
     """Parse TOML, and refuse what is too deep or too long to be copied, checked and quoted in a message."""
-    if key := _LONG_KEY.search(text):
+    key = _LONG_KEY.search(text)
+    if key:
         line = text.count("\n", 0, key.start()) + 1
         raise InputError(f"line {line} has a dotted key of more parts than the limit of {_DEEPEST}")
     excess = InputError(f"has lists nested too deeply or a number too long (the limit is {_DEEPEST} levels)")
@@ -151,13 +154,15 @@ def _within_limits(text: str) -> dict[str, Any]:
         if any(isinstance(value, int) and value.bit_length() > 1000 for value in level):
             break
         groups = (value.values() if isinstance(value, dict) else value for value in level)
-        if not (level := [item for group in groups if isinstance(group, list | ValuesView) for item in group]):
+        level = [item for group in groups if isinstance(group, list | ValuesView) for item in group]
+        if not level:
             return content
     raise excess
 
 
 def parse_override(override: str) -> tuple[str, Any]:
-    if not (parts := re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision|scheme|strict)\s*=(.*)", override)):
+    parts = re.fullmatch(r"\s*([\w-]+\.[\w-]+|precision|scheme|strict)\s*=(.*)", override)
+    if not parts:
         raise InputError(f"--set {override}: write it as section.key=value, such as gravity.grid=256")
     name, text = parts[1], parts[2].strip()
     if name in ("initial.file", "initial.noise") and not text.startswith(("'", '"')):

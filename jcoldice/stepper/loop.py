@@ -173,7 +173,8 @@ class Stepper:
         """Do something to the state. If the mesh overflows, enlarge its arrays and do it again."""
 
         def attempt(rows: int) -> tuple[State, Result]:
-            if rows > (sheet := self.state.sheet).capacity:
+            sheet = self.state.sheet
+            if rows > sheet.capacity:
                 self._replace_sheet(
                     recut(sheet, self.solver, rows) if sheet.partition else capacity.moved_into(sheet, rows)
                 )
@@ -185,7 +186,8 @@ class Stepper:
         try:
             result = capacity.with_enough_capacity(attempt, self.state.sheet.capacity, self._bounds)[1]
         except RunError as error:
-            if (sheet := self.state.sheet).partition:  # A new cut mends a seam that has overflowed.
+            sheet = self.state.sheet
+            if sheet.partition:  # A new cut mends a seam that has overflowed.
                 error.state = self.state.replace(sheet=recut(sheet, self.solver, sheet.capacity))
             raise
         if self.status != Status.OK:

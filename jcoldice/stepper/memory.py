@@ -58,7 +58,8 @@ def step_bytes(lattice: Grid, grid: Grid | None, capacity: int, footprint: Footp
 
 def available_bytes() -> int:
     """Return what the device has free. On a CPU, that is within any limit of a batch queue or a container."""
-    if statistics := jax.local_devices()[0].memory_stats():
+    statistics = jax.local_devices()[0].memory_stats()
+    if statistics:
         return statistics["bytes_limit"] - statistics["bytes_in_use"]
     used = psutil.Process().memory_info()
     limits = [psutil.virtual_memory().available, free_in_groups()]
@@ -85,7 +86,8 @@ def require_memory(
         )
         allowed = min(devices.from_processes(allowed)) * devices.size / max(Counter(hosts).values())
     simplices = simplices or lattice_counts(lattice)[1]
-    if (needed := runs * step_bytes(lattice, grid, simplices, footprint)) > allowed:
+    needed = runs * step_bytes(lattice, grid, simplices, footprint)
+    if needed > allowed:
         what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")
         raise InputError(
             f"{what if runs == 1 else f'{runs} runs of {what}'} need {needed / GIGABYTE:,.3g} GB of memory, and "

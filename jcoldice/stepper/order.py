@@ -32,7 +32,8 @@ def is_scattered(sheet: Sheet) -> bool:
     """Say whether many rows lie far from the next in q. The answer depends on the sheet alone, as a resume needs."""
 
     def share(piece: Sheet) -> float:
-        if (count := len(piece.level)) < _FEWEST_SIMPLICES:
+        count = len(piece.level)
+        if count < _FEWEST_SIMPLICES:
             return 0.0
         rows = np.linspace(0, count - 2, _SAMPLES).astype(int)
         gap = abs(piece.q[piece.simplices[rows + 1, 0]] - piece.q[piece.simplices[rows, 0]])

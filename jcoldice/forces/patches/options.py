@@ -94,7 +94,7 @@ class Zoom(eqx.Module):
         if is_concrete(self.centre) and not ((low <= (x := np.asarray(self.centre))) & (x <= high)).all():
             raise InputError(
                 f"a zoom's centre must lie in the grid, from {low.tolist()} to {high.tolist()}, not at {x.tolist()}"
-                + "; give it in units of the box" * grid.periodic
+                + ("; give it in units of the box" if grid.periodic else "")
             )
         centre = jnp.broadcast_to(jax.lax.stop_gradient(self.centre).astype(dtype), (self.levels, 1, grid.dim))
         return at_rest(centre, 1)

@@ -50,7 +50,8 @@ def note_energies(folder: Folder, account: Energy, energies: Energies) -> None:
 
 def energies_in(member: Member, path: Path, account: Energy) -> Energies:
     """Return the energies of a member's snapshot. Without a note, as after `run --resume`, its sheet is measured."""
-    if (noted := _notes(member.folder).get(_key(account))) is not None:
+    noted = _notes(member.folder).get(_key(account))
+    if noted is not None:
         return noted[0], noted[1]
     energies = energies_of(read_snapshot(path).state, solver_of(member.settings))
     with suppress(OSError):

@@ -64,9 +64,11 @@ class Sweep:
 
 def plan_sweep(run_file: RunFile, folder: Folder) -> Sweep:
     """Make a member for every combination of the listed values, and check each."""
-    if not (swept := swept_values(run_file)):
+    swept = swept_values(run_file)
+    if not swept:
         raise InputError(f"{run_file.path}: has no list of values to sweep; give one, such as threshold = [1e-5, 1e-6]")
-    if (count := math.prod(map(len, swept.values()))) > MOST_MEMBERS:
+    count = math.prod(map(len, swept.values()))
+    if count > MOST_MEMBERS:
         raise InputError(
             f"{run_file.path}: its lists make {count:,} runs, and the limit is {MOST_MEMBERS:,}; shorten them"
         )

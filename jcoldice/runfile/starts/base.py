@@ -54,7 +54,8 @@ class Start(ABC, Generic[KeysOfKind]):
     def __init__(self, run_file: RunFile, keys: KeysOfKind, cosmology_keys: CosmologySection | None) -> None:
         self.run_file, self.keys, self.cosmology_keys = run_file, keys, cosmology_keys
         self.complete()
-        if (section := self.cosmology_keys) is not None and section.omega_m is not None:
+        section = self.cosmology_keys
+        if section is not None and section.omega_m is not None:
             self.default_cosmology(omega_lambda=1 - section.omega_m - section.omega_r)
 
     @abstractmethod

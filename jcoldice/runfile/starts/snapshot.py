@@ -82,7 +82,8 @@ class FromSnapshot(Start[SnapshotKeys]):
         if not math.isclose(given.get("a_start", a), a, rel_tol=1e-5):
             key = "z_start" if "z_start" in self.run_file.content["cosmology"] else "a_start"
             raise self.run_file.error(f"cosmology.{key}", f"the snapshot is at a = {a:.6g}; leave this key out")
-        if "omega_m" not in (values := self._universe | given | {"a_start": a}):
+        values = self._universe | given | {"a_start": a}
+        if "omega_m" not in values:
             message = "the snapshot expands and does not name its cosmology; give it under [cosmology]"
             raise self.run_file.error("cosmology.omega_m", message)
         # A flat universe stays flat when its matter or its radiation is changed.

@@ -72,7 +72,8 @@ class FromSpectrum(Start[SpectrumKeys]):
         given, error = self.keys, self.run_file.error
         self.default_cosmology(omega_m=0.276, a_start=0.02)
         if given.file is None:
-            if key := next((key for key in _TABLE_KEYS if getattr(given, key) is not None), None):
+            key = next((key for key in _TABLE_KEYS if getattr(given, key) is not None), None)
+            if key:
                 raise error(f"initial.{key}", "applies only to a table; name one with file, or leave this out")
             self.default_keys(sigma8=0.811 if given.A_s is None else None, n_s=0.96)
             self.default_cosmology(h=0.703)
