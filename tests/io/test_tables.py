@@ -95,7 +95,8 @@ def with_line(number, line):
     ("content", "message"),
     [
         ("", "holds no table"),
-        (b"\x00\x01\x02\xff" * 9, "not a text file"),
+        (np.linspace(1, 2, 40).tobytes(), "not a text file"),
+        (b"\x00\x01\x02\xff" * 9, "holds no table"),  # This is well-formed UTF-16.
         (b"\x1f\x8b\x08", "compressed"),
         (with_line(9, "1e-3 nan"), "line 9: 'nan' is not a finite number"),
         (with_line(2, "1e-4 *****"), "line 2: '*****' is not"),
