@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
@@ -27,9 +30,22 @@ Vectors = Float[Array, "nodes dim"]
 Row = dict[str, float]
 
 
-def as_float(value: Any) -> Float[Array, "..."]:
-    """Give a parameter one type, however it was written, so that nothing compiles twice."""
-    return jnp.asarray(value, jnp.result_type(float))
+def as_float(value: Any, precision: DTypeLike = float) -> Float[Array, "..."]:
+    """Give a parameter one type, however it was written, so that nothing compiles twice.
+
+    A known number stays known under `jit`, so that it can still be checked, and used in NumPy.
+    """
+    dtype = jnp.result_type(precision)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    if (
+        not isinstance(value, jax.core.Tracer)
+        and isinstance(value, jax.Array | np.generic | float | int)
+        and not np.ndim(value)
+    ):
+        with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+            return jnp.asarray(np.asarray(value, dtype))
+    return jnp.asarray(value, dtype)
 
 
 class LeftOut(eqx.Module):

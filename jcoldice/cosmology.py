@@ -64,7 +64,8 @@ class Cosmology(eqx.Module):
         omega_m = require_usual("omega_m", omega_m)
         require_usual("omega_lambda", omega_lambda)
         self.omega_m, self.w0, self.wa, self.omega_r = map(as_float, (omega_m, w0, wa, omega_r))
-        self.omega_lambda = 1 - self.omega_m - self.omega_r if omega_lambda is None else as_float(omega_lambda)
+        matter, radiation = (np.asarray(x) if is_concrete(x) else x for x in (self.omega_m, self.omega_r))
+        self.omega_lambda = as_float(1 - matter - radiation if omega_lambda is None else omega_lambda)
         for name in "omega_r", "omega_lambda", "w0", "wa":
             require_finite(name, getattr(self, name))
         if is_concrete(self):
@@ -132,7 +133,8 @@ class Cosmology(eqx.Module):
 
     def require_expansion(self, until: ArrayLike) -> None:
         """Refuse a universe that stops expanding before `until`, if the numbers are known."""
-        if not is_concrete((self, until)) or not np.size(until) or not (last := float(np.max(until))) > 0:
+        last = float(np.asarray(until, float).max(initial=0)) if is_concrete((self, until)) else 0
+        if not last > 0:
             return
         known, a = jax.tree.map(lambda x: np.asarray(x, float), self), last * np.geomspace(1e-12, 1, 8192)
         halted = np.flatnonzero(known._cubic(a) <= 0)
@@ -189,7 +191,7 @@ class Universe(eqx.Module):
     @property
     def fresh(self) -> bool:
         """Whether the sheet is known not to have been in a run."""
-        return is_concrete(self.untouched) and bool(np.all(self.untouched))
+        return is_concrete(self.untouched) and bool(np.asarray(self.untouched).all())
 
     def require(self, cosmology: Cosmology, user: str) -> Any:
         """Refuse a `user` of the sheet that has another cosmology. If that is traced, return whether it differs."""
@@ -249,7 +251,9 @@ def on_the_host_if_known(function: Callable[..., Any]) -> Callable[..., Any]:
             return compiled(cosmology, *rest)
         numbers = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_array(x) else x, (cosmology, *rest))
         with np.errstate(all="ignore"):
-            return jax.tree.map(lambda x: jnp.asarray(np.asarray(x, cosmology.omega_m.dtype)), function(*numbers))
+            found = jax.tree.map(lambda x: np.asarray(x, cosmology.omega_m.dtype), function(*numbers))
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(jnp.asarray, found)
 
     return call
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jcoldice.aliases import Flag, Scalar
 from jcoldice.cosmology import Cosmology, on_the_host_if_known, solved_modes
+from jcoldice.errors import is_concrete
 
 #: These are in ln a. Before the first entry, there is only matter and radiation.
 _FIRST, _LAST, _STEP = -13, 3, 1 / 16
@@ -33,15 +34,24 @@ class GrowthTable(eqx.Module):
     values: Float[Array, "entries 4"]
     rates: Float[Array, "entries 4"]
     end: Scalar  # No later entry can be trusted, even if the expansion becomes mild again.
+    covers_the_run: bool = eqx.field(static=True, default=False)  # That is known before the run is compiled.
 
     @staticmethod
-    def of(cosmology: Cosmology) -> "GrowthTable":
-        return GrowthTable(cosmology, *_table(cosmology))
+    def of(cosmology: Cosmology, span: tuple | None = None) -> "GrowthTable":
+        """Make the table, for a run between the two times of `span`."""
+        values, rates, end = _table(cosmology)
+        times = np.append(*map(np.asarray, span)) if span and is_concrete((cosmology, span)) else np.zeros(1)
+        covered = times.min() > np.exp(_FIRST + 1) and times.max() < float(end)
+        return GrowthTable(cosmology, values, rates, end, bool(covered))
 
     def covers(self, a: Scalar) -> Flag:
         """Say whether the table can be trusted at this scale factor."""
         early = (a < np.exp(_FIRST + 1).item()) & (self.cosmology.omega_r > 0)
-        return ~early & (a < self.end) & _is_mild(self.cosmology, a, 4)
+        return ~early & (a < self.end)
+
+    def at_each(self, *a: Scalar) -> list[Modes]:
+        """Look up several times at once, which takes no more kernels than one does."""
+        return [Modes(*modes) for modes in zip(*self.at(jnp.stack(a)), strict=True)]
 
     def at(self, a: Float[Array, "*a"]) -> Modes:
         first, first_slope, second, second_slope = self._scaled(a)
@@ -80,7 +90,7 @@ def _table(cosmology: Cosmology) -> tuple[Any, Any, Any]:
     values, rates = (
         xp.stack([*first[i : i + 2], *second[i : i + 2]], 1)[round(15 / (4 * _STEP)) - 1 :] for i in (0, 1)
     )
-    return values, rates, xp.exp(xp.where(_is_mild(cosmology, xp.exp(log_a), 4), _LAST, log_a).min())
+    return values, rates, xp.exp(xp.where(_is_mild(cosmology, xp.exp(log_a), 4), _LAST, log_a - _STEP).min())
 
 
 def _is_mild(cosmology: Cosmology, a: Any, margin: float) -> Any:

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jcoldice.aliases import LeftOut, Number, as_float
 from jcoldice.arguments import public
 from jcoldice.dynamics.adjoint import differentiable_run
+from jcoldice.dynamics.integrators import Leapfrog
 from jcoldice.dynamics.loop import Options
 from jcoldice.dynamics.own_functions import with_closures
-from jcoldice.dynamics.parts import dynamics_of
+from jcoldice.dynamics.parts import dynamics_of, integrator_of
 from jcoldice.dynamics.schedule import Schedule
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.soundness import findings, warn_of, warning_later, watched
@@ -103,7 +104,8 @@ def _evolve(
         raise InputError("max_steps must be a whole number from 1 to 2^31 - 2; checkpoints and max_prunings, from 0")
     if replay is not None and not replay.suits(state.sheet, solver.refinement, until.shape):
         raise InputError(EXPLANATIONS[Status.WRONG_SCHEDULE])
-    state, schedule, saved = _through_times(state, solver, until, replay, options, save)
+    integrator = integrator_of(solver, state.sheet, until)
+    state, schedule, saved = _through_times(state, solver, integrator, until, replay, options, save)
     if cannot_refine and not (solver.parts.on_lattice or solver.parts.as_published):
         state = _stopped_if_crumpled(state)
     if not options.throw:
@@ -130,10 +132,16 @@ def _stopped_if_crumpled(state: State) -> State:
 
 @eqx.filter_jit
 def _through_times(
-    state: State, solver: Solver, until: Array, replay: Schedule | None, options: Options, save: Save | None
+    state: State,
+    solver: Solver,
+    integrator: Leapfrog,
+    until: Array,
+    replay: Schedule | None,
+    options: Options,
+    save: Save | None,
 ) -> tuple[State, Schedule | None, PyTree]:
     """Run to one time, or from each of several to the next. The schedules and what is saved are then stacked."""
-    dynamics = dynamics_of(with_closures(solver, state.sheet), state)
+    dynamics = dynamics_of(with_closures(solver, state.sheet), state, integrator)
     state = watched(state, solver, warns=options.throw)
     if save is None:
         return *differentiable_run(state, dynamics, until, replay, options), None

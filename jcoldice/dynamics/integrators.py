@@ -4,7 +4,7 @@ Time is the scale factor with expansion, and t without.
 """
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,11 +34,15 @@ class Leapfrog(eqx.Module):
     #: This says whether a run's first step may keep nothing of the velocity, so that it cannot be undone.
     forgets: ClassVar[bool] = False
 
+    @classmethod
+    def of(cls, cosmology: Any, limits: TimeStep | None, grid: Grid | None, follows: bool, span: tuple) -> "Leapfrog":
+        """Make the integrator for a run between the two times of `span`."""
+        return cls(cosmology, limits, grid, follows)
+
     def coefficients(self, start: Scalar, end: Scalar) -> Coefficients:
         """Return the coefficients of equations 21 to 23."""
         dt = end - start if self.cosmology is None else self.cosmology.interval(start, end)
-        middle, one = self._after(start, dt / 2), jnp.ones_like(start)
-        return Coefficients(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2), (dt / 2, dt / 2))
+        return Coefficients.of_leapfrog(start, self._after(start, dt / 2), end, dt)
 
     def next_time(self, state: State, until: Scalar, terms: Sequence[Term] = ()) -> Scalar:
         """Return the end of the longest step allowed, or exactly `until` if that comes first."""
@@ -117,13 +121,13 @@ class BullFrog(Leapfrog):
     cosmology: Cosmology
     growth: GrowthTable = eqx.field(kw_only=True)
 
-    def __init__(self, cosmology: Cosmology, limits: TimeStep | None, grid: Grid | None, follows: bool = False) -> None:
-        self.cosmology, self.limits, self.grid, self.follows = cosmology, limits, grid, follows
-        self.growth = GrowthTable.of(cosmology)
+    @classmethod
+    def of(cls, cosmology: Any, limits: TimeStep | None, grid: Grid | None, follows: bool, span: tuple) -> "BullFrog":
+        return cls(cosmology, limits, grid, follows, growth=GrowthTable.of(cosmology, span))
 
     def coefficients(self, start: Scalar, end: Scalar) -> Coefficients:
         """The velocity v = dx / dD becomes alpha v + (1 - alpha) A / D, where div A = -delta."""
-        plain, old, new = super().coefficients(start, end), self.growth.at(start), self.growth.at(end)
+        plain, (old, new) = super().coefficients(start, end), self.growth.at_each(start, end)
         half = (new.first - old.first) / 2
         factor = old.first + half
         lag = (old.second + half * old.second_slope) / factor - factor
@@ -140,6 +144,8 @@ class BullFrog(Leapfrog):
         inner = jnp.where(forgotten < 0.5, half / speed, 0), half / speed
         drifts = half / old.first_speed, half / new.first_speed
         own = Coefficients(start, middle, end, plain.dt, drifts[0], whole, drifts[1], halfway, inner)
+        if self.growth.covers_the_run:  # The paper's step is then needed only where it has no length.
+            plain = Coefficients.of_leapfrog(start, start, end, jnp.zeros_like(start))
         return choose(self.growth.covers(end) & (end > start), own, plain)
 
     def after_drift(self, now: Scalar, by: Scalar) -> Scalar:
@@ -183,8 +189,10 @@ class EvenBullFrog(BullFrog):
     def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
         """Divide the growth that is left into a whole number of steps of the run's pace."""
         assert self.grid is not None
-        now, last = self.growth.at(state.sheet.time).first, self.growth.at(until).first
+        now, last = (modes.first for modes in self.growth.at_each(state.sheet.time, until))
         count = steps_left(state, limits, self.grid, now, last)
         even = jnp.where(count > 1, self.growth.time_of(now + (last - now) / jnp.maximum(count, 1)), until)
+        if self.growth.covers_the_run:
+            return even
         known = self.growth.covers(state.sheet.time) & self.growth.covers(until)
         return jnp.where(known, even, super()._within_expansion(state, limits, dt, until))

@@ -27,15 +27,15 @@ _STEPS_A_SPACING = {2: 3.5, 3: 10.0}
 _MOST_GROWTH = 0.7
 
 
-def paced(state: State, cosmology: Cosmology | None, time_step: TimeStep, end: Scalar) -> State:
+def paced(state: State, cosmology: Cosmology, time_step: TimeStep, end: Scalar) -> State:
     """Give the state what sets the pace of its steps to the `end`."""
     if time_step.steps is not None:
         first = state.sheet.time if state.paced_from is None else state.paced_from
         earlier = jnp.zeros_like(end) if state.growth_span is None else state.growth_span
-        first, *rest = jax.lax.stop_gradient((first, end, earlier, cosmology))
+        first, *rest = jax.lax.stop_gradient((first, end, earlier, GrowthTable.of(cosmology)))
         return state.replace(paced_from=first, growth_span=_growth_span(first, *rest))
     if time_step.fixed is None and state.growth_a_spacing is None:
-        fixed: Any = jax.lax.stop_gradient((state.sheet, cosmology))
+        fixed: Any = jax.lax.stop_gradient((state.sheet, GrowthTable.of(cosmology)))
         return state.replace(growth_a_spacing=_growth_a_spacing(*fixed))
     return state
 
@@ -53,15 +53,15 @@ def steps_left(state: State, time_step: TimeStep, grid: Grid, now: Scalar, last:
 
 
 @jax.jit
-def _growth_span(first: Scalar, end: Scalar, earlier: Scalar, cosmology: Cosmology) -> Scalar:
-    return jnp.maximum(earlier, jnp.diff(GrowthTable.of(cosmology).at(jnp.stack([first, end])).first)[0])
+def _growth_span(first: Scalar, end: Scalar, earlier: Scalar, growth: GrowthTable) -> Scalar:
+    return jnp.maximum(earlier, jnp.diff(growth.at(jnp.stack([first, end])).first)[0])
 
 
 @eqx.filter_jit
 @on_each_device
-def _growth_a_spacing(sheet: Sheet, cosmology: Cosmology) -> Scalar:
+def _growth_a_spacing(sheet: Sheet, growth: GrowthTable) -> Scalar:
     """Return the rise of D in which the nodes move by one spacing from their mean, in the rms."""
-    modes, nodes = GrowthTable.of(cosmology).at(sheet.time), node_lattice(sheet.lattice)
+    modes, nodes = growth.at(sheet.time), node_lattice(sheet.lattice)
 
     def variance(values: jax.Array) -> Scalar:
         values = on_lattice(sheet, values).reshape(-1, sheet.dim)

@@ -2,8 +2,10 @@
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jcoldice.aliases import Scalar, with_values
+from jcoldice.dynamics.integrators import Leapfrog
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.dynamics.step import Dynamics
@@ -24,14 +26,18 @@ from jcoldice.parallel.devices import Each
 from jcoldice.refine.options import Automatic
 
 
-def dynamics_of(solver: Solver, state: State) -> Dynamics:
+def integrator_of(solver: Solver, sheet: Sheet, until: ArrayLike) -> Leapfrog:
+    """Make the integrator. Outside of jit, the table of a known cosmology is made in NumPy, and compiles nothing."""
+    grid, span = solver.grid_over(sheet), (sheet.time, until)
+    return solver.parts.integrator.of(solver.cosmology, solver.time_step, grid, bool(solver.follow_centre), span)
+
+
+def dynamics_of(solver: Solver, state: State, integrator: Leapfrog | None = None) -> Dynamics:
     """Make the parts for a settled state."""
     rule, sheet, terms = solver.refinement, state.sheet, terms_of(solver, state.sheet)
     if rule is not None and isinstance(rule.threshold, Automatic):
         rule = with_values(rule, threshold=state.threshold)
-    integrator = solver.parts.integrator(
-        solver.cosmology, solver.time_step, solver.grid_over(sheet), bool(solver.follow_centre)
-    )
+    integrator = integrator or integrator_of(solver, sheet, np.inf)
     leaps = next(filter(None, (term.leaps() for term in terms)), Leaps())
     return Dynamics(terms, integrator, leaps, rule, solver.observer)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, given_or, with_values
+from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, as_float, given_or, with_values
 from jcoldice.arguments import positive, public
 from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.schemes import SCHEMES, Parts
@@ -201,7 +201,7 @@ class Solver(eqx.Module):
             require_complex128()
             require_float64("the solver computes in", 'give it precision="float32"')
         return jax.tree.map(
-            lambda x: x.astype(self.precision) if eqx.is_inexact_array(x) and not jnp.iscomplexobj(x) else x, tree
+            lambda x: _rounded(x, self.precision) if eqx.is_inexact_array(x) and not jnp.iscomplexobj(x) else x, tree
         )
 
     def grid_over(self, sheet: Sheet) -> Grid | None:
@@ -236,3 +236,9 @@ def _flag_or(word: str, name: str, value: Any) -> bool | str | None:
     if not (value is None or value in (True, False, word)):
         raise InputError(f'{name} is True, False or "{word}", not {value!r}')
     return value if isinstance(value, str | None) else bool(value)
+
+
+def _rounded(array: Any, precision: str) -> Any:
+    """Round an array where it is. A known number that no device is bound to hold stays known."""
+    is_free = isinstance(array, jax.Array) and is_concrete(array) and not array.committed
+    return as_float(array, precision) if is_free else array.astype(precision)

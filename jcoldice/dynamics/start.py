@@ -157,7 +157,7 @@ def settled(state: State, solver: Solver, end: Number) -> tuple[State, Solver]:
     state = state.replace(sheet=prunable(sheet, rule) if rule else sheet)
     if rule is not None and isinstance(rule.threshold, Automatic) and state.threshold is None:
         state = state.replace(threshold=_measured(_automatic_threshold, state.sheet, solver))
-    if solver.parts.on_lattice:
+    if solver.parts.on_lattice and solver.cosmology is not None:
         state = paced(state, solver.cosmology, solver.time_step, jnp.asarray(end, solver.precision))
     if solver.observer is not None:
         shapes = with_closures(solver, state.sheet).observer.results  # type: ignore[union-attr]
@@ -183,7 +183,9 @@ def _with_stiffness_renewed(state: State, solver: Solver) -> State:
 
     A stiffness that is over half of the present one stays, so that stopping and going on changes no step.
     """
-    if not (is_concrete(state.stiffness) and state.stiffness == 0):  # Otherwise, there has been no gravity so far.
+    if not (
+        is_concrete(state.stiffness) and float(state.stiffness) == 0
+    ):  # Otherwise, there has been no gravity so far.
         solver = with_values(solver, self_gravity=False, zoom=None)
     if not (solver.self_gravity or solver.external or solver.forces):
         return state

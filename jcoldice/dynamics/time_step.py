@@ -49,7 +49,7 @@ class TimeStep(eqx.Module):
         steps: int | Scalar | None = None,
     ) -> None:
         given = {"cfl": cfl, "dynamical": dynamical, "expansion": expansion, "fixed": fixed, "longest": longest}
-        if steps is not None and is_concrete(steps) and np.any(np.mod(steps, 1)):
+        if steps is not None and is_concrete(steps) and np.any(np.asarray(steps) % 1):
             raise InputError(f"steps must be a whole number, not {steps}")
         if steps is not None and fixed is not None:
             raise InputError("steps and fixed both set the steps; give one of them")

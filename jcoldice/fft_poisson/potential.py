@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from jcoldice.loops.blocks import picked
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 
 #: A voxel attracts as a block out to this many times its widest side, and as a point beyond that.
@@ -75,12 +76,16 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
 def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
     """The periodic Green's function, less the smoothing of two passes of cloud in cell, each a window of sinc^2.
 
-    One window is divided out whole. The other is made up for long waves alone, or particles would scatter strongly.
-    The last factor removes the shortest wave of all, which the deposit's samples have like a chessboard.
+    One window is divided out whole. The other, and what the 4-point gradient lacks, are made up down to 8 voxels a wave
+    and only in part beyond, or particles would scatter strongly. The last factor removes the shortest wave of all,
+    which the deposit's samples have like a chessboard.
     """
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, grid.shape, strict=True)]
-    factor = math.prod((1 + jnp.sin(2 * np.pi * wave) ** 2 / 12) / jnp.sinc(wave) ** 2 for wave in waves)
-    return periodic_green(grid, index, dtype) * factor * (1 - math.prod(jnp.sin(np.pi * wave) ** 2 for wave in waves))
+    sines, green = [jnp.sin(2 * np.pi * wave) ** 2 for wave in waves], periodic_green(grid, index, dtype)
+    axes = list(zip(waves, sines, grid.spacing, strict=True))
+    windows = math.prod((1 + sine / 12 + sine**2 / 22) / jnp.sinc(wave) ** 2 for wave, sine, _ in axes)
+    gradient = 1 - green * sum((2 * np.pi * wave / h * sine) ** 2 for wave, sine, h in axes) / 21
+    return green * windows * gradient * (1 - math.prod(jnp.sin(np.pi * wave) ** 2 for wave in waves))
 
 
 def voxel_potential(grid: Grid, apart: Sequence[Int[Array, " _"]], dtype: DTypeLike) -> Float[Array, "*shape"]:
@@ -112,15 +117,8 @@ def solve_poisson(
     if green is None:
         green = periodic_green(grid, jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in spectrum.shape)), source.dtype)
     potential = jnp.fft.irfftn(spectrum * green.astype(spectrum.dtype), sizes)
-    *others, last = (
-        np.arange(-MARGIN, n + MARGIN, dtype=np.int32) % size for n, size in zip(grid.shape, sizes, strict=True)
-    )
-    # A gather is slow along the last axis, but a concatenation at the end would double the temporaries of a step.
-    low, high = (jnp.take(potential, index, -1, mode="clip") for index in (last[:MARGIN], last[-MARGIN:]))
-    potential = jnp.concatenate([low, potential[..., : grid.shape[-1]], high], -1)
-    for axis, index in enumerate(others):
-        potential = jnp.take(potential, index, axis, mode="clip")
-    return potential
+    kept = (np.arange(-MARGIN, n + MARGIN) % size for n, size in zip(grid.shape, sizes, strict=True))
+    return picked(potential, *np.ix_(*kept))
 
 
 def without_margin(potential: Float[Array, "*with_margin"]) -> Float[Array, "*shape"]:

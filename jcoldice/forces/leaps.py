@@ -41,6 +41,11 @@ class Coefficients(NamedTuple):
     # A force that acts all through one of the drifts adds so many times itself to u.
     inner_pulls: tuple[Scalar, Scalar]
 
+    @classmethod
+    def of_leapfrog(cls, start: Scalar, middle: Scalar, end: Scalar, dt: Scalar) -> "Coefficients":
+        one = jnp.ones_like(start)
+        return cls(start, middle, end, dt, dt / 2, Kick(one, dt), dt / 2, Kick(one, dt / 2), (dt / 2, dt / 2))
+
     def turned_back(self) -> "Coefficients":
         """Return the step whose second half only undoes the first."""
         no_kick = Kick(jnp.ones_like(self.dt), jnp.zeros_like(self.dt))

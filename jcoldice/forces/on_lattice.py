@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jcoldice.aliases import Scalar
-from jcoldice.fft_poisson.force import pull_of
 from jcoldice.fft_poisson.potential import without_margin
 from jcoldice.forces.grid import potential_on, reach_status
 from jcoldice.forces.patches.correction import Gravity
 from jcoldice.forces.terms import Force, Term
-from jcoldice.lattice.cells import indices
+from jcoldice.lattice.cells import displacements, indices
 from jcoldice.lattice.clouds import Clouds
 from jcoldice.lattice.nodes import node_lattice
-from jcoldice.lattice.source import Sources, on_grid
+from jcoldice.lattice.source import on_grid, sheet_weight, surroundings
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import Each
@@ -35,14 +34,15 @@ class LatticeGravity(Term):
 
     def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
         grid, devices, nodes = self.grid, sheet.devices, node_lattice(sheet.lattice)
-        sources = Sources.of(sheet, grid)
-        own, _, window = found = on_grid(sheet, grid, sources)
+        psi, wide = displacements(sheet), surroundings(sheet)
+        weight = sheet_weight(wide)
+        own, _, window = found = on_grid(sheet, grid, wide, weight)
         mass = summed(found, grid, devices)
         source = self.for_substeps(sheet)
         coupling = source.coupling
         potential = potential_on(coupling * mass, grid, self.green, window, devices)
-        x = jax.tree.map(jnp.add, indices(sources.node_mass, devices), sources.psi)
-        pull = Clouds.in_cell(grid, nodes, window).interpolated(jnp.stack(pull_of(potential, grid), -1), x)
+        x = jax.tree.map(jnp.add, indices(weight, devices), list(psi))
+        pull = Clouds.in_cell(grid, nodes, window).pull(potential, x)
         energy = sheet.node_mass * devices.sum((own * without_margin(potential)).sum()) / 2  # equation F.19
         force = Force(pull, energy, None, coupling * devices.max(mass.max()))
         force = force._replace(status=reach_status(window))

@@ -1,12 +1,14 @@
 """The Fourier modes of fields on the nodes of a periodic lattice. On several devices, each holds a share of them."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jcoldice.lattice.transfer import at_nodes
+from jcoldice.loops.blocks import picked
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.parallel.slabs import Slab, own_columns, own_planes, to_columns, to_planes
@@ -37,18 +39,20 @@ class Fourier:
     def modes(self, field: Slab) -> Modes:
         """The Fourier coefficients of a square or cubic field."""
         size = field.shape[1]
-        planes = self._resampled(jnp.fft.rfftn(field, axes=range(1, self.dim), norm="forward"), size, self.n, 1)
+        planes = self._resampled(
+            jnp.fft.rfftn(field, axes=range(1, self.dim), norm="forward"), size, self.n, range(1, self.dim)
+        )
         lines = jnp.fft.fft(to_columns(planes, size, self.devices), axis=0, norm="forward")
-        return _resampled(lines, size, self.n, 0, wave_numbers(self.n))
+        return self._resampled(lines, size, self.n, range(1))
 
     def field(self, modes: Modes, size: int, whole: bool = False) -> Slab:
         """The real field of these modes, on `size` points a side. Planes of padding are zero.
 
         `whole` keeps the Nyquist modes too, and needs the size to be n.
         """
-        lines = modes if whole else _resampled(modes, self.n, size, 0, wave_numbers(size))
+        lines = modes if whole else self._resampled(modes, self.n, size, range(1))
         planes = to_planes(jnp.fft.ifft(lines, axis=0, norm="forward"), self.rest, self.devices)
-        planes = planes if whole else self._resampled(planes, self.n, size, 1)
+        planes = planes if whole else self._resampled(planes, self.n, size, range(1, self.dim))
         return jnp.fft.irfftn(planes, (size,) * (self.dim - 1), range(1, self.dim), norm="forward")
 
     def at_nodes(self, modes: Modes, sheet: Sheet) -> Float[Array, " nodes"]:
@@ -64,13 +68,12 @@ class Fourier:
         """This device's planes of a field that every device holds whole."""
         return field.at[own_planes(len(field), self.devices)].get(mode="clip")
 
-    def _resampled(self, planes: Array, old: int, new: int, first: int) -> Array:
-        for axis in range(first, self.dim):
-            waves = wave_numbers(new) if axis < self.dim - 1 else np.arange(new // 2 + 1, dtype=np.int32)
-            planes = _resampled(planes, old, new, axis, waves)
-        return planes
-
-
-def _resampled(modes: Array, old: int, new: int, axis: int, waves: np.ndarray) -> Array:
-    source = np.where(2 * abs(waves) < min(old, new), waves % old, modes.shape[axis])
-    return jnp.take(modes, source, axis, mode="fill", fill_value=0)
+    def _resampled(self, modes: Array, old: int, new: int, axes: range) -> Array:
+        """Keep the waves that both sizes hold, on these axes. Of several, the last has no negative waves."""
+        waves = [wave_numbers(new) if axis < self.dim - 1 else np.arange(new // 2 + 1) for axis in axes]
+        rows = np.ix_(*map(np.arange, modes.shape[: axes.start]), *waves)
+        held = reduce(jnp.logical_and, (2 * abs(wave) < min(old, new) for wave in rows[axes.start :]))
+        if old != new:
+            sources = (np.where(2 * abs(wave) < old, wave % old, 0) for wave in rows[axes.start :])
+            modes = picked(modes, *rows[: axes.start], *sources)
+        return jnp.where(jnp.expand_dims(held, range(axes.stop, modes.ndim)), modes, 0)

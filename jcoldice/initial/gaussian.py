@@ -92,21 +92,23 @@ def gaussian_sheet(
         sheet, n = fine_sheet(sheet.lattice, fine, box, shape[0]), shape[0]
     a = as_float(a_start)
     cosmology.require_expansion(a)
-    today = cosmology.growth(1.0).first
+    cosmology.require_expansion(1.0)
+    modes, rates = growing_modes(
+        cosmology, (np if is_concrete(a) else jnp).asarray([a, 1], a.dtype), max(2, int(order))
+    )
     spectrum, gain = spectrum if callable(spectrum) else array_spectrum(spectrum), as_float(1)
     if isinstance(spectrum, Spectrum) and spectrum.gain is not None:
         gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
     if not (fixed or isinstance(noise, Each)) and is_concrete(noise) and (message := wrong_variance(noise)):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     rms = rms_in_box(spectrum, box, n // 2, sheet.dim)
-    amplitudes = jnp.pad(rms, 1) * ((-gain if paired else gain) / today)
-    modes, rates = growing_modes(cosmology, a, max(2, int(order)))
-    speeds = modes * rates * a**2 * cosmology.hubble(a)
-    sheet = _displaced(sheet, _on_devices(noise, group), amplitudes, modes, speeds, a, n, int(order), bool(fixed))
+    amplitudes = jnp.pad(rms, 1) * (jnp.where(paired, -gain, gain) / modes[0, 1])
+    factors = modes[:, 0], modes[:, 0] * rates[:, 0] * a**2 * cosmology.hubble(a)
+    sheet = _displaced(sheet, _on_devices(noise, group), amplitudes, *factors, n, int(order), bool(fixed))
     if check_cutoff and is_rough(sheet):
         warnings.warn(ROUGH, AccuracyWarning, stacklevel=3)
     universe = Universe(cosmology, box, spectrum.h if isinstance(spectrum, Spectrum) else None)
-    return sheet.replace(universe=universe, random_field=fine is None)
+    return sheet.replace(time=a, universe=universe, random_field=fine is None)
 
 
 def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:
@@ -132,7 +134,6 @@ def _displaced(
     amplitudes: Array,
     growth: Array,
     speeds: Array,
-    a: Array,
     n: int,
     order: int,
     fixed: bool,
@@ -151,7 +152,7 @@ def _displaced(
     contrast = modes * amplitudes.at[sum(wave**2 for wave in fourier.waves())].get(mode="clip")
     fields = displacements(contrast, fourier, sheet, order)
     displacement, u = (sum(map(jnp.multiply, factors, fields)) for factors in (growth, speeds))
-    return sheet.replace(displacement=displacement, u=u, time=a)
+    return sheet.replace(displacement=displacement, u=u)
 
 
 def wave_numbers_in_box(box: float, cells: int, dim: int) -> Float[np.ndarray, " k"]:

@@ -1,8 +1,9 @@
 """The fields P of Lagrangian perturbation theory, each of which one growing mode multiplies in equation (F.9)."""
 
-from itertools import combinations
-from typing import Any
+from collections.abc import Sequence
+from itertools import combinations, combinations_with_replacement
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -23,20 +24,18 @@ def displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -
     """
     (k, inverse), axes = _waves(fourier, contrast), range(sheet.dim)
 
-    def from_laplacian(components: list[Any]) -> Vectors:
-        return jnp.stack([fourier.at_nodes(-inverse * modes, sheet) for modes in components], 1)
+    def from_divergences(*divergences: Modes, laplacian: Sequence[Modes] = ()) -> list[Vectors]:
+        """Return the fields without curl that have these divergences, and then any with this Laplacian."""
+        modes = jnp.stack([*(1j * component * each for each in divergences for component in k), *laplacian])
+        fields = jax.lax.map(lambda modes: fourier.at_nodes(-inverse * modes, sheet), modes)
+        return list(fields.reshape(-1, sheet.dim, fields.shape[1]).swapaxes(1, 2))
 
-    def from_divergence(divergence: Modes) -> Vectors:
-        return from_laplacian([1j * component * divergence for component in k])
-
-    fields = [from_divergence(-contrast)]
     if order == 1:
-        return fields
+        return from_divergences(-contrast)
     first = _gradient(-contrast, fourier, fourier.n * (order + 1) // 2)
     minors = _minors(first, first)
-    fields.append(from_divergence(fourier.modes(minors)))
     if order == 2:
-        return fields
+        return from_divergences(-contrast, fourier.modes(minors))
     # The second order keeps the waves that the nodes cannot hold, since they couple back to those that they can.
     fine = Fourier(2 * fourier.n, sheet.dim, fourier.devices)
     second = _gradient(fine.modes(minors), fine, fine.n)
@@ -45,12 +44,9 @@ def displacements(contrast: Modes, fourier: Fourier, sheet: Sheet, order: int) -
         for i, j in combinations(axes, 2)
     }
     twist |= {(j, i): -modes for (i, j), modes in twist.items()}
-    return [
-        *fields,
-        from_divergence(fourier.modes(determinant(first))) if sheet.dim == 3 else jnp.zeros_like(fields[0]),
-        from_divergence(fourier.modes(_minors(first, second))),
-        from_laplacian([sum(1j * k[i] * twist[i, j] for i in axes if i != j) for j in axes]),
-    ]
+    cubic = determinant(first) if sheet.dim == 3 else jnp.zeros_like(minors)
+    curl = [jnp.asarray(sum(1j * k[i] * twist[i, j] for i in axes if i != j)) for j in axes]
+    return from_divergences(-contrast, *map(fourier.modes, (minors, cubic, _minors(first, second))), laplacian=curl)
 
 
 def _waves(fourier: Fourier, like: Modes) -> tuple[list[Array], Array]:
@@ -63,7 +59,10 @@ def _waves(fourier: Fourier, like: Modes) -> tuple[list[Array], Array]:
 def _gradient(divergence: Modes, fourier: Fourier, size: int) -> Tensor:
     """The gradient of the vector field that has this divergence and no curl, on `size` points a side."""
     (k, inverse), axes = _waves(fourier, divergence), range(fourier.dim)
-    upper = {(i, j): fourier.field(k[i] * k[j] * inverse * divergence, size) for j in axes for i in range(j + 1)}
+    pairs = list(combinations_with_replacement(axes, 2))
+    k = jnp.stack(jnp.broadcast_arrays(*k))
+    fields = jax.lax.map(lambda at: fourier.field(k[at[0]] * k[at[1]] * inverse * divergence, size), np.array(pairs))
+    upper = dict(zip(pairs, fields, strict=True))
     return [[upper[min(i, j), max(i, j)] for j in axes] for i in axes]
 
 

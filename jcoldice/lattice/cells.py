@@ -6,6 +6,7 @@ On several devices, a field is this device's slab of the lattice, and the planes
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +14,25 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jcoldice.lattice.nodes import node_lattice, on_lattice
+from jcoldice.loops.blocks import picked
 from jcoldice.loops.forms import on_accelerator
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
 
 #: A field has one value for each node or each cell. A cell has the index of its lowest corner.
 Field = Float[Array, "..."]
+#: Several fields are stacked on a first axis, such as the components of a vector.
+Fields = Float[Array, "_fields ..."]
 #: A CPU works on about so many cells at a time, which keeps them and the voxels that they reach in its cache.
 _CELLS_AT_ONCE = 4096
 #: A map takes a larger lattice in stacks of planes, of at most so many cells, each with a rim for its differences.
 _CELLS_IN_A_STACK, _RIM = 2**20, 4
 
 
-def displacements(sheet: Sheet) -> list[Field]:
+def displacements(sheet: Sheet) -> Fields:
     """Return each component of the displacement, in spacings of the nodes."""
     psi, nodes = on_lattice(sheet, sheet.displacement), node_lattice(sheet.lattice)
-    return [psi[..., axis] * (1 / spacing) for axis, spacing in enumerate(nodes.spacing)]
+    return jnp.moveaxis(psi * (1 / np.array(nodes.spacing, psi.dtype, ndmin=psi.ndim)), -1, 0)
 
 
 def indices(field: Field, devices: DeviceGroup) -> list[Field]:
@@ -37,14 +41,22 @@ def indices(field: Field, devices: DeviceGroup) -> list[Field]:
     return [first + len(field) * devices.rank().astype(field.dtype), *rest]
 
 
-def extended(field: Field, dim: int, below: int, above: int, devices: DeviceGroup) -> Field:
-    """Continue a periodic field by so many layers below and above, on each axis of space."""
-    for axis, n in enumerate(field.shape[:dim]):
-        ends = [jax.lax.slice_in_dim(field, n - below, n, axis=axis), jax.lax.slice_in_dim(field, 0, above, axis=axis)]
-        if axis == 0:
-            ends = [devices.from_neighbour(end, by) if end.size else end for end, by in zip(ends, (-1, 1), strict=True)]
-        field = jnp.concatenate([ends[0], field, ends[1]], axis)
-    return field
+def extended(field: Field, dim: int, below: int, above: int, devices: DeviceGroup, first: int = 0) -> Field:
+    """Continue a periodic field by so many layers below and above, on each axis of space from the `first` on."""
+    field, indices = _continued(field, dim, below, above, devices, first)
+    return picked(field, *np.ix_(*indices))
+
+
+def _continued(field: Field, dim: int, below: int, above: int, devices: DeviceGroup, first: int) -> tuple[Field, list]:
+    """Return the field with its neighbours' planes, if it has any, and the indices in it of the extended field."""
+    indices = [np.arange(n) for n in field.shape[:first]]
+    indices += [np.arange(-below, n + above) % n for n in field.shape[first : first + dim]]
+    if devices.size > 1:
+        n, planes = field.shape[first], partial(jax.lax.slice_in_dim, field, axis=first)
+        before = [devices.from_neighbour(planes(n - below, n), -1)] if below else []
+        after = [devices.from_neighbour(planes(0, above), 1)] if above else []
+        field, indices[first] = jnp.concatenate([*before, field, *after], first), np.arange(below + n + above)
+    return field, indices
 
 
 def neighbours(field: Field, devices: DeviceGroup) -> list[tuple[Field, Field]]:
@@ -63,9 +75,9 @@ def bends(field: Field, devices: DeviceGroup) -> list[Field]:
     return [(before + after) / 2 - field for before, after in neighbours(field, devices)]
 
 
-def inside(corners: Field, offset: Sequence[float] | Float[Array, " dim"]) -> Field:
+def inside(corners: Field, offset: Any, first: int = 0) -> Field:
     """Interpolate linearly on each axis, to one offset in every cell. The result is one layer smaller on each."""
-    for axis, share in enumerate(offset):
+    for axis, share in enumerate(offset, first):
         low, high = _ends(corners, axis)
         corners = low + share * (high - low)
     return corners
@@ -107,6 +119,7 @@ def fold_slabs(
     own: PyTree,
     corners: PyTree = None,
     stack: tuple[Array, int] | None = None,
+    stacked: bool = False,
 ) -> Array:
     """Pass `total` through `visit(total, index, own, corners)` for each slab of a few planes of cells.
 
@@ -114,6 +127,7 @@ def fold_slabs(
     one more layer, for `inside`. A gradient stores nothing for a slab, and visits it again.
 
     The fields may hold only a `stack` from `fold_stacks`, which is given as its first plane and its number of planes.
+    If `stacked`, each array holds several fields.
     """
     shape, devices = on_lattice(sheet, sheet.u).shape[:-1], sheet.devices
     first, rim = shape[0] * devices.rank(), 0
@@ -121,23 +135,24 @@ def fold_slabs(
         first, rim, shape = stack[0], _RIM, (stack[1], *shape[1:])
     planes = slab_planes(shape)
 
+    lead, rows = int(stacked), rim + np.arange(0, shape[0], planes)[:, None] + np.arange(planes + 1)[None]
+
     def cut(field: Field) -> Field:
-        return field.reshape(-1, planes, *field.shape[1:])
+        own = jax.lax.slice_in_dim(field, rim, rim + shape[0], axis=lead)
+        return jnp.moveaxis(own.reshape(*own.shape[:lead], -1, planes, *own.shape[lead + 1 :]), lead, 0)
 
     def overlapping(field: Field) -> Field:
-        wide = extended(field, len(shape), 0, 1, devices)[rim : rim + shape[0] + 1]
-        return jnp.concatenate([cut(wide[:-1]), wide[planes::planes, None]], 1)
+        field, indices = _continued(field, len(shape), 0, 1, devices, lead)
+        others = [index[None] for index in np.ix_(*indices)]
+        others[lead] = indices[lead][rows].reshape(len(rows), *[1] * lead, -1, *[1] * (len(shape) - 1))
+        return picked(field, *others)
 
     def step(total: Array, slab: tuple) -> tuple[Array, None]:
         index = [jax.lax.broadcasted_iota(total.dtype, (planes, *shape[1:]), axis) for axis in range(len(shape))]
         return visit(total, [index[0] + slab[0], *index[1:]], *slab[1:]), None
 
     firsts = (jnp.arange(0, shape[0], planes, dtype=jnp.int32) + first).astype(total.dtype)
-    slabs = (
-        firsts,
-        jax.tree.map(lambda field: cut(field[rim : rim + shape[0]]), own),
-        jax.tree.map(overlapping, corners),
-    )
+    slabs = firsts, jax.tree.map(cut, own), jax.tree.map(overlapping, corners)
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), total, slabs)[0]
 
 

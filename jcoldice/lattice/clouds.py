@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial, reduce
 from itertools import pairwise, product
+from operator import mul
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jcoldice.aliases import Flag
 from jcoldice.lattice.cells import Field, slab_planes
-from jcoldice.loops.blocks import add_at, apart, take
+from jcoldice.loops.blocks import add_runs, apart, take
 from jcoldice.loops.forms import on_accelerator
-from jcoldice.mesh_arrays.grid import Grid, require_addressable
+from jcoldice.mesh_arrays.grid import MARGIN, Grid, require_addressable
 from jcoldice.mesh_arrays.window import Window
 
 
@@ -61,21 +63,26 @@ class Clouds(NamedTuple):
         return jnp.zeros((math.prod(self.sides), *weights), dtype)
 
     def add(self, total: Field, x: Sequence[Field], mass: Field, widths: Sequence[Field] | None = None) -> Field:
-        """Add points with this mass, or with several weights. A cloud is as wide as `widths`, within its reach."""
+        """Add points with this mass, or with several weights. A cloud is as wide as `widths`, within its reach.
+
+        A cloud is added row by row, and the voxels of a row follow each other in memory.
+        """
         x, widths = jax.tree.map(jnp.ravel, (list(x), widths))
-        mass, strides = mass.reshape(-1, *total.shape[1:]), _strides(self.sides)
+        mass, strides, weights = mass.reshape(-1, 1, *total.shape[1:]), _strides(self.sides), [1] * (total.ndim - 1)
+        rows = np.array(list(product(*(range(reach + 1) for reach in self.reach[:-1]))), np.int32)
 
         def add_image(total: Field, image: Float[Array, " dim"] | None) -> tuple[Field, None]:
-            # The fence keeps XLA from working out the positions and the mass again for each voxel.
-            lowest, below, *parts = apart(lambda *a: (*self._located(strides, *a[:3]), a[3]), x, widths, image, mass)
-            if on_accelerator() and max(self.reach) == 1 and mass.ndim == 1:
-                return _added_at_once(total, lowest, below, mass, strides), None
-            for edges in below:
-                shares = [jnp.expand_dims(high - low, range(1, mass.ndim)) for low, high in pairwise([0, *edges, 1])]
-                parts = [part * share for part in parts for share in shares]
-            for steps, part in zip(product(*(range(reach + 1) for reach in self.reach)), parts, strict=True):
-                total = add_at(total, lowest + int(np.dot(steps, strides)), part)
-            return total, None
+            lowest, below = self._located(strides, x, widths, image)
+            along = _shares([edge[:, None] for edge in below[-1]], np.arange(self.reach[-1] + 1)[None])
+            along = along.reshape(*along.shape, *weights) * mass
+
+            def row_of_all(row: Int[Array, " axes"]) -> tuple[Array, Field]:
+                share = reduce(jnp.multiply, map(_shares, below, row))
+                return lowest + sum(map(mul, row, strides)), share.reshape(-1, 1, *weights) * along
+
+            if on_accelerator():  # It then passes over the grid once.
+                return add_runs(total, *jax.vmap(row_of_all)(rows)), None
+            return jax.lax.scan(lambda total, row: (add_runs(total, *row_of_all(row)), None), total, rows)
 
         counts = self._image_counts()
         if math.prod(counts) == 1:
@@ -84,13 +91,13 @@ class Clouds(NamedTuple):
 
     def without_rim(self, total: Field) -> Field:
         total = total.reshape(*self.sides, *total.shape[1:])
-        kept = []
         for axis, (n, reach, wraps) in enumerate(zip(self.shape, self.reach, self.wraps, strict=True)):
-            for layer in range(n, n + reach) if wraps else ():
-                before = (slice(None),) * axis
-                total = total.at[*before, layer % n].add(total[*before, layer])
-            kept.append(slice(0, n) if wraps else slice(reach, reach + n))
-        return total[tuple(kept)]
+            layers, first = partial(jax.lax.slice_in_dim, total, axis=axis), 0 if wraps else reach
+            total = layers(first, first + n)
+            for start in range(n, n + reach, n) if wraps else ():
+                rim = layers(start, min(start + n, n + reach))
+                total += jnp.pad(rim, [(0, whole - own) for whole, own in zip(total.shape, rim.shape, strict=True)])
+        return total
 
     def held(self, total: Field) -> Flag:
         """Say whether this device's part of the grid has held all clouds. Any that missed it have reached its rim."""
@@ -99,10 +106,20 @@ class Clouds(NamedTuple):
         rims = [jax.lax.slice_in_dim(total, self.shape[axis], None, axis=axis) for axis in cut]
         return ~jnp.any(jnp.array([(rim != 0).any() for rim in rims], bool))
 
-    def interpolated(self, field: Float[Array, "*with_rim dim"], x: Sequence[Field]) -> Float[Array, "points dim"]:
-        """Interpolate a vector field, which has one more voxel on each side of a periodic grid, to the points."""
-        strides, table = _strides(field.shape[:-1]), field.reshape(-1, field.shape[-1])
-        offsets = np.array([np.dot(steps, strides) for steps in product((1, 2), repeat=len(x))], np.int32)
+    def pull(self, potential: Float[Array, "*with_margin"], x: Sequence[Field]) -> Float[Array, "points dim"]:
+        """Interpolate minus the 4-point gradient of a periodic potential to the points.
+
+        The potential is taken as one long row, in which a neighbour on any axis is so many places further on.
+        """
+        strides, row = _strides(potential.shape), potential.ravel()
+        first, length = MARGIN * sum(strides), row.size - (2 * MARGIN - 1) * sum(strides)
+
+        def along(stride: int, spacing: float) -> Field:
+            before, after = ([row[first + way * stride * i :][:length] for i in (1, 2)] for way in (-1, 1))
+            return (8 * (before[0] - after[0]) - (before[1] - after[1])) * (1 / (12 * spacing))
+
+        table = jnp.stack(list(map(along, strides, self.grid.spacing)), -1)
+        offsets = (np.array(list(product((0, 1), repeat=len(x)))) @ strides).astype(np.int32)
 
         def of_slab(x: list[Field]) -> Field:
             lowest, below = apart(lambda x: self._located(strides, x, None, None), x)
@@ -149,13 +166,10 @@ class Clouds(NamedTuple):
         return lowest, below
 
 
-def _added_at_once(total: Field, lowest: Array, below: list[list[Field]], mass: Field, strides: list[int]) -> Field:
-    """Add to all 2^d voxels in one scatter. An accelerator then passes over the grid once, not 2^d times."""
-    corner, places, parts = jnp.arange(2 ** len(strides), dtype=jnp.int32)[None], lowest[:, None], mass[:, None]
-    for axis, ((share,), stride) in enumerate(zip(below, strides, strict=True)):
-        upper = corner >> len(strides) - 1 - axis & 1
-        places, parts = places + upper * stride, parts * jnp.where(upper == 1, 1 - share[:, None], share[:, None])
-    return add_at(total, places, parts)
+def _shares(below: list[Field], voxel: Int[ArrayLike, "..."]) -> Field:
+    """Return the share of each cloud in these of its voxels on one axis, given its share below each face."""
+    shares = [high - low for low, high in pairwise([0, *below, 1])]
+    return reduce(lambda chosen, i: jnp.where(voxel == i, shares[i], chosen), range(1, len(shares)), shares[0])
 
 
 def _strides(sides: Sequence[int]) -> list[int]:

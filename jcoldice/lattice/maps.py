@@ -14,8 +14,9 @@ from jcoldice.aliases import Vectors
 from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.lattice.nodes import node_lattice
 from jcoldice.lattice.parts import SHEET_SHARE, Parts, drawn_at, fold_parts, parts_a_side, sheet_share, sums_of_parts
-from jcoldice.lattice.points import sheet_weight, spline_masses
+from jcoldice.lattice.points import spline_masses
 from jcoldice.lattice.sheet import Lattice
+from jcoldice.lattice.source import sheet_weight, surroundings
 from jcoldice.mesh_arrays.grid import Grid, along_last_axis
 from jcoldice.mesh_arrays.integrals import density_unit
 from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet, on_each_device
@@ -123,5 +124,6 @@ def _shares(sheet: Sheet) -> Each:
 
 @maps.particle_shares.register
 def _(piece: Lattice) -> np.ndarray:
-    wound = piece.hybrid * (1 - np.asarray(jax.jit(sheet_weight)(piece)).ravel())
+    weight = jax.jit(lambda sheet: sheet_weight(surroundings(sheet)))(piece)
+    wound = piece.hybrid * (1 - np.asarray(weight).ravel())
     return wound * piece.node_fields.get(WEIGHT, 1.0) / len(wound)

@@ -112,7 +112,7 @@ def sheet_share(sheet: Sheet) -> Field:
     """
     if SHEET_SHARE in sheet.node_fields:
         return on_lattice(sheet, sheet.node_fields[SHEET_SHARE])
-    return _share(cells.displacements(sheet), sheet.devices)
+    return _share(list(cells.displacements(sheet)), sheet.devices)
 
 
 def _share(psi: list[Field], devices: DeviceGroup) -> Field:
@@ -180,7 +180,7 @@ def _sizes(sheet: Sheet) -> Float[Array, " nodes"] | None:
 
 def drawn_at(sheet: Sheet, q: Vectors) -> tuple[Vectors, Vectors]:
     """Return x and u of the mass at these Lagrangian positions, by the rule that places the parts."""
-    nodes, share, psi = node_lattice(sheet.lattice), sheet_share(sheet), cells.displacements(sheet)
+    nodes, share, psi = node_lattice(sheet.lattice), sheet_share(sheet), list(cells.displacements(sheet))
     spacing, place = along_last_axis(nodes.spacing, q), nodes.in_voxels(q)
     cell, t = jnp.floor(place).astype(jnp.int32), place - jnp.floor(place)
     (sharp, bends), u = _curved(psi, share, sheet.devices), on_lattice(sheet, sheet.u)

@@ -13,7 +13,7 @@ from jcoldice.lattice import cells
 from jcoldice.lattice.cells import Field
 from jcoldice.lattice.clouds import Clouds
 from jcoldice.lattice.nodes import node_lattice, on_lattice
-from jcoldice.lattice.source import smoothness
+from jcoldice.lattice.source import sheet_weight, surroundings
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import WEIGHT, Sheet
 
@@ -28,8 +28,8 @@ def spline_masses(sheet: Sheet, grid: Grid, points_a_side: int) -> Field:
         planes = jax.checkpoint(lambda total, plane: (clouds.add(total, *plane), None), prevent_cse=False)
         return jax.lax.scan(planes, total, (jax.tree.map(jnp.add, index, psi), mass))[0]
 
-    smooth = mass * sheet_weight(sheet) if points_a_side > 1 else jnp.zeros_like(mass)
-    total = added(clouds.empty(dtype), psi, mass - smooth)
+    smooth = mass * sheet_weight(surroundings(sheet)) if points_a_side > 1 else jnp.zeros_like(mass)
+    total = added(clouds.empty(dtype), list(psi), mass - smooth)
     if points_a_side > 1:
         whole = (sheet.devices.gather(field).reshape(nodes.shape) for field in (smooth, *psi))
         modes = [jnp.fft.rfftn(field) for field in whole]
@@ -43,12 +43,6 @@ def spline_masses(sheet: Sheet, grid: Grid, points_a_side: int) -> Field:
         offsets = np.indices((points_a_side,) * grid.dim, dtype).reshape(grid.dim, -1).T / dtype.type(points_a_side)
         total = jax.lax.scan(jax.checkpoint(add_finer, prevent_cse=False), total, offsets)[0]
     return sheet.devices.sum(clouds.without_rim(total))
-
-
-def sheet_weight(sheet: Sheet) -> Field:
-    """Return the share of each node's mass that the force takes as a sheet."""
-    bends = [cells.bends(along, sheet.devices) for along in cells.displacements(sheet)]
-    return cells.mean_of_cells(smoothness(bends, sheet.devices), sheet.devices)
 
 
 def _between(modes: Complex[Array, "..."], nodes: Grid, offset: Field) -> Field:

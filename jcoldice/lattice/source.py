@@ -6,7 +6,6 @@ alone, so a step can be undone.
 """
 
 from functools import reduce
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,83 +14,77 @@ from jaxtyping import Float
 
 from jcoldice.errors import InputError
 from jcoldice.lattice import cells
-from jcoldice.lattice.cells import Field
+from jcoldice.lattice.cells import Field, Fields
 from jcoldice.lattice.clouds import Clouds
 from jcoldice.lattice.nodes import node_lattice
-from jcoldice.loops.forms import on_accelerator
+from jcoldice.loops.blocks import apart
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.mesh_arrays.window import window_on
-from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.project.on_grid import Deposit
 
 #: The force takes a cell as wound once its nodes stand so many spacings from the midpoints of their neighbours.
 _WOUND = 0.4
-#: Sharpening is exact for long waves. A little more of it also makes up what remains at 8 nodes a wave.
-_BOOST = 1.08
+#: The sharpening is exact for long waves. These two numbers make up what remains down to 4 nodes a wave: a share of
+#: the fourth difference, and a factor on the part that depends on the place in a voxel. Faint fields fix them.
+_FOURTH, _BOOST = 0.3, 1.3
 
 
-class Sources(NamedTuple):
-    """What gravity sees, in units of a node's mass and of the nodes' spacing.
-
-    Attributes:
-        psi: The displacements of the nodes.
-        node_mass: The mass that sits on each node.
-        corners: The displacements and the mass that are interpolated to each sample, if there are samples.
-        offsets: The places of a cell's samples.
-    """
-
-    psi: list[Field]
-    node_mass: Field
-    corners: tuple[list[Field], Field] | None
-    offsets: Float[np.ndarray, "samples dim"]
-
-    @classmethod
-    def of(cls, sheet: Sheet, grid: Grid) -> "Sources":
-        nodes, psi, devices = node_lattice(sheet.lattice), cells.displacements(sheet), sheet.devices
-        offsets = sample_offsets(nodes, grid)
-        if not len(offsets):
-            return cls(psi, jnp.ones_like(psi[0]), None, offsets)
-        bends = [cells.bends(along, devices) for along in psi]
-        weight = cells.mean_of_cells(smoothness(bends, devices), devices)
-        sharp = _sharpened(psi, bends, weight, offsets, Clouds.in_cell(grid, nodes))
-        return cls(psi, 1 - weight, (sharp, weight / len(offsets)), offsets)
+def surroundings(sheet: Sheet) -> Fields:
+    """Return the displacements in spacings of the nodes, with the two layers around them that their bends need."""
+    return cells.extended(cells.displacements(sheet), sheet.dim, 2, 2, sheet.devices, first=1)
 
 
-def smoothness(bends: list[list[Field]], devices: DeviceGroup) -> Field:
-    """Return the share of each cell that the force takes as a sheet."""
-    squared = cells.mean_of_corners(reduce(jnp.add, (bend**2 for bend in jax.tree.leaves(bends))), devices)
-    return jnp.maximum(1 - squared / _WOUND**2, 0) ** 2
+def _inner(fields: Fields, axis: int = 0, by: int = 0) -> Fields:
+    """Drop the outer layer of the fields, after moving them by one node along an axis, or by none."""
+    starts = [1 + by * (other == axis) for other in range(len(fields))]
+    return jax.lax.slice(fields, [0, *starts], [len(fields), *np.add(starts, fields.shape[1:]) - 2])
 
 
-def on_grid(sheet: Sheet, grid: Grid, sources: Sources) -> Deposit:
-    """Deposit the sources. The unit of mass is that of one node."""
-    nodes = node_lattice(sheet.lattice)
+def _bend(fields: Fields, axis: int) -> Fields:
+    """Return by how much the mean of a node's two neighbours on an axis exceeds its own value."""
+    return (_inner(fields, axis, -1) + _inner(fields, axis, 1)) / 2 - _inner(fields)
+
+
+def sheet_weight(wide: Fields) -> Field:
+    """Return the share of each node's mass that the force takes as a sheet, given the `surroundings`."""
+    middle = [0.5] * len(wide)
+
+    def squared_bend(wide: Fields) -> Field:
+        return reduce(jnp.add, list(reduce(jnp.add, (_bend(wide, axis) ** 2 for axis in range(len(wide))))))
+
+    def of_cells(squared: Field) -> Field:
+        return jnp.maximum(1 - cells.inside(squared, middle) / _WOUND**2, 0) ** 2
+
+    return apart(lambda smooth: cells.inside(smooth, middle), apart(of_cells, apart(squared_bend, wide)))
+
+
+def on_grid(sheet: Sheet, grid: Grid, wide: Fields, weight: Field) -> Deposit:
+    """Deposit the nodes and the samples between them. The unit of mass is that of one node."""
+    nodes, dim = node_lattice(sheet.lattice), sheet.dim
     # Sharpening can move a sample past the nodes around it, but by less than their spacing.
     window = window_on(sheet, grid, margin=-(-grid.shape[0] // nodes.shape[0]))
-    clouds = Clouds.in_cell(grid, nodes, window)
+    clouds, samples = Clouds.in_cell(grid, nodes, window), sample_offsets(nodes, grid)
 
-    def add_nodes(total: Field, index: list[Field], own: tuple[list[Field], Field], _: None) -> Field:
-        return clouds.add(total, jax.tree.map(jnp.add, index, own[0]), own[1])
+    def sharp_with_mass(wide: Fields, weight: Field) -> Fields:
+        mass = weight / len(samples) if len(samples) else jnp.ones_like(weight)
+        return jnp.concatenate([_sharpened(wide, weight, samples, clouds), mass[None]])
 
-    def add_samples(total: Field, index: list[Field], _: None, corners: tuple[list[Field], Field]) -> Field:
-        def add(total: Field, offset: Field) -> tuple[Field, None]:
-            return clouds.add(total, *_samples(index, corners, offset)), None
+    psi, sharp = cells.displacements(sheet), apart(sharp_with_mass, wide, weight)
+    own, corners = (jnp.concatenate([psi, 1 - weight[None]]), sharp) if len(samples) else (sharp, None)
+    # The node itself is the last of a cell's points.
+    offsets = np.append(samples, np.zeros((1, dim)), 0).astype(psi.dtype).T.reshape(dim, -1, *[1] * dim)
+    is_sample = np.arange(len(samples) + 1).reshape(1, -1, *[1] * dim) < len(samples)
 
-        # An accelerator's slab is the whole lattice, so there a gradient keeps nothing of each sample either.
-        each = jax.checkpoint(add, prevent_cse=False) if on_accelerator() else add
-        return jax.lax.scan(each, total, jnp.asarray(sources.offsets, total.dtype))[0]
+    def points(own: Fields, corners: Fields) -> Fields:
+        return jnp.where(is_sample, cells.inside(corners[:, None], offsets[:, None], first=2), own[:, None])
 
-    total = cells.fold_slabs(add_nodes, clouds.empty(sheet.u.dtype), sheet, (sources.psi, sources.node_mass))
-    if sources.corners is not None:
-        total = cells.fold_slabs(add_samples, total, sheet, None, sources.corners)
+    def add(total: Field, index: list[Field], own: Fields, corners: Fields | None) -> Field:
+        *psi, mass = own[:, None] if corners is None else apart(points, own, corners)
+        return clouds.add(total, [i[None] + t + along for i, t, along in zip(index, offsets, psi, strict=True)], mass)
+
+    total = cells.fold_slabs(add, clouds.empty(sheet.u.dtype), sheet, own, corners, stacked=True)
     return Deposit(clouds.without_rim(total), jnp.zeros((), total.dtype), window)
-
-
-def _samples(index: list[Field], corners: tuple[list[Field], Field], offset: Field) -> tuple[list[Field], Field]:
-    """Return the position and the mass of the sample at one offset in every cell."""
-    psi, mass = jax.tree.map(lambda field: cells.inside(field, offset), corners)
-    return [i + offset[axis] + psi[axis] for axis, i in enumerate(index)], mass
 
 
 def sample_offsets(nodes: Grid, grid: Grid) -> Float[np.ndarray, "samples dim"]:
@@ -112,22 +105,26 @@ def sample_offsets(nodes: Grid, grid: Grid) -> Float[np.ndarray, "samples dim"]:
     return np.concatenate([board - 0.25, board + 0.25]) / counts % 1
 
 
-def _sharpened(
-    psi: list[Field], bends: list[list[Field]], weight: Field, offsets: Float[np.ndarray, "samples dim"], clouds: Clouds
-) -> list[Field]:
+def _sharpened(wide: Fields, weight: Field, offsets: Float[np.ndarray, "samples dim"], clouds: Clouds) -> Fields:
     """Return the displacements from which the samples are interpolated, corrected for two kinds of smoothing.
 
     Linear interpolation to an offset t misses by t (1 - t) times the bend. And a cloud that lies s voxels from a corner
     smooths by a variance of 1/4 - s^2. The Green's function allows for the mean of that, 1/6, but the nodes of a gently
     displaced lattice share one s with their neighbours, and the rest is made up here.
     """
-    linear, gains = (_BOOST * (offsets * (1 - offsets)).mean(0)).tolist(), []
+    psi = _inner(_inner(wide))
+    linear, change = ((offsets * (1 - offsets)).sum(0) / max(1, len(offsets))).tolist(), jnp.zeros_like(psi)
     for axis, (along, scale) in enumerate(zip(psi, clouds.voxels_a_node, strict=True)):
         place = along * scale + (clouds.nodes.origin[axis] - clouds.grid.origin[axis]) / clouds.grid.spacing[axis]
-        s = jnp.abs(place - jnp.round(place))
-        of_force, of_mass = 1 / 4 - s**2, 3 / 16 - jnp.minimum(s, 1 / 2 - s) ** 2
-        across_and_along = of_force + of_mass - 1 / 3, of_force - of_mass
-        gains.append([linear[axis] + gain * (scale**-2 if scale > 1.5 else 0) for gain in across_and_along])
-    return [
-        along - weight * sum(gains[b][a == b] * bend for b, bend in enumerate(bends[a])) for a, along in enumerate(psi)
-    ]
+        s, lengthwise = jnp.abs(place - jnp.round(place))[None], np.indices((len(psi), *[1] * len(psi)))[0] == axis
+        of_force = 1 / 4 - s**2
+        if len(offsets):
+            of_mass = 3 / 16 - jnp.minimum(s, 1 / 2 - s) ** 2
+            gain = _BOOST / scale**2 * (of_force + jnp.where(lengthwise, -of_mass, of_mass - 1 / 3))
+            # A finer grid resolves the kinks of the interpolation, whose own pull makes up for much along the axis.
+            gain += np.where(lengthwise, min(1, 2 / scale) ** 0.8, 1).astype(psi.dtype) * linear[axis]
+        else:
+            gain = jnp.where(lengthwise, of_force - 1 / 4, 2 * of_force - 1 / 3) * (scale > 0.75)
+        bend = _bend(wide, axis)
+        change += gain * (_inner(bend) - _FOURTH * _bend(bend, axis))
+    return psi - weight[None] * change

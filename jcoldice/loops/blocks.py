@@ -4,6 +4,7 @@ A loop's cost follows the live count, and its temporaries follow the block size,
 row of a block.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -193,12 +194,31 @@ def take(table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Shaped[A
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def picked(array: Array, *indices: Int[ArrayLike, "..."]) -> Array:
+    """Read `array[indices]`, for indices in range that broadcast against each other, and leave any later axes whole.
+
+    This is one kernel. Joined slices, or a gather along a later axis, take XLA several times longer to compile.
+    """
+    if math.prod(array.shape[: len(indices)]) >= 2**31:
+        return array[indices]
+    flat = jnp.asarray(indices[0], jnp.int32)
+    for index, n in zip(indices[1:], array.shape[1:], strict=False):
+        flat = flat * n + jnp.asarray(index, jnp.int32)
+    return take(array.reshape(-1, *array.shape[len(indices) :]), flat)
+
+
 def add_at(table: Array, index: Int[Array, "..."], values: Array) -> Array:
     """Add the values to `table[index]`, for indices known to be in range."""
     if jnp.iscomplexobj(table) and on_accelerator():  # XLA would scatter the two parts in two passes.
         sums = add_at(jnp.stack([table.real, table.imag], -1), index, jnp.stack([values.real, values.imag], -1))
         return jax.lax.complex(sums[..., 0], sums[..., 1])
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_runs(table: Array, starts: Int[Array, "..."], values: Array) -> Array:
+    """Add each run of values to the rows of the table from its start on. The runs are known to be in range."""
+    axes = jax.lax.ScatterDimensionNumbers(tuple(range(starts.ndim, values.ndim)), (), (0,))
+    return jax.lax.scatter_add(table, starts[..., None], values, axes, mode="promise_in_bounds")
 
 
 def set_at(table: Array, index: Int[Array, "..."], values: Array, **options: Any) -> Array:

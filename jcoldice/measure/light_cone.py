@@ -216,7 +216,7 @@ class LightCone(eqx.Module):
             raise InputError("the sources' redshifts and shares cannot be negative, and some share must be above zero")
         reach = self.cosmology.distance(1 / (1 + nan_unless(lambda z: z >= 0, z)))
         occupied, limit = jnp.where(shares > 0, reach, 0), self.distance * (1 + 1e-5)
-        if is_concrete(occupied) and (farthest := float(np.max(occupied))) > limit:
+        if is_concrete(occupied) and (farthest := float(np.asarray(occupied).max())) > limit:
             raise InputError(f"some sources lie past the last shell; record a cone with distance={math.ceil(farthest)}")
         return reach, nan_unless(lambda s: (s >= 0) & (occupied <= limit), shares / shares.sum() + 0 * reach)
 

@@ -12,7 +12,7 @@ import jcoldice as jc
 
 
 def particle_acceleration(x, side):
-    """Cloud in cell on a grid as fine as the particles, for lap phi = density - 1."""
+    """Cloud in cell on a grid of this side, for lap phi = density - 1."""
     dim, place = x.shape[1], x * side - 0.5
     low = np.floor(place).astype(int)
     clouds = [
@@ -23,23 +23,24 @@ def particle_acceleration(x, side):
     for voxel, share in clouds:
         np.add.at(density, voxel, share * side**dim / len(x))
     angles = np.stack(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(side)] * dim, indexing="ij"))
-    kernel = ((1 + np.sin(angles) ** 2 / 12) / np.sinc(angles / (2 * np.pi)) ** 2).prod(0)
+    kernel = ((1 + np.sin(angles) ** 2 / 12 + np.sin(angles) ** 4 / 22) / np.sinc(angles / (2 * np.pi)) ** 2).prod(0)
     kernel *= (1 - (np.sin(angles / 2) ** 2).prod(0)) / np.maximum((angles**2).sum(0), 1e-3) / side
+    kernel *= 1 + (angles**2 * np.sin(angles) ** 4).sum(0) / np.maximum((angles**2).sum(0), 1e-3) / 21
     slopes = 1j * (8 * np.sin(angles) - np.sin(2 * angles)) / 6
     pull = np.stack([np.fft.ifftn(slope * kernel * np.fft.fftn(density)).real for slope in slopes], -1)
     return sum(share[:, None] * pull[voxel] for voxel, share in clouds)
 
 
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_with_no_samples_it_is_a_particle_run(dim):
+def test_on_a_grid_coarser_than_the_nodes_it_is_a_particle_run(dim):
     """In Einstein-de Sitter, BullFrog's steps are a closed form (Rampf, List and Hahn 2024)."""
     sheet = random_sheet(dim, cosmology=jc.Cosmology(1.0))
-    state = jc.evolve(sheet, jc.Solver(16, jc.Cosmology(1.0), None, jc.TimeStep(steps=6), scheme="hybrid"), 1.0)
+    state = jc.evolve(sheet, jc.Solver(8, jc.Cosmology(1.0), None, jc.TimeStep(steps=6), scheme="hybrid"), 1.0)
     x, v, (times, da) = np.array(sheet.x), np.array(sheet.u) / 0.02**1.5, np.linspace(0.02, 1, 7, retstep=True)
     for a in times[:-1]:
         x, n = x + da / 2 * v, a / da
         kept = (16 * n**2 + 4 * n - 5) / (16 * n**2 + 28 * n + 7)
-        v = kept * v + (1 - kept) / (a + da / 2) * particle_acceleration(x, 16)
+        v = kept * v + (1 - kept) / (a + da / 2) * particle_acceleration(x, 8)
         x += da / 2 * v
     assert state.steps == 6 and np.abs(x - sheet.x).max() > 0.1
     np.testing.assert_allclose(state.sheet.x, x, atol=1e-10)
@@ -55,6 +56,30 @@ def test_faint_waves_keep_their_linear_power_down_to_8_nodes_a_wave(waves):
         moved = jc.evolve(sheet.replace(displacement=sheet.displacement + shift), hybrid(), 1.0).sheet.displacement
         gain = np.sqrt(((moved - shift) ** 2).sum() / (sheet.displacement**2).sum()) * growth(0.02) / growth(1.0)
         assert gain**2 == pytest.approx(1, abs=0.01), (k, shift)
+
+
+@pytest.mark.parametrize(("grid", "waves"), [(32, 4), (16, 2)])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_faint_field_keeps_its_linear_power_at_8_voxels_a_wave(dim, grid, waves):
+    def shell(sheet):
+        k = np.stack(np.meshgrid(*[np.fft.fftfreq(16, 1 / 16)] * dim, indexing="ij"), -1)
+        modes = np.fft.fftn(np.reshape(sheet.displacement, k.shape), axes=range(dim))
+        return abs((k * modes).sum(-1)[abs(np.linalg.norm(k, axis=-1) - waves) < 0.5]) ** 2
+
+    sheet = random_sheet(dim, sigma8=1e-5)
+    kept = shell(jc.evolve(sheet, jc.Solver(grid), 1.0).sheet) / shell(sheet) * (growth(0.02) / growth(1.0)) ** 2
+    assert kept.mean() == pytest.approx(1, abs=0.03)
+
+
+def test_a_known_cosmology_leaves_no_equation_of_growth_in_a_traced_run():
+    def run(noise, cosmology):
+        sheet = jc.gaussian_sheet(noise, lambda k: 0 * k + 1, 60.0, cosmology)
+        return jc.evolve(sheet, hybrid(), 1.0, throw=False).sheet.u
+
+    noise, solving = jc.white_noise(1, (16, 16)), ("name=_table", "name=growing_modes")
+    known = str(jax.make_jaxpr(lambda noise: run(noise, COSMOLOGY))(noise))
+    assert not any(name in known for name in solving)
+    assert "name=growing_modes" in str(jax.make_jaxpr(run)(noise, COSMOLOGY))
 
 
 def test_a_wound_sheet_pulls_as_particles_and_a_smooth_one_does_not(rng):

@@ -13,7 +13,7 @@ from jcoldice.growth import GrowthTable
 
 @jax.jit
 def bullfrog(cosmology, start, end):
-    return BullFrog(cosmology, None, None).coefficients(start, end)
+    return BullFrog.of(cosmology, None, None, False, (start, end)).coefficients(start, end)
 
 
 @pytest.mark.parametrize(("start", "end"), [(1e-7, 2e-7), (0.01, 0.0101), (0.5, 0.9)])
