@@ -141,7 +141,7 @@ def nan_unless(valid: Callable[[Any], Any], value: Any) -> Any:
 def positive(name: str, value: Any) -> Array:
     """Return a parameter that must be above zero, as a float. It is refused if it is not, or NaN if it is traced."""
     require_positive(name, value)
-    if is_concrete(value) and (largest := np.asarray(value).max(initial=0)) > float(
+    if is_concrete(value) and (largest := float(np.asarray(value).max(initial=0))) > float(
         np.finfo(jnp.result_type(float)).max
     ):
         raise InputError(f"in these units {name} is {largest:.0e}, which overflows float32; {BETTER_UNITS}")

@@ -184,13 +184,15 @@ class BullFrog(Leapfrog):
 class EvenBullFrog(BullFrog):
     """BullFrog in steps of a set pace in the growth factor, as far as its table reaches."""
 
+    stretch: float = eqx.field(static=True, default=1.0)  # The steps that haloes need are so many times longer.
+
     forgets: ClassVar[bool] = True
 
     def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
         """Divide the growth that is left into a whole number of steps of the run's pace."""
         assert self.grid is not None
         now, last = (modes.first for modes in self.growth.at_each(state.sheet.time, until))
-        count = steps_left(state, limits, self.grid, now, last)
+        count = steps_left(state, limits, self.grid, now, last, self.stretch)
         even = jnp.where(count > 1, self.growth.time_of(now + (last - now) / jnp.maximum(count, 1)), until)
         if self.growth.covers_the_run:
             return even

@@ -40,7 +40,7 @@ def paced(state: State, cosmology: Cosmology, time_step: TimeStep, end: Scalar) 
     return state
 
 
-def steps_left(state: State, time_step: TimeStep, grid: Grid, now: Scalar, last: Scalar) -> Scalar:
+def steps_left(state: State, time_step: TimeStep, grid: Grid, now: Scalar, last: Scalar, stretch: float) -> Scalar:
     """Return into how many equal steps the rise of D from `now` to `last` is to be divided."""
     if time_step.steps is not None:
         assert state.growth_span is not None
@@ -48,7 +48,7 @@ def steps_left(state: State, time_step: TimeStep, grid: Grid, now: Scalar, last:
     assert state.growth_a_spacing is not None
     # A finer grid gives denser cores.
     fineness = max(1, max(grid.shape) / max(node_lattice(state.sheet.lattice).shape) / 2)
-    for_haloes = state.growth_a_spacing / (_STEPS_A_SPACING[grid.dim] * math.sqrt(fineness))
+    for_haloes = stretch * state.growth_a_spacing / (_STEPS_A_SPACING[grid.dim] * math.sqrt(fineness))
     return jnp.ceil((last - now) / jnp.minimum(for_haloes, _MOST_GROWTH * now) - 0.01)
 
 

@@ -10,16 +10,19 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.dynamics.step import Dynamics
 from jcoldice.fft_poisson.potential import Kind, green_function
-from jcoldice.fft_poisson.slabs import green_columns
+from jcoldice.fft_poisson.slabs import green_columns, own_modes
 from jcoldice.forces.external import ExternalPotential
 from jcoldice.forces.grid import GridGravity, NoNetForce
 from jcoldice.forces.leaps import Leaps
 from jcoldice.forces.on_lattice import LatticeGravity
+from jcoldice.forces.pairs.kernel import Kernel, green_of_the_change
+from jcoldice.forces.pairs.term import Pairs, WithoutShortRange, ticks_a_step
 from jcoldice.forces.patches.correction import green_functions
 from jcoldice.forces.patches.options import Zoom
 from jcoldice.forces.patches.term import PatchGravity
 from jcoldice.forces.potentials import takes_time
 from jcoldice.forces.terms import OwnForce, Term
+from jcoldice.lattice.nodes import node_lattice
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.devices import Each
@@ -29,7 +32,10 @@ from jcoldice.refine.options import Automatic
 def integrator_of(solver: Solver, sheet: Sheet, until: ArrayLike) -> Leapfrog:
     """Make the integrator. Outside of jit, the table of a known cosmology is made in NumPy, and compiles nothing."""
     grid, span = solver.grid_over(sheet), (sheet.time, until)
-    return solver.parts.integrator.of(solver.cosmology, solver.time_step, grid, bool(solver.follow_centre), span)
+    integrator = solver.parts.integrator.of(solver.cosmology, solver.time_step, grid, bool(solver.follow_centre), span)
+    # Once the pairs have ticks of their own, the grid gives wound mass only a long-range force, which changes slowly.
+    has_ticks = solver.softening is not None and ticks_a_step(solver.softening) > 1
+    return with_values(integrator, stretch=2.0) if has_ticks else integrator
 
 
 def dynamics_of(solver: Solver, state: State, integrator: Leapfrog | None = None) -> Dynamics:
@@ -66,6 +72,10 @@ def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
     on_grid: Term = GridGravity(strength_of(solver), green, grid, solver.projection, *choices)
     if solver.parts.on_lattice:
         on_grid = LatticeGravity(strength_of(solver), green, grid, solver.zoom is not None)
+    if solver.softening is not None:
+        kernel, ticks = Kernel.of(solver.softening, node_lattice(sheet.lattice), grid), ticks_a_step(solver.softening)
+        taken_out = WithoutShortRange(strength_of(solver), _green_of_the_change(sheet, grid), grid, False)
+        return on_grid, taken_out, Pairs(strength_of(solver), kernel, ticks)
     terms = (on_grid,) if solver.zoom is None else (on_grid, PatchGravity(solver.zoom, in_patches, grid))
     return (*terms, NoNetForce()) if solver.conserve_momentum else terms
 
@@ -80,3 +90,9 @@ def _green_functions(sheet: Sheet, grid: Grid, zoom: Zoom | None, kind: Kind) ->
     dtype = sheet.u.dtype
     green = green_columns(grid, dtype, sheet.devices, kind) if sheet.partition else green_function(grid, dtype, kind)
     return Each(green), green_functions(zoom, grid, dtype, kind) if zoom else ()
+
+
+@eqx.filter_jit
+@on_each_device
+def _green_of_the_change(sheet: Sheet, grid: Grid) -> Each:
+    return Each(green_of_the_change(grid, own_modes(grid, sheet.devices), sheet.u.dtype))

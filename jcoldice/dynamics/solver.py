@@ -19,6 +19,7 @@ from jcoldice.errors import (
     InputError,
     counts_per_axis,
     is_concrete,
+    per_axis,
     require_choice,
     require_complex128,
     require_float64,
@@ -33,6 +34,7 @@ from jcoldice.project.options import Projection
 from jcoldice.refine.options import Refinement
 
 GridLike = Grid | int | Sequence[int]
+_LEAST_SOFTENING = 0.005
 
 
 class Solver(eqx.Module):
@@ -72,6 +74,8 @@ class Solver(eqx.Module):
             inner part. The grid's origin then has no effect. A default grid follows the sheet.
         strict: Refuse a run in which a body is not resolved, and stop one in which it leaves the grid. With False,
             which is the default of the paper's scheme, those are warnings.
+        softening: Add a short-range force between wound nodes, which resolves haloes. This is its Plummer-equivalent
+            comoving softening, in spacings of the nodes; 0.04 is usual. It needs the hybrid scheme.
     """
 
     grid: GridLike | LeftOut | None = eqx.field(static=True)
@@ -90,6 +94,7 @@ class Solver(eqx.Module):
     conserve_momentum: bool | str | None = eqx.field(static=True)
     follow_centre: bool | str | None = eqx.field(static=True)
     strict: bool = eqx.field(static=True)
+    softening: float | None = eqx.field(static=True)
 
     @public
     def __init__(
@@ -111,6 +116,7 @@ class Solver(eqx.Module):
         conserve_momentum: bool | Literal["total"] | None = None,
         follow_centre: bool | Literal["core"] | None = None,
         strict: bool | None = None,
+        softening: float | None = None,
     ) -> None:
         require_choice("precision", precision, ["float64", "float32"])
         if not isinstance(forces, list | tuple) or not all(map(callable, forces)):
@@ -129,8 +135,9 @@ class Solver(eqx.Module):
         self.follow_centre = _flag_or("core", "follow_centre", follow_centre)
         self.refinement, self.time_step = refinement, time_step or TimeStep()  # type: ignore[assignment]
         self.projection = projection or Projection()
-        self.scheme = scheme
-        if scheme is None and self.beyond_the_hybrid_scheme():
+        self.softening = None if softening is None else per_axis("softening", softening, 1)[0]
+        self.scheme = "hybrid" if scheme is None and softening is not None else scheme
+        if self.scheme is None and self.beyond_the_hybrid_scheme():
             self.scheme = "accurate"
         if self.scheme is not None:
             require_choice("scheme", self.scheme, SCHEMES)
@@ -190,6 +197,13 @@ class Solver(eqx.Module):
             raise InputError("follow_centre moves a free grid; give a Grid with periodic=False, or leave it out")
         if self.zoom is not None and (self.conserve_momentum is True or self.follow_centre):
             raise InputError("a zoom works with neither conserve_momentum nor follow_centre; leave one of them out")
+        if self.softening is not None and (self.zoom is not None or not self.parts.on_lattice):
+            raise InputError('a softening is for scheme = "hybrid" without a zoom; use that, or leave it out')
+        if self.softening is not None and self.softening < _LEAST_SOFTENING:
+            raise InputError(
+                f"softening = {self.softening:g} is under the limit of {_LEAST_SOFTENING:g}; it is in spacings of the "
+                "nodes, not in boxes or Mpc/h, and 0.04 is usual"
+            )
         if self.scheme is not None and not self.parts.on_lattice and self.time_step.steps is not None:
             raise InputError('a number of steps is for scheme = "hybrid"; use that, or give limits or a fixed step')
         if self.parts.on_lattice and (reason := self.beyond_the_hybrid_scheme()):

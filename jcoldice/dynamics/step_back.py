@@ -56,7 +56,7 @@ class StepBack(NamedTuple):
     ) -> tuple[Sheet, Motion, PyTree]:
         """Return the sheet before the step, and the cotangents of it and of the constants."""
         by, states = self._coefficients(*self.constants), [self.schedule.patches_of(self.step - i) for i in (1, 0)]
-        carry = self.constants[1].leaps.backward(partial(self._undone, of_after), after, states)
+        carry = self.constants[1].leaps.backward(partial(self._undone, of_after), after, states, by)
 
         def carried(*cotangents: PyTree) -> tuple:
             before, cotangents = carry(cotangents)

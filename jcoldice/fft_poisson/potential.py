@@ -82,9 +82,11 @@ def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Arr
     """
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, grid.shape, strict=True)]
     sines, green = [jnp.sin(2 * np.pi * wave) ** 2 for wave in waves], periodic_green(grid, index, dtype)
-    axes = list(zip(waves, sines, grid.spacing, strict=True))
-    windows = math.prod((1 + sine / 12 + sine**2 / 22) / jnp.sinc(wave) ** 2 for wave, sine, _ in axes)
-    gradient = 1 - green * sum((2 * np.pi * wave / h * sine) ** 2 for wave, sine, h in axes) / 21
+    # This goes as (k h)^4 in long waves, and has faded at 4 voxels a wave, where it would raise the samples' noise.
+    fourths = [sine**2 * jnp.cos(np.pi * wave) ** 8 / 13 for wave, sine in zip(waves, sines, strict=True)]
+    axes = list(zip(waves, sines, fourths, grid.spacing, strict=True))
+    windows = math.prod((1 + sine / 12 + fourth) / jnp.sinc(wave) ** 2 for wave, sine, fourth, _ in axes)
+    gradient = 1 - green * sum((2 * np.pi * wave / h) ** 2 * fourth for wave, _, fourth, h in axes)
     return green * windows * gradient * (1 - math.prod(jnp.sin(np.pi * wave) ** 2 for wave in waves))
 
 

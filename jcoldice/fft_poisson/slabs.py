@@ -18,7 +18,7 @@ def green_columns(
     grid: Grid, dtype: DTypeLike, devices: DeviceGroup, kind: Kind
 ) -> Float[Array, "length columns"] | None:
     """This device's share of `green_function`."""
-    sizes, modes = transform_shape(grid), _own_modes(grid, devices)
+    sizes, modes = transform_shape(grid), own_modes(grid, devices)
     if grid.periodic:
         return None if kind == "plain" else sharpening(grid, modes, dtype, kind)
     index = [own_planes(sizes[0], devices), *(jnp.arange(n, dtype=jnp.int32) for n in sizes[1:])]
@@ -27,9 +27,11 @@ def green_columns(
     return green if kind == "plain" else green * sharpening(grid, modes, dtype, kind)
 
 
-def _own_modes(grid: Grid, devices: DeviceGroup) -> list[Any]:
+def own_modes(grid: Grid, devices: DeviceGroup) -> list[Any]:
     """The indices in the FFT, on each axis, of the modes that this device holds."""
     first, *middle, last = transform_shape(grid)
+    if devices.size == 1:
+        return list(jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (first, *middle, last // 2 + 1))))
     return [
         np.arange(first, dtype=np.int32)[:, None],
         *(i[None] for i in own_columns((*middle, last // 2 + 1), devices)),
@@ -43,7 +45,7 @@ def potential_in_window(
     sizes, shape = transform_shape(grid), slab_shape(grid)
     modes = *sizes[1:-1], sizes[-1] // 2 + 1
     if green is None:
-        green = periodic_green(grid, _own_modes(grid, devices), source.dtype)
+        green = periodic_green(grid, own_modes(grid, devices), source.dtype)
     columns = jnp.fft.ifft(_forward(source, shape[0], sizes, devices) * green, axis=0)[: shape[0]]
     potential = jnp.fft.irfftn(to_planes(columns, modes, devices), sizes[1:], range(1, grid.dim))
     box = [n + 2 * MARGIN for n in window.shape]

@@ -119,7 +119,9 @@ class Leaps(eqx.Module):
             return done[0]
         return done[len(done) // 2]._replace(sheet=done[-1].sheet).or_back_to(before, by)
 
-    def backward(self, undo: Undo, sheet: Sheet, states: PyTree) -> Callable[[PyTree], tuple[Sheet, PyTree]]:
+    def backward(
+        self, undo: Undo, sheet: Sheet, states: PyTree, by: Coefficients
+    ) -> Callable[[PyTree], tuple[Sheet, PyTree]]:
         """Return a function of the cotangents after the step, which gives the sheet and the cotangents before it.
 
         `states` are those of the terms before the step and after it.

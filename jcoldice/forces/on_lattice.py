@@ -20,7 +20,7 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import Each
 from jcoldice.project.clouds import PointMasses
-from jcoldice.project.on_grid import summed
+from jcoldice.project.on_grid import Deposit, summed
 from jcoldice.project.options import Projection
 
 
@@ -33,19 +33,19 @@ class LatticeGravity(Term):
     zoomed: bool = eqx.field(static=True)
 
     def __call__(self, sheet: Sheet, earlier: Sequence[Force]) -> Force:
-        grid, devices, nodes = self.grid, sheet.devices, node_lattice(sheet.lattice)
-        psi, wide = displacements(sheet), surroundings(sheet)
-        weight = sheet_weight(wide)
-        own, _, window = found = on_grid(sheet, grid, wide, weight)
-        mass = summed(found, grid, devices)
-        source = self.for_substeps(sheet)
-        coupling = source.coupling
-        potential = potential_on(coupling * mass, grid, self.green, window, devices)
-        x = jax.tree.map(jnp.add, indices(weight, devices), list(psi))
-        pull = Clouds.in_cell(grid, nodes, window).pull(potential, x)
+        wide = surroundings(sheet)
+        return self.pull_of(sheet, on_grid(sheet, self.grid, wide, sheet_weight(wide)))
+
+    def pull_of(self, sheet: Sheet, deposit: Deposit) -> Force:
+        """Return the force of the deposited mass on the nodes."""
+        grid, devices, (own, _, window) = self.grid, sheet.devices, deposit
+        mass, source = summed(deposit, grid, devices), self.for_substeps(sheet)
+        potential = potential_on(source.coupling * mass, grid, self.green, window, devices)
+        psi = displacements(sheet)
+        x = jax.tree.map(jnp.add, indices(psi[0], devices), list(psi))
+        pull = Clouds.in_cell(grid, node_lattice(sheet.lattice), window).pull(potential, x)
         energy = sheet.node_mass * devices.sum((own * without_margin(potential)).sum()) / 2  # equation F.19
-        force = Force(pull, energy, None, coupling * devices.max(mass.max()))
-        force = force._replace(status=reach_status(window))
+        force = Force(pull, energy, None, source.coupling * devices.max(mass.max()), status=reach_status(window))
         return force._replace(voxel_masses=mass, source=source) if self.zoomed else force
 
     def for_substeps(self, sheet: Sheet) -> Gravity:

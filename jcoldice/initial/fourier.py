@@ -72,7 +72,7 @@ class Fourier:
         """Keep the waves that both sizes hold, on these axes. Of several, the last has no negative waves."""
         waves = [wave_numbers(new) if axis < self.dim - 1 else np.arange(new // 2 + 1) for axis in axes]
         rows = np.ix_(*map(np.arange, modes.shape[: axes.start]), *waves)
-        held = reduce(jnp.logical_and, (2 * abs(wave) < min(old, new) for wave in rows[axes.start :]))
+        held = reduce(jnp.logical_and, (jnp.asarray(2 * abs(wave) < min(old, new)) for wave in rows[axes.start :]))
         if old != new:
             sources = (np.where(2 * abs(wave) < old, wave % old, 0) for wave in rows[axes.start :])
             modes = picked(modes, *rows[: axes.start], *sources)

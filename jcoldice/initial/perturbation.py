@@ -60,8 +60,10 @@ def _gradient(divergence: Modes, fourier: Fourier, size: int) -> Tensor:
     """The gradient of the vector field that has this divergence and no curl, on `size` points a side."""
     (k, inverse), axes = _waves(fourier, divergence), range(fourier.dim)
     pairs = list(combinations_with_replacement(axes, 2))
-    k = jnp.stack(jnp.broadcast_arrays(*k))
-    fields = jax.lax.map(lambda at: fourier.field(k[at[0]] * k[at[1]] * inverse * divergence, size), np.array(pairs))
+    both = jnp.stack(jnp.broadcast_arrays(*k))
+    fields = jax.lax.map(
+        lambda at: fourier.field(both[at[0]] * both[at[1]] * inverse * divergence, size), np.array(pairs)
+    )
     upper = dict(zip(pairs, fields, strict=True))
     return [[upper[min(i, j), max(i, j)] for j in axes] for i in axes]
 

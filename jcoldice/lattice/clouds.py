@@ -69,7 +69,7 @@ class Clouds(NamedTuple):
         """
         x, widths = jax.tree.map(jnp.ravel, (list(x), widths))
         mass, strides, weights = mass.reshape(-1, 1, *total.shape[1:]), _strides(self.sides), [1] * (total.ndim - 1)
-        rows = np.array(list(product(*(range(reach + 1) for reach in self.reach[:-1]))), np.int32)
+        rows = jnp.array(list(product(*(range(reach + 1) for reach in self.reach[:-1]))), jnp.int32)
 
         def add_image(total: Field, image: Float[Array, " dim"] | None) -> tuple[Field, None]:
             lowest, below = self._located(strides, x, widths, image)
@@ -168,7 +168,7 @@ class Clouds(NamedTuple):
 
 def _shares(below: list[Field], voxel: Int[ArrayLike, "..."]) -> Field:
     """Return the share of each cloud in these of its voxels on one axis, given its share below each face."""
-    shares = [high - low for low, high in pairwise([0, *below, 1])]
+    shares = [below[0], *(high - low for low, high in pairwise(below)), 1 - below[-1]]
     return reduce(lambda chosen, i: jnp.where(voxel == i, shares[i], chosen), range(1, len(shares)), shares[0])
 
 

@@ -25,9 +25,9 @@ from jcoldice.project.on_grid import Deposit
 
 #: The force takes a cell as wound once its nodes stand so many spacings from the midpoints of their neighbours.
 _WOUND = 0.4
-#: The sharpening is exact for long waves. These two numbers make up what remains down to 4 nodes a wave: a share of
-#: the fourth difference, and a factor on the part that depends on the place in a voxel. Faint fields fix them.
-_FOURTH, _BOOST = 0.3, 1.3
+#: The sharpening is exact for long waves. Numbers fitted to faint fields make up what remains down to 4 nodes a wave:
+#: a share of the fourth difference along the displacement and across it, and a factor on what depends on the voxel.
+_FOURTH, _BOOST = (0.19, 0.52), 1.3
 
 
 def surroundings(sheet: Sheet) -> Fields:
@@ -61,10 +61,8 @@ def sheet_weight(wide: Fields) -> Field:
 
 def on_grid(sheet: Sheet, grid: Grid, wide: Fields, weight: Field) -> Deposit:
     """Deposit the nodes and the samples between them. The unit of mass is that of one node."""
-    nodes, dim = node_lattice(sheet.lattice), sheet.dim
-    # Sharpening can move a sample past the nodes around it, but by less than their spacing.
-    window = window_on(sheet, grid, margin=-(-grid.shape[0] // nodes.shape[0]))
-    clouds, samples = Clouds.in_cell(grid, nodes, window), sample_offsets(nodes, grid)
+    clouds, dim = _clouds(sheet, grid), sheet.dim
+    samples = sample_offsets(clouds.nodes, grid)
 
     def sharp_with_mass(wide: Fields, weight: Field) -> Fields:
         mass = weight / len(samples) if len(samples) else jnp.ones_like(weight)
@@ -84,7 +82,25 @@ def on_grid(sheet: Sheet, grid: Grid, wide: Fields, weight: Field) -> Deposit:
         return clouds.add(total, [i[None] + t + along for i, t, along in zip(index, offsets, psi, strict=True)], mass)
 
     total = cells.fold_slabs(add, clouds.empty(sheet.u.dtype), sheet, own, corners, stacked=True)
-    return Deposit(clouds.without_rim(total), jnp.zeros((), total.dtype), window)
+    return Deposit(clouds.without_rim(total), jnp.zeros((), total.dtype), clouds.part)
+
+
+def of_nodes(sheet: Sheet, grid: Grid, mass: Field) -> Deposit:
+    """Deposit the nodes alone, with these masses."""
+    clouds = _clouds(sheet, grid)
+
+    def add(total: Field, index: list[Field], own: Fields, _: None) -> Field:
+        return clouds.add(total, list(map(jnp.add, index, own)), own[-1])
+
+    own = jnp.concatenate([cells.displacements(sheet), mass[None]])
+    total = cells.fold_slabs(add, clouds.empty(mass.dtype), sheet, own, stacked=True)
+    return Deposit(clouds.without_rim(total), jnp.zeros((), total.dtype), clouds.part)
+
+
+def _clouds(sheet: Sheet, grid: Grid) -> Clouds:
+    nodes = node_lattice(sheet.lattice)
+    # Sharpening can move a sample past the nodes around it, but by less than their spacing.
+    return Clouds.in_cell(grid, nodes, window_on(sheet, grid, margin=-(-grid.shape[0] // nodes.shape[0])))
 
 
 def sample_offsets(nodes: Grid, grid: Grid) -> Float[np.ndarray, "samples dim"]:
@@ -126,5 +142,5 @@ def _sharpened(wide: Fields, weight: Field, offsets: Float[np.ndarray, "samples 
         else:
             gain = jnp.where(lengthwise, of_force - 1 / 4, 2 * of_force - 1 / 3) * (scale > 0.75)
         bend = _bend(wide, axis)
-        change += gain * (_inner(bend) - _FOURTH * _bend(bend, axis))
+        change += gain * (_inner(bend) - np.where(lengthwise, *_FOURTH).astype(psi.dtype) * _bend(bend, axis))
     return psi - weight[None] * change

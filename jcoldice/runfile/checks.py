@@ -3,6 +3,7 @@
 import math
 
 from jcoldice.errors import require_complex128
+from jcoldice.forces.pairs.kernel import Kernel
 from jcoldice.forces.patches.options import Zoom
 from jcoldice.lattice.nodes import node_lattice, require_equal_slabs
 from jcoldice.lattice.source import sample_offsets
@@ -58,6 +59,9 @@ def check_settings(run_file: RunFile, settings: Settings, start: Start) -> None:
             raise run_file.error("initial.fine_centre", 'the hybrid scheme has one lattice; use scheme = "accurate"')
         with run_file.blaming("gravity.grid"):
             sample_offsets(node_lattice(lattice), grid)
+        if settings.gravity.softening is not None:
+            with run_file.blaming("gravity.softening"):
+                Kernel.of(settings.gravity.softening, node_lattice(lattice_of(settings)), grid)
 
 
 def check_machine(run_file: RunFile, settings: Settings, devices: DeviceGroup, memory_too: bool = True) -> None:

@@ -66,6 +66,7 @@ def _culprit(settings: Settings) -> str:
     """Return the key that is likeliest to be at fault if the solver refuses its options."""
     suspects = {
         "time_step.steps": settings.time_step.steps and settings.time_step.fixed,
+        "gravity.softening": settings.gravity.softening,
         "gravity.follow_centre": settings.gravity.follow_centre,
         "gravity.conserve_momentum": settings.gravity.conserve_momentum,
         "zoom": settings.zoom and not settings.gravity.self_gravity,

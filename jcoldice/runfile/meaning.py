@@ -103,6 +103,7 @@ def solver_with(settings: Settings, grid: Any, refinement: Any, **others: Any) -
         conserve_momentum=gravity.conserve_momentum,
         follow_centre=gravity.follow_centre,
         strict=settings.strict,
+        softening=gravity.softening,
         **others,
     )
 

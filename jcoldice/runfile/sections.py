@@ -35,7 +35,7 @@ def _budget(value: object) -> object:
     return int(value)
 
 
-_Gravity: Any = keys_of(Solver, "self_gravity", "conserve_momentum", "follow_centre")
+_Gravity: Any = keys_of(Solver, "self_gravity", "softening", "conserve_momentum", "follow_centre")
 _Zoom: Any = keys_of(Zoom)
 _Projection: Any = keys_of(Projection)
 _TimeStep: Any = keys_of(TimeStep)

@@ -52,9 +52,9 @@ def test_a_faint_run_in_redshifts_follows_the_linear_theory_in_its_table_and_exp
     for index, a in enumerate([0.25, 1.0]):
         with (out / f"snapshot_00{index}.csv").open() as table:
             names, *rows = csv.reader(table)
-        _, power, modes, linear = np.array(rows, float)[:4].T
+        power, modes, linear = (np.array(rows, float)[:4, names.index(name)] for name in (names[1], "modes", "linear"))
         growth = (cosmology.growth(a).first / cosmology.growth(1.0).first) ** 2
-        assert names == ["k [h/Mpc]", "power [(Mpc/h)^2]", "modes", "linear"] and modes[0] == 8
+        assert names[:3] == ["k [h/Mpc]", "power [(Mpc/h)^2]", "modes"] and modes[0] == 8
         np.testing.assert_allclose(linear, growth * np.array(in_shells), rtol=5e-3)
         np.testing.assert_allclose(power, growth * np.array(in_shells), rtol=0.02)
     figure = jc.plot_sheet(jc.read_snapshot(out / "snapshot_000.h5"), "power")

@@ -23,9 +23,10 @@ def particle_acceleration(x, side):
     for voxel, share in clouds:
         np.add.at(density, voxel, share * side**dim / len(x))
     angles = np.stack(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(side)] * dim, indexing="ij"))
-    kernel = ((1 + np.sin(angles) ** 2 / 12 + np.sin(angles) ** 4 / 22) / np.sinc(angles / (2 * np.pi)) ** 2).prod(0)
+    fourth = np.sin(angles) ** 4 * np.cos(angles / 2) ** 8 / 13
+    kernel = ((1 + np.sin(angles) ** 2 / 12 + fourth) / np.sinc(angles / (2 * np.pi)) ** 2).prod(0)
     kernel *= (1 - (np.sin(angles / 2) ** 2).prod(0)) / np.maximum((angles**2).sum(0), 1e-3) / side
-    kernel *= 1 + (angles**2 * np.sin(angles) ** 4).sum(0) / np.maximum((angles**2).sum(0), 1e-3) / 21
+    kernel *= 1 + (angles**2 * fourth).sum(0) / np.maximum((angles**2).sum(0), 1e-3)
     slopes = 1j * (8 * np.sin(angles) - np.sin(2 * angles)) / 6
     pull = np.stack([np.fft.ifftn(slope * kernel * np.fft.fftn(density)).real for slope in slopes], -1)
     return sum(share[:, None] * pull[voxel] for voxel, share in clouds)

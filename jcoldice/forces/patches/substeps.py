@@ -121,7 +121,9 @@ class Substeps(Leaps):
         _, sheet, new, force, kinetic = jax.lax.while_loop(lambda loop: loop[0] <= last - margin, advance, start)
         return Outcome(sheet, force._replace(state=new), kinetic).or_back_to(before, by)
 
-    def backward(self, undo: Undo, sheet: Sheet, states: PyTree) -> Callable[[PyTree], tuple[Sheet, PyTree]]:
+    def backward(
+        self, undo: Undo, sheet: Sheet, states: PyTree, by: Coefficients
+    ) -> Callable[[PyTree], tuple[Sheet, PyTree]]:
         def retreat(loop: tuple) -> tuple:
             tick = Tick.at(loop[0], *states)
             before, carry = undo(loop[1], tick)
