@@ -14,6 +14,7 @@ from equinox.internal import unvmap_max
 from jaxtyping import PyTree
 
 from jcoldice.aliases import Count, Flag, Scalar
+from jcoldice.dynamics.chaos import CHAOTIC, noisy_cotangent, noisy_tangent
 from jcoldice.dynamics.checkpoints import drift_between
 from jcoldice.dynamics.loop import Options, Segment, row_of, run_segments
 from jcoldice.dynamics.schedule import Schedule
@@ -67,10 +68,13 @@ def differentiable_run(
         replayed = options._replace(recording=False, replay_each=not whole)
         tangents = tangents._replace(replay=None)
         function, moving = varying(lambda inputs: outputs(inputs.run(replayed))[0], inputs, tangents)
-        pushed = _spoiled(
-            jax.jvp(function, (moving,), (tangents,))[1],
-            (record[0].status != Status.OK.value) | _forgot(inputs, record, options),
-        )
+        pushed, failed = jax.jvp(function, (moving,), (tangents,))[1], record[0].status != Status.OK.value
+        cosmology: Any = inputs.dynamics.integrator.cosmology
+        if inputs.dynamics.integrator.winds:
+            noisy = noisy_tangent(inputs.state.sheet, record[0].sheet, cosmology, tangents.motion, pushed[0])
+            pushed = eqx.error_if(pushed, noisy & ~failed, CHAOTIC) if options.throw else pushed
+            failed |= noisy
+        pushed = _spoiled(pushed, failed | _forgot(inputs, record, options))
         return pushed, jax.tree.map(jnp.zeros_like, eqx.filter(outputs(record)[1], eqx.is_inexact_array))
 
     reversible = options._replace(reversible=True)
@@ -128,10 +132,13 @@ def _pull_back(
     _, of_dynamics, of_until = way.of_constants
     pulled = varied._replace(motion=way.of_motion, observed=of_observed, dynamics=of_dynamics, until=of_until)
     pulled = only_varied(pulled, varied)
-    forgot = _forgot(inputs, record, options)
+    causes = {_FORGOT: _forgot(inputs, record, options), _LOST: drifted}
+    if inputs.dynamics.integrator.winds:
+        causes = {CHAOTIC: noisy_cotangent(inputs.state.sheet, ended.sheet, of_motion, way.of_motion)} | causes
+    found = jnp.stack(list(causes.values()))
     if options.throw:
-        pulled = eqx.branched_error_if(pulled, (drifted | forgot) & ok, forgot.astype(jnp.int32), [_LOST, _FORGOT])
-    return _spoiled(pulled, drifted | forgot | ~ok)
+        pulled = eqx.branched_error_if(pulled, found.any() & ok, jnp.argmax(found), list(causes))
+    return _spoiled(pulled, found.any() | ~ok)
 
 
 def _needs_no_repeat(inputs: Inputs, options: Options) -> bool:

@@ -33,6 +33,8 @@ class Leapfrog(eqx.Module):
 
     #: This says whether a run's first step may keep nothing of the velocity, so that it cannot be undone.
     forgets: ClassVar[bool] = False
+    #: This says whether a run goes on into wound haloes, where chaos can spoil a derivative.
+    winds: ClassVar[bool] = False
 
     @classmethod
     def of(cls, cosmology: Any, limits: TimeStep | None, grid: Grid | None, follows: bool, span: tuple) -> "Leapfrog":
@@ -187,6 +189,7 @@ class EvenBullFrog(BullFrog):
     stretch: float = eqx.field(static=True, default=1.0)  # The steps that haloes need are so many times longer.
 
     forgets: ClassVar[bool] = True
+    winds: ClassVar[bool] = True
 
     def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
         """Divide the growth that is left into a whole number of steps of the run's pace."""

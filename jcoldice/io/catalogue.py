@@ -18,9 +18,15 @@ def export_haloes(path: str | PathLike[str], haloes: Haloes) -> None:
     The table's attributes give the units.
     """
     columns = {"mass": haloes.mass, "members": haloes.members}
-    for prefix, vectors in {"": haloes.centre, "v": haloes.velocity, "q": haloes.lagrangian_centre}.items():
+    for prefix, vectors in {
+        "": haloes.centre,
+        "v": haloes.velocity,
+        "q": haloes.lagrangian_centre,
+        "peak_": haloes.peak,
+    }.items():
         columns |= {prefix + axis: column for axis, column in zip("xyz", vectors.T, strict=False)}
-    columns["lagrangian_radius"] = haloes.lagrangian_radius
+    names = "lagrangian_radius", "m200c", "m200m", "r200c", "r200m", "vmax", "dispersion"
+    columns |= {name: getattr(haloes, name) for name in names}
     columns["trusted"] = haloes.trusted.astype(np.int8)
     with stamped_hdf5(Path(path), haloes.facts) as file:
         write_rows(

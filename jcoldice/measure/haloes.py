@@ -14,6 +14,7 @@ from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, per_ax
 from jcoldice.lattice.nodes import node_lattice
 from jcoldice.measure.centres import box_of, sheet_facts
 from jcoldice.measure.friends import groups_of_friends
+from jcoldice.measure.overdensity import peaks, spheres
 from jcoldice.measure.sampling import lattice_particles
 from jcoldice.measure.trust import least_trusted_members
 from jcoldice.mesh_arrays.integrals import total_mass
@@ -33,6 +34,13 @@ class Haloes(NamedTuple):
     units: dict[str, str]
     trusted: Bool[np.ndarray, " haloes"]
     facts: dict[str, Any]
+    peak: Float[np.ndarray, "haloes dim"]
+    m200c: Float[np.ndarray, " haloes"]
+    m200m: Float[np.ndarray, " haloes"]
+    r200c: Float[np.ndarray, " haloes"]
+    r200m: Float[np.ndarray, " haloes"]
+    vmax: Float[np.ndarray, " haloes"]
+    dispersion: Float[np.ndarray, " haloes"]
 
 
 @public
@@ -43,6 +51,11 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
     the `lagrangian_centre` and `lagrangian_radius` of a ball in q that holds it. `regions` has the shape of the lattice
     of nodes, and gives each node's halo, or -1. If a 3D sheet knows its size, the `units` are comoving Mpc/h, peculiar
     km/s and Msun/h; otherwise they are the sheet's own. `trusted` marks the masses that the default grid resolves.
+
+    About the `peak` of the density, `m200c` and `m200m` are the masses of all nodes in the spheres of 200 times the
+    critical and the mean density, and `r200c` and `r200m` their comoving radii. `vmax` is the greatest circular
+    velocity within those, and `dispersion` the rms of one component of the members' velocities about their mean. The
+    cores that these need take a `softening`. A sheet without a cosmology has the critical density, and G = 1.
 
     Args:
         linking_length: Nodes are friends if they are nearer than this many mean spacings.
@@ -83,16 +96,27 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     length, speed, mass, units = _units(sheet)
     facts = sheet_facts(sheet) | {"measure.linking_length": linking_length, "measure.least_members": least}
-    properties = length * centre, speed * mean(u[inside]), length * origin, length * radius
-    return Haloes(
-        mass / len(x) * members,
-        members,
-        *properties,
-        regions.reshape(nodes.shape),
-        units,
-        members >= least_trusted_members(sheet, None),
-        facts,
+    velocity, peak = mean(u[inside]), _wrapped(centre + peaks(offsets, halo, len(kept)), box)
+    dispersion = np.sqrt(mean((u[inside] - velocity[halo]) ** 2).mean(1))
+    critical, pull_of_all = _background(sheet)
+    radii, depths = spheres(x, box, peak, members, [200 * critical, 200.0])
+    masses = (
+        mass / box.prod() * 200 * np.array([critical, 1]) * 2 * np.pi * (sheet.dim - 1) / sheet.dim * radii**sheet.dim
     )
+    vmax = np.sqrt(pull_of_all / len(x) * depths / (2 * np.pi * (sheet.dim - 1)))
+    properties = length * centre, speed * velocity, length * origin, length * radius, regions.reshape(nodes.shape)
+    about_the_peak = length * peak, *masses.T, *length * radii.T, speed * vmax, speed * dispersion
+    trusted = members >= least_trusted_members(sheet, None)
+    return Haloes(mass / len(x) * members, members, *properties, units, trusted, facts, *about_the_peak)
+
+
+def _background(sheet: Sheet) -> tuple[float, float]:
+    """Return the critical density over the mean, and the integral of the Laplacian of the whole mass's potential."""
+    if sheet.universe is None:
+        return 1.0, 4 * np.pi * float(total_mass(sheet))
+    cosmology, a = sheet.universe.cosmology, float(sheet.time)
+    omega_m = float(cosmology.omega_m)
+    return float(cosmology.hubble(a)) ** 2 * a**3 / omega_m, 1.5 * omega_m * a * math.prod(sheet.lattice.box)
 
 
 def _wrapped(x: np.ndarray, box: np.ndarray) -> np.ndarray:

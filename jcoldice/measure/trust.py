@@ -11,6 +11,7 @@ from jcoldice.dynamics.defaults import completed
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State, sheet_of
 from jcoldice.errors import InputError, is_concrete, require_finite
+from jcoldice.forces.pairs.term import ticks_a_step
 from jcoldice.lattice.nodes import node_lattice, on_lattice
 from jcoldice.lattice.parts import sheet_share
 from jcoldice.loops.blocks import columns
@@ -29,6 +30,9 @@ NODES = 1000
 _SHARES = {"hybrid": (0.2, 0.5), "accurate": (0.25, 0.17), "paper": (0.04, 0.02)}
 #: It also needs k times the distance that wound mass moves in a step to be under this.
 _MOST_PHASE = 0.15
+#: With pairs it is good up to the nodes' Nyquist frequency, if wound mass has come so many spacings, and if k times the
+#: softening is under the second number.
+_SPACINGS, _SOFTENINGS = 4, 0.2
 #: A trusted halo has so many nodes on the default grid, and as much more mass as a coarser grid's voxels hold.
 _MEMBERS = 100
 
@@ -88,13 +92,20 @@ def trusted_wave_number(state: State, solver: Solver | None) -> float:
     solver = completed(solver, state)
     of_grid, of_nodes = _SHARES[str(solver.scheme)]
     limits = [of_grid * np.pi / max((solver.grid_over(sheet) or sheet.lattice).spacing), of_nodes * nyquist]
-    return min(*limits, _MOST_PHASE / max(float(_stride(state)), 1e-30)) if solver.parts.on_lattice else min(limits)
+    if not solver.parts.on_lattice:
+        return min(limits)
+    stride, moved = map(float, _stride(state))
+    if solver.softening is not None:
+        # Haloes carry the power beyond the sheet's own limit, once their nodes have come from several spacings away.
+        of_haloes = nyquist * min(moved * nyquist / np.pi / _SPACINGS, _SOFTENINGS / (np.pi * solver.softening), 1)
+        limits, stride = [max(min(limits), of_haloes)], stride / ticks_a_step(solver.softening)
+    return min(*limits, _MOST_PHASE / max(stride, 1e-30))
 
 
 @eqx.filter_jit
 @on_each_device
-def _stride(state: State) -> jax.Array:
-    """Return how far the wound mass moves in the last step or in a mean one, whichever is more."""
+def _stride(state: State) -> tuple[jax.Array, jax.Array]:
+    """Return how far wound mass moves in the last step or in a mean one, whichever is more; and how far it has come."""
     sheet, wound = state.sheet, 1 - sheet_share(state.sheet)
 
     def rms(values: jax.Array) -> jax.Array:
@@ -102,12 +113,12 @@ def _stride(state: State) -> jax.Array:
             sheet.devices.sum((wound * (on_lattice(sheet, values) ** 2).sum(-1)).mean()) / sheet.devices.size
         )
 
-    return jnp.maximum(rms(sheet.u) * state.dt, rms(sheet.displacement) / state.steps)
+    return jnp.maximum(rms(sheet.u) * state.dt, rms(sheet.displacement) / state.steps), rms(sheet.displacement)
 
 
 def least_trusted_members(sheet: Sheet, solver: Solver | None) -> float:
     """Return the fewest nodes of a halo whose mass can be trusted."""
-    grid = solver and completed(solver, sheet).grid_over(sheet)
+    grid = solver and solver.softening is None and completed(solver, sheet).grid_over(sheet)
     voxel = grid.voxel_volume / node_lattice(sheet.lattice).voxel_volume if grid else 0
     return _MEMBERS * max(1, 2**sheet.dim * voxel)
 

@@ -60,3 +60,29 @@ def test_a_catalogue_has_the_haloes_that_were_made_in_physical_units_and_opens_a
         jc.find_haloes(sheet, 2.0)
     with pytest.raises(jc.InputError, match="one mass"):
         jc.find_haloes(sheet.replace(weights=sheet.weights.at[0].mul(2)))
+
+
+def test_a_sampled_nfw_halo_has_its_masses_radii_peak_and_velocities(rng):
+    """The halo has the concentration 8 at 200 times the mean density, and lies across the seams."""
+    sheet, a, box, count, centre = flat_sheet(jc.Grid((16,) * 3)), 0.5, 40.0, 8000, np.array([0.99, 0.5, 0.02])
+    nodes, omega = 32**3, 0.3 / (0.3 + 0.7 * 0.5**3)
+    outer = (count / nodes / (200 * 4 / 3 * np.pi)) ** (1 / 3)
+    r = np.geomspace(1e-4, 1.3, 4000) * outer
+    held = count * (np.log1p(y := 8 * r / outer) - y / (1 + y)) / (np.log(9) - 8 / 9)
+    radii = np.interp(np.arange(int(held[-1])) + 0.5, held, r)
+    ways = rng.normal(size=(len(radii), 3))
+    halo = centre + radii[:, None] * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    x = np.concatenate([halo, (centre + 0.5 + rng.uniform(-0.35, 0.35, (nodes - len(halo), 3)))])
+    u, universe = 0.3 + 0.02 * rng.normal(size=x.shape), Universe(jc.Cosmology(0.3), box)
+    found = jc.find_haloes(
+        sheet.replace(displacement=x - sheet.q, u=jnp.asarray(u), time=jnp.array(a), universe=universe)
+    )
+    node = 2.77536627e11 * 0.3 * box**3 / nodes
+    critical = np.interp(-200 / omega, -held / (nodes * 4 / 3 * np.pi * r**3), r)
+    np.testing.assert_allclose([found.r200m[0], found.r200c[0]], [box * outer, box * critical], rtol=0.005)
+    np.testing.assert_allclose(
+        [found.m200m[0], found.m200c[0]], [node * count, node * np.interp(critical, r, held)], 0.01
+    )
+    np.testing.assert_allclose(found.peak[0], box * centre, atol=0.03 * box * outer)
+    assert found.vmax[0] == pytest.approx(np.sqrt(4.30091e-9 * node * held / (a * box * r)).max(), rel=0.01)
+    assert found.dispersion[0] == pytest.approx(100 * box / a * 0.02, rel=0.02)

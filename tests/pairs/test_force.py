@@ -58,7 +58,7 @@ def test_both_modes_of_derivative_match_differences(rng, dim):
 
 
 def ewald(x, radius):
-    """The softened pull at every eighth of the points, and their energy, where the mean density and the box are 1."""
+    """The softened pull at every eighth of the points, where the mean density and the box are 1."""
     dim, alpha, angle = x.shape[1], 7.0, 2 * np.pi * (x.shape[1] - 1)
     d, r = offsets(x[::8], x, 1.0)
     y = alpha * r
@@ -76,6 +76,4 @@ def test_the_whole_force_between_wound_nodes_is_ewalds(rng, dim, radius):
     x = rng.permutation(clustered(rng, 16**dim, np.ones(dim)) % 1)
     found = jc.acceleration(sheet.replace(displacement=x - sheet.q), jc.Solver(32, COSMOLOGY, softening=0.04))
     expected = 1.5 * 0.3 * 0.02 * ewald(x, radius * 0.04 / 16)
-    miss = np.linalg.norm(found[::8] - expected, axis=1) / np.linalg.norm(expected, axis=1)
-    print(np.sqrt((miss**2).mean()), np.linalg.norm(found[::8] - expected) / np.linalg.norm(expected))
     assert np.linalg.norm(found[::8] - expected) < 0.01 * np.linalg.norm(expected)

@@ -37,7 +37,7 @@ def ticks_a_step(softening: float) -> int:
 
 def _wound(sheet: Sheet) -> Field:
     """Return the share of each node that acts in pairs."""
-    return 1 - sheet_weight(surroundings(sheet))
+    return 1 - sheet_weight(surroundings(sheet)) ** 2
 
 
 class WithoutShortRange(LatticeGravity):
