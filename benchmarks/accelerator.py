@@ -102,12 +102,12 @@ def describe(name: str, program: jax.stages.Compiled, count: int, unit: str) -> 
     return found
 
 
-def case(scheme: str, cells: int, dim: int = 3, voxels: int | None = None, precision: str = "float64") -> tuple:
+def case(scheme: str, cells: int, dim: int = 3, voxels: int | None = None, **options: object) -> tuple:
     """Return a maker of the start, the solver, and the number and the name of what it moves."""
     hybrid = scheme == "hybrid"
     voxels = voxels or {"paper": 2, "accurate": 3, "hybrid": 4}[scheme]
     rule = None if hybrid else jc.Refinement(1e-6)
-    solver = jc.Solver(voxels * cells, jc.Cosmology(), rule, scheme=scheme, precision=precision)
+    solver = jc.Solver(voxels * cells, jc.Cosmology(), rule, scheme=scheme, **options)
     size = ((2 * cells) ** dim, "node") if hybrid else ({2: 2, 3: 6}[dim] * cells**dim, "simplex")
     return partial(jc.sine_waves, cells=cells, cosmology=jc.Cosmology()), np.full(dim, 0.1), solver, size
 
@@ -145,6 +145,18 @@ def steps() -> None:
         describe(f"plain particles, grid {64 * voxels}", compiled(run, field, field, np.ones((1, 3))), 128**3, "node")
 
 
+def boxes() -> None:
+    """A whole run from noise, with its loop counted once, beside one of its steps; and a step with pairs."""
+    cosmology = jc.Cosmology(0.31)
+    spectrum, noise = jc.eisenstein_hu(cosmology), jax.ShapeDtypeStruct((64,) * 3, float)
+
+    def run(noise: jax.Array) -> jax.Array:
+        return jc.evolve(jc.gaussian_sheet(noise, spectrum, 128.0, cosmology), jc.Solver(), 1.0, throw=False).sheet.u
+
+    describe("a run from noise", compiled(run, noise), 64**3, "node")
+    step("hybrid", 64, softening=0.04)
+
+
 def gradients() -> None:
     for scheme, cells in ("paper", 32), ("accurate", 32), ("hybrid", 64):
         gradient(scheme, cells)
@@ -165,7 +177,7 @@ def small() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, gradients, largest, small)}
+    parts = {part.__name__: part for part in (steps, boxes, gradients, largest, small)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(parts)}.")
     jax.config.update("jax_enable_x64", True)

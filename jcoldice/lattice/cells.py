@@ -25,6 +25,8 @@ Field = Float[Array, "..."]
 Fields = Float[Array, "_fields ..."]
 #: A CPU works on about so many cells at a time, which keeps them and the voxels that they reach in its cache.
 _CELLS_AT_ONCE = 4096
+#: So many points keep an accelerator busy, and take about 2 GB.
+_POINTS_ON_AN_ACCELERATOR = 2**25
 #: A map takes a larger lattice in stacks of planes, of at most so many cells, each with a rim for its differences.
 _CELLS_IN_A_STACK, _RIM = 2**20, 4
 
@@ -106,10 +108,11 @@ def mean_of_cells(field: Field, devices: DeviceGroup) -> Field:
     return inside(extended(field, field.ndim, 1, 0, devices), [0.5] * field.ndim)
 
 
-def slab_planes(shape: Sequence[int]) -> int:
-    """Return how many planes of a lattice to work on at a time. An accelerator takes them all."""
-    most = shape[0] if on_accelerator() else max(1, _CELLS_AT_ONCE // math.prod(shape[1:]))
-    return max(count for count in range(1, most + 1) if shape[0] % count == 0)
+def slab_planes(shape: Sequence[int], points: int = 1) -> int:
+    """Return how many planes of a lattice to work on at a time, if each cell gives so many points."""
+    cells = _POINTS_ON_AN_ACCELERATOR // points if on_accelerator() else _CELLS_AT_ONCE
+    most = max(1, cells // math.prod(shape[1:]))
+    return max(count for count in range(1, shape[0] + 1) if shape[0] % count == 0 and count <= most)
 
 
 def fold_slabs(
@@ -120,6 +123,7 @@ def fold_slabs(
     corners: PyTree = None,
     stack: tuple[Array, int] | None = None,
     stacked: bool = False,
+    points: int = 1,
 ) -> Array:
     """Pass `total` through `visit(total, index, own, corners)` for each slab of a few planes of cells.
 
@@ -127,13 +131,13 @@ def fold_slabs(
     one more layer, for `inside`. A gradient stores nothing for a slab, and visits it again.
 
     The fields may hold only a `stack` from `fold_stacks`, which is given as its first plane and its number of planes.
-    If `stacked`, each array holds several fields.
+    If `stacked`, each array holds several fields. `visit` makes so many `points` of each cell.
     """
     shape, devices = on_lattice(sheet, sheet.u).shape[:-1], sheet.devices
     first, rim = shape[0] * devices.rank(), 0
     if stack is not None:
         first, rim, shape = stack[0], _RIM, (stack[1], *shape[1:])
-    planes = slab_planes(shape)
+    planes = slab_planes(shape, points)
 
     lead, rows = int(stacked), rim + np.arange(0, shape[0], planes)[:, None] + np.arange(planes + 1)[None]
 

@@ -81,7 +81,9 @@ def on_grid(sheet: Sheet, grid: Grid, wide: Fields, weight: Field) -> Deposit:
         *psi, mass = own[:, None] if corners is None else apart(points, own, corners)
         return clouds.add(total, [i[None] + t + along for i, t, along in zip(index, offsets, psi, strict=True)], mass)
 
-    total = cells.fold_slabs(add, clouds.empty(sheet.u.dtype), sheet, own, corners, stacked=True)
+    total = cells.fold_slabs(
+        add, clouds.empty(sheet.u.dtype), sheet, own, corners, stacked=True, points=len(samples) + 1
+    )
     return Deposit(clouds.without_rim(total), jnp.zeros((), total.dtype), clouds.part)
 
 
