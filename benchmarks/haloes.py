@@ -123,6 +123,20 @@ def cold(folder: Path) -> None:
     error_and_time(folder, "cold")
 
 
+def filament_of(density: np.ndarray) -> np.ndarray:
+    """The filament runs along y. It is cut out between the haloes at its ends."""
+    return np.roll(np.reshape(density, (128,) * 3), 4, 1)[70:86, :36]
+
+
+def core_of(truth: np.ndarray) -> np.ndarray:
+    return filament_of(truth) > 0.1 * filament_of(truth).max((0, 2), keepdims=True)
+
+
+def scatter_along(density: np.ndarray, truth: np.ndarray) -> float:
+    found, expected = ((filament_of(each) * core_of(truth)).sum((0, 2)) for each in (density, truth))
+    return (found / expected).std() / (found / expected).mean()
+
+
 def beads(folder: Path) -> None:
     """A warm filament, from 32^3 nodes or particles in 7 Mpc/h, on a grid four times as fine."""
     cosmology = jc.Cosmology(OMEGA_M)
@@ -138,18 +152,12 @@ def beads(folder: Path) -> None:
             "64 times as many particles": jc.density(as_sheet(many, many).replace(hybrid=True), 128),
         }
 
-    # The filament runs along y. It is cut out between the haloes at its ends.
-    cut = {
-        name: np.roll(density.reshape((128,) * 3), 4, 1)[70:86, :36]
-        for name, density in kept(folder / "beads.npz", maps).items()
-    }
+    cut = kept(folder / "beads.npz", maps)
     *_, truth = cut.values()
-    core = truth > 0.1 * truth.max((0, 2), keepdims=True)
     figure = Figure(figsize=(9, 4.2), dpi=120, layout="compressed")
     for axes, (name, density) in zip(figure.subplots(2, 2, sharex=True, sharey=True).flat, cut.items(), strict=True):
-        along = (density * core).sum((0, 2)) / (truth * core).sum((0, 2))
-        print(f"{name}: the mass per length scatters by {along.std() / along.mean():.3f} about the last run's")
-        column = np.maximum((density * core.any((0, 1))).mean(2).T, 1e-3)
+        print(f"{name}: the mass per length scatters by {scatter_along(density, truth):.3f} about the last run's")
+        column = np.maximum((filament_of(density) * core_of(truth).any((0, 1))).mean(2).T, 1e-3)
         image = show(axes, column, [0, 36 * 7 / 128, 0, 16 * 7 / 128], name, (0.2, 6))
     figure.colorbar(
         image, ax=figure.axes, label="column density / mean", ticks=[0.2, 0.5, 1, 2, 5], format="%g"
