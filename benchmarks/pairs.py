@@ -18,6 +18,7 @@ from runs import FIGURES, Run, kept, main
 from timing import best_seconds, set_up
 
 import jcoldice as jc
+from jcoldice.plot.ticks import space_logarithmic_ticks
 
 #: The bands are between these shells of a box of 64 Mpc/h, and the haloes have at least so many members.
 EDGES, MEMBERS = np.array([0, 2, 4, 6, 9, 13, 18, 24, 32, 42, 54]), np.array([20, 35, 50, 100, 200, 300, 500, 1000])
@@ -70,7 +71,7 @@ def treepm(folder: Path) -> None:
     )
     pictures = {
         "power": (found["k"], "k [h/Mpc]", "power over GADGET-4's", 0.02),
-        "m200m": (node * MEMBERS, "M200m [Msun/h]", "number of heavier haloes, over GADGET-4's", 0.05),
+        "m200m": (node * MEMBERS, "M200m [Msun/h]", "heavier haloes, over GADGET-4's", 0.05),
     }
     for key, (x, xlabel, ylabel, band) in pictures.items():
         figure = Figure(figsize=(6, 3.6), dpi=130, layout="constrained")
@@ -79,6 +80,7 @@ def treepm(folder: Path) -> None:
         for name, found in results.items():
             axes.semilogx(x, found[key] / GADGET[key], "o-", label=name)
         axes.set(xlabel=xlabel, ylabel=ylabel)
+        space_logarithmic_ticks(axes)
         axes.legend()
         figure.savefig(FIGURES / f"treepm_{key}.png")
 

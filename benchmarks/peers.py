@@ -2,6 +2,8 @@
 
 Usage: python benchmarks/peers.py FOLDER box. A code that is not installed is left out. All start from the same 64^3
 particles in 512 Mpc/h, and take 20 BullFrog steps from z = 49 to 0 on a grid of 128, in float32 on one core.
+JaxPM needs a particle for each voxel, so its grid is 64.
+DISCO-DJ at commit 7f14006 takes JAX 0.10 for 0.1, so the test of the version in its `is_jax_object` must be removed.
 """
 
 import time
@@ -50,7 +52,7 @@ def disco_dj() -> Callable:
 
     def run(displacement: jax.Array, velocity: jax.Array) -> jax.Array:
         x, p = (BOX * each.reshape(-1, 3) for each in (plain.sites(velocity) + displacement, speed * velocity))
-        options = {"res_pm": GRID, "deconvolve": True, "return_displacement": True}
+        options = {"res_pm": GRID, "return_displacement": True}
         return code.with_external_ics(pos=x, vel=p).run_nbody(START, 1.0, STEPS, **options)[0] / BOX
 
     return run
@@ -60,10 +62,10 @@ def jaxpm() -> Callable:
     from jaxpm.pm import pm_forces
 
     def force(x: jax.Array, grid: int) -> jax.Array:
-        return pm_forces((x * grid - 0.5).reshape(SIDE, SIDE, SIDE, 3), (grid,) * 3) * (grid**2 / SIDE**3)
+        return pm_forces((x * grid - 0.5).reshape(grid, grid, grid, 3), (grid,) * 3) / grid
 
     steps = plain.bullfrog(jc.Cosmology(OMEGA_M), START, 1.0, STEPS)
-    return lambda displacement, velocity: plain.run(displacement, velocity, steps, GRID, force)
+    return lambda displacement, velocity: plain.run(displacement, velocity, steps, SIDE, force)
 
 
 def seconds(function: Callable, *arguments: jax.Array) -> tuple:

@@ -67,9 +67,11 @@ def acceleration(x: jax.Array, grid: int) -> jax.Array:
     """Minus the gradient of phi, where the Laplacian of phi is the density contrast."""
     dim, (mass, corners) = x.shape[1], clouds(x, grid)
     waves = jnp.ix_(*[jnp.fft.fftfreq(grid, dtype=x.dtype)] * (dim - 1), jnp.fft.rfftfreq(grid, dtype=x.dtype))
-    green = math.prod((1 + jnp.sin(2 * np.pi * w) ** 2 / 12) / jnp.sinc(w) ** 2 for w in waves)
+    sines = [jnp.sin(2 * np.pi * w) ** 2 for w in waves]
+    green = math.prod((1 + s / 12 + s**2 / 22) / jnp.sinc(w) ** 2 for w, s in zip(waves, sines, strict=True))
     green *= 1 - math.prod(jnp.sin(np.pi * w) ** 2 for w in waves)
     squared = sum((2 * np.pi * w) ** 2 for w in waves)
+    green *= 1 + sum((2 * np.pi * w * s) ** 2 for w, s in zip(waves, sines, strict=True)) / squared / 21
     green = jnp.where(squared > 0, green / squared, 0) * (grid ** (dim - 1) / len(x))
     depth = jnp.pad(jnp.fft.irfftn(green * jnp.fft.rfftn(mass.reshape((grid,) * dim))), 2, "wrap")
 

@@ -85,7 +85,10 @@ def _outcomes(
     context, waiting, ended = multiprocessing.get_context("spawn"), iter(members), SimpleQueue[tuple]()
     # The workers read these: whether to stop, and how many checkpoints have been asked for.
     orders, limit = context.Array("i", 2, lock=False), members[0].settings.run.max_seconds or math.inf
-    context.Lock()  # This starts Python's tracker of resources, which would otherwise unblock the signals.
+    # A lock starts Python's tracker of resources. That must not die of SIGUSR1, nor later unblock a worker's signals.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, HANDLED_SIGNALS)
+    context.Lock()
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def work(place: int) -> None:
         # A terminal or a batch queue signals every process of a job. The workers inherit this mask, and take no notice.

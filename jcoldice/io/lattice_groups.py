@@ -31,6 +31,8 @@ def _(sheet: Lattice, file: h5py.File | None) -> tuple[list[Sheet], list[Any], n
         piece = at_rest(sheet.lattice, q.reshape(slab.u.shape), kuhn_simplices(cells, nodes.shape, rank * cells[0], np))
         fields = {name: getattr(slab, name) for name in (*slab.arrays[0], *slab.arrays[1], "patches", "universe")}
         pieces.append(piece.replace(**fields, weights=np.broadcast_to(slab.simplex_mass, piece.weights.shape)))
+    if sheet.partition is not None and file is not None:
+        file.create_group("slabs").attrs.update(reach=sheet.partition.reach, devices=devices.size)
     return pieces, [slice(None)] * len(pieces), np.array([[len(pieces[0].q), sheet.capacity, 0]] * devices.size)
 
 
@@ -49,4 +51,9 @@ def read_slabs(file: Group, time: float, devices: DeviceGroup) -> list[Sheet]:
 
 
 def lattice_from_slabs(file: Group, slabs: list[Sheet], devices: DeviceGroup) -> Sheet:
-    return within_reach(devices.joined(slabs), anew=True) if devices.size > 1 else jax.tree.map(jnp.asarray, slabs[0])
+    """Join the slabs. As many devices get the windows that they had, and so add up the energy in the same order."""
+    if devices.size == 1:
+        return jax.tree.map(jnp.asarray, slabs[0])
+    if "slabs" in file and file["slabs"].attrs["devices"] == devices.size:
+        return devices.joined(slabs).with_reach(file["slabs"].attrs["reach"].tolist())
+    return within_reach(devices.joined(slabs), anew=True)

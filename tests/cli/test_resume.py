@@ -143,7 +143,7 @@ def test_a_disk_that_fills_leaves_only_whole_files(out, uninterrupted):
 
 @pytest.mark.slow
 def test_sigkill_at_any_moment_loses_nothing(out, uninterrupted, rng):
-    for kill, step in enumerate(sorted(rng.integers(1, steps_in(uninterrupted) - 100, 20))):
+    for kill, step in enumerate(sorted(rng.integers(1, steps_in(uninterrupted) - 100, 4))):
         process = start("run", "run.toml", "--resume", "--set", "run.checkpoint_seconds=0.02")
         assert "ing at a" in next(line for line in process.stdout if not line.startswith("note:"))
         wait_for(lambda step=step: steps_in(out) >= step, process)

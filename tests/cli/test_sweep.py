@@ -92,6 +92,7 @@ def sweep_with_two_members_that_fail(memory_gb):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:member .: the threshold 1e-09 is too tight")
 def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
     sweep_with_two_members_that_fail(memory_gb=0.00109)
     assert_same_run(Path("sweep_output/member_004"), Path("one"))
@@ -198,6 +199,7 @@ def test_a_signal_to_the_sweep_or_to_all_its_processes_stops_it_at_checkpoints(n
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:member .*has a history but no snapshot")
 def test_the_workers_end_when_the_sweep_is_killed(uninterrupted):
     process, _ = running_sweep()
     process.kill()
@@ -208,6 +210,7 @@ def test_the_workers_end_when_the_sweep_is_killed(uninterrupted):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:member .*has a history but no snapshot")
 def test_a_worker_that_is_killed_costs_only_its_own_member(uninterrupted):
     process, workers = running_sweep()
     workers[0].kill()
