@@ -27,12 +27,12 @@ VOXELS = 3
 #: Among particles, a trusted radius holds at least this many nodes.
 NODES = 1000
 #: The power is good to 5% up to these shares of the Nyquist frequencies of the gravity grid and of the nodes.
-_SHARES = {"hybrid": (0.2, 0.5), "accurate": (0.25, 0.17), "paper": (0.04, 0.02)}
+_SHARES = {"hybrid": (0.16, 0.5), "accurate": (0.25, 0.17), "paper": (0.04, 0.02)}
 #: It also needs k times the distance that wound mass moves in a step to be under this.
 _MOST_PHASE = 0.15
 #: With pairs it is good up to the nodes' Nyquist frequency, if wound mass has come so many spacings, and if k times the
 #: softening is under the second number.
-_SPACINGS, _SOFTENINGS = 4, 0.2
+_SPACINGS, _SOFTENINGS = 6, 0.2
 #: A trusted halo has so many nodes on the default grid, and as much more mass as a coarser grid's voxels hold.
 _MEMBERS = 100
 
@@ -91,15 +91,19 @@ def trusted_wave_number(state: State, solver: Solver | None) -> float:
         return _SHARES["hybrid" if sheet.random_field else "accurate"][1] * nyquist
     solver = completed(solver, state)
     of_grid, of_nodes = _SHARES[str(solver.scheme)]
-    limits = [of_grid * np.pi / max((solver.grid_over(sheet) or sheet.lattice).spacing), of_nodes * nyquist]
+    of_force = of_grid * np.pi / max((solver.grid_over(sheet) or sheet.lattice).spacing)
     if not solver.parts.on_lattice:
-        return min(limits)
+        return min(of_force, of_nodes * nyquist)
+    # A finer grid than the default gains nothing, since the waves that the nodes lack would have damped longer ones.
+    limit = min(of_force, 2 * of_grid * nyquist)
     stride, moved = map(float, _stride(state))
     if solver.softening is not None:
         # Haloes carry the power beyond the sheet's own limit, once their nodes have come from several spacings away.
-        of_haloes = nyquist * min(moved * nyquist / np.pi / _SPACINGS, _SOFTENINGS / (np.pi * solver.softening), 1)
-        limits, stride = [max(min(limits), of_haloes)], stride / ticks_a_step(solver.softening)
-    return min(*limits, _MOST_PHASE / max(stride, 1e-30))
+        of_haloes = nyquist * min(
+            (moved * nyquist / np.pi / _SPACINGS) ** 2, _SOFTENINGS / (np.pi * solver.softening), 1
+        )
+        limit, stride = max(limit, of_haloes), stride / ticks_a_step(solver.softening)
+    return min(limit, _MOST_PHASE / max(stride, 1e-30))
 
 
 @eqx.filter_jit

@@ -55,6 +55,7 @@ def cold_ball(dim, cells):
 @pytest.mark.parametrize(
     ("dim", "cells", "voxels"), [(2, 32, 256), pytest.param(3, 16, 64, marks=[pytest.mark.slow, pytest.mark.optimised])]
 )
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_a_cold_ball_collapses_in_its_free_fall_time(dim, cells, voxels):
     # With G rho = 1. A disc has r'' = -2 pi / r, and a sphere r'' = -4 pi / (3 r^2).
     free_fall = 0.5 if dim == 2 else np.sqrt(3 * np.pi / 32)

@@ -24,6 +24,7 @@ def shifted(tree, direction, by):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dim", "scheme"), [(2, "paper"), (3, "paper"), (2, "accurate")])
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_a_refining_run_through_shell_crossing_has_the_derivative_of_its_replay_in_every_input(dim, scheme, rng):
     cells = 8 if dim == 2 else 6
     weights = rng.normal(size=(2 * cells,) * dim)

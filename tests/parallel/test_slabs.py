@@ -16,8 +16,8 @@ def runs():
 @pytest.mark.slow
 def test_each_device_holds_only_its_slab_and_moves_it_as_one_device_would(runs):
     one, two = (run.sheet for run in runs)
-    np.testing.assert_array_equal(two.node_count, [9 * 16] * 2)
-    np.testing.assert_allclose(two.x[1, : 8 * 16], one.x[8 * 16 :], atol=1e-12)
+    np.testing.assert_array_equal(two.node_count, [8 * 16] * 2)
+    np.testing.assert_allclose(two.x[1], one.x[8 * 16 :], atol=1e-12)
     whole = jc.distribute(two, 1)
     np.testing.assert_array_equal(whole.simplices[: one.capacity], one.simplices)
     np.testing.assert_array_equal(whole.node_fields["side"][:256], one.node_fields["side"])
