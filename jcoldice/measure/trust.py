@@ -27,7 +27,10 @@ VOXELS = 3
 #: Among particles, a trusted radius holds at least this many nodes.
 NODES = 1000
 #: The power is good to 5% up to these shares of the Nyquist frequencies of the gravity grid and of the nodes.
-_SHARES = {"hybrid": (0.16, 0.5), "accurate": (0.25, 0.17), "paper": (0.04, 0.02)}
+_SHARES = {"hybrid": (0.2, 0.5), "accurate": (0.25, 0.17), "paper": (0.04, 0.02)}
+#: The waves that a hybrid run's nodes lack would have damped longer ones. So its share of the nodes' frequency is the
+#: first of these, and rises to the second as wound mass comes to have moved by a spacing.
+_OF_THE_NODES = 0.3, 0.4
 #: It also needs k times the distance that wound mass moves in a step to be under this.
 _MOST_PHASE = 0.15
 #: With pairs it is good up to the nodes' Nyquist frequency, if wound mass has come so many spacings, and if k times the
@@ -94,13 +97,13 @@ def trusted_wave_number(state: State, solver: Solver | None) -> float:
     of_force = of_grid * np.pi / max((solver.grid_over(sheet) or sheet.lattice).spacing)
     if not solver.parts.on_lattice:
         return min(of_force, of_nodes * nyquist)
-    # A finer grid than the default gains nothing, since the waves that the nodes lack would have damped longer ones.
-    limit = min(of_force, 2 * of_grid * nyquist)
     stride, moved = map(float, _stride(state))
+    moved *= nyquist / np.pi
+    limit = min(of_force, nyquist * float(np.interp(moved, (0, 1), _OF_THE_NODES)))
     if solver.softening is not None:
         # Haloes carry the power beyond the sheet's own limit, once their nodes have come from several spacings away.
         of_haloes = nyquist * min(
-            (moved * nyquist / np.pi / _SPACINGS) ** 2, _SOFTENINGS / (np.pi * solver.softening), 1
+            (moved / _SPACINGS) ** 2, _SOFTENINGS / (np.pi * solver.softening), 1
         )
         limit, stride = max(limit, of_haloes), stride / ticks_a_step(solver.softening)
     return min(limit, _MOST_PHASE / max(stride, 1e-30))

@@ -92,7 +92,7 @@ def sweep_with_two_members_that_fail(memory_gb):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:member .: the threshold 1e-09 is too tight")
+@pytest.mark.filterwarnings("ignore:member .* the threshold 1e-09 is too tight")
 def test_each_member_is_its_single_run_and_one_that_fails_spoils_no_other():
     sweep_with_two_members_that_fail(memory_gb=0.00109)
     assert_same_run(Path("sweep_output/member_004"), Path("one"))
