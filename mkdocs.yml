@@ -31,6 +31,7 @@ nav:
   - Running:
       - running.md
       - haloes.md
+      - softening.md
       - surveys.md
       - galaxies.md
       - initial-conditions.md

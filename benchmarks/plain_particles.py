@@ -1,6 +1,6 @@
 """A plain particle-mesh code in 2D and 3D, which shares no kernel with jcoldice: what a user would run instead.
 
-It has cloud in cell, the hybrid scheme's Green's function, and BullFrog steps that are even in the growth factor D.
+It has cloud in cell, a Green's function like the hybrid scheme's, and BullFrog steps even in the growth factor D.
 The box has side 1. A field has one row for each particle of a lattice, and the velocity is dx / dD.
 """
 

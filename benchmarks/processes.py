@@ -83,7 +83,7 @@ def gain(name: str, both: list[int], measure: str, *changes: str, rounds: int = 
 def cores(both: list[int]) -> None:
     gain("paper/two_sine_waves", both, "step", *lattice(512, 1024, 24))
     gain("paper/three_sine_waves", both, "step", *lattice(40, 80, 10))
-    gain("cold_box", both, "step", "time_step.steps=6", "output.pictures=false")
+    gain("../benchmarks/grid_box", both, "step", "time_step.steps=6", "output.pictures=false")
 
 
 def sweep(both: list[int]) -> None:

@@ -113,10 +113,9 @@ def haloes(folder: Path) -> None:
     from kdcount import cluster
 
     cosmology.setCosmology("own", flat=True, H0=68, Om0=0.31, Ob0=0.045, sigma8=0.81, ns=0.96, persistence="")
-    figure = Figure(figsize=(6.4, 4.6), dpi=120, layout="constrained")
-    axes, edges = figure.subplots(), 2.0 ** np.arange(-2, 7) * 80
+    edges = 2.0 ** np.arange(-2, 7) * 80
     for box in 256.0, 128.0:
-        state = Run(folder / f"cold_{box:g}", "cold_box", {"initial.box": box}).snapshot().state
+        state = Run(folder / f"cold_{box:g}", "../benchmarks/grid_box", {"initial.box": box}).snapshot().state
         began, found = time.process_time(), jc.find_haloes(state)
         print(f"{box:g} Mpc/h: {len(found.mass):,} haloes in {time.process_time() - began:.0f} s")
         theirs = cluster.fof(cluster.dataset(np.asarray(state.sheet.x) % 1, boxsize=1.0), 0.2 / 128, np=0).labels
@@ -131,15 +130,6 @@ def haloes(folder: Path) -> None:
         fit = mass_function.massFunction(masses.ravel(), 0.0, mdef="fof", model="watson13", q_out="dndlnM")
         expected = box**3 * np.trapezoid(fit.reshape(masses.shape), np.log(masses))
         print(f"  a node has {each:.2g}; from members", edges, counts, "over the fit", (counts / expected).round(2))
-        density, some = 1 / (box**3 * np.log(masses[:, -1] / masses[:, 0])), counts > 1
-        label = f"128³ nodes in {box:g} Mpc/h"
-        axes.errorbar(masses[some, 16], (density * counts)[some], (density * counts**0.5)[some], fmt="o", label=label)
-    masses = np.geomspace(2e12, 2e15)
-    fit = mass_function.massFunction(masses, 0.0, mdef="fof", model="watson13", q_out="dndlnM")
-    axes.loglog(masses, fit, "k-", label="Watson et al. (2013)")
-    axes.set(xlabel="mass [Msun/h]", ylabel="dn / d ln M [(h/Mpc)³]")
-    axes.legend()
-    figure.savefig(FIGURES / "mass_function.png")
 
 
 def pictures(folder: Path) -> None:

@@ -196,6 +196,8 @@ def sheet_from_pieces(file: Group, pieces: list[Sheet], devices: DeviceGroup) ->
 
 def was_written_by(file: Group, devices: DeviceGroup) -> bool:
     """Whether the file has cuts for this number of devices."""
+    if "slabs" in file:
+        return bool(file["slabs"].attrs["devices"] == devices.size)
     return "partition" in file and len(file["partition"]["simplices"]) == devices.size
 
 

@@ -102,9 +102,7 @@ def trusted_wave_number(state: State, solver: Solver | None) -> float:
     limit = min(of_force, nyquist * float(np.interp(moved, (0, 1), _OF_THE_NODES)))
     if solver.softening is not None:
         # Haloes carry the power beyond the sheet's own limit, once their nodes have come from several spacings away.
-        of_haloes = nyquist * min(
-            (moved / _SPACINGS) ** 2, _SOFTENINGS / (np.pi * solver.softening), 1
-        )
+        of_haloes = nyquist * min((moved / _SPACINGS) ** 2, _SOFTENINGS / (np.pi * solver.softening), 1)
         limit, stride = max(limit, of_haloes), stride / ticks_a_step(solver.softening)
     return min(limit, _MOST_PHASE / max(stride, 1e-30))
 

@@ -99,14 +99,12 @@ def test_every_way_to_start_has_the_flags(how):
 def test_the_cache_is_bounded_and_a_torn_entry_is_replaced_once_with_a_word(tmp_path):
     def run():
         environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        program = (
-            "import jax, jcoldice as jc; jc.set_up_process(); jax.numpy.sin(1.0); jax.numpy.sin(jax.numpy.ones(2))"
-        )
+        program = "import jax, jcoldice as jc; jc.set_up_process(); jax.numpy.sin(1.0); jax.numpy.cos(1.0)"
         options = {"env": environment | {"XDG_CACHE_HOME": str(tmp_path)}, "capture_output": True, "text": True}
         return subprocess.run([sys.executable, "-c", program], check=True, **options).stderr
 
     assert "damaged" not in run()
-    torn, sound = (tmp_path / "jcoldice/programs").glob("jit_sin-*-cache")
+    (torn,), (sound,) = ((tmp_path / "jcoldice/programs").glob(f"jit_{name}-*-cache") for name in ("sin", "cos"))
     whole, stamp = torn.stat().st_size, sound.stat().st_mtime_ns
     torn.write_bytes(torn.read_bytes()[: whole // 2])
     with (stale := torn.with_name("stale-cache")).open("wb") as file:
