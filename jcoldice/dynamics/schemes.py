@@ -37,7 +37,8 @@ def _accurate(expanding: bool, self_gravity: bool, levels: int) -> Parts:
 
 
 def _hybrid(expanding: bool, self_gravity: bool, levels: int) -> Parts:
-    return Parts(EvenBullFrog, "clouds", True, "auto", (None, 0.3, 0.5), (4, 4), on_lattice=True, substeps=True)
+    green: Kind = "nested clouds" if levels else "clouds"
+    return Parts(EvenBullFrog, green, True, "auto", (None, 0.3, 0.5), (4, 4), on_lattice=True, substeps=True)
 
 
 SCHEMES = {"paper": _paper, "accurate": _accurate, "hybrid": _hybrid}

@@ -17,12 +17,14 @@ from jcoldice.mesh_arrays.grid import MARGIN, Grid
 #: A voxel attracts as a block out to this many times its widest side, and as a point beyond that.
 _NEAR = 8
 
-#: There are five kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
+#: There are six kinds of Green's function. "plain" is the paper's, and "sharp" has the grid's windows divided out.
 #: That leaves a kink at the shortest wave, so an unresolved core rings far along the axes, beyond any patch. "nested"
 #: has no kink, because it takes k^2 as a series of `_TERMS` terms in sin^2(k h / 2).
-#: "clouds" is for the hybrid scheme, which deposits and interpolates by cloud in cell. "sampled" is for the force that
-#: conserves momentum, and makes up the windows of long waves alone, since the samples are noisy at the shortest.
-Kind = Literal["plain", "sharp", "nested", "clouds", "sampled"]
+#: "clouds" is for the hybrid scheme, which deposits and interpolates by cloud in cell. "nested clouds" is that without
+#: its terms of fourth order, with which a lattice of particles on the patches' finer voxels would fall too slowly.
+#: "sampled" is for the force that conserves momentum. It makes up the windows of long waves alone, since the samples
+#: are noisy at the shortest.
+Kind = Literal["plain", "sharp", "nested", "clouds", "nested clouds", "sampled"]
 _TERMS = 6
 
 
@@ -53,8 +55,8 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
     on a free grid sinc for the voxel that attracts as a block. The 4-point gradient lacks (k h)^4 / 30, which is made
     up along each mode's own direction.
     """
-    if kind == "clouds":
-        return _for_clouds(grid, index, dtype)
+    if kind in ("clouds", "nested clouds"):
+        return _for_clouds(grid, index, dtype, kind == "clouds")
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, transform_shape(grid), strict=True)]
     if kind == "sampled":
         factor = math.prod(1 + jnp.sin(2 * np.pi * wave) ** 2 * (4 if grid.periodic else 5) / 24 for wave in waves)
@@ -73,7 +75,7 @@ def sharpening(grid: Grid, index: Sequence[Any], dtype: DTypeLike, kind: Kind) -
     return jnp.where(squared > 0, -factor / squared, 0)
 
 
-def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Array, "*modes"]:
+def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike, to_fourth_order: bool) -> Float[Array, "*modes"]:
     """The periodic Green's function, less the smoothing of two passes of cloud in cell, each a window of sinc^2.
 
     One window is divided out whole. The other, and what the 4-point gradient lacks, are made up down to 8 voxels a wave
@@ -83,7 +85,9 @@ def _for_clouds(grid: Grid, index: Sequence[Any], dtype: DTypeLike) -> Float[Arr
     waves = [jnp.minimum(i, n - i).astype(dtype) / n for i, n in zip(index, grid.shape, strict=True)]
     sines, green = [jnp.sin(2 * np.pi * wave) ** 2 for wave in waves], periodic_green(grid, index, dtype)
     # This goes as (k h)^4 in long waves, and has faded at 4 voxels a wave, where it would raise the samples' noise.
-    fourths = [sine**2 * jnp.cos(np.pi * wave) ** 8 / 13 for wave, sine in zip(waves, sines, strict=True)]
+    fourths = [
+        sine**2 * jnp.cos(np.pi * wave) ** 8 * (to_fourth_order / 13) for wave, sine in zip(waves, sines, strict=True)
+    ]
     axes = list(zip(waves, sines, fourths, grid.spacing, strict=True))
     windows = math.prod((1 + sine / 12 + fourth) / jnp.sinc(wave) ** 2 for wave, sine, fourth, _ in axes)
     gradient = 1 - green * sum((2 * np.pi * wave / h) ** 2 * fourth for wave, _, fourth, h in axes)

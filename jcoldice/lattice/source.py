@@ -27,7 +27,7 @@ from jcoldice.project.on_grid import Deposit
 _WOUND = 0.4
 #: The sharpening is exact for long waves. Numbers fitted to faint fields make up what remains down to 4 nodes a wave:
 #: a share of the fourth difference along the displacement and across it, and a factor on what depends on the voxel.
-_FOURTH, _BOOST = (0.19, 0.52), 1.3
+_FOURTH, _BOOST = (0.18, 0.52), 1.3
 
 
 def surroundings(sheet: Sheet) -> Fields:

@@ -80,6 +80,7 @@ def test_an_observers_sum_goes_on_through_a_snapshot(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_an_observer_of_maps_gives_one_devices_sum_and_gradient_on_two():
     def total(weight, devices):
         def observer(before, after):

@@ -15,8 +15,8 @@ def solver(softening=0.04, steps=None, **options):
     return jc.Solver(time_step=jc.TimeStep(steps=steps), softening=softening, **options)
 
 
-def wound_sheet():
-    return jc.gaussian_sheet(jc.white_noise(1, (16, 16)), jc.eisenstein_hu(COSMOLOGY), 16.0, COSMOLOGY)
+def wound_sheet(box=16.0):
+    return jc.gaussian_sheet(jc.white_noise(1, (16, 16)), jc.eisenstein_hu(COSMOLOGY), box, COSMOLOGY)
 
 
 def rms(values):
@@ -53,10 +53,10 @@ def test_gradients_and_tangents_match_differences_for_each_member():
 
 @pytest.mark.slow
 def test_a_derivative_that_chaos_has_made_noise_is_never_returned():
-    start = wound_sheet()
+    start = wound_sheet(box=0.1)
 
     def loss(amplitude, throw):
-        end = jc.evolve(start.replace(u=amplitude * start.u), solver(0.02), 1.0, throw=throw, checkpoints=30)
+        end = jc.evolve(start.replace(u=amplitude * start.u), solver(0.01), 1.0, throw=throw, checkpoints=30)
         return jnp.sin(30 * end.sheet.displacement).mean()
 
     value, tangent = jax.jvp(lambda amplitude: loss(amplitude, False), (1.0,), (1.0,))
@@ -75,7 +75,7 @@ def test_two_devices_give_the_run_and_the_gradient_of_one():
         return jax.tree.leaves(jax.value_and_grad(loss, has_aux=True)(1.0))
 
     sheet = wound_sheet()
-    np.testing.assert_allclose(run(jc.with_reach(jc.distribute(sheet, 2), 1.0)), run(sheet), rtol=1e-9)
+    np.testing.assert_allclose(run(jc.distribute(sheet, 2)), run(sheet), rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -137,7 +137,7 @@ def test_a_run_file_with_a_zoom_resumes_bit_for_bit_and_draws_its_patches(tmp_pa
     commands.assert_same_run(parts, whole)
     snapshot = jc.read_snapshot(whole / "snapshot_002.h5")
     with h5py.File(whole / "snapshot_002.h5") as stored:
-        assert stored.attrs["format_version"] == 1
+        assert stored.attrs["format_version"] == 2
         np.testing.assert_allclose(stored["patches/centre"][:, 0], 0.5, atol=0.02)
     listed = json.loads(commands.jcoldice("info", whole / "snapshot_002.h5", "--json").stdout)["patches"]
     assert listed["open"] == int(commands.history(whole)[-1]["patches"]) and listed["2.1"]["sides"] == [0.25, 0.25]
