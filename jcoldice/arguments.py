@@ -145,7 +145,9 @@ def positive(name: str, value: Any) -> Array:
         np.finfo(jnp.result_type(float)).max
     ):
         raise InputError(f"in these units {name} is {largest:.0e}, which overflows float32; {BETTER_UNITS}")
-    return nan_unless(lambda value: value > 0, as_float(value))
+    # A solver makes its options anew as it fills them in, which must not bring float64 into a program in float32.
+    is_rounded = isinstance(value, jax.core.Tracer) and value.dtype == jnp.float32
+    return nan_unless(lambda value: value > 0, as_float(value, jnp.float32 if is_rounded else float))
 
 
 #: These quantities have other limits than being above zero.

@@ -84,7 +84,7 @@ def test_forward_derivatives_members_and_float32_agree_with_a_single_run():
 def test_a_run_file_resumes_bit_for_bit_and_marks_the_trusted_shells(tmp_path):
     text = commands.RUN_FILE.replace("[refinement]\nthreshold = 5e-5", "[zoom]\nlevels = 2\ncontrast = 3\npatches = 16")
     text = text.replace("cells = 8", "cells = 64").replace("grid = 16", "grid = 32")
-    (file := tmp_path / "run.toml").write_text(f'scheme = "hybrid"\n{text}[measure]\ntake = "profile"')
+    (file := tmp_path / "run.toml").write_text(f'{text.replace("paper", "hybrid")}[measure]\ntake = "profile"')
     whole, parts = tmp_path / "whole", tmp_path / "parts"
     for folder in whole, parts:
         assert commands.jcoldice("run", file, "--out", folder).exit_code == 0

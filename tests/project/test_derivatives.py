@@ -52,7 +52,7 @@ def test_flat_simplices_and_faces_on_grid_planes_have_finite_derivatives(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(("dim", "cells"), [(2, 10), (3, 6)])
 def test_on_a_lattice_that_lies_on_grid_planes_the_density_changes_by_the_flux(dim, cells):
-    sheet = jc.sine_waves([0.0] * dim, cells)
+    sheet = jc.sine_waves([0.0] * dim, cells).as_mesh().replace(centred=False)
     wave = jnp.sin(2 * np.pi * sheet.q + 0.3) * (np.arange(dim) == 0)[None]
     change = jax.jvp(lambda moved: jc.density(sheet.replace(displacement=moved), cells), (0 * wave,), (wave,))[1]
     flux = np.sin(2 * np.pi * np.linspace(0, 1, cells + 1) + 0.3)
