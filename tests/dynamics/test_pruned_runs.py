@@ -86,6 +86,7 @@ def wavy(state, solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_gradients_through_coarsening_and_release_match_finite_differences(dim):
     parameters = np.array([1.0, 0.05])
     state, schedule = jc.record(*pruning_run(parameters, dim), max_steps=100, max_prunings=24)
@@ -118,6 +119,7 @@ def test_pruning_is_the_same_on_the_host_and_in_one_call_under_vmap():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_pruning_is_the_same_on_two_devices(dim):
     alone, shared = (jc.simulate(*pruning_run(np.array([1.0, 0.05]), dim, devices)).sheet for devices in (1, 2))
     assert_same_sheet(jc.distribute(shared, 1), alone)

@@ -92,7 +92,7 @@ def test_a_run_file_resumes_bit_for_bit_and_marks_the_trusted_shells(tmp_path):
         path.unlink()
     assert commands.jcoldice("run", file, "--out", parts, "--resume").exit_code == 0
     commands.assert_same_run(parts, whole)
-    inner, _, _, trusted = np.loadtxt(whole / "snapshot_002.profile.csv", delimiter=",", skiprows=1).T
+    inner, _, _, trusted, _ = np.loadtxt(whole / "snapshot_002.profile.csv", delimiter=",", skiprows=1).T
     x = jc.read_snapshot(whole / "snapshot_002.h5").state.sheet.x
     least = max(3 / 128, np.sort(np.linalg.norm(x - 0.5, axis=1))[999])
     assert trusted.tolist() == (inner > least).tolist() and 0 < trusted.sum() < len(trusted)
