@@ -44,7 +44,8 @@ class CompensatedSums(NamedTuple):
 
     def add(self, voxels: Int[Array, " terms"], terms: Pair, errors: Lanes) -> "CompensatedSums":
         """Add terms to these voxels. Each term is a pair of a leading part and a far smaller correction."""
-        leading, _ = unpacked(terms)
+        # A finished member of a vmap adds zeros at addresses below zero, which must not wrap to the last voxels.
+        (leading, _), voxels = unpacked(terms), jnp.maximum(voxels, 0)
         bounds = add_at(self.bounds, voxels, packed(jnp.abs(leading), errors))
         sizes, _ = unpacked(take(bounds, voxels))
         shift = 6 * power_of_two_below(sizes)
