@@ -37,12 +37,10 @@ def loss(state, p):
 
 log_density = jc.log_density(model, loss, guess, until)
 warm_key, key = jax.random.split(jax.random.key(0))
-warm_up = blackjax.window_adaptation(
-    blackjax.nuts, log_density, is_mass_matrix_diagonal=False, max_num_doublings=4 if small else 5
-)
-(start, settings), _ = warm_up.run(warm_key, jnp.asarray(guess), 40 if small else 150)
+warm_up = blackjax.window_adaptation(blackjax.nuts, log_density, is_mass_matrix_diagonal=False, max_num_doublings=5)
+(start, settings), _ = warm_up.run(warm_key, jnp.asarray(guess), 60 if small else 150)
 sampler = blackjax.nuts(log_density, **settings)
-_, (chain, info) = blackjax.util.run_inference_algorithm(key, sampler, 60 if small else 400, initial_state=start)
+_, (chain, info) = blackjax.util.run_inference_algorithm(key, sampler, 100 if small else 400, initial_state=start)
 
 samples = np.asarray(chain.position)
 low, high = np.quantile(samples, [0.025, 0.975], axis=0)
