@@ -58,7 +58,7 @@ def test_a_faint_run_in_redshifts_follows_the_linear_theory_in_its_table_and_exp
         np.testing.assert_allclose(linear, growth * np.array(in_shells), rtol=5e-3)
         np.testing.assert_allclose(power, growth * np.array(in_shells), rtol=0.02)
     figure = jc.plot_sheet(jc.read_snapshot(out / "snapshot_000.h5"), "power")
-    assert "z = 3" in figure.get_suptitle() and "linear" in [line.get_label() for line in figure.axes[0].lines]
+    assert "z = 3" in figure.get_suptitle() and "linear matter" in [line.get_label() for line in figure.axes[0].lines]
     assert commands.jcoldice("export", out / "snapshot_000.h5", "--particles", 64).exit_code == 0
     with h5py.File(out / "snapshot_000.hdf5") as exported:
         assert [exported["Header"].attrs[key] for key in ("w_0", "w_a", "Omega_r")] == [-0.8, -0.5, 1e-4]
