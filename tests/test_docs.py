@@ -92,6 +92,7 @@ RELEASED = sorted((ROOT / "tests" / "data" / "release_0.3.0" / "manual").glob("*
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the energy error has grown")  # A square that starts at rest has no energy to keep.
 @pytest.mark.parametrize(
     "page",
     sorted(PROGRAMS + RELEASED, key=lambda page: page.name),

@@ -40,8 +40,9 @@ def test_importing_the_package_needs_no_private_name_of_another():
 
 
 def test_processes_that_fail_meet_at_the_coordinator(monkeypatch):
+    devices = DeviceMesh(tuple(jax.devices()))
     monkeypatch.setattr("jax._src.distributed.global_state.client", client := Mock())
-    DeviceMesh(tuple(jax.devices())).meet_after_failure()
+    devices.meet_after_failure()
     client.wait_at_barrier.assert_called_once()
 
 

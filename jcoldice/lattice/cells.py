@@ -22,7 +22,7 @@ from jcoldice.parallel.devices import DeviceGroup
 #: A field has one value for each node or each cell. A cell has the index of its lowest corner.
 Field = Float[Array, "..."]
 #: Several fields are stacked on a first axis, such as the components of a vector.
-Fields = Float[Array, "_fields ..."]
+Stacked = Float[Array, "_fields ..."]
 #: A CPU works on about so many cells at a time, which keeps them and the voxels that they reach in its cache.
 _CELLS_AT_ONCE = 4096
 #: So many points keep an accelerator busy, and take about 2 GB.
@@ -31,7 +31,7 @@ _POINTS_ON_AN_ACCELERATOR = 2**25
 _CELLS_IN_A_STACK, _RIM = 2**20, 4
 
 
-def displacements(sheet: Sheet) -> Fields:
+def displacements(sheet: Sheet) -> Stacked:
     """Return each component of the displacement, in spacings of the nodes."""
     psi, nodes = on_lattice(sheet, sheet.displacement), node_lattice(sheet.lattice)
     return jnp.moveaxis(psi * (1 / np.array(nodes.spacing, psi.dtype, ndmin=psi.ndim)), -1, 0)

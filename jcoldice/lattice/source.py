@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jcoldice.errors import InputError
 from jcoldice.lattice import cells
-from jcoldice.lattice.cells import Field, Fields
+from jcoldice.lattice.cells import Field, Stacked
 from jcoldice.lattice.clouds import Clouds
 from jcoldice.lattice.nodes import node_lattice
 from jcoldice.loops.blocks import apart
@@ -30,27 +30,27 @@ _WOUND = 0.4
 _FOURTH, _BOOST = (0.18, 0.52), 1.3
 
 
-def surroundings(sheet: Sheet) -> Fields:
+def surroundings(sheet: Sheet) -> Stacked:
     """Return the displacements in spacings of the nodes, with the two layers around them that their bends need."""
     return cells.extended(cells.displacements(sheet), sheet.dim, 2, 2, sheet.devices, first=1)
 
 
-def _inner(fields: Fields, axis: int = 0, by: int = 0) -> Fields:
+def _inner(fields: Stacked, axis: int = 0, by: int = 0) -> Stacked:
     """Drop the outer layer of the fields, after moving them by one node along an axis, or by none."""
     starts = [1 + by * (other == axis) for other in range(len(fields))]
     return jax.lax.slice(fields, [0, *starts], [len(fields), *np.add(starts, fields.shape[1:]) - 2])
 
 
-def _bend(fields: Fields, axis: int) -> Fields:
+def _bend(fields: Stacked, axis: int) -> Stacked:
     """Return by how much the mean of a node's two neighbours on an axis exceeds its own value."""
     return (_inner(fields, axis, -1) + _inner(fields, axis, 1)) / 2 - _inner(fields)
 
 
-def sheet_weight(wide: Fields) -> Field:
+def sheet_weight(wide: Stacked) -> Field:
     """Return the share of each node's mass that the force takes as a sheet, given the `surroundings`."""
     middle = [0.5] * len(wide)
 
-    def squared_bend(wide: Fields) -> Field:
+    def squared_bend(wide: Stacked) -> Field:
         return reduce(jnp.add, list(reduce(jnp.add, (_bend(wide, axis) ** 2 for axis in range(len(wide))))))
 
     def of_cells(squared: Field) -> Field:
@@ -59,12 +59,12 @@ def sheet_weight(wide: Fields) -> Field:
     return apart(lambda smooth: cells.inside(smooth, middle), apart(of_cells, apart(squared_bend, wide)))
 
 
-def on_grid(sheet: Sheet, grid: Grid, wide: Fields, weight: Field) -> Deposit:
+def on_grid(sheet: Sheet, grid: Grid, wide: Stacked, weight: Field) -> Deposit:
     """Deposit the nodes and the samples between them. The unit of mass is that of one node."""
     clouds, dim = _clouds(sheet, grid), sheet.dim
     samples = sample_offsets(clouds.nodes, grid)
 
-    def sharp_with_mass(wide: Fields, weight: Field) -> Fields:
+    def sharp_with_mass(wide: Stacked, weight: Field) -> Stacked:
         mass = weight / len(samples) if len(samples) else jnp.ones_like(weight)
         return jnp.concatenate([_sharpened(wide, weight, samples, clouds), mass[None]])
 
@@ -74,10 +74,10 @@ def on_grid(sheet: Sheet, grid: Grid, wide: Fields, weight: Field) -> Deposit:
     offsets = np.append(samples, np.zeros((1, dim)), 0).astype(psi.dtype).T.reshape(dim, -1, *[1] * dim)
     is_sample = np.arange(len(samples) + 1).reshape(1, -1, *[1] * dim) < len(samples)
 
-    def points(own: Fields, corners: Fields) -> Fields:
+    def points(own: Stacked, corners: Stacked) -> Stacked:
         return jnp.where(is_sample, cells.inside(corners[:, None], offsets[:, None], first=2), own[:, None])
 
-    def add(total: Field, index: list[Field], own: Fields, corners: Fields | None) -> Field:
+    def add(total: Field, index: list[Field], own: Stacked, corners: Stacked | None) -> Field:
         *psi, mass = own[:, None] if corners is None else apart(points, own, corners)
         return clouds.add(total, [i[None] + t + along for i, t, along in zip(index, offsets, psi, strict=True)], mass)
 
@@ -91,7 +91,7 @@ def of_nodes(sheet: Sheet, grid: Grid, mass: Field) -> Deposit:
     """Deposit the nodes alone, with these masses."""
     clouds = _clouds(sheet, grid)
 
-    def add(total: Field, index: list[Field], own: Fields, _: None) -> Field:
+    def add(total: Field, index: list[Field], own: Stacked, _: None) -> Field:
         return clouds.add(total, list(map(jnp.add, index, own)), own[-1])
 
     own = jnp.concatenate([cells.displacements(sheet), mass[None]])
@@ -123,7 +123,7 @@ def sample_offsets(nodes: Grid, grid: Grid) -> Float[np.ndarray, "samples dim"]:
     return np.concatenate([board - 0.25, board + 0.25]) / counts % 1
 
 
-def _sharpened(wide: Fields, weight: Field, offsets: Float[np.ndarray, "samples dim"], clouds: Clouds) -> Fields:
+def _sharpened(wide: Stacked, weight: Field, offsets: Float[np.ndarray, "samples dim"], clouds: Clouds) -> Stacked:
     """Return the displacements from which the samples are interpolated, corrected for two kinds of smoothing.
 
     Linear interpolation to an offset t misses by t (1 - t) times the bend. And a cloud that lies s voxels from a corner
