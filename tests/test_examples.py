@@ -46,6 +46,7 @@ CLAIMS = {
         for script in sorted(EXAMPLES.glob("**/*.py"))
     ],
 )
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_each_example_does_what_it_says_and_draws_it(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SMALL", "1")

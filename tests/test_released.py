@@ -91,6 +91,7 @@ def test_a_stored_run_resumes_from_its_own_run_file_and_ends_as_it_did_in_its_re
 @pytest.mark.parametrize(
     ("name", "until", "error"), [("paper", 0.3, 1e-12), ("fixed", 0.3, 1e-3), ("orbit", 3.0, 1e-6)]
 )
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_a_snapshot_from_python_goes_on_with_its_own_solver(name, until, error):
     snapshot = jc.read_snapshot(home("0.3.0") / f"python_{name}.h5")
     ended = jc.simulate(snapshot.state, snapshot.solver, until).sheet
@@ -107,6 +108,7 @@ def test_the_papers_scheme_keeps_its_numbers_in_run_files(version, name, tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the lattice does not resolve")
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_the_papers_scheme_keeps_its_numbers_in_python():
     def loss(amplitudes, omega_m):
         cosmology = jc.Cosmology(omega_m)

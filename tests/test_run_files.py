@@ -109,6 +109,7 @@ def test_every_run_file_has_a_case():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_each_run_file_keeps_its_mass_and_moves_as_theory_says(name, tmp_path):
     path, (changes, check) = EXAMPLES / f"{name}.toml", CASES[name]
     stated, command = tomllib.loads(path.read_text()), "sweep" if name.startswith("sweep") else "run"

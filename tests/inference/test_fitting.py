@@ -10,6 +10,7 @@ import jcoldice as jc
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_lbfgs_recovers_amplitudes_after_shell_crossing_and_grows_the_capacity():
     cosmology, truth = jc.Cosmology(1.0), np.array([0.4, 0.3])
 
