@@ -37,10 +37,15 @@ def transform_shape(grid: Grid) -> tuple[int, ...]:
     return tuple(2 * next_fast_len(n + MARGIN, real=True) for n in grid.shape)
 
 
+def all_modes(grid: Grid) -> Sequence[Any]:
+    """The indices of the modes in the FFT on each axis, shaped to broadcast."""
+    *others, last = transform_shape(grid)
+    return jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*others, last // 2 + 1)))
+
+
 def green_function(grid: Grid, dtype: DTypeLike, kind: Kind = "plain") -> Float[Array, "*modes"] | None:
     """The spectrum of the potential of one voxel, or None for a plain one on a periodic grid, which is not stored."""
-    sizes = transform_shape(grid)
-    index = jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (*sizes[:-1], sizes[-1] // 2 + 1)))
+    sizes, index = transform_shape(grid), all_modes(grid)
     if grid.periodic:
         return None if kind == "plain" else sharpening(grid, index, dtype, kind)
     octant = voxel_potential(grid, [jnp.arange(n // 2 + 1, dtype=jnp.int32) for n in sizes], dtype)
@@ -121,7 +126,7 @@ def solve_poisson(
     sizes = transform_shape(grid)
     spectrum = jnp.fft.rfftn(source, sizes)
     if green is None:
-        green = periodic_green(grid, jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in spectrum.shape)), source.dtype)
+        green = periodic_green(grid, all_modes(grid), source.dtype)
     potential = jnp.fft.irfftn(spectrum * green.astype(spectrum.dtype), sizes)
     kept = (np.arange(-MARGIN, n + MARGIN) % size for n, size in zip(grid.shape, sizes, strict=True))
     return picked(potential, *np.ix_(*kept))

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jcoldice.fft_poisson.potential import Kind, periodic_green, sharpening, transform_shape, voxel_potential
+from jcoldice.fft_poisson.potential import Kind, all_modes, periodic_green, sharpening, transform_shape, voxel_potential
 from jcoldice.mesh_arrays.grid import MARGIN, Grid
 from jcoldice.mesh_arrays.window import Window, slab_margin, slab_shape
 from jcoldice.parallel.devices import DeviceGroup
@@ -29,9 +29,9 @@ def green_columns(
 
 def own_modes(grid: Grid, devices: DeviceGroup) -> list[Any]:
     """The indices in the FFT, on each axis, of the modes that this device holds."""
-    first, *middle, last = transform_shape(grid)
     if devices.size == 1:
-        return list(jnp.ix_(*(jnp.arange(n, dtype=jnp.int32) for n in (first, *middle, last // 2 + 1))))
+        return list(all_modes(grid))
+    first, *middle, last = transform_shape(grid)
     return [
         np.arange(first, dtype=np.int32)[:, None],
         *(i[None] for i in own_columns((*middle, last // 2 + 1), devices)),
