@@ -1,8 +1,8 @@
 """A box from jcoldice, DISCO-DJ and JaxPM: the error against the seconds that a user waits, compiling included.
 
-Usage: python benchmarks/peers.py FOLDER box. A code that is not installed is left out. All start from the same 64^3
-particles in 512 Mpc/h, and take 20 BullFrog steps from z = 49 to 0 on a grid of 128, in float32 on one core.
-JaxPM needs a particle for each voxel, so its grid is 64.
+Usage: python benchmarks/peers.py FOLDER box. A code that is not installed is left out. All start from the same particles,
+8 Mpc/h apart, and take 20 BullFrog steps from z = 49 to 0 in float32, on a grid twice as fine. JaxPM needs a particle
+for each voxel, so its grid is half as fine as that. There are 64^3 particles on one core, or 256^3 on an accelerator.
 DISCO-DJ at commit 7f14006 takes JAX 0.10 for 0.1, so the test of the version in its `is_jax_object` must be removed.
 """
 
@@ -20,7 +20,9 @@ from timing import set_up
 
 import jcoldice as jc
 
-BOX, SIDE, GRID, STEPS, START, OMEGA_M = 512.0, 64, 128, 20, 0.02, 0.31
+ON_CPU = find_spec("jax_plugins") is None  # To ask JAX would start its threads on all cores.
+SIDE, STEPS, START, OMEGA_M = 64 if ON_CPU else 256, 20, 0.02, 0.31
+BOX, GRID = 8.0 * SIDE, 2 * SIDE
 
 
 def start(side: int) -> jc.Sheet:
@@ -69,24 +71,25 @@ def jaxpm() -> Callable:
 
 
 def seconds(function: Callable, *arguments: jax.Array) -> tuple:
-    """Return the result, and the CPU seconds of the first call and of the second."""
-    compiled, marks = jax.jit(function), [time.process_time()]
+    """Return the result, and the seconds of the first call and of the second."""
+    clock = time.process_time if ON_CPU else time.perf_counter
+    compiled, marks = jax.jit(function), [clock()]
     for _ in range(2):
         result = jax.block_until_ready(compiled(*arguments))
-        marks.append(time.process_time())
+        marks.append(clock())
     return result, *np.diff(marks)
 
 
 def box(folder: Path) -> None:
     """The error is the largest in the power, against jcoldice with eight times the nodes and twice the steps."""
-    set_up()
+    set_up(one_core=ON_CPU)
     jax.config.update("jax_enable_compilation_cache", False)
 
     def finer() -> dict:
         return {"power": jc.power_spectrum(jc.evolve(start(2 * SIDE), solver(2 * GRID, 2 * STEPS), 1.0), box=BOX)[1]}
 
     truth, sheet = kept(folder / "finer.npz", finer)["power"], start(SIDE)
-    arrays = [np.float32(each) for each in plain.particles_of(sheet, SIDE)]
+    arrays = [jnp.float32(each) for each in plain.particles_of(sheet, SIDE)]
     print(
         "code: error to a quarter and to half of the Nyquist frequency; first and later run; the same with a gradient"
     )
@@ -105,7 +108,7 @@ def box(folder: Path) -> None:
             sheet.replace(displacement=jnp.asarray(end, float).reshape(-1, 3), hybrid=True), box=BOX
         )[1]
         errors = [abs(power[:shells] / truth[:shells] - 1).max() for shells in (SIDE // 8, SIDE // 4)]
-        print(f"{name}:", *(f"{error:.1%}" for error in errors), np.round([*of_run, *of_gradient], 1), flush=True)
+        print(f"{name}:", *(f"{error:.1%}" for error in errors), np.round([*of_run, *of_gradient], 2), flush=True)
 
 
 if __name__ == "__main__":
