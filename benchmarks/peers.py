@@ -1,8 +1,8 @@
 """A box from jcoldice, DISCO-DJ and JaxPM: the error against the seconds that a user waits, compiling included.
 
-Usage: python benchmarks/peers.py FOLDER box. A code that is not installed is left out. All start from the same particles,
-8 Mpc/h apart, and take 20 BullFrog steps from z = 49 to 0 in float32, on a grid twice as fine. JaxPM needs a particle
-for each voxel, so its grid is half as fine as that. There are 64^3 particles on one core, or 256^3 on an accelerator.
+Usage: python benchmarks/peers.py FOLDER box. A code that is not installed is left out. All start from the same
+particles, 8 Mpc/h apart, and take 20 BullFrog steps from z = 49 to 0 in float32, on a grid twice as fine. JaxPM needs a
+particle for each voxel, so its grid is half as fine. There are 64^3 particles on one core, or 256^3 on an accelerator.
 DISCO-DJ at commit 7f14006 takes JAX 0.10 for 0.1, so the test of the version in its `is_jax_object` must be removed.
 """
 

@@ -17,11 +17,11 @@ from jcoldice.forces.potentials import ChaoticPotential
 from jcoldice.inference.fitting import Fit, fit
 from jcoldice.inference.posterior import log_density
 from jcoldice.initial.analytic import patch, sheet_from_function, sine_waves
+from jcoldice.initial.built_in import boltzmann_spectrum, eisenstein_hu
 from jcoldice.initial.gaussian import gaussian_sheet
 from jcoldice.initial.noise import white_noise
 from jcoldice.initial.particles import read_gadget
 from jcoldice.initial.peaks import with_peaks
-from jcoldice.initial.spectra import eisenstein_hu
 from jcoldice.initial.tabulated import read_spectrum
 from jcoldice.io.catalogue import export_haloes
 from jcoldice.io.gadget_export import export_gadget
@@ -46,6 +46,7 @@ from jcoldice.measure.flow import mean_velocity, velocity_divergence, vorticity
 from jcoldice.measure.haloes import find_haloes
 from jcoldice.measure.light_cone import LightCone
 from jcoldice.measure.maps import mean_field, stream_count, velocity_dispersion
+from jcoldice.measure.points import density_of_points
 from jcoldice.measure.profile import radial_profile
 from jcoldice.measure.redshift import redshift_space
 from jcoldice.measure.sampling import sample_particles
@@ -93,10 +94,12 @@ __all__ = [
     "animate",
     "binned_spectrum",
     "bispectrum",
+    "boltzmann_spectrum",
     "caustics",
     "check",
     "combine",
     "density",
+    "density_of_points",
     "distribute",
     "eisenstein_hu",
     "evolve",

@@ -156,6 +156,7 @@ _RANGES: dict[str, Callable[[Any], Any]] = {
     "omega_lambda": jnp.isfinite,
     "redshift": lambda z: z > -1,
     "sigma8": lambda sigma8: sigma8 >= 0,
+    "m_nu": lambda mass: mass >= 0,
     "h": lambda h: (h > 0) & (h < 10),
 }
 
@@ -167,7 +168,7 @@ def require_usual(name: str, value: Any) -> Any:
     """
     if value is None or not is_concrete(value):
         return nan_unless(_RANGES.get(name, lambda value: value > 0), value)
-    signed = name in ("n_s", "omega_lambda", "redshift") or (name == "sigma8" and np.all(np.asarray(value) == 0))
+    signed = name in ("n_s", "omega_lambda", "redshift") or (name in ("sigma8", "m_nu") and np.min(value) == 0)
     (require_finite if signed else require_positive)(name, value)
     if name == "redshift" and value <= -1:
         raise InputError(f"redshift must be above -1, not {value}")

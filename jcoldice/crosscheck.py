@@ -16,8 +16,8 @@ from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.errors import InputError, require_choice
 from jcoldice.initial.analytic import sine_waves
+from jcoldice.initial.built_in import eisenstein_hu
 from jcoldice.initial.gaussian import gaussian_sheet
-from jcoldice.initial.spectra import eisenstein_hu
 from jcoldice.loops.forms import form
 from jcoldice.measure.density import density
 from jcoldice.refine.options import Refinement

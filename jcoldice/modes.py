@@ -50,6 +50,8 @@ def ratios(steps: Any, at: Background, order: int) -> list[Ratio]:
         return _solved(steps, 2 * gain + at.drag, stiffness, at.pull * source, early, slope)
 
     first = _solved(steps, 2 * at.share + at.drag, at.slowing, 0 * at.pull, 1, 0 * share)
+    if order < 2:
+        return [first]
     second = higher(2, -3 / 7, -(first.during**2))
     if order < 3:
         return [first, second]

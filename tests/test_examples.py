@@ -31,6 +31,7 @@ CLAIMS = {
         & (found["truth"] < found["high"])
         & (found["high"] - found["low"] < 2 * found["prior"])
     ).all(),
+    "galaxy_mock": lambda found: 1.5 < found["monopole"][:3].sum() / found["matter"][:3].sum() < 12,
     "fit_potential": lambda found: abs(found["result"].parameters - found["jnp"].log(found["truth"])).max() < 0.05,
     "fit_stream": lambda found: abs(found["found"] / found["truth"] - 1).max() < 0.01,
     "sweep_ratio": lambda found: not found["status"].any() and len(set(found["simplices"].tolist())) > 3,

@@ -23,7 +23,7 @@ _LONG = timedelta(hours=1)
 class RunProgress(job.Progress):
     """Prints a job's progress, with the time that is left at the pace of the last steps.
 
-    The share done is measured in t or in ln a, or in a itself if the steps are even in the growth factor.
+    The share done is measured in t or in ln a, or in a itself for a lattice, whose steps are even in the growth.
     """
 
     def __init__(self, silent: bool = False) -> None:
@@ -34,7 +34,7 @@ class RunProgress(job.Progress):
         self._task = self._bar.add_task("compiling", total=1.0)
         self._paces: deque[float] = deque(maxlen=9)
         self._printed_at, self._line = -math.inf, ""
-        self._even_steps, self._cure = False, ""
+        self._nodes, self._cure = 0, ""
 
     def __enter__(self) -> "RunProgress":
         return self
@@ -43,13 +43,16 @@ class RunProgress(job.Progress):
         if not self._bar.disable:
             self._bar.stop()
 
-    def expects(self, even_steps: bool, cure: str) -> None:
-        self._even_steps, self._cure = even_steps, cure
+    def expects(self, nodes: int, cure: str) -> None:
+        self._nodes, self._cure = nodes, cure
+
+    def _size(self, simplices: float) -> str:
+        return f"{self._nodes:,} nodes" if self._nodes else f"{simplices:,} simplices"
 
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None:
-        self._name, self._scale = name, math.log if name == "a" and not self._even_steps else float
+        self._name, self._scale = name, math.log if name == "a" and not self._nodes else float
         self._first, self._last, self._done = self._scale(now), self._scale(end), 0.0
-        self._say(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {simplices:,} simplices")
+        self._say(f"{'resuming' if resumed else 'starting'} at {name} = {now:.6g} with {self._size(simplices)}")
         self._bar.start()
 
     def noted(self, note: str) -> None:
@@ -60,7 +63,7 @@ class RunProgress(job.Progress):
         if done > self._done:
             self._paces.append(row["seconds"] / (done - self._done))
         self._done = done
-        size = f"{row['simplices']:,} simplices"
+        size = self._size(row["simplices"])
         if "sheet_share" in row:
             size += f"  {row['sheet_share']:.1%} of the mass is sheet"
         self._line = f"step {row['step']}  {self._name} = {row[self._name]:.5g}  {size}"

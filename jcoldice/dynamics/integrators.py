@@ -135,7 +135,7 @@ class BullFrog(Leapfrog):
         lag = (old.second + half * old.second_slope) / factor - factor
         forgotten = (old.second_slope - new.second_slope) / (old.second_slope - lag)  # This is 1 - alpha.
         middle = self.growth.time_of(factor)
-        per_acceleration = 1 / (1.5 * self.cosmology.omega_m * middle * factor)
+        per_acceleration = 1 / (1.5 * self.cosmology.omega_cold * middle * factor)
 
         def kick(share: Scalar, speed: Scalar) -> Kick:
             return Kick((1 - share) * speed / old.first_speed, share * speed * per_acceleration)
@@ -157,7 +157,7 @@ class BullFrog(Leapfrog):
 
     def unresolved(self, stiffness: Scalar, time: Scalar) -> Scalar:
         """The steps are exact for the growth that the mean density drives, so only the contrast counts."""
-        return jnp.maximum(stiffness - 1.5 * self.cosmology.omega_m * time, 0)
+        return jnp.maximum(stiffness - 1.5 * self.cosmology.omega_cold * time, 0)
 
     def expansion_work(self, before: Energy, after: Energy) -> Scalar:
         """Steps are long where the energy follows linear theory's a D^2, so only the rest is taken as linear in a."""
@@ -173,12 +173,12 @@ class BullFrog(Leapfrog):
     def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:
         """The error goes as the contrast times the square of the growth. Past a contrast of 1, the grid's is larger."""
         now = state.sheet.time
-        contrast = jnp.minimum(state.stiffness / (1.5 * self.cosmology.omega_m * state.energy.time), 1)
+        contrast = jnp.minimum(state.stiffness / (1.5 * self.cosmology.omega_cold * state.energy.time), 1)
         # A step that takes D to 3.2 times itself forgets the velocity, and cannot be undone.
         growth = jnp.minimum(jnp.minimum(limits.expansion, 1), limits.dynamical / (6 * contrast))
         last = jnp.minimum(now * (1 + growth), until)
         # The paper's steps are not exact for the growth that the mean density drives, and must resolve it.
-        resolving = limits.dynamical / (4 * jnp.sqrt(1.5 * self.cosmology.omega_m * now))
+        resolving = limits.dynamical / (4 * jnp.sqrt(1.5 * self.cosmology.omega_cold * now))
         dt = jnp.where(self.growth.covers(last), dt, jnp.minimum(dt, resolving))
         return jnp.where(dt < self.cosmology.interval(now, last), self._after(now, dt), last)
 

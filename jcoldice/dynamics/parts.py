@@ -9,11 +9,13 @@ from jcoldice.dynamics.integrators import Leapfrog
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.state import State
 from jcoldice.dynamics.step import Dynamics
+from jcoldice.errors import InputError
 from jcoldice.fft_poisson.potential import Kind, green_function
 from jcoldice.fft_poisson.slabs import green_columns, own_modes
 from jcoldice.forces.external import ExternalPotential
 from jcoldice.forces.grid import GridGravity, NoNetForce
 from jcoldice.forces.leaps import Leaps
+from jcoldice.forces.neutrinos import WithNeutrinos
 from jcoldice.forces.on_lattice import LatticeGravity
 from jcoldice.forces.pairs.kernel import Kernel, green_of_the_change
 from jcoldice.forces.pairs.term import Pairs, WithoutShortRange, ticks_a_step
@@ -72,6 +74,12 @@ def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
     on_grid: Term = GridGravity(strength_of(solver), green, grid, solver.projection, *choices)
     if solver.parts.on_lattice:
         on_grid = LatticeGravity(strength_of(solver), green, grid, solver.zoom is not None)
+    if solver.cosmology is not None and solver.cosmology.m_nu is not None:
+        if sheet.universe is None or sheet.universe.box is None:
+            raise InputError(
+                "massive neutrinos need a box in Mpc/h; start from a spectrum or particles, or leave m_nu out"
+            )
+        on_grid = WithNeutrinos(on_grid, solver.cosmology, sheet.universe.box, grid)
     if solver.softening is not None:
         kernel, ticks = Kernel.of(solver.softening, node_lattice(sheet.lattice), grid), ticks_a_step(solver.softening)
         taken_out = WithoutShortRange(strength_of(solver), _green_of_the_change(sheet, grid), grid, False)
@@ -81,7 +89,7 @@ def gravity_terms(solver: Solver, sheet: Sheet) -> tuple[Term, ...]:
 
 
 def strength_of(solver: Solver) -> Scalar:
-    return 4 * np.pi * solver.gravitational_constant if solver.cosmology is None else 1.5 * solver.cosmology.omega_m
+    return 4 * np.pi * solver.gravitational_constant if solver.cosmology is None else 1.5 * solver.cosmology.omega_cold
 
 
 @eqx.filter_jit

@@ -11,9 +11,15 @@ import psutil
 from jcoldice.errors import InputError
 from jcoldice.files import is_stored
 from jcoldice.formats.gadget_binary import Header, Particles, given, scale_factor
+from jcoldice.neutrinos import EV_OF_CRITICAL
 
 _MEGAPARSEC = 3.0856775814913673e24  # This is in cm.
-_BACKGROUND = {"w0": ("w_0", "w0"), "wa": ("w_a", "wa"), "omega_r": ("Omega_r", "OmegaRadiation", "Omega_Radiation")}
+_BACKGROUND = {
+    "w0": ("w_0", "w0"),
+    "wa": ("w_a", "wa"),
+    "omega_r": ("Omega_r", "OmegaRadiation", "Omega_Radiation"),
+    "m_nu": ("M_nu_total_eV",),
+}
 
 
 def read_hdf5(path: Path) -> Particles:
@@ -122,6 +128,12 @@ def _header(path: Path, file: h5py.File) -> Header:
         # GADGET-4 gives H0 / HubbleParam in its own units, which therefore need not hold h.
         in_mpc_h = _rounded(hubble * (in_km_s or 1) / 100)
         h, in_mpc = h and h * in_mpc_h / (in_mpc or 10.0 ** round(math.log10(in_mpc_h))), in_mpc_h
+    background = {key: number(*names) for key, names in _BACKGROUND.items()}
+    if h and number("Omega_nu_0"):
+        background["m_nu"] = (number("Omega_nu_0") or 0) * EV_OF_CRITICAL * h**2
+        # SWIFT's radiation leaves out the massive neutrinos, each of which has 0.23 of the photons' energy at first.
+        hot = 0.2304 * (number("deg_nu_tot") or 0) * (number("Omega_g") or 0)
+        background["omega_r"] = background["omega_r"] and background["omega_r"] + hot
     return Header(
         format=f"{'SWIFT' if swift else 'Gadget, AREPO or SWIFT' if in_mpc is None else 'Gadget or AREPO'} HDF5",
         a=a,
@@ -137,7 +149,7 @@ def _header(path: Path, file: h5py.File) -> Header:
         length_factor=in_mpc or 1.0,
         velocity_factor=in_km_s or 1.0,
         velocities="peculiar" if swift else None if length is None and hubble is None else "gadget",
-        background={key: value for key, names in _BACKGROUND.items() if (value := number(*names)) is not None},
+        background={key: value for key, value in background.items() if value is not None},
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, Vectors, as_float
 from jcoldice.arguments import positive, public, require_usual
-from jcoldice.cosmology import Cosmology, Universe
+from jcoldice.cosmology import Cosmology
 from jcoldice.errors import (
     InputError,
     counts_per_axis,
@@ -28,6 +28,7 @@ from jcoldice.mesh_arrays.integrals import total_mass
 from jcoldice.mesh_arrays.kuhn import flat_sheet, with_density
 from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.backends import Devices, group_of
+from jcoldice.universe import Universe
 
 Vector = Float[ArrayLike, " dim"] | Sequence[Number]
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import Number, as_float
+from jcoldice.aliases import Flag, Number, as_float
 from jcoldice.arguments import native, public, require_usual
-from jcoldice.cosmology import Cosmology, Universe, growing_modes
+from jcoldice.cosmology import Cosmology, growing_modes
 from jcoldice.errors import (
     AccuracyWarning,
     InputError,
@@ -34,6 +34,7 @@ from jcoldice.mesh_arrays.sheet import Sheet, on_each_device
 from jcoldice.parallel.backends import Devices, group_of
 from jcoldice.parallel.devices import DeviceGroup, Each
 from jcoldice.parallel.slabs import share
+from jcoldice.universe import Universe
 
 
 @public
@@ -45,9 +46,11 @@ def gaussian_sheet(
     a_start: Number = 0.02,
     *,
     cells: int | None = None,
+    nodes: int | None = None,
     order: int = 2,
     fixed: bool = False,
-    paired: bool = False,
+    paired: bool | Flag = False,
+    f_nl: Number = 0.0,
     devices: Devices = 1,
     check_cutoff: bool = False,
     fine: tuple[Sequence[float] | ArrayLike, float] | None = None,
@@ -61,19 +64,27 @@ def gaussian_sheet(
             Entry (i, j, k) of n a side is at q = (i, j, k) / n. Positive values are overdense.
         spectrum: The linear power at a = 1, as a function of k in h/Mpc, in (Mpc/h)^dim. It may also be a 3D spectrum:
             the result of `eisenstein_hu` or `read_spectrum`, or a pair of arrays (k, P), of which P may be traced. In
-            2D, those are turned into k P / pi, which has the same variance at each k.
+            2D, those are turned into k P / pi, which has the same variance at each k. With massive neutrinos, a
+            function or a pair is that of the cold matter and the baryons, on which the run will end.
         box: The side of the box in Mpc/h.
         cells: The number of cells a side, by default half as many as the noise has values. Finer noise is cut in
             Fourier space.
+        nodes: The number of nodes a side, in place of half as many `cells`.
         order: The order of perturbation theory, from 1 (Zel'dovich's approximation) to 3.
         fixed: Keep only the phases of the noise, so that every mode has exactly its mean power.
-        paired: Reverse the sign of the field.
+        paired: Reverse the sign of the Gaussian field. It may be traced.
+        f_nl: Local non-Gaussianity: Bardeen's potential is phi + f_nl (phi^2 - its mean) while matter dominates, as is
+            the convention of the CMB. It needs a built-in spectrum, or a transfer table with `A_s`.
         devices: The devices that share the sheet, as in `distribute`.
         check_cutoff: Warn now, and not when it is run, if the sheet is too rough for the schemes that refine.
         fine: The centre and the radius of a ball in q, in Mpc/h. There the cells are halved until the nodes hold all of
             the noise, which must have 4, 8, 16, ... values for each of the `cells`. All nodes lie on that finer field.
     """
     group = group_of(devices)
+    if nodes is not None:
+        if cells is not None or counts_per_axis("nodes", nodes, 1)[0] % 2:
+            raise InputError("nodes must be an even number, and stands for half as many cells; give one of them")
+        cells = nodes // 2
     if fine is not None and (group.size > 1 or cells is None):
         raise InputError("a fine region needs the coarse `cells` given, and one device; distribute the sheet afterward")
     shape = noise.value.shape[-1:] * (noise.value.ndim - 1) if isinstance(noise, Each) else np.shape(noise)
@@ -87,7 +98,7 @@ def gaussian_sheet(
     sheet = flat_lattice(Grid(counts_per_axis("cells", shape[0] // 2 if cells is None else cells, len(shape))), group)
     n = 2 * sheet.lattice.shape[0]
     if shape[0] < n:
-        raise InputError(f"{cells} cells need noise of at least {n} values a side, not {shape[0]}; use fewer cells")
+        raise InputError(f"{n} nodes a side need noise of at least as many values, not {shape[0]}; use fewer nodes")
     if fine is not None:
         sheet, n = fine_sheet(sheet.lattice, fine, box, shape[0]), shape[0]
     a = as_float(a_start)
@@ -101,14 +112,48 @@ def gaussian_sheet(
         gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
     if not (fixed or isinstance(noise, Each)) and is_concrete(noise) and (message := wrong_variance(noise)):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    rms = rms_in_box(spectrum, box, n // 2, sheet.dim)
-    amplitudes = jnp.pad(rms, 1) * (jnp.where(paired, -gain, gain) / modes[0, 1])
+    if isinstance(spectrum, Spectrum):
+        cosmology = cosmology.completed("the spectrum", h=spectrum.h, omega_b=spectrum.omega_b)
+    gain, rms, k = (
+        jnp.where(paired, -gain, gain),
+        rms_in_box(spectrum, box, n // 2, sheet.dim),
+        wave_numbers_in_box(box, n // 2, sheet.dim),
+    )
+    field, skew = _Field(rms * (gain / modes[0, 1])), None
+    if cosmology.m_nu is not None:
+        (early, more_rate), late = cosmology.gain_by_neutrinos(k, a), cosmology.gain_by_neutrinos(k, 1.0)[0]
+        field = _Field(field.contrast * early / late, more_rate / rates[0, 0])
+    if not is_concrete(f_nl) or np.any(f_nl):
+        potential, skew = _potential_in_box(spectrum, f_nl, k, box, sheet.dim)
+        field = field._replace(potential=potential, skew=f_nl * gain)
     factors = modes[:, 0], modes[:, 0] * rates[:, 0] * a**2 * cosmology.hubble(a)
-    sheet = _displaced(sheet, _on_devices(noise, group), amplitudes, *factors, n, int(order), bool(fixed))
+    sheet = _displaced(sheet, _on_devices(noise, group), field, *factors, n, int(order), bool(fixed))
     if check_cutoff and is_rough(sheet):
         warnings.warn(ROUGH, AccuracyWarning, stacklevel=3)
-    universe = Universe(cosmology, box, spectrum.h if isinstance(spectrum, Spectrum) else None)
-    return sheet.replace(time=a, universe=universe, random_field=fine is None)
+    return sheet.replace(time=a, universe=Universe(cosmology, box, skew), random_field=fine is None)
+
+
+class _Field(NamedTuple):
+    """What makes a field of the white noise. Each array has an entry for each of `wave_numbers_in_box`."""
+
+    contrast: Array  # This is the rms of the contrast's Fourier coefficients, over the growing mode.
+    more_speed: Any = None  # The neutrinos' pull makes long waves move faster, by this share.
+    potential: Any = None  # This is the rms of the primordial potential's coefficients, less the spectrum's gain.
+    skew: Any = None  # This is f_nl times that gain.
+
+
+def _potential_in_box(spectrum: Any, f_nl: Number, k: np.ndarray, box: float, dim: int) -> tuple[Array, Array]:
+    """Return `_Field.potential`, and the `skew` that the sheet's universe records."""
+    require_finite("f_nl", f_nl)
+    if np.ndim(f_nl):
+        raise InputError("f_nl must be one number; for several, use jax.vmap")
+    if getattr(spectrum, "primordial", None) is None:
+        raise InputError("f_nl needs the primordial potential; use a built-in spectrum, or a transfer table with A_s")
+    variance = spectrum.amplitude * spectrum.primordial(as_float(k)) * (k / np.pi if dim == 2 else 1) / box**dim
+    few = as_float(np.geomspace(k[0], k[-1], 128))
+    return jnp.sqrt(variance), jnp.stack(
+        [jnp.log(few), f_nl * few**2 * jnp.sqrt(spectrum.primordial(few) / spectrum.shape(few))]
+    )
 
 
 def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:
@@ -131,7 +176,7 @@ def _on_devices(noise: Any, devices: DeviceGroup) -> Array | Each:
 def _displaced(
     sheet: Sheet,
     noise: Array | Each,
-    amplitudes: Array,
+    field: _Field,
     growth: Array,
     speeds: Array,
     n: int,
@@ -140,18 +185,26 @@ def _displaced(
 ) -> Sheet:
     """Move a flat sheet by equations (F.9) and (F.10), where `growth` holds each D and `speeds` each dD/dtau.
 
-    `amplitudes` is the rms of the contrast's Fourier coefficients, indexed by the square of their waves per box. The
-    field has `n` values a side.
+    The field has `n` values a side.
     """
     fourier = Fourier(n, sheet.dim, sheet.devices)
+
+    def of_modes(values: Array) -> Array:
+        return jnp.pad(values, 1).at[sum(wave**2 for wave in fourier.waves())].get(mode="clip")
+
     planes = noise.value if isinstance(noise, Each) else fourier.own(noise)
     modes = fourier.modes(planes) * math.sqrt(planes.shape[1] ** sheet.dim)
     if fixed:
         squared = modes.real**2 + modes.imag**2
         modes /= jnp.sqrt(jnp.where(squared > 0, squared, 1))
-    contrast = modes * amplitudes.at[sum(wave**2 for wave in fourier.waves())].get(mode="clip")
+    if field.potential is not None:  # The square is taken on a grid on which it does not alias.
+        potential = fourier.field(modes * of_modes(field.potential), 3 * n // 2)
+        modes += fourier.modes(potential**2) * of_modes(field.skew / field.potential)
+    contrast = modes * of_modes(field.contrast)
     fields = displacements(contrast, fourier, sheet, order)
     displacement, u = (sum(map(jnp.multiply, factors, fields)) for factors in (growth, speeds))
+    if field.more_speed is not None:
+        u += speeds[0] * displacements(contrast * of_modes(field.more_speed), fourier, sheet, 1)[0]
     return sheet.replace(displacement=displacement, u=u)
 
 
@@ -164,7 +217,7 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> F
     """The power at `wave_numbers_in_box`. In 2D, a 3D spectrum is turned into k P / pi."""
     k = wave_numbers_in_box(box, cells, dim)
     if isinstance(spectrum, Spectrum):
-        spectrum.require_range(k[0], k[-1], f"a box of {box:g} Mpc/h with {cells} cells")
+        spectrum.require_range(k[0], k[-1], f"a box of {box:g} Mpc/h with {2 * cells} nodes a side")
     with jax.ensure_compile_time_eval():  # The wave numbers stay concrete, so that a NumPy interpolator can take them.
         known = jnp.asarray(k)
     power = jnp.broadcast_to(native(spectrum(known)), k.shape) * (

@@ -12,7 +12,7 @@ from jaxtyping import Float, Integer
 
 from jcoldice.aliases import as_float, with_values
 from jcoldice.arguments import public, require_usual
-from jcoldice.cosmology import CRITICAL_DENSITY, Cosmology, Universe
+from jcoldice.cosmology import CRITICAL_DENSITY, PARAMETERS, Cosmology
 from jcoldice.errors import AccuracyWarning, InputError, counts_per_axis, require_choice
 from jcoldice.formats.conventions import VELOCITIES, choose_reading, evolved_reading, possible_boxes
 from jcoldice.formats.gadget import read_particles
@@ -23,7 +23,10 @@ from jcoldice.mesh_arrays.cuts import dealt_out
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.backends import Devices, group_of
+from jcoldice.universe import Universe
 
+#: A file may state these parameters of its cosmology, and the user may give those that it lacks.
+IN_HEADERS = tuple(key for key in PARAMETERS if key != "omega_b")
 #: Velocities that are further than this from proportion to the displacements are not those of initial conditions.
 _LINEAR_SCATTER = 0.1
 _IF_ON_A_LATTICE = "; if its run began on a lattice, name the file that it started from as `initial`, or with --initial"
@@ -53,6 +56,7 @@ class ParticleLattice:
     wa: float
     omega_r: float
     h: float | None
+    m_nu: float | None
     box: float
     length_unit: str
     velocities: str
@@ -65,7 +69,7 @@ class ParticleLattice:
 
     @property
     def cosmology(self) -> Cosmology:
-        return Cosmology(self.omega_m, self.omega_lambda, w0=self.w0, wa=self.wa, omega_r=self.omega_r)
+        return Cosmology.of(vars(self))
 
     @property
     def lattice(self) -> Grid:
@@ -86,7 +90,7 @@ class ParticleLattice:
         )
         if self.evolved and lattice != self.lattice:
             raise InputError("the wound sheet of an evolved snapshot cannot be resampled; leave cells out")
-        universe = with_values(Universe(self.cosmology, self.box, self.h), untouched=np.bool_(not self.evolved))
+        universe = with_values(Universe(self.cosmology, self.box), untouched=np.bool_(not self.evolved))
         shape, dtype = self.sites.displacement.shape, jnp.result_type(float)
         fields = (_resampled(f.reshape(shape), 2 * lattice.shape[0]) for f in (self.sites.displacement, self.u))
         moved, speed = (np.asarray(field.reshape(-1, 3), dtype) for field in fields)
@@ -117,6 +121,7 @@ def read_gadget(
     w0: float | None = None,
     wa: float | None = None,
     omega_r: float | None = None,
+    m_nu: float | None = None,
     velocities: str | None = None,
     evolved: bool = False,
     initial: str | PathLike[str] | None = None,
@@ -148,9 +153,9 @@ def read_gadget(
             f"{path}: its header gives no {', no '.join(key for key, value in needed.items() if not value)}; set these "
             "in the run file: box (in Mpc/h) under [initial]; omega_m, omega_lambda and a_start under [cosmology]"
         )
-    wanted = {"w0": w0, "wa": wa, "omega_r": omega_r}
+    wanted = {"w0": w0, "wa": wa, "omega_r": omega_r, "m_nu": m_nu}
     stated = {key: _agreed(path, key, header.background.get(key), value) for key, value in wanted.items()}
-    cosmology = Cosmology(omega_m, omega_lambda, **{key: value for key, value in stated.items() if value is not None})
+    cosmology = Cosmology.of(stated | {"omega_m": omega_m, "omega_lambda": omega_lambda, "h": h})
     _agreed(path, "box", header.box, None)
     side = header.box or _side_in_file(path, particles, float(needed["box"]))
     x = np.divide(particles.positions, side, dtype=float)
@@ -187,7 +192,9 @@ def read_gadget(
     has_evolved = may_have_evolved and (sites.inverted > 0 or scatter > _LINEAR_SCATTER)
     if not has_evolved:
         _require_smooth(path, sites, scatter, evolved)
-    by_mass = header.particle_mass and (header.particle_mass * n**3 / (omega_m * CRITICAL_DENSITY)) ** (1 / 3)
+    by_mass = header.particle_mass and (
+        header.particle_mass * n**3 / (float(cosmology.omega_cold) * CRITICAL_DENSITY)
+    ) ** (1 / 3)
     implied = {name: factor * slope / rate for name, factor in factors.items()}
     if has_evolved:
         clues = {"initial file": start_box, "particle mass": by_mass, "velocities": implied[expected]}
@@ -212,6 +219,7 @@ def read_gadget(
         omega_m=omega_m,
         **{key: float(getattr(cosmology, key)) for key in ("omega_lambda", "w0", "wa", "omega_r")},
         h=h,
+        m_nu=stated["m_nu"],
         box=size,
         length_unit=unit + reason,
         rms_displacement=size * math.sqrt(np.vdot(moved, moved) / n**3),

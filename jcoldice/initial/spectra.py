@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, as_float, given_or
-from jcoldice.arguments import nan_unless, native, public, require_usual
+from jcoldice.aliases import Number, Scalar, as_float
+from jcoldice.arguments import nan_unless, native, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete
-from jcoldice.initial.eisenstein_hu import transfer
 from jcoldice.mesh_arrays.sheet import Replaceable
 
 PowerFunction = Callable[[Float[Array, "*k"]], Float[Array, "*k"]]
@@ -22,11 +21,13 @@ Tabulated = tuple[Float[ArrayLike, " rows"], Float[ArrayLike, " rows"]]
 #: A table must span these wavenumbers for its sigma8 to be right to about 1e-3.
 _SIGMA8_NEEDS = (0.01, 1.5)
 PIVOT = 0.05  # A_s is the amplitude at this k, in 1/Mpc.
-_HUBBLE_LENGTH = 2997.92458  # This is c / H0 in Mpc/h.
 
 
 class Spectrum(Replaceable):
-    """A three-dimensional spectrum, to be called with wavenumbers. It is zero at k = 0, and NaN beyond `k_range`."""
+    """A three-dimensional spectrum, to be called with wavenumbers. It is zero at k = 0, and NaN beyond `k_range`.
+
+    With massive neutrinos it is that of the sheet, which is the cold matter and the baryons.
+    """
 
     shape: PowerFunction
     amplitude: Scalar
@@ -37,7 +38,11 @@ class Spectrum(Replaceable):
     assumed: tuple[str, ...] = eqx.field(static=True, default=())
     # The gain multiplies the field. It is kept apart from the amplitude, so that it has a derivative at zero.
     gain: Scalar | None = None
-    h: Scalar | None = None  # A sheet records this, if the spectrum knows it.
+    h: Scalar | None = None  # A sheet records these two, if the spectrum knows them.
+    omega_b: Scalar | None = None
+    with_neutrinos: Cosmology | None = None
+    # This is the spectrum of the primordial potential that gives `shape`, if that is known.
+    primordial: PowerFunction | None = None
 
     def __call__(self, k: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
         k = jnp.asarray(native(k), self.amplitude.dtype)
@@ -51,11 +56,13 @@ class Spectrum(Replaceable):
         return power if self.cutoff_length is None else power * (1 + (self.cutoff_length * k) ** 2) ** -10
 
     def sigma8(self) -> Scalar:
-        """The rms density contrast in spheres of radius 8 Mpc/h."""
+        """The rms density contrast of all matter in spheres of radius 8 Mpc/h."""
         low, high = np.log(max(self.k_range[0], 1e-5)), np.log(min(self.k_range[1], 1e3))
         k = np.exp(np.linspace(low, high, 8193))
         x = 8 * k
         window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (np.sin(x) - x * np.cos(x)) / x**3)
+        if self.with_neutrinos is not None:
+            window = window * self.with_neutrinos.total_over_cold(k, 1.0)
         return jnp.sqrt(jnp.trapezoid(self(k) * (k**3 * window**2 / (2 * np.pi**2)), dx=(high - low) / 8192))
 
     def normalised(self, sigma8: Number) -> "Spectrum":
@@ -71,18 +78,8 @@ class Spectrum(Replaceable):
         if low < self.k_range[0] * (1 - 1e-9) or high > self.k_range[1] * (1 + 1e-9):
             raise InputError(
                 f"{self.name}: covers k = {self.k_range[0]:.4g} to {self.k_range[1]:.4g} h/Mpc, but {purpose} needs "
-                f"{low:.4g} to {high:.4g}; it is never extrapolated, so make a table that covers them"
+                f"{low:.4g} to {high:.4g}; it is never extrapolated, so use a spectrum that covers them"
             )
-
-
-class _EisensteinHu(eqx.Module):
-    omega_m: Scalar
-    omega_b: Scalar
-    h: Scalar
-    n_s: Scalar
-
-    def __call__(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
-        return k**self.n_s * transfer(k, self.omega_m, self.omega_b, self.h) ** 2
 
 
 class Interpolated(eqx.Module):
@@ -93,43 +90,15 @@ class Interpolated(eqx.Module):
         return jnp.exp(jnp.interp(jnp.log(k), self.log_k, self.log_power))
 
 
-@public
-def eisenstein_hu(
-    cosmology: Cosmology,
-    *,
-    sigma8: Number | LeftOut = LEFT_OUT,
-    n_s: Number = 0.96,
-    omega_b: Number = 0.045,
-    h: Number = 0.703,
-    wdm_mass_kev: Number | None = None,
-    A_s: Number | None = None,
-) -> Spectrum:
-    """The spectrum of Eisenstein and Hu (1998), differentiable in every argument. The defaults are section 5.3's.
+class PowerLaw(eqx.Module):
+    """The primordial spectrum of Bardeen's potential while matter dominates, which is 3/5 of the curvature."""
 
-    Args:
-        sigma8: The amplitude at a = 1. It is 0.811 unless it or `A_s` is given.
-        wdm_mass_kev: The mass of a thermal warm dark matter particle, for the cut-off of Bode,
-            Ostriker and Turok (2001). `sigma8` is that of the spectrum with its cut-off.
-        A_s: The primordial amplitude at k = 0.05 / Mpc, in place of `sigma8`.
-    """
-    if A_s is not None and not isinstance(sigma8, LeftOut):
-        raise InputError("sigma8 and A_s both set the amplitude; give one")
-    h, omega_b, n_s = require_usual("h", h), require_usual("omega_b", omega_b), require_usual("n_s", n_s)
-    if is_concrete((omega_b, cosmology)) and float(omega_b) >= float(cosmology.omega_m):
-        raise InputError(
-            f"omega_b = {omega_b:g} must be less than omega_m = {float(cosmology.omega_m):g}, which includes it; "
-            "both are shares of the critical density, not percentages"
-        )
-    if not is_concrete((omega_b, cosmology)):
-        omega_b = jnp.where(omega_b < cosmology.omega_m, omega_b, jnp.nan)
-    shape = _EisensteinHu(cosmology.omega_m, as_float(omega_b), as_float(h), as_float(n_s))
-    spectrum = Spectrum(shape, as_float(1), cutoff_length(cosmology, h, wdm_mass_kev), h=shape.h)
-    if A_s is None:
-        return spectrum.normalised(given_or(sigma8, 0.811))
-    A_s = require_usual("A_s", A_s)
-    # This is the contrast of a long wave, for each unit of primordial curvature and of k^2.
-    contrast = 0.4 * _HUBBLE_LENGTH**2 * cosmology.growth(1.0).first / cosmology.omega_m
-    return spectrum.replace(amplitude=2 * np.pi**2 * A_s * (shape.h / PIVOT) ** (shape.n_s - 1) * contrast**2)
+    A_s: Any
+    n_s: Any
+    h: Any
+
+    def __call__(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
+        return 9 / 25 * 2 * np.pi**2 * self.A_s * (k * self.h / PIVOT) ** (self.n_s - 1) / k**3
 
 
 def array_spectrum(pair: Any) -> Spectrum:

@@ -3,6 +3,7 @@
 import warnings
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ import numpy as np
 from jcoldice.aliases import Number, as_float
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import Cosmology
-from jcoldice.errors import AccuracyWarning, InputError, is_concrete
+from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_choice
 from jcoldice.formats.tables import FORMATS, Table, read_table
 from jcoldice.initial.eisenstein_hu import transfer
-from jcoldice.initial.spectra import PIVOT, Interpolated, Spectrum, Tabulated, array_spectrum, cutoff_length
+from jcoldice.initial.spectra import PIVOT, Interpolated, PowerLaw, Spectrum, Tabulated, array_spectrum, cutoff_length
 
 
 @public
@@ -31,6 +32,7 @@ def read_spectrum(
     h: Number | None = None,
     wdm_mass_kev: Number | None = None,
     k_unit: str | None = None,
+    matter: str | None = None,
 ) -> Spectrum:
     """The spectrum in a table of CAMB, CLASS, N-GenIC or MP-GenIC, interpolated in log P and log k.
 
@@ -46,9 +48,14 @@ def read_spectrum(
         wdm_mass_kev: The particle mass for a warm dark matter cut-off, as in `eisenstein_hu`. It needs `h`.
         k_unit: One of "h/Mpc", "1/Mpc", "h/kpc" and "1/kpc". The default is the header's, or else the first. P is in
             the matching unit of volume.
+        matter: With massive neutrinos, whether the table is of the "total" matter or of the "cold" matter and baryons.
+            The default is the first for a file, as CAMB and CLASS write it. Arrays and a chosen column need it given.
     """
     h, n_s, A_s = require_usual("h", h), require_usual("n_s", n_s), require_usual("A_s", A_s)
     require_usual("redshift", redshift)
+    if cosmology is not None:
+        cosmology = cosmology.completed("read_spectrum", h=h)
+        h = cosmology.h
     if sigma8 is not None and A_s is not None:
         raise InputError("sigma8 and A_s both set the amplitude; give one")
     if sigma8 is not None and redshift:
@@ -61,6 +68,8 @@ def read_spectrum(
         redshift = table.redshift if redshift is None else redshift
         spectrum = table_spectrum(table, 1 if n_s is None else n_s, 1 if A_s is None else A_s, 1 if h is None else h)
         spectrum = spectrum.replace(assumed=(*assumed, *["it is for z = 0"] * (redshift is None and sigma8 is None)))
+        if A_s is not None:
+            spectrum = spectrum.replace(primordial=PowerLaw(*map(as_float, (A_s, n_s, h))))
         check_turnover(spectrum, table, cosmology, h, format is not None)
     elif any(value is not None for value in (format, column, n_s, A_s, k_unit)):
         raise InputError("format, column, n_s, A_s and k_unit apply only to a file; leave them out for arrays")
@@ -76,17 +85,39 @@ def read_spectrum(
         spectrum = spectrum.replace(h=as_float(h))
     if cosmology is not None and h is not None:
         spectrum = spectrum.replace(cutoff_length=cutoff_length(cosmology, h, wdm_mass_kev))
+    if cosmology is not None and cosmology.m_nu is not None:
+        is_plain = isinstance(path, str | PathLike) and column is None and "_cb" not in Path(path).name
+        spectrum = _of_the_cold_matter(spectrum, cosmology, 1 / (1 + (redshift or 0)), matter, is_plain)
     if sigma8 is not None:
         return spectrum.normalised(sigma8)
     if redshift and cosmology is not None:
         then, now = cosmology.growth(jnp.array([1 / (1 + redshift), 1])).first
-        return spectrum.replace(amplitude=(now / then) ** 2)
+        shape: Any = spectrum.shape
+        return spectrum.replace(shape=Interpolated(shape.log_k, shape.log_power + 2 * jnp.log(now / then)))
     if redshift is None and spectrum.covers_sigma8 and is_concrete(own := spectrum.sigma8()) and not 0.2 < own < 3:
         raise InputError(
             f"{spectrum.name}: as it stands, this table has sigma8 = {float(own):.5g}, so it is not normalised or "
             "not for z = 0; give sigma8, or the table's redshift"
         )
     return spectrum
+
+
+def _of_the_cold_matter(
+    table: Spectrum, cosmology: Cosmology, a: float, matter: str | None, is_plain: bool
+) -> Spectrum:
+    """Give a table the shape that the cold matter has at a = 1. Short waves are left to be grown as any table is."""
+    if matter is None and not is_plain:
+        raise InputError(f'{table.name}: with massive neutrinos, say by matter = "total" or "cold" what it is of')
+    require_choice("matter", matter or "total", ["total", "cold"])
+    shape: Any = table.shape
+    k = jnp.exp(shape.log_k)
+    factor = cosmology.gain_by_neutrinos(k, 1.0)[0] / cosmology.gain_by_neutrinos(k, a)[0]
+    factor /= 1 if matter == "cold" else cosmology.total_over_cold(k, a)
+    return table.replace(
+        shape=Interpolated(shape.log_k, shape.log_power + 2 * jnp.log(factor)),
+        with_neutrinos=cosmology,
+        assumed=table.assumed + (("it is of the total matter, with the neutrinos",) if matter is None else ()),
+    )
 
 
 def table_spectrum(table: Table, n_s: Number = 1, A_s: Number = 1, h: Number = 1) -> Spectrum:

@@ -1,7 +1,8 @@
-"""A halo catalogue as an HDF5 file, whose table astropy and pandas open."""
+"""Catalogues as tables in HDF5, which astropy and pandas open."""
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jcoldice.arguments import public
 from jcoldice.io.sheet_groups import write_rows
 from jcoldice.io.stamps import stamped_hdf5
 from jcoldice.measure.haloes import Haloes
+from jcoldice.measure.sky import Catalogue
 
 
 @public
@@ -29,8 +31,16 @@ def export_haloes(path: str | PathLike[str], haloes: Haloes) -> None:
     columns |= {name: getattr(haloes, name) for name in names}
     columns["trusted"] = haloes.trusted.astype(np.int8)
     with stamped_hdf5(Path(path), haloes.facts) as file:
-        write_rows(
-            file, {"haloes": np.rec.fromarrays(list(columns.values()), [(k, v.dtype) for k, v in columns.items()])}
-        )
+        write_rows(file, {"haloes": _table(columns)})
         file["haloes"].attrs.update({f"{name}_unit": unit for name, unit in haloes.units.items()})
         file.create_dataset("regions", data=haloes.regions, compression="gzip", fletcher32=True)
+
+
+def sky_table(found: Catalogue, weight: str) -> np.ndarray:
+    """Return a catalogue as one table, in which its weights have this name."""
+    columns = dict(zip([*found._fields[:4], *"xyz", weight], [*found[:4], *found.x.T, found.weight], strict=True))
+    return _table(columns)
+
+
+def _table(columns: dict[str, Any]) -> np.ndarray:
+    return np.rec.fromarrays(list(map(np.asarray, columns.values())), [(k, v.dtype) for k, v in columns.items()])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jcoldice.arguments import public, require_usual
-from jcoldice.cosmology import CRITICAL_DENSITY, PARAMETERS, Cosmology
+from jcoldice.cosmology import CRITICAL_DENSITY, Cosmology
 from jcoldice.dynamics.state import as_state
 from jcoldice.errors import AccuracyWarning, InputError
 from jcoldice.io.sheet_groups import write_rows
@@ -49,7 +49,7 @@ def export_gadget(
     Args:
         box: The side in Mpc/h. The default is the run's or the sheet's, or else 1, with a warning.
         cosmology: The universe. The default is the run's or the sheet's.
-        h: The Hubble constant over 100 km/s/Mpc. The default is the run's or the sheet's, or else 1, with a warning.
+        h: The Hubble constant over 100 km/s/Mpc. The default is the cosmology's, or else 1, with a warning.
     """
     sheet = as_state(snapshot.state).sheet
     chosen = lattice_particles(sheet, "this export") if count is None else sample_particles(sheet, count, seed)
@@ -66,9 +66,12 @@ def export_gadget(
         cosmology, box, h = _scales(snapshot, cosmology, box, h)
         # yt takes a file with an OmegaLambda of exactly zero for one without expansion.
         omega_m, omega_lambda = float(cosmology.omega_m), float(cosmology.omega_lambda) or 1e-12
-        length, speed, mass = 1000 * box / side, 100 * box / side / time**1.5, CRITICAL_DENSITY * omega_m * box**3
+        length, speed = 1000 * box / side, 100 * box / side / time**1.5
+        mass = CRITICAL_DENSITY * float(cosmology.omega_cold) * box**3
         facts = {"Redshift": 1 / time - 1, "Omega0": omega_m, "OmegaLambda": omega_lambda, "HubbleParam": h}
         facts |= {"w_0": float(cosmology.w0), "w_a": float(cosmology.wa), "Omega_r": float(cosmology.omega_r)}
+        optional = {"OmegaBaryon": cosmology.omega_b, "M_nu_total_eV": cosmology.m_nu}
+        facts |= {name: float(value) for name, value in optional.items() if value is not None}
         facts["Time_GYR"] = _age(cosmology, time) * 10 / h * _TIME_UNIT
     of_type = np.eye(6, dtype=np.uint32)[1]
     # Rounding must not put a particle on the far face, even for a reader in float32.
@@ -91,14 +94,15 @@ def _scales(
     """The cosmology, the box in Mpc/h and h: each as given, or else from the run's settings, or else from the sheet."""
     known, universe = snapshot.settings.get("cosmology") or {}, as_state(snapshot.state).sheet.universe
     if cosmology is None and known:
-        cosmology = Cosmology(**{key: known[key] for key in PARAMETERS if known.get(key) is not None})
+        cosmology = Cosmology.of(known)
     if cosmology is None:
         if universe is None:
             raise InputError(
                 "this snapshot does not name its cosmology; give one, or export a snapshot of `jcoldice run`"
             )
         cosmology = universe.cosmology
-    sources = {"box": (box, snapshot.units.get("box_mpc_h")), "h": (h, known.get("h"))}
+    cosmology = cosmology.completed("the export", h=require_usual("h", h))
+    sources = {"box": (box, snapshot.units.get("box_mpc_h")), "h": (h, known.get("h"), cosmology.h)}
     found = {}
     for name, values in sources.items():
         value = next((value for value in (*values, getattr(universe, name, None)) if value is not None), None)

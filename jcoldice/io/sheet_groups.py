@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jcoldice.aliases import with_values
-from jcoldice.cosmology import PARAMETERS, Cosmology, Universe
+from jcoldice.cosmology import PARAMETERS, Cosmology
 from jcoldice.files import is_stored
 from jcoldice.io.groups import Group
 from jcoldice.mesh_arrays.cuts import balanced_cuts
@@ -22,6 +22,7 @@ from jcoldice.mesh_arrays.pieces import counted, dealt, pieces_of, placed
 from jcoldice.mesh_arrays.sheet import Mesh, Sheet, on_each_device
 from jcoldice.mesh_arrays.window import within_reach
 from jcoldice.parallel.devices import DeviceGroup, Each
+from jcoldice.universe import Universe
 
 _REFERENCE = ("initial_displacement", "initial_u")
 _FLAGS = ("centred", "hybrid", "random_field")
@@ -232,8 +233,8 @@ def shared_fields(file: Group, time: float, rows: slice | np.ndarray) -> dict[st
 def _read_universe(group: Group) -> Universe:
     """The numbers keep the precision in which they were stored."""
     numbers = {name: np.asarray(value) for name, value in group.attrs.items()}
-    cosmology = with_values(Cosmology(), **{name: numbers[name] for name in PARAMETERS})
-    return with_values(Universe(cosmology), box=numbers.get("box"), h=numbers.get("h"), untouched=numbers["untouched"])
+    cosmology = with_values(Cosmology(), **{name: numbers.get(name) for name in PARAMETERS})
+    return with_values(Universe(cosmology), **{name: numbers.get(name) for name in ("box", "untouched", "skew")})
 
 
 def read_patches(group: Group) -> Patches:

@@ -25,6 +25,7 @@ from jcoldice.jobs.measuring import Subject, files_of, kinds_asked, kinds_owed
 from jcoldice.jobs.resume import given_keys, require_same_precision, resumed_settings, stored_settings
 from jcoldice.jobs.saved_density import density_now
 from jcoldice.mesh_arrays.grid import Grid
+from jcoldice.mesh_arrays.sheet import lattice_counts
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Each, Result
 from jcoldice.plot.density import draw_density
 from jcoldice.plot.view import time_title
@@ -44,6 +45,7 @@ from jcoldice.runfile.meaning import (
 from jcoldice.runfile.settings import Settings
 from jcoldice.runfile.setup import Setup, first_sheet, input_files, prepare
 from jcoldice.runfile.snapshots import read_snapshot
+from jcoldice.runfile.starts.base import grown
 from jcoldice.runfile.text import RunFile
 from jcoldice.status import Status
 from jcoldice.stepper.capacity import on_cores, repays_moving, worth_sharing
@@ -54,7 +56,9 @@ class Progress:
     """What a job tells its user as it goes. This base is silent, as a member of a sweep is."""
 
     def started(self, name: str, now: float, end: float, simplices: int, resumed: bool) -> None: ...
-    def expects(self, even_steps: bool, cure: str) -> None: ...
+    def expects(self, nodes: int, cure: str) -> None:
+        """`nodes` counts those of a lattice, and is zero for a mesh."""
+
     def noted(self, note: str) -> None: ...
     def stepped(self, row: Row) -> None: ...
     def wrote(self, path: Path) -> None: ...
@@ -183,10 +187,7 @@ class _Job:
         self.memory_gb = min(filter(None, [memory_limit(self.settings), memory_gb]), default=None)
         self.linear_power, self.given = start.linear_power, start.given
         if start.linear_power is not None and (cosmology := cosmology_of(settings)) is not None:
-            self.linear_power = start.linear_power / [
-                1,
-                float(cosmology.growth(float(start.state.sheet.time)).first) ** 2,
-            ]
+            self.linear_power = grown(start.linear_power, cosmology, float(start.state.sheet.time), back=True)
         self.first_sheet = (
             partial(first_sheet, run_file, settings) if self.settings.measure and self.settings.measure.biased else None
         )
@@ -224,7 +225,8 @@ class _Job:
 
     def run(self, requests: Requests, before_snapshot: Callable[[Stepper], None] | None) -> bool:
         end, resumed = self.settings.output.at[-1], bool(self.stepper.state.started)
-        self.progress.expects(is_hybrid(self.settings), cure_for_a_long_run(self.settings))
+        nodes = lattice_counts(lattice_of(self.settings))[0] if is_hybrid(self.settings) else 0
+        self.progress.expects(nodes, cure_for_a_long_run(self.settings))
         self.progress.started(self.time_name, self.stepper.time, end, self.stepper.report.simplices, resumed)
         if self.devices.leads:
             history.write_table(self.folder.history, self.columns, self.rows)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jcoldice.errors import InputError
-from jcoldice.io.catalogue import export_haloes
+from jcoldice.io.catalogue import export_haloes, sky_table
 from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.sheet_groups import write_rows
 from jcoldice.io.snapshot import Snapshot
@@ -60,7 +60,9 @@ def kinds_owed(stem: Path, section: MeasureSection | None, lensing: LightConeSec
 
 def _settings_of(kind: str, section: MeasureSection | None, lensing: LightConeSection | None) -> Facts:
     if kind == "convergence":
-        return {f"light_cone.{key}": value for key, value in lensing or ()}
+        own = {f"light_cone.{key}": value for key, value in lensing or ()}
+        is_listed = section and lensing and lensing.catalogue
+        return own | {f"measure.{key}": getattr(section, key) for key in MEASUREMENTS[kind].keys if is_listed}
     return {f"measure.{key}": getattr(section, key) for key in MEASUREMENTS[kind].keys}
 
 
@@ -203,7 +205,7 @@ class Subject:
         cone = self.snapshot.solver and self.snapshot.solver.observer
         if not isinstance(cone, LightCone):
             raise InputError("this snapshot's run recorded no light cone; run it again, or remove [light_cone]")
-        for key in "nside", "grid", "shells":
+        for key in "nside", "grid", "shells", "catalogue":
             if getattr(self.lensing, key) not in (None, getattr(cone, key)):
                 raise InputError(
                     f"light_cone.{key}: this snapshot's cone was recorded with {key} = {getattr(cone, key)}, and only "
@@ -212,6 +214,8 @@ class Subject:
         return cone
 
     def _has_passed_the_cone(self) -> bool:
+        if self.cone.catalogue and self.sheet.time < 1 - 1e-6:
+            return False
         return (
             np.count_nonzero(self.snapshot.state.observed and self.snapshot.state.observed["crossed"])
             == self.cone.shells
@@ -227,6 +231,15 @@ class Subject:
                 file, {"convergence": kappa, "contrast": np.asarray(shells), "a": np.asarray(cone.scale_factors)}
             )
             file.attrs.update({"degrees": side} if cone.nside is None else {"nside": cone.nside, "ordering": "RING"})
+            if cone.catalogue:
+                haloes = cone.haloes(state, self.keys.linking_length, self.keys.least_members)
+                write_rows(
+                    file,
+                    {
+                        "tracers": sky_table(cone.tracers(state, self.weights), "weight"),
+                        "haloes": sky_table(haloes, "mass"),
+                    },
+                )
         title = f"sources at z = {min(keys.z):g}" + (f" to {max(keys.z):g}" if len(keys.z) > 1 else "")
         if cone.nside is not None:
             return draw_sky(title, "convergence", kappa)

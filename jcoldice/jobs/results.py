@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jcoldice.cosmology import PARAMETERS
 from jcoldice.errors import InputError, require_choice
 from jcoldice.formats.gadget import first_part
-from jcoldice.initial.particles import read_gadget
+from jcoldice.initial.particles import IN_HEADERS, read_gadget
 from jcoldice.io.gadget_export import export_gadget
 from jcoldice.io.snapshot import open_snapshot
 from jcoldice.io.stamps import facts_of, save_figure, write_columns
@@ -33,7 +32,6 @@ from jcoldice.runfile.text import RunFile
 from jcoldice.runfile.validation import given_settings, validated
 from jcoldice.stepper.memory import available_bytes
 
-_HEADER = *PARAMETERS, "h"
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
 _EXPORTS = {"vtk": ".vtu", "gadget": ".hdf5", "nodes": ".nodes.hdf5", "power": ".csv"}
 
@@ -64,7 +62,9 @@ def measure_all(run_file: RunFile, source: Path) -> Iterator[Path]:
         raise run_file.error("measure", 'is missing; add [measure] with take = ["power"], or with other kinds')
     if Folder(source).members():
         raise InputError(f"{source}: holds a sweep; name one member, such as {Folder(source).member(0).path}")
-    header = {key: value for key, value in (keys.cosmology.given() if keys.cosmology else {}).items() if key in _HEADER}
+    header = {
+        key: value for key, value in (keys.cosmology.given() if keys.cosmology else {}).items() if key in IN_HEADERS
+    }
     initial = run_file.locate(keys.measure.initial) if keys.measure and keys.measure.initial else None
 
     header["length_unit"] = keys.measure and keys.measure.length_unit

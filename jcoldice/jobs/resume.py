@@ -214,6 +214,8 @@ def _change(run_file: RunFile, key: str, before: Any, after: Any) -> str:
 def _as_written(run_file: RunFile, key: str, value: Any) -> tuple[str, Any]:
     """Return a key and its value as the run file has them, which for a scale factor may be as a redshift."""
     other = {"cosmology.a_start": "cosmology.z_start", "output.at": "output.z"}.get(key)
+    if key == "initial.cells" and is_written(run_file, "initial.nodes"):
+        return "initial.nodes", value and 2 * value
     if other is None or not is_written(run_file, other):
         return key, value
     if value is None or np.min(value) <= 0:

@@ -26,7 +26,7 @@ def require_equal_slabs(lattice: Grid, devices: int) -> None:
     if lattice.shape[0] % devices:
         raise InputError(
             f"the hybrid scheme gives each device an equal slab, and {devices} devices do not divide "
-            f'{lattice.shape[0]} cells; change either number, or use scheme = "accurate"'
+            f'{2 * lattice.shape[0]} nodes a side into even numbers; change either, or use scheme = "accurate"'
         )
 
 

@@ -66,7 +66,7 @@ class Lattice(Sheet):
         require_enough_cells(lattice)
         nodes, simplices = lattice_counts(lattice)
         if nodes >= 2**31:
-            raise InputError(f"{nodes:,} nodes pass the limit of 2^31; use fewer cells")
+            raise InputError(f"{nodes:,} nodes pass the limit of 2^31; use fewer")
         mass, slabs = jnp.asarray(1 / simplices, time.dtype), Slabs.of(lattice, devices)
         return cls(mass, displacement=displacement, u=u, time=time, lattice=lattice, partition=slabs, random_field=True)
 

@@ -28,6 +28,7 @@ def lagrangian_bias(
     *,
     smoothing: Number = 0.0,
     on_voxels: bool = False,
+    b_phi: Number | None = None,
 ) -> Float[Array, "*nodes"]:
     """Return a tracer's weights on the lattice of nodes, for the `weights` of any map of the run from this sheet.
 
@@ -39,6 +40,8 @@ def lagrangian_bias(
     Args:
         start: The run's initial sheet, in an expanding universe.
         a: The scale factor to which delta is grown, which is usually that of the map.
+        b_phi: For a start with `f_nl`, the weights gain b_phi f_nl Phi, where Phi is the primordial potential. That
+            makes the bias go as 1 / k^2. The default is that of haloes chosen by mass, 2 x 1.686 b1.
         smoothing: The standard deviation of a Gaussian that smooths delta first.
         on_voxels: Give instead the field's mean in each voxel of a map with as many voxels as nodes. The nodes lie
             on the corners of those voxels, so this is the field to correlate with such a map.
@@ -48,6 +51,7 @@ def lagrangian_bias(
     if is_concrete(start.universe.untouched) and not start.universe.fresh:
         raise InputError("bias is a function of the linear field; give the sheet that the run started from")
     numbers = {"b1": b1, "b2": b2, "b_tidal": b_tidal, "b_laplacian": b_laplacian, "smoothing": smoothing}
+    numbers["b_phi"] = 2 * 1.686 * as_float(b1) if b_phi is None else b_phi
     for name, value in numbers.items():
         require_finite(name, value)
         if np.ndim(value):
@@ -67,7 +71,14 @@ def _on_voxels(field: Float[Array, "*nodes"], nodes: Grid) -> Float[Array, "*nod
 @eqx.filter_jit
 @on_each_device
 def _weights(
-    sheet: Sheet, a: Scalar, b1: Scalar, b2: Scalar, b_tidal: Scalar, b_laplacian: Scalar, smoothing: Scalar
+    sheet: Sheet,
+    a: Scalar,
+    b1: Scalar,
+    b2: Scalar,
+    b_tidal: Scalar,
+    b_laplacian: Scalar,
+    smoothing: Scalar,
+    b_phi: Scalar,
 ) -> Array:
     assert sheet.universe is not None
     cosmology, nodes, dtype = sheet.universe.cosmology, node_lattice(sheet.lattice), sheet.u.dtype
@@ -85,6 +96,15 @@ def _weights(
     squared = jnp.asarray(sum(along**2 for along in k))
     modes = sum(-1j * along * jnp.fft.rfftn(whole[..., axis]) for axis, along in enumerate(k))
     modes *= jnp.exp(-squared * (smoothing / length) ** 2 / 2)
+    physical, linear = jnp.sqrt(jnp.where(squared > 0, squared, 1)) / length, b1 - b_laplacian * squared / length**2
+    if cosmology.m_nu is not None:
+        early, more_rate = cosmology.gain_by_neutrinos(physical, sheet.time)
+        modes *= cosmology.gain_by_neutrinos(physical, a)[0] / (
+            early * (1 - more_rate / (then.second_rate - then.first_rate))
+        )
+    if sheet.universe.skew is not None:
+        to_today = cosmology.growth(1.0, physical).first / cosmology.growth(a, physical).first
+        linear += b_phi * to_today * jnp.interp(jnp.log(physical), *sheet.universe.skew) / physical**2
 
     def field(factor: Array | float) -> Array:
         return jnp.fft.irfftn(factor * modes, nodes.shape)
@@ -94,4 +114,4 @@ def _weights(
         for i, j in combinations_with_replacement(range(sheet.dim), 2)
     )
     quadratic = b2 * field(1.0) ** 2 + b_tidal * tidal
-    return (1 + field(b1 - b_laplacian * squared / length**2) + quadratic - quadratic.mean()).astype(dtype)
+    return (1 + field(linear) + quadratic - quadratic.mean()).astype(dtype)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import product
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ _USUAL_SHELLS, _MOST_SHELLS = 8, 64
 
 @public
 def bispectrum(
-    field: Float[ArrayLike, "*shape"],
+    field: Float[ArrayLike, "*shape"] | tuple,
     edges: Sequence[float] | Float[ArrayLike, " edges"] | None = None,
     *,
     box: float | Sequence[float] = 1.0,
@@ -29,13 +29,19 @@ def bispectrum(
     """Return the three mean k, the bispectrum and the number of triangles, for each triple of shells that has any.
 
     The three k of a row are the means over its own triangles, in rising order. The bispectrum is in the square of the
-    box's volume. `field`, `box` and `deconvolve` are as in `power_spectrum`.
+    box's volume. `box` and `deconvolve` are as in `power_spectrum`.
 
     Args:
+        field: A field on a grid, or a tuple of three for their cross-bispectrum. There is then a row for each order of
+            the shells, and its three k belong to the three fields in turn.
         edges: The rising edges in k of up to 64 shells. They end at 2/3 of the Nyquist frequency at most, past which
             triangles would alias. The default is up to 8 shells of one width, which end there or a little before.
     """
-    field = jnp.asarray(field)
+    is_cross = isinstance(field, tuple)
+    fields = [jnp.asarray(each) for each in (field if isinstance(field, tuple) else [field])]
+    if is_cross and (len(fields) != 3 or len({each.shape for each in fields}) > 1):
+        raise InputError("a cross-bispectrum takes three fields of one shape, which may repeat, as in (a, a, b)")
+    field = fields[0]
     if field.ndim not in (2, 3) or min(field.shape) < 6:
         raise InputError("bispectrum takes a 2D or 3D array of 6 voxels a side or more, such as density returns")
     grid = Grid(field.shape, box)
@@ -52,8 +58,8 @@ def bispectrum(
             f"the edges must rise from zero or more to at most k = {highest:.4g}, 2/3 of the Nyquist frequency; "
             "check the unit of `box`, or use a finer map"
         )
-    triples, k, counts = _triangles(grid, bounds)
-    sums = _sums(field, grid, bounds, bool(deconvolve))[*triples.T]
+    triples, k, counts = _triangles(grid, bounds, is_cross)
+    sums = _sums(fields, grid, bounds, bool(deconvolve))[*triples.T]
     means = sums * jnp.asarray(math.prod(grid.box) ** 2 / counts, sums.dtype)
     return jnp.asarray(k, sums.dtype), means, jnp.asarray(counts, sums.dtype)
 
@@ -75,7 +81,7 @@ def _shells(grid: Grid, edges: tuple[float, ...]) -> tuple[Float[np.ndarray, "*m
 
 @lru_cache(8)
 def _triangles(
-    grid: Grid, edges: tuple[float, ...]
+    grid: Grid, edges: tuple[float, ...], in_any_order: bool
 ) -> tuple[Int[np.ndarray, "triples 3"], Float[np.ndarray, "triples 3"], Float[np.ndarray, " triples"]]:
     """Return the triples of shells that have triangles, the mean sides of those, and the number of triangles."""
     (k, shell), shape, count = _shells(grid, edges), _waves(grid, edges[-1])[0], len(edges) - 1
@@ -88,26 +94,31 @@ def _triangles(
         raise InputError("one of these shells holds no mode; widen them, and check the unit of `box`")
     lengths = np.stack([in_real_space(k * (shell == each)) for each in range(count)])
     counts, sides = (np.stack([(one * ones) @ ones.T for one in each]) / ones.shape[1] for each in (ones, lengths))
-    triples = np.array(list(combinations_with_replacement(range(count), 3)))
+    triples = np.array(list(product(range(count), repeat=3)))
+    triples = triples if in_any_order else triples[(np.diff(triples) >= 0).all(1)]
     triples = triples[counts[*triples.T] > 0.5]
     counts = np.rint(counts[*triples.T])
     means = np.stack([sides[*np.roll(triples, -side, 1).T] / counts for side in range(3)], 1)
-    return triples, np.sort(means, 1), counts
+    return triples, means if in_any_order else np.sort(means, 1), counts
 
 
 @eqx.filter_jit
 def _sums(
-    field: Float[Array, "*shape"], grid: Grid, edges: tuple[float, ...], deconvolve: bool
+    fields: list[Float[Array, "*shape"]], grid: Grid, edges: tuple[float, ...], deconvolve: bool
 ) -> Float[Array, "shells shells shells"]:
     """Sum the product of three Fourier coefficients over the closed triangles of each triple of shells."""
     (shape, waves), shell = _waves(grid, edges[-1]), jnp.asarray(_shells(grid, edges)[1])
-    modes = jnp.fft.rfftn(field - field.mean(), norm="forward")[waves]
-    for wave, n in zip(waves, grid.shape, strict=True) if deconvolve else ():
-        modes /= np.sinc(wave / n).astype(modes.real.dtype)
 
-    def in_real_space(each: Array) -> Array:
-        return jnp.fft.irfftn(jnp.where(shell == each, modes, 0), shape, norm="forward").ravel()
+    def in_shells(field: Array) -> Array:
+        modes = jnp.fft.rfftn(field - field.mean(), norm="forward")[waves]
+        for wave, n in zip(waves, grid.shape, strict=True) if deconvolve else ():
+            modes /= np.sinc(wave / n).astype(modes.real.dtype)
 
-    fields = jax.lax.map(in_real_space, jnp.arange(len(edges) - 1))
-    products = jax.checkpoint(lambda first: jnp.matmul(first[None] * fields, fields.T, precision="highest"))
-    return jax.lax.map(products, fields) / fields.shape[1]
+        def in_real_space(each: Array) -> Array:
+            return jnp.fft.irfftn(jnp.where(shell == each, modes, 0), shape, norm="forward").ravel()
+
+        return jax.lax.map(in_real_space, jnp.arange(len(edges) - 1))
+
+    first, second, third = list(map(in_shells, fields)) * (3 // len(fields))
+    products = jax.checkpoint(lambda one: jnp.matmul(one[None] * second, third.T, precision="highest"))
+    return jax.lax.map(products, first) / first.shape[1]

@@ -51,6 +51,6 @@ def sheet_facts(sheet: Sheet, expanding: bool = False) -> dict[str, Any]:
     facts = {"a" if expanding or sheet.universe else "t": float(sheet.time), "box": sheet.lattice.box}
     if sheet.universe is None:
         return facts
-    numbers = {"box_mpc_h": sheet.universe.box, "h": sheet.universe.h}
+    numbers = {"box_mpc_h": sheet.universe.box}
     numbers |= {name: getattr(sheet.universe.cosmology, name) for name in PARAMETERS}
     return facts | {name: float(number) for name, number in numbers.items() if number is not None}

@@ -63,9 +63,7 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
     """
     if isinstance(source, State) and np.any(source.status):
         raise InputError("this state's run stopped short; for the haloes at that time, give its .sheet")
-    sheet, (least,) = sheet_of(source), counts_per_axis("least_members", least_members, 1)
-    if not 0 < per_axis("linking_length", linking_length, 1)[0] < 1:
-        raise InputError(f"linking_length is in mean spacings, between 0 and 1 and usually 0.2; not {linking_length}")
+    sheet, least = sheet_of(source), friendship(linking_length, least_members)
     (q, x, u), nodes = lattice_particles(sheet, "a halo catalogue"), node_lattice(sheet.lattice)
     box = np.array(nodes.box)
     x = _wrapped(x, box)
@@ -110,13 +108,20 @@ def find_haloes(source: Sheet | State, linking_length: float = 0.2, least_member
     return Haloes(mass / len(x) * members, members, *properties, units, trusted, facts, *about_the_peak)
 
 
+def friendship(linking_length: float, least_members: int) -> int:
+    """Check both arguments, and return the second."""
+    if not 0 < per_axis("linking_length", linking_length, 1)[0] < 1:
+        raise InputError(f"linking_length is in mean spacings, between 0 and 1 and usually 0.2; not {linking_length}")
+    return counts_per_axis("least_members", least_members, 1)[0]
+
+
 def _background(sheet: Sheet) -> tuple[float, float]:
     """Return the critical density over the mean, and the integral of the Laplacian of the whole mass's potential."""
     if sheet.universe is None:
         return 1.0, 4 * np.pi * float(total_mass(sheet))
     cosmology, a = sheet.universe.cosmology, float(sheet.time)
-    omega_m = float(cosmology.omega_m)
-    return float(cosmology.hubble(a)) ** 2 * a**3 / omega_m, 1.5 * omega_m * a * math.prod(sheet.lattice.box)
+    omega = float(cosmology.omega_cold)
+    return float(cosmology.hubble(a)) ** 2 * a**3 / omega, 1.5 * omega * a * math.prod(sheet.lattice.box)
 
 
 def _wrapped(x: np.ndarray, box: np.ndarray) -> np.ndarray:
@@ -127,6 +132,6 @@ def _units(sheet: Sheet) -> tuple[float, float, float, dict[str, str]]:
     """Return the sheet's units of length and of velocity and its whole mass, in the units that are named last."""
     if sheet.universe is None or box_of(sheet) is None or sheet.dim != 3:
         return 1.0, 1.0, float(total_mass(sheet)), dict.fromkeys(["length", "velocity", "mass"], "")
-    box, omega_m = float(box_of(sheet)), float(sheet.universe.cosmology.omega_m)
-    mass = 1e10 * CRITICAL_DENSITY * omega_m * box**3 * math.prod(sheet.lattice.box)
+    box, omega = float(box_of(sheet)), float(sheet.universe.cosmology.omega_cold)
+    mass = 1e10 * CRITICAL_DENSITY * omega * box**3 * math.prod(sheet.lattice.box)
     return box, 100 * box / float(sheet.time), mass, {"length": "Mpc/h", "velocity": "km/s", "mass": "Msun/h"}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,11 +14,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.arguments import nan_unless, positive, public, require_usual
-from jcoldice.cosmology import HUBBLE_LENGTH, Cosmology
+from jcoldice.cosmology import CRITICAL_DENSITY, HUBBLE_LENGTH, Cosmology
 from jcoldice.dynamics.state import State
 from jcoldice.errors import InputError, counts_per_axis, is_concrete, per_axis, require_finite, require_positive
+from jcoldice.lattice.nodes import node_lattice
+from jcoldice.measure import sky
 from jcoldice.measure.centres import box_of
 from jcoldice.measure.density import density
+from jcoldice.measure.haloes import friendship
 from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.project.children import sum_over
@@ -31,7 +35,7 @@ class LightCone(eqx.Module):
     """An `observer` for a 3D periodic run, which records the density in shells of one thickness around us at a = 1.
 
     Each shell is taken at the moment when its middle is on the light cone. The run adds them to
-    `State.observed["contrast"]`, the nearest first, as the density over its mean less 1.
+    `State.observed["contrast"]`, the nearest first, as the density of all matter over its mean, less 1.
 
     Args:
         cosmology: The run's.
@@ -41,6 +45,8 @@ class LightCone(eqx.Module):
         grid: The voxels on a side of the box, on which the density is measured.
         nside: With it, a shell is a HEALPix map in RING order, seen from the corner of the box; this needs healpy.
             Without it, a shell is a flat plane across the z axis, as wide as the box and periodic.
+        catalogue: Also record each node as it crosses the cone, for `tracers` and `haloes`. This is the radius in
+            degrees of the field of view, around a right ascension and a declination of zero; 180 is the whole sky.
     """
 
     cosmology: Cosmology
@@ -49,10 +55,19 @@ class LightCone(eqx.Module):
     shells: int = eqx.field(static=True)
     grid: int = eqx.field(static=True)
     nside: int | None = eqx.field(static=True)
+    catalogue: float | None = eqx.field(static=True)
 
     @public
     def __init__(
-        self, cosmology: Cosmology, box: float, distance: float, shells: int, grid: int, *, nside: int | None = None
+        self,
+        cosmology: Cosmology,
+        box: float,
+        distance: float,
+        shells: int,
+        grid: int,
+        *,
+        nside: int | None = None,
+        catalogue: float | None = None,
     ) -> None:
         self.cosmology, self.box = cosmology, require_usual("box", per_axis("box", box, 1)[0])
         (self.distance,), (self.shells,) = per_axis("distance", distance, 1), counts_per_axis("shells", shells, 1)
@@ -69,6 +84,9 @@ class LightCone(eqx.Module):
             raise InputError(f"a distance of {self.distance:g} lies past z = 1000; give it in Mpc/h")
         if self.nside is not None:
             _directions(self.nside)
+        self.catalogue = None if catalogue is None else per_axis("catalogue", catalogue, 1)[0]
+        if self.catalogue is not None and not 0 < self.catalogue <= 180:
+            raise InputError(f"catalogue is the radius of the field of view, up to 180 degrees, and not {catalogue}")
 
     def __call__(self, before: Sheet, after: Sheet) -> dict[str, Array]:
         """Return the shells that this step crosses, and for each shell whether it does. The others are zero."""
@@ -88,7 +106,62 @@ class LightCone(eqx.Module):
             return jax.lax.cond(shell[0], of_shell, lambda *_: jnp.zeros(self._shape, dtype), *shell[1:])
 
         shells = crossed, times, jnp.asarray(self._middles / self.box, dtype)
-        return {"contrast": jax.lax.map(jax.checkpoint(if_crossed), shells), "crossed": crossed.astype(dtype)}
+        found = {"contrast": jax.lax.map(jax.checkpoint(if_crossed), shells), "crossed": crossed.astype(dtype)}
+        if self.catalogue is None:
+            return found
+        corners = self.corners(math.prod(node_lattice(after.lattice).shape))
+        return found | {"nodes": sky.crossings(before, after, self.cosmology, self.box, corners)}
+
+    def corners(self, nodes: int) -> Float[np.ndarray, "copies 3"]:
+        """Return the corners of the catalogue's copies of the box, if it has room for so many nodes in each."""
+        corners = sky.copies_seen(self.box, self.distance, self.catalogue or 180)
+        if 7 * len(corners) * nodes > _MOST_NUMBERS:
+            raise InputError(
+                f"this catalogue takes {len(corners)} copies of {nodes:,} nodes, and may hold {_MOST_NUMBERS // 7:,} "
+                "in all; make it narrower or shallower"
+            )
+        return corners
+
+    @public
+    def tracers(self, state: State, weights: Float[ArrayLike, "..."] | None = None) -> sky.Catalogue:
+        """Return the nodes in the field of view, with their `ra`, `dec`, observed `redshift` and `weight`.
+
+        The result also has the `true_redshift`, and the place `x` in redshift space in Mpc/h, for `density_of_points`.
+        Its length varies, so it cannot be made under `jit`.
+
+        Args:
+            state: The end of a run to a = 1, whose cone had a `catalogue`.
+            weights: One for each node of the lattice, such as `lagrangian_bias` gives. The default is 1.
+        """
+        rows, nodes = self._crossed(state)
+        factors = jnp.ones(node_lattice(state.sheet.lattice).shape) if weights is None else as_float(weights)
+        if factors.shape != node_lattice(state.sheet.lattice).shape:
+            raise InputError("the weights must have the shape of the lattice of nodes, as lagrangian_bias gives them")
+        require_finite("the weights", factors)
+        return sky.on_the_sky(rows, factors.ravel()[nodes], self.cosmology, self.distance, self.catalogue or 180)
+
+    @public
+    def haloes(self, state: State, linking_length: float = 0.2, least_members: int = 20) -> sky.Catalogue:
+        """Return the friends-of-friends haloes on the cone, as `tracers` does the nodes. Each `weight` is a mass.
+
+        The arguments are those of `find_haloes`, and the masses are in Msun/h.
+        """
+        least, rows = friendship(linking_length, least_members), np.asarray(self._crossed(state)[0], float)
+        volume = self.box**3 * node_lattice(state.sheet.lattice).voxel_volume
+        means, members = sky.haloes_among(rows, linking_length * volume ** (1 / 3), least)
+        mass = 1e10 * CRITICAL_DENSITY * float(self.cosmology.omega_cold) * volume * members
+        return sky.on_the_sky(means, mass, self.cosmology, self.distance, self.catalogue or 180)
+
+    def _crossed(self, state: State) -> tuple[Array, np.ndarray]:
+        """Return the place and the slope of each node that has crossed the cone, and its number in the lattice."""
+        self._recorded(state)
+        if self.catalogue is None or "nodes" not in state.observed:
+            raise InputError("this run recorded no nodes; give its LightCone a catalogue, such as catalogue=180")
+        if state.status != 0 or state.sheet.time < 1 - 1e-6:
+            raise InputError("a catalogue needs a run that has reached a = 1; go on to that")
+        rows = jnp.asarray(state.observed["nodes"])
+        copies, nodes = np.nonzero(np.asarray(rows[..., 6] > 0))
+        return rows[copies, nodes, :6] / rows[copies, nodes, 6:], nodes
 
     @property
     def scale_factors(self) -> Float[Array, " shells"]:
@@ -111,7 +184,8 @@ class LightCone(eqx.Module):
 
         Args:
             state: The end of a run that had this observer.
-            z: The redshift of the sources, or a list of them. None may lie past the last shell.
+            z: The redshift of the sources, or a list of them. They may lie past the last shell, as the CMB does. The
+                map is then the part of their convergence that is from the matter in the shells.
             shares: The number of sources at each of those redshifts, in any unit. The default is the same at all.
             degrees: The side of a square map. The default is that of the box, seen at the middle of the cone.
             pixels: The pixels on a side of a square map. The default is `grid`.
@@ -158,7 +232,16 @@ class LightCone(eqx.Module):
             shift = jnp.stack([*(copies * side for side in _SIDEWAYS), middle + offset - depth / 2]) % 1
             return density(sheet.replace(displacement=sheet.displacement - shift[None]), window)[..., 0] / count
 
-        return sum_over(of_layer, jnp.asarray(depth * (np.arange(count) - (count - 1) / 2), middle.dtype))
+        plane = sum_over(of_layer, jnp.asarray(depth * (np.arange(count) - (count - 1) / 2), middle.dtype))
+        if self.cosmology.m_nu is None:
+            return plane
+        gain = self._with_neutrinos(np.ix_(np.fft.fftfreq(self.grid), np.fft.rfftfreq(self.grid)), sheet.time)
+        return jnp.fft.irfft2(gain * jnp.fft.rfft2(plane), plane.shape)
+
+    def _with_neutrinos(self, waves: Sequence, a: Scalar) -> Array:
+        """Return the factor that turns the sheet's modes into all matter's, given their waves to a voxel."""
+        k = 2 * np.pi * self.grid / self.box * jnp.sqrt(sum(wave**2 for wave in waves))
+        return jnp.where(k > 0, self.cosmology.total_over_cold(k, a), 1).astype(a.dtype)
 
     def _sphere(self, sheet: Sheet, middle: Scalar) -> Float[Array, " pixels"]:
         """Average the density along the ray through each pixel. Smoothing it first stands for the pixel's width."""
@@ -169,7 +252,9 @@ class LightCone(eqx.Module):
         waves = [jnp.asarray(each, dtype) for each in np.ix_(np.fft.fftfreq(n), np.fft.fftfreq(n), np.fft.rfftfreq(n))]
         variance = (middle * n) ** 2 / (12 * self.nside**2)  # A disc of the pixel's area has this, in voxels.
         # The three powers of the sinc undo the mean over each voxel, and the linear interpolation between them.
-        gain = math.prod(jnp.exp(-2 * np.pi**2 * variance * wave**2) / jnp.sinc(wave) ** 3 for wave in waves)
+        gain: Any = math.prod(jnp.exp(-2 * np.pi**2 * variance * wave**2) / jnp.sinc(wave) ** 3 for wave in waves)
+        if self.cosmology.m_nu is not None:
+            gain = gain * self._with_neutrinos(waves, sheet.time)
         field = jnp.fft.irfftn(gain * jnp.fft.rfftn(density(sheet, n)), (n,) * 3)
         rays, count = jnp.asarray(_directions(self.nside), dtype), math.ceil(depth * n)
 
@@ -215,10 +300,7 @@ class LightCone(eqx.Module):
         if is_concrete((z, shares)) and not (np.min([z, shares]) >= 0 and np.any(np.asarray(shares))):
             raise InputError("the sources' redshifts and shares cannot be negative, and some share must be above zero")
         reach = self.cosmology.distance(1 / (1 + nan_unless(lambda z: z >= 0, z)))
-        occupied, limit = jnp.where(shares > 0, reach, 0), self.distance * (1 + 1e-5)
-        if is_concrete(occupied) and (farthest := float(np.asarray(occupied).max())) > limit:
-            raise InputError(f"some sources lie past the last shell; record a cone with distance={math.ceil(farthest)}")
-        return reach, nan_unless(lambda s: (s >= 0) & (occupied <= limit), shares / shares.sum() + 0 * reach)
+        return reach, nan_unless(lambda share: share >= 0, shares / shares.sum() + 0 * reach)
 
 
 @eqx.filter_jit

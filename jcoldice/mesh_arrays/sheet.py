@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jcoldice.aliases import Flag, Points, Scalar
-from jcoldice.cosmology import Universe
 from jcoldice.errors import InputError, counts_per_axis, is_concrete
 from jcoldice.loops.blocks import padded, update_rows
 from jcoldice.mesh_arrays.elements import EDGES
@@ -22,6 +21,7 @@ from jcoldice.mesh_arrays.partition import seam_room
 from jcoldice.mesh_arrays.patches import Patches
 from jcoldice.parallel.devices import ALONE, DeviceGroup, Divided, Each, Result
 from jcoldice.parallel.seam import Seam
+from jcoldice.universe import Universe
 
 Arguments = ParamSpec("Arguments")
 

@@ -42,6 +42,9 @@ def spectrum_table(
         curves[name] = np.asarray(power_spectrum(field, box=grid.box, multipole=order, axis=axis or 0)[1])
     if not np.isfinite(list(curves.values())).all():
         raise InputError(f"this spectrum is too large for {power.dtype}; check the bias, which is usually of order 1")
+    cosmology = None if sheet.universe is None else sheet.universe.cosmology
+    if cosmology is not None and cosmology.m_nu is not None and weights is None and axis is None:
+        curves["power with neutrinos"] = power * np.asarray(cosmology.total_over_cold(k, sheet.time)) ** 2
     if snapshot.linear_power is not None:
         curves["linear matter"] = linear_in_shells(snapshot.linear_power, k, grid)
     of_k, of_power = (" [h/Mpc]", f" [(Mpc/h)^{sheet.dim}]") if box else ("", "")

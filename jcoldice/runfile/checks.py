@@ -218,10 +218,17 @@ def _check_light_cone(run_file: RunFile, settings: Settings, lattice: Grid) -> N
     with run_file.blaming("light_cone"):
         cone = light_cone_of(settings)
     assert cone is not None
+    if keys.catalogue:
+        if not is_hybrid(settings) or settings.output.at[-1] < 1:
+            raise run_file.error("light_cone.catalogue", "needs the hybrid scheme, and a run that goes on to z = 0")
+        with run_file.blaming("light_cone.catalogue"):
+            nodes = lattice_counts(lattice)[0]
+            held = 8 * 28 * nodes * len(cone.corners(nodes))
+        require_room_to_measure(run_file, None, cone_sizes(settings), lattice, held, limit)
     times = cone.scale_factors.tolist()
     nearest, farthest = times[0], times[-1]
     if farthest <= start_time(settings):
-        raise run_file.error("light_cone.z", "reaches back to before the run's start; start it earlier")
+        raise run_file.error("light_cone.z_max", "reaches back to before the run's start; start it earlier")
     if nearest > settings.output.at[-1]:
         raise run_file.error(
             "light_cone", f"needs a run that goes on to a = {nearest:.4g} or later; add z = 0 to [output]"

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.solver import Solver
 from jcoldice.dynamics.time_step import TimeStep
 from jcoldice.forces.patches.options import Zoom
@@ -17,7 +17,7 @@ from jcoldice.refine.options import Ball, Refinement
 from jcoldice.runfile.potentials import potential_of
 from jcoldice.runfile.sections import bytes_in
 from jcoldice.runfile.settings import Settings
-from jcoldice.runfile.starts.base import Power
+from jcoldice.runfile.starts.base import Power, grown
 from jcoldice.runfile.survey_sections import LightConeSection
 from jcoldice.stepper.capacity import budget_in_simplices
 from jcoldice.stepper.memory import GIGABYTE
@@ -25,7 +25,7 @@ from jcoldice.stepper.memory import GIGABYTE
 
 def cosmology_of(settings: Settings) -> Cosmology | None:
     section = settings.cosmology
-    return None if section is None else Cosmology(**{key: getattr(section, key) for key in PARAMETERS})
+    return None if section is None else Cosmology.of(dict(section))
 
 
 def start_time(settings: Settings) -> float:
@@ -118,7 +118,13 @@ def light_cone_of(settings: Settings) -> LightCone | None:
     if keys is None or (cosmology := cosmology_of(settings)) is None:
         return None
     return LightCone(
-        cosmology, units_of(settings)["box_mpc_h"], _depth(settings), keys.shells, keys.grid, nside=keys.nside
+        cosmology,
+        units_of(settings)["box_mpc_h"],
+        _depth(settings),
+        keys.shells,
+        keys.grid,
+        nside=keys.nside,
+        catalogue=keys.catalogue,
     )
 
 
@@ -135,7 +141,9 @@ def cone_sizes(settings: Settings) -> LightConeSection | None:
 def _depth(settings: Any) -> int:
     """A little is added, so that the sources lie within the cone in either precision."""
     cosmology: Any = cosmology_of(settings)
-    return math.ceil(float(cosmology.distance(1 / (1 + max(settings.light_cone.z)))) + 0.01)
+    keys = settings.light_cone
+    first = 1 / (1 + keys.z_max) if keys.z_max else max(1 / (1 + max(keys.z)), start_time(settings))
+    return math.ceil(float(cosmology.distance(first)) + 0.01)
 
 
 def linear_power_at(settings: Settings, power: Power | None, a: float) -> Power | None:
@@ -147,7 +155,7 @@ def linear_power_at(settings: Settings, power: Power | None, a: float) -> Power 
         return None
     digits, exponents = np.frexp(power[:, 1])
     rounded = np.ldexp(digits.astype(np.float32).astype(float), exponents)
-    return np.stack([power[:, 0], rounded * float(cosmology.growth(a).first) ** 2], 1)
+    return grown(np.stack([power[:, 0], rounded], 1), cosmology, a)
 
 
 def units_of(settings: Settings) -> dict[str, Any]:

@@ -53,7 +53,10 @@ class CosmologySection(Section):
     a_start: Positive | None = Field(None, description="The first scale factor. Default 0.01; 0.02 for a spectrum.")
     z_start: Annotated[float, Field(gt=-1)] | None = Field(None, description="A redshift, in place of `a_start`.")
     h: Positive | None = Field(None, description="H0 / (100 km/s/Mpc). Default 0.703 for the built-in spectrum.")
-    omega_b: Positive = Field(0.045, description="Baryons today, for the built-in spectrum.")
+    omega_b: Positive | None = Field(None, description="Baryons today. Default 0.045 for the built-in spectrum.")
+    m_nu: Annotated[float, Field(ge=0)] | None = Field(
+        None, description="The sum of three equal masses of neutrinos, in eV. `omega_m` includes them. It needs `h`."
+    )
 
     @field_validator("h")
     @classmethod

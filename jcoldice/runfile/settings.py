@@ -97,6 +97,7 @@ def is_written(run_file: RunFile, key: str) -> bool:
 def shaping_settings(settings: Settings) -> dict[str, Any]:
     """Return the settings that shape the result, each under a name such as "gravity.grid"."""
     sections = settings.model_dump(exclude={"run", "output", "measure", "precision", "scheme", "strict"})
+    sections["initial"].pop("nodes", None)  # They have become `cells`.
     values = {f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()}
     values |= {name: section is not None for name, section in sections.items()}  # An empty section may have a meaning.
     values |= {"precision": settings.precision, "scheme": settings.scheme}

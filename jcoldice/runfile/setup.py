@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from jcoldice.aliases import with_values
-from jcoldice.cosmology import Universe
 from jcoldice.dynamics.start import require_smooth, with_bodies_resolved
 from jcoldice.measure.centres import require_near
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.runfile.checks import check_machine, check_options, check_settings, check_times
 from jcoldice.runfile.defaults import in_scale_factors, with_defaults
-from jcoldice.runfile.meaning import grid_of, in_units_of_q, solver_of, units_of
+from jcoldice.runfile.meaning import cosmology_of, grid_of, in_units_of_q, solver_of, units_of
 from jcoldice.runfile.potentials import with_potential_completed
 from jcoldice.runfile.settings import Settings
 from jcoldice.runfile.starts import STARTS
 from jcoldice.runfile.starts.base import Start
 from jcoldice.runfile.text import RunFile
 from jcoldice.runfile.validation import given_settings
+from jcoldice.universe import Universe
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class Setup:
         sheet, section = self.start.sheet(devices), self.settings.cosmology
         if section is None:
             return sheet
-        universe = Universe(self.start.cosmology, units_of(self.settings).get("box_mpc_h"), section.h)
+        box, skew = units_of(self.settings).get("box_mpc_h"), sheet.universe and sheet.universe.skew
+        universe = Universe(self.start.cosmology, box, skew)
         is_fresh = sheet.universe is None or sheet.universe.fresh
         return sheet.replace(universe=with_values(universe, untouched=np.bool_(is_fresh)))
 
@@ -81,6 +82,10 @@ def _prepared(run_file: RunFile) -> Setup:
     settings = settings.model_copy(update={"initial": start.keys, "cosmology": start.cosmology_keys})
     settings = with_potential_completed(run_file, settings.model_copy(update=start.inherited(settings)), start.dim)
     check_times(run_file, settings)
+    with run_file.blaming("cosmology"):
+        cosmology = cosmology_of(settings)
+    if cosmology is not None and cosmology.m_nu is not None and "box_mpc_h" not in units_of(settings):
+        raise run_file.error("cosmology.m_nu", 'needs a box in Mpc/h, as kind = "spectrum" or "gadget" gives')
     with run_file.blaming("initial.cells"):
         start.outline()
     settings, not_hybrid_because = with_defaults(run_file, settings, start)

@@ -23,7 +23,7 @@ MEASUREMENTS = {
     "profile": Measurement(".csv", ("grid", *_TRACER, "centre", "radii")),
     "haloes": Measurement(".hdf5", ("linking_length", "least_members")),
     "nodes": Measurement(".hdf5"),
-    "convergence": Measurement(".hdf5"),
+    "convergence": Measurement(".hdf5", (*_TRACER[1:], "linking_length", "least_members")),
 }
 Bias = Annotated[float, Field(ge=-1e6, le=1e6)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -87,6 +87,13 @@ class LightConeSection(Section):
     z: Annotated[list[Positive], Listed, Field(min_length=1)] = Field(description="The redshifts of the sources.")
     shares: Annotated[list[NotNegative], Listed] | None = Field(
         None, description="The number of sources at each redshift. Default: the same at all."
+    )
+    z_max: Positive | None = Field(
+        None,
+        description="Where the cone ends. Default: at the farthest source, or at the run's start if that is nearer.",
+    )
+    catalogue: Annotated[float, Field(gt=0, le=180)] | None = Field(
+        None, description="Also list tracers and haloes within so many degrees of the x axis; 180 is the whole sky."
     )
     shells: Natural | None = Field(None, description="Default: one for each box of distance, and 8 or more.")
     grid: Natural | None = Field(

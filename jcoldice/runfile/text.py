@@ -58,6 +58,9 @@ class RunFile:
             place = content.setdefault(section, {}) if section else content
             if isinstance(place, dict):
                 place[key] = value
+                other = {"initial.cells": "nodes", "initial.nodes": "cells"}.get(name)
+                if other and f"initial.{other}" not in values:  # Either key sizes the lattice.
+                    place.pop(other, None)
         return replace(self, content=content)
 
     def as_toml(self) -> str:
@@ -81,6 +84,8 @@ class RunFile:
 
     def error(self, key: str, message: str) -> InputError:
         """Return an error that names this file, the key, and the line or the --set that gave the key."""
+        if key == "initial.cells" and isinstance(self.content.get("initial"), dict):
+            key = "initial.nodes" if "nodes" in self.content["initial"] else key
         if any(name == key or name.startswith(f"{key}.") for name in self.overridden):
             return InputError(f"{self.path}, --set {key}: {message}")
         line = self._line_of(key)

@@ -88,11 +88,12 @@ def require_memory(
     simplices = simplices or lattice_counts(lattice)[1]
     needed = runs * step_bytes(lattice, grid, simplices, footprint)
     if needed > allowed:
-        what = f"{simplices:,} simplices" + (f" on a grid of {grid.shape}" if grid else "")
+        what = f"{lattice_counts(lattice)[0]:,} nodes" if footprint is Footprint.LATTICE else f"{simplices:,} simplices"
+        what += f" on a grid of {grid.shape}" if grid else ""
         raise InputError(
             f"{what if runs == 1 else f'{runs} runs of {what}'} need {needed / GIGABYTE:,.3g} GB of memory, and "
             f"{allowed / GIGABYTE:.3g} GB is {'free' if memory_gb is None else 'free within memory_gb'}; "
-            "use fewer cells or a coarser grid"
+            f"use fewer {'nodes' if footprint is Footprint.LATTICE else 'cells'} or a coarser grid"
         )
     return allowed
 

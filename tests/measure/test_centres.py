@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jcoldice as jc
-from jcoldice.cosmology import Universe
 from jcoldice.dynamics.state import as_state
 from jcoldice.measure.centres import require_near
 from jcoldice.plot import maps
+from jcoldice.universe import Universe
 
 
 @pytest.mark.parametrize("centre", [(10.0, 10.0), [0.5, 1.6], (-0.6, 0.5)])

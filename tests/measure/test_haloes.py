@@ -7,9 +7,9 @@ import pytest
 from astropy.table import Table
 
 import jcoldice as jc
-from jcoldice.cosmology import Universe
 from jcoldice.measure.friends import groups_of_friends
 from jcoldice.mesh_arrays.kuhn import flat_sheet
+from jcoldice.universe import Universe
 
 
 def by_all_pairs(x, box, length):

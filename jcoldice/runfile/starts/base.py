@@ -1,12 +1,13 @@
 """What the rest of a run may ask of its start, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
+from pydantic import Field, model_validator
 
-from jcoldice.cosmology import PARAMETERS, Cosmology
+from jcoldice.cosmology import Cosmology
 from jcoldice.dynamics.defaults import Outline
 from jcoldice.mesh_arrays.bodies import Bodies
 from jcoldice.mesh_arrays.grid import Grid
@@ -20,11 +21,31 @@ from jcoldice.runfile.text import RunFile
 Power = Float[np.ndarray, "rows 2"]
 
 
+def grown(table: Power, cosmology: Cosmology, a: float, back: bool = False) -> Power:
+    """Multiply the power in a table by the square of the growing mode, or to go `back`, divide it by that."""
+    factor = np.asarray(cosmology.growth(a, table[:, 0]).first, float) ** 2
+    return np.stack([table[:, 0], table[:, 1] / factor if back else table[:, 1] * factor], 1)
+
+
 class StartKeys(Section):
     """The keys that [initial] has for every kind."""
 
     kind: str
     cells: int | None = None
+
+
+class LatticeKeys(StartKeys):
+    """The keys of a kind whose nodes lie on a periodic lattice."""
+
+    nodes: Annotated[int, Field(ge=6, multiple_of=2)] | None = Field(
+        None, description="The nodes a side, which other codes call particles, in place of half as many `cells`."
+    )
+
+    @model_validator(mode="after")
+    def _in_cells(self) -> Self:
+        if self.nodes is not None and self.cells not in (None, self.nodes // 2):
+            raise ValueError("nodes must be twice the cells; give one of them")
+        return self if self.nodes is None else self.model_copy(update={"cells": self.nodes // 2})
 
 
 KeysOfKind = TypeVar("KeysOfKind", bound=StartKeys)
@@ -86,7 +107,7 @@ class Start(ABC, Generic[KeysOfKind]):
     @property
     def cosmology(self) -> Cosmology:
         """The cosmology of a start that expands."""
-        return Cosmology(**{key: getattr(self.cosmology_keys, key) for key in PARAMETERS})
+        return Cosmology.of(dict(self.cosmology_keys or {}))
 
     @property
     def time(self) -> float:

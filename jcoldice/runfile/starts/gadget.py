@@ -6,17 +6,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from jcoldice.cosmology import PARAMETERS
-from jcoldice.initial.particles import ParticleLattice, read_gadget
+from jcoldice.initial.particles import IN_HEADERS, ParticleLattice, read_gadget
 from jcoldice.measure.spectrum import power_spectrum
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.runfile.keys import Positive
 from jcoldice.runfile.sections import CosmologySection
-from jcoldice.runfile.starts.base import Power, Start, StartKeys
+from jcoldice.runfile.starts.base import LatticeKeys, Power, Start, grown
 
 
-class GadgetKeys(StartKeys):
+class GadgetKeys(LatticeKeys):
     """Particles displaced from a cubic lattice, in a Gadget, AREPO or SWIFT file."""
 
     kind: Literal["gadget"]
@@ -44,11 +43,11 @@ class FromGadget(Start[GadgetKeys]):
 
     def complete(self) -> None:
         keys, section = self.keys, self.cosmology_keys or CosmologySection.model_validate({})
-        given = {key: getattr(section, key) for key in {*PARAMETERS, "h", "a_start"} & section.model_fields_set}
+        given = {key: getattr(section, key) for key in {*IN_HEADERS, "a_start"} & section.model_fields_set}
         path = self.run_file.locate(keys.file)
         with self.run_file.blaming("initial.file"):
             found = read_gadget(path, box=keys.box, length_unit=keys.length_unit, velocities=keys.velocities, **given)
-        header = {key: getattr(found, key) for key in (*PARAMETERS, "h")} | {"a_start": found.a}
+        header = {key: getattr(found, key) for key in IN_HEADERS} | {"a_start": found.a}
         self.particles, self.dim = found, 3
         self.keys = keys.model_copy(update={"cells": keys.cells or found.lattice.shape[0], "box": found.box})
         self.cosmology_keys = section.model_copy(update=header)
@@ -64,7 +63,7 @@ class FromGadget(Start[GadgetKeys]):
         slopes = (np.fft.irfft(waves * np.fft.rfft(component)) for component in components)
         divergence = sum(np.moveaxis(slope, -1, axis) for axis, slope in enumerate(slopes))
         shells, power, _ = power_spectrum(divergence, box=self.particles.box, deconvolve=False)
-        return np.stack([shells, power / self.cosmology.growth(self.particles.a).first ** 2], 1)
+        return grown(np.stack([shells, power], 1), self.cosmology, self.particles.a, back=True)
 
     def assumptions(self) -> list[str]:
         found = self.particles

@@ -25,7 +25,7 @@ from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.runfile.keys import Positive
 from jcoldice.runfile.sections import CosmologySection, ExternalSection, GravitySection, ZoomSection
-from jcoldice.runfile.starts.base import Power, Start, StartKeys
+from jcoldice.runfile.starts.base import Power, Start, StartKeys, grown
 from jcoldice.stepper.balance import distribute
 
 
@@ -156,16 +156,16 @@ class FromSnapshot(Start[SnapshotKeys]):
     def linear_power(self) -> Power | None:
         if self._power is None or self.cosmology_keys is None or self.slips():
             return None
-        return self._power / [1, float(self.cosmology.growth(self.time).first) ** 2]
+        return grown(self._power, self.cosmology, self.time, back=True)
 
     def slips(self) -> dict[str, str]:
         if "omega_m" not in self._universe:
             return {}
-        made_for = Cosmology(**{key: self._universe[key] for key in PARAMETERS if key in self._universe})
+        made_for = Cosmology.of(self._universe)
+        values = {key: (getattr(made_for, key) or 0, getattr(self.cosmology_keys, key) or 0) for key in PARAMETERS[:6]}
         return {
             f"cosmology.{key}": f"the snapshot was made with {old:g}, and the run goes on with {new:g}"
-            for key in PARAMETERS
-            for old, new in [(float(getattr(made_for, key)), getattr(self.cosmology_keys, key))]
+            for key, (old, new) in values.items()
             if not math.isclose(old, new, rel_tol=1e-5, abs_tol=1e-7)
         }
 
@@ -202,4 +202,4 @@ def _universe_in(file: Group) -> dict[str, float]:
         "box": json.loads(file.attrs["units"]).get("box_mpc_h")
     }
     found |= {key: value for key, value in stated.items() if value is not None}
-    return {key: float(str(found[key])) for key in (*PARAMETERS, "h", "box") if key in found}
+    return {key: float(str(found[key])) for key in (*PARAMETERS, "box") if key in found}

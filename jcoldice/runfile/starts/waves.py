@@ -12,10 +12,10 @@ from jcoldice.mesh_arrays.grid import Grid
 from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import DeviceGroup
 from jcoldice.runfile.keys import Coordinates, Listed, Natural, Positive
-from jcoldice.runfile.starts.base import Start, StartKeys
+from jcoldice.runfile.starts.base import LatticeKeys, Start
 
 
-class SineWavesKeys(StartKeys):
+class SineWavesKeys(LatticeKeys):
     """x = q + A / (2 pi) sin(2 pi q) on each axis of a periodic unit box; growing, or without expansion at rest."""
 
     kind: Literal["sine_waves"]
@@ -38,7 +38,7 @@ class SineWaves(Start[SineWavesKeys]):
         return sine_waves(self.keys.amplitudes, self.cells, cosmology, self.time, devices=devices)
 
 
-class PhasedWaveKeys(StartKeys):
+class PhasedWaveKeys(LatticeKeys):
     """A growing wave along x with the phase 2 pi kp x + epsilon (kp / k)^2 cos(2 pi k y), and in 3D the like in z."""
 
     kind: Literal["phased_wave"]
