@@ -67,6 +67,8 @@ def _settings_of_version_1(stored: dict[str, Any]) -> dict[str, Any]:
     for body in settings["initial"].get("patches") or [settings["initial"]]:
         if settings["initial"]["kind"] in ("patch", "patches"):
             body.setdefault("shape", "box")
+    if settings["initial"]["kind"] == "spectrum":
+        settings["initial"]["f_nl"] = 0.0
     if settings["initial"]["kind"] == "spectrum" and settings["initial"].get("file") is None:
         settings["initial"]["transfer"] = "eisenstein_hu"
     elif (settings.get("cosmology") or {}).get("omega_b") == 0.045:  # This default was stored where it had no use.

@@ -32,7 +32,7 @@ def test_each_node_is_seen_once_where_and_when_it_crosses_the_cone(wave):
     cone, state = wave
     index = np.indices((6 * N,) * 3).reshape(3, -1).T - 3 * N
     q = x = index * BOX / N
-    slope = 0.1 * BOX / (2 * np.pi) * np.sin(2 * np.pi * q / BOX) * [1, 0, 0]
+    slope = 0.3 * BOX / (2 * np.pi) * np.sin(2 * np.pi * q / BOX) * [1, 0, 0]
     for _ in range(4):
         x = q + scale_factor(r := np.linalg.norm(x, axis=1) + 1e-9)[:, None] * slope
     a = scale_factor(r)
