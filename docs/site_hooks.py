@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 
 #: These members are promised, beside each constructor's arguments and the attributes that a class's docstring lists.
 MEMBERS = {
-    "Cosmology": ["hubble", "distance", "growth"],
-    "LightCone": ["scale_factors", "convergence"],
+    "Cosmology": ["planck18", "hubble", "distance", "growth", "total_over_cold"],
+    "LightCone": ["scale_factors", "convergence", "tracers", "haloes"],
     "Sheet": ["x", "mass", "node_mask", "simplex_mask", "with_reach"],
     "Status": [status.name for status in jcoldice.Status],
 }
