@@ -17,6 +17,7 @@ from jcoldice import neutrinos
 from jcoldice.aliases import Number, Scalar, as_float, with_values
 from jcoldice.arguments import public, require_usual
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
+from jcoldice.host_or_device import library_of, on_the_host_if_known
 from jcoldice.modes import Background, Ratio, ratios, runge_kutta
 
 #: The last three are None unless they are given.
@@ -137,7 +138,7 @@ class Cosmology(eqx.Module):
     @public
     def total_over_cold(self, k: Float[ArrayLike, "*k"], a: Number) -> Float[Array, "*k"]:
         """The contrast of all matter over the sheet's, at k in h/Mpc. Its square is the ratio of their powers."""
-        return self.omega_cold / self.omega_m * (1 + self.pull_of_neutrinos(as_float(k), as_float(a)))
+        return _total_over_cold(self, as_float(k), as_float(a))
 
     def pull_of_neutrinos(self, k: Any, a: Any) -> Any:
         """The neutrinos' pull over that of the cold matter, at k in h/Mpc."""
@@ -216,9 +217,7 @@ class Cosmology(eqx.Module):
         """Return the first mode at k over that of short waves, and by how much its rate exceeds theirs."""
         if self.m_nu is None:
             return np.ones(np.shape(k), self.omega_m.dtype), np.zeros(np.shape(k), self.omega_m.dtype)
-        tables = _gains(self, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype))
-        log_k, known = jnp.log(jnp.maximum(as_float(k), 1e-9)), np.log(_WAVE_NUMBERS).astype(self.omega_m.dtype)
-        return jnp.interp(log_k, known, tables[0]), jnp.interp(log_k, known, tables[1])
+        return _gains(self, *((np if is_concrete(x) else jnp).asarray(x, self.omega_m.dtype) for x in (k, a)))
 
     def require_expansion(self, until: ArrayLike) -> None:
         """Refuse a universe that stops expanding before `until`, if the numbers are known."""
@@ -255,7 +254,7 @@ class Cosmology(eqx.Module):
 
     def _dark(self, a: Any) -> Any:
         """Dark energy's part of `_cubic`, in NumPy or JAX. It is capped short of overflow in float32."""
-        xp = np if isinstance(self.w0, np.ndarray) and not isinstance(a, jax.Array) else jnp
+        xp = library_of(self, a)
         return self.omega_lambda * xp.exp(xp.minimum(-3 * ((self.w0 + self.wa) * xp.log(a) + self.wa * (1 - a)), 60))
 
     @property
@@ -322,22 +321,6 @@ def solved_modes(
     return ratios(xp.diff(log_a, axis=0), at, order)
 
 
-def on_the_host_if_known(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Run a function of a cosmology in NumPy's float64 if all its numbers are known, and else compile it."""
-    compiled = eqx.filter_jit(function)
-
-    def call(cosmology: Cosmology, *rest: Any) -> Any:
-        if not is_concrete((cosmology, rest)):
-            return compiled(cosmology, *rest)
-        numbers = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_array(x) else x, (cosmology, *rest))
-        with np.errstate(all="ignore"):
-            found = jax.tree.map(lambda x: np.asarray(x, cosmology.omega_m.dtype), function(*numbers))
-        with jax.ensure_compile_time_eval():
-            return jax.tree.map(jnp.asarray, found)
-
-    return call
-
-
 @on_the_host_if_known
 def growing_modes(cosmology: Cosmology, a: Any, order: int) -> tuple[Any, Any]:
     """Return each mode up to this order, and its d ln D / d ln a. The third's tend to -1/3, 10/21, -1/7 of a^3."""
@@ -350,10 +333,15 @@ def growing_modes(cosmology: Cosmology, a: Any, order: int) -> tuple[Any, Any]:
 
 
 @on_the_host_if_known
-def _gains(cosmology: Cosmology, a: Any) -> tuple[Any, Any]:
-    """Return the results of `gain_by_neutrinos` at `_WAVE_NUMBERS`."""
-    xp, k = a.__array_namespace__(), _WAVE_NUMBERS.astype(a.dtype)[None]
+def _gains(cosmology: Cosmology, wanted: Any, a: Any) -> tuple[Any, Any]:
+    xp, k = library_of(cosmology), _WAVE_NUMBERS.astype(a.dtype)[None]
     log_a = xp.log(a) - 20 * np.linspace(1, 0, 129, dtype=a.dtype)[:, None] ** 2 + 0 * k
     (mode,) = solved_modes(cosmology, log_a, 1, k=k[None])
     value, rate = mode.value[-1], mode.slope[-1] / mode.value[-1]
-    return value / value[-1], rate - rate[-1]
+    log_k, known = xp.log(xp.maximum(wanted, 1e-9)), np.log(k[0])
+    return xp.interp(log_k, known, value / value[-1]), xp.interp(log_k, known, rate - rate[-1])
+
+
+@on_the_host_if_known
+def _total_over_cold(cosmology: Cosmology, k: Any, a: Any) -> Any:
+    return cosmology.omega_cold / cosmology.omega_m * (1 + cosmology.pull_of_neutrinos(k, a))

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcoldice.aliases import Flag, Scalar
-from jcoldice.cosmology import Cosmology, on_the_host_if_known, solved_modes
+from jcoldice.cosmology import Cosmology, solved_modes
 from jcoldice.errors import is_concrete
+from jcoldice.host_or_device import on_the_host_if_known
 
 #: These are in ln a. Before the first entry, there is only matter and radiation.
 _FIRST, _LAST, _STEP = -13, 3, 1 / 16

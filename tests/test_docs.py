@@ -88,7 +88,18 @@ CLAIMS = {
     "tutorial.md": lambda found: np.allclose(found["result"].parameters, [0.4, 0.3], atol=1e-3),
 }
 PROGRAMS = [page for page in PAGES if "```python" in page.read_text()]
-RELEASED = sorted((ROOT / "tests" / "data" / "release_0.3.0" / "manual").glob("*.md"))
+
+
+def blocks_of(page):
+    return re.findall(r"```(?:python|sh|toml)\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+#: A released page is run too, unless today's has the very same program.
+RELEASED = [
+    page
+    for page in sorted((ROOT / "tests" / "data" / "release_0.3.0" / "manual").glob("*.md"))
+    if blocks_of(page) not in map(blocks_of, PROGRAMS)
+]
 
 
 @pytest.mark.slow

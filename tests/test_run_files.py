@@ -89,6 +89,10 @@ CASES = {
         ],
         displacements_grow_linearly,
     ),
+    "galaxy_mock": (
+        [*LINEAR_BOX, "initial.wdm_mass_kev=0.25", "output.z=[9, 0]", "precision=float64"],
+        displacements_grow_linearly,
+    ),
     "warm_dark_matter": (LINEAR_BOX, displacements_grow_linearly),
     "warm_halo": ([*LINEAR_BOX, *ONE_LEVEL, "time_step.steps=20"], displacements_grow_linearly),
     "paper/chaos": (SHORT_ORBIT, centre_follows_its_orbit),

@@ -14,6 +14,7 @@ from jcoldice.aliases import LEFT_OUT, LeftOut, Number, Scalar, as_float, given_
 from jcoldice.arguments import public, require_usual
 from jcoldice.cosmology import HUBBLE_LENGTH, Cosmology
 from jcoldice.errors import InputError, is_concrete
+from jcoldice.host_or_device import library_of
 from jcoldice.initial.eisenstein_hu import transfer
 from jcoldice.initial.spectra import PowerLaw, Spectrum, cutoff_length
 
@@ -113,7 +114,8 @@ class _EisensteinHu(eqx.Module):
 
     def __call__(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
         c = self.cosmology
-        return k**self.n_s * (transfer(k, c.omega_cold, c.omega_b, c.h) * c.gain_by_neutrinos(k, 1.0)[0]) ** 2
+        gain = library_of(self, k).asarray(c.gain_by_neutrinos(k, 1.0)[0])
+        return k**self.n_s * (transfer(k, c.omega_cold, c.omega_b, c.h) * gain) ** 2
 
     def primordial(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
         """By Poisson's equation, a long wave has this contrast for each unit of the potential and of k^2."""

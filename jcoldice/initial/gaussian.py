@@ -22,6 +22,7 @@ from jcoldice.errors import (
     per_axis,
     require_finite,
 )
+from jcoldice.host_or_device import library_of, on_the_host_if_known
 from jcoldice.initial.fine_region import fine_sheet
 from jcoldice.initial.fourier import Fourier
 from jcoldice.initial.noise import wrong_variance
@@ -101,45 +102,49 @@ def gaussian_sheet(
         raise InputError(f"{n} nodes a side need noise of at least as many values, not {shape[0]}; use fewer nodes")
     if fine is not None:
         sheet, n = fine_sheet(sheet.lattice, fine, box, shape[0]), shape[0]
-    a = as_float(a_start)
+    a, k = as_float(a_start), wave_numbers_in_box(box, n // 2, sheet.dim)
     cosmology.require_expansion(a)
     cosmology.require_expansion(1.0)
-    modes, rates = growing_modes(
-        cosmology, (np if is_concrete(a) else jnp).asarray([a, 1], a.dtype), max(2, int(order))
-    )
     spectrum, gain = spectrum if callable(spectrum) else array_spectrum(spectrum), as_float(1)
-    if isinstance(spectrum, Spectrum) and spectrum.gain is not None:
-        gain, spectrum = spectrum.gain, spectrum.replace(gain=None)
-    if not (fixed or isinstance(noise, Each)) and is_concrete(noise) and (message := wrong_variance(noise)):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
     if isinstance(spectrum, Spectrum):
         cosmology = cosmology.completed("the spectrum", h=spectrum.h, omega_b=spectrum.omega_b)
-    gain, rms, k = (
-        jnp.where(paired, -gain, gain),
-        rms_in_box(spectrum, box, n // 2, sheet.dim),
-        wave_numbers_in_box(box, n // 2, sheet.dim),
-    )
-    field, skew = _Field(rms * (gain / modes[0, 1])), None
-    if cosmology.m_nu is not None:
-        (early, more_rate), late = cosmology.gain_by_neutrinos(k, a), cosmology.gain_by_neutrinos(k, 1.0)[0]
-        field = _Field(field.contrast * early / late, more_rate / rates[0, 0])
+        gain, spectrum = gain if spectrum.gain is None else spectrum.gain, spectrum.replace(gain=None)
+    if not (fixed or isinstance(noise, Each)) and is_concrete(noise) and (message := wrong_variance(noise)):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    growth, speeds, per_growth, more_speed = _scaled_back(cosmology, a, as_float(k), max(2, int(order)))
+    rms, skew = rms_in_box(spectrum, box, n // 2, sheet.dim), None
+    field = _Field(rms, per_growth, gain, as_float(paired != 0), more_speed)
     if not is_concrete(f_nl) or np.any(f_nl):
         potential, skew = _potential_in_box(spectrum, f_nl, k, box, sheet.dim)
-        field = field._replace(potential=potential, skew=f_nl * gain)
-    factors = modes[:, 0], modes[:, 0] * rates[:, 0] * a**2 * cosmology.hubble(a)
-    sheet = _displaced(sheet, _on_devices(noise, group), field, *factors, n, int(order), bool(fixed))
+        field = field._replace(potential=potential, f_nl=as_float(f_nl))
+    sheet = _displaced(sheet, _on_devices(noise, group), field, growth, speeds, n, int(order), bool(fixed))
     if check_cutoff and is_rough(sheet):
         warnings.warn(ROUGH, AccuracyWarning, stacklevel=3)
     return sheet.replace(time=a, universe=Universe(cosmology, box, skew), random_field=fine is None)
 
 
 class _Field(NamedTuple):
-    """What makes a field of the white noise. Each array has an entry for each of `wave_numbers_in_box`."""
+    """What makes a field of the white noise. Each list has an entry for each of `wave_numbers_in_box`."""
 
-    contrast: Array  # This is the rms of the contrast's Fourier coefficients, over the growing mode.
-    more_speed: Any = None  # The neutrinos' pull makes long waves move faster, by this share.
-    potential: Any = None  # This is the rms of the primordial potential's coefficients, less the spectrum's gain.
-    skew: Any = None  # This is f_nl times that gain.
+    rms: Array  # This is that of the contrast's Fourier coefficients at a = 1.
+    per_growth: Array  # This turns those into the field that the growing mode multiplies.
+    gain: Array
+    paired: Array
+    more_speed: Any  # The neutrinos' pull makes long waves move faster, by this share.
+    potential: Any = None  # This is the rms of the primordial potential's coefficients. Both lack the gain.
+    f_nl: Any = None
+
+
+@on_the_host_if_known
+def _scaled_back(cosmology: Cosmology, a: Any, k: Any, order: int) -> tuple:
+    """Return each mode's D and dD/dtau at the start, and `per_growth` and `more_speed` of the `_Field`."""
+    xp = library_of(cosmology)
+    modes, rates = map(xp.asarray, growing_modes(cosmology, xp.stack([a, xp.ones_like(a)]), order))
+    speeds = modes[:, 0] * rates[:, 0] * (a * cosmology._cubic(a)) ** 0.5
+    if cosmology.m_nu is None:
+        return modes[:, 0], speeds, 1 / modes[0, 1], None
+    (early, more_rate), (late, _) = (map(xp.asarray, cosmology.gain_by_neutrinos(k, time)) for time in (a, 1.0))
+    return modes[:, 0], speeds, early / (late * modes[0, 1]), more_rate / rates[0, 0]
 
 
 def _potential_in_box(spectrum: Any, f_nl: Number, k: np.ndarray, box: float, dim: int) -> tuple[Array, Array]:
@@ -197,10 +202,11 @@ def _displaced(
     if fixed:
         squared = modes.real**2 + modes.imag**2
         modes /= jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    gain = field.gain * (1 - 2 * field.paired)
     if field.potential is not None:  # The square is taken on a grid on which it does not alias.
         potential = fourier.field(modes * of_modes(field.potential), 3 * n // 2)
-        modes += fourier.modes(potential**2) * of_modes(field.skew / field.potential)
-    contrast = modes * of_modes(field.contrast)
+        modes += fourier.modes(potential**2) * of_modes(field.f_nl * gain / field.potential)
+    contrast = modes * of_modes(field.rms * field.per_growth * gain)
     fields = displacements(contrast, fourier, sheet, order)
     displacement, u = (sum(map(jnp.multiply, factors, fields)) for factors in (growth, speeds))
     if field.more_speed is not None:
@@ -219,10 +225,10 @@ def power_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> F
     if isinstance(spectrum, Spectrum):
         spectrum.require_range(k[0], k[-1], f"a box of {box:g} Mpc/h with {2 * cells} nodes a side")
     with jax.ensure_compile_time_eval():  # The wave numbers stay concrete, so that a NumPy interpolator can take them.
-        known = jnp.asarray(k)
-    power = jnp.broadcast_to(native(spectrum(known)), k.shape) * (
-        k / np.pi if dim == 2 and isinstance(spectrum, Spectrum) else 1
-    )
+        known = jax.device_put(k)
+    power = native(spectrum(known))
+    xp = np if is_concrete(power) else jnp
+    power = xp.broadcast_to(power, k.shape) * (k / np.pi if dim == 2 and isinstance(spectrum, Spectrum) else 1)
     if is_concrete(power) and not (sound := np.isfinite(power) & (np.asarray(power) >= 0)).all():
         raise InputError(
             f"the spectrum is {power[sound.argmin()]} at k = {k[sound.argmin()]:.4g}; it must be finite and "
@@ -235,5 +241,5 @@ def rms_in_box(spectrum: PowerFunction, box: float, cells: int, dim: int) -> Flo
     """The rms of the contrast's Fourier coefficients at `wave_numbers_in_box`."""
     variance = power_in_box(spectrum, box, cells, dim) / box**dim
     # The square root has no finite derivative where the variance has underflowed.
-    vanishes = (variance >= 0) & (variance < jnp.finfo(variance.dtype).tiny)
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, variance)))
+    xp, vanishes = library_of(variance), (variance >= 0) & (variance < jnp.finfo(jnp.result_type(float)).tiny)
+    return as_float(xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, variance))))

@@ -13,6 +13,7 @@ from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.arguments import nan_unless, native, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete
+from jcoldice.host_or_device import library_of, on_the_host_if_known
 from jcoldice.mesh_arrays.sheet import Replaceable
 
 PowerFunction = Callable[[Float[Array, "*k"]], Float[Array, "*k"]]
@@ -45,25 +46,14 @@ class Spectrum(Replaceable):
     primordial: PowerFunction | None = None
 
     def __call__(self, k: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
-        k = jnp.asarray(native(k), self.amplitude.dtype)
-        if is_concrete(k) and (waves := np.asarray(k)[np.asarray(k) != 0]).size:
-            self.require_range(float(waves.min()), float(waves.max()), "the call")
-        low, high = self.k_range
-        factor = jnp.where(k == 0, 0, jnp.where((k >= low * (1 - 1e-9)) & (k <= high * (1 + 1e-9)), 1, jnp.nan))
-        power = (
-            self.amplitude * self.shape(jnp.where(k == 0, 1, k)) * factor * (1 if self.gain is None else self.gain**2)
-        )
-        return power if self.cutoff_length is None else power * (1 + (self.cutoff_length * k) ** 2) ** -10
+        k = (np if is_concrete(k) else jnp).asarray(native(k), self.amplitude.dtype)
+        if isinstance(k, np.ndarray) and k.any():
+            self.require_range(float(k[k != 0].min()), float(k[k != 0].max()), "the call")
+        return _power(self, k)
 
     def sigma8(self) -> Scalar:
         """The rms density contrast of all matter in spheres of radius 8 Mpc/h."""
-        low, high = np.log(max(self.k_range[0], 1e-5)), np.log(min(self.k_range[1], 1e3))
-        k = np.exp(np.linspace(low, high, 8193))
-        x = 8 * k
-        window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (np.sin(x) - x * np.cos(x)) / x**3)
-        if self.with_neutrinos is not None:
-            window = window * self.with_neutrinos.total_over_cold(k, 1.0)
-        return jnp.sqrt(jnp.trapezoid(self(k) * (k**3 * window**2 / (2 * np.pi**2)), dx=(high - low) / 8192))
+        return _sigma8(self)
 
     def normalised(self, sigma8: Number) -> "Spectrum":
         sigma8 = require_usual("sigma8", sigma8)
@@ -82,12 +72,34 @@ class Spectrum(Replaceable):
             )
 
 
+@on_the_host_if_known
+def _power(spectrum: Spectrum, k: Any) -> Any:
+    (low, high), xp = spectrum.k_range, library_of(spectrum.amplitude)
+    factor = xp.where(k == 0, 0, xp.where((k >= low * (1 - 1e-6)) & (k <= high * (1 + 1e-6)), 1, np.nan))
+    factor *= spectrum.amplitude * (1 if spectrum.gain is None else spectrum.gain**2)
+    if spectrum.cutoff_length is not None:
+        factor *= (1 + (spectrum.cutoff_length * k) ** 2) ** -10
+    return factor * xp.asarray(spectrum.shape(xp.where(k == 0, 1, k)))
+
+
+@on_the_host_if_known
+def _sigma8(spectrum: Spectrum) -> Any:
+    low, high = np.log(max(spectrum.k_range[0], 1e-5)), np.log(min(spectrum.k_range[1], 1e3))
+    k, xp, cosmology = np.exp(np.linspace(low, high, 8193)), library_of(spectrum.amplitude), spectrum.with_neutrinos
+    x = 8 * k
+    window = np.where(x < 1e-2, 1 - x**2 / 10, 3 * (np.sin(x) - x * np.cos(x)) / x**3)
+    if cosmology is not None:
+        window = window * xp.asarray(cosmology.total_over_cold(k, 1.0))
+    return xp.trapezoid(xp.asarray(spectrum(k)) * (k**3 * window**2 / (2 * np.pi**2)), dx=(high - low) / 8192) ** 0.5
+
+
 class Interpolated(eqx.Module):
     log_k: Float[Array, " rows"]
     log_power: Float[Array, " rows"]
 
     def __call__(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
-        return jnp.exp(jnp.interp(jnp.log(k), self.log_k, self.log_power))
+        xp = library_of(self, k)
+        return xp.exp(xp.interp(xp.log(k), self.log_k, self.log_power))
 
 
 class PowerLaw(eqx.Module):

@@ -5,7 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -209,9 +208,9 @@ def _turnover(k: np.ndarray, power: np.ndarray) -> float:
     return float(np.exp(np.average(np.log(k), weights=(power / power.max()) ** 8)))
 
 
-def _built_in(omega_m: float, h: float) -> tuple[np.ndarray, np.ndarray]:
-    k = np.geomspace(1e-4, 1, 512)
-    return k, k**0.96 * np.asarray(jax.jit(transfer)(k, omega_m, 0.16 * omega_m, h)) ** 2
+def _built_in(omega_m: Any, h: Any) -> tuple[np.ndarray, np.ndarray]:
+    k: Any = np.geomspace(1e-4, 1, 512)
+    return k, k**0.96 * np.asarray(transfer(k, omega_m, 0.16 * omega_m, h)) ** 2
 
 
 def _warn(message: str) -> None:

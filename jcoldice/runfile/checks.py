@@ -2,7 +2,8 @@
 
 import math
 
-from jcoldice.errors import require_complex128
+from jcoldice.cosmology import PARAMETERS
+from jcoldice.errors import InputError, require_complex128
 from jcoldice.forces.pairs.kernel import Kernel
 from jcoldice.forces.patches.options import Zoom
 from jcoldice.lattice.nodes import node_lattice, require_equal_slabs
@@ -124,9 +125,11 @@ def check_times(run_file: RunFile, settings: Settings) -> None:
     section = settings.cosmology
     if section is not None:
         culprit = next(iter(section.model_fields_set & {"wa"} or section.model_fields_set & {"w0"}), "omega_lambda")
-        culprit = "omega_r" if 20 * section.omega_r > (section.omega_m or 0) else culprit
-        with run_file.blaming(f"cosmology.{culprit}"):
+        try:
             cosmology = cosmology_of(settings)
+        except InputError as error:  # Unless dark energy is at fault, the message begins with the parameter that is.
+            first = str(error).split()[0]
+            raise run_file.error(f"cosmology.{first if first in PARAMETERS else culprit}", str(error)) from None
         assert cosmology is not None
         with run_file.blaming("cosmology.omega_lambda"):
             cosmology.require_expansion(start)

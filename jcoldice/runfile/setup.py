@@ -12,7 +12,7 @@ from jcoldice.mesh_arrays.sheet import Sheet
 from jcoldice.parallel.devices import ALONE, DeviceGroup
 from jcoldice.runfile.checks import check_machine, check_options, check_settings, check_times
 from jcoldice.runfile.defaults import in_scale_factors, with_defaults
-from jcoldice.runfile.meaning import cosmology_of, grid_of, in_units_of_q, solver_of, units_of
+from jcoldice.runfile.meaning import grid_of, in_units_of_q, solver_of, units_of
 from jcoldice.runfile.potentials import with_potential_completed
 from jcoldice.runfile.settings import Settings
 from jcoldice.runfile.starts import STARTS
@@ -82,9 +82,7 @@ def _prepared(run_file: RunFile) -> Setup:
     settings = settings.model_copy(update={"initial": start.keys, "cosmology": start.cosmology_keys})
     settings = with_potential_completed(run_file, settings.model_copy(update=start.inherited(settings)), start.dim)
     check_times(run_file, settings)
-    with run_file.blaming("cosmology"):
-        cosmology = cosmology_of(settings)
-    if cosmology is not None and cosmology.m_nu is not None and "box_mpc_h" not in units_of(settings):
+    if settings.cosmology is not None and settings.cosmology.m_nu and "box_mpc_h" not in units_of(settings):
         raise run_file.error("cosmology.m_nu", 'needs a box in Mpc/h, as kind = "spectrum" or "gadget" gives')
     with run_file.blaming("initial.cells"):
         start.outline()

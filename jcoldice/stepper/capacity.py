@@ -99,6 +99,8 @@ def worth_sharing(lattice: Grid, grid: Grid | None, simplices: int, devices: int
         return False
     if hybrid and (voxels < _VOXELS_FOR_HYBRID or lattice.shape[0] % devices):  # Its slabs must be equal.
         return False
+    if hybrid:  # The slabs take hardly more memory than the whole lattice.
+        return 1.2 * memory.step_bytes(lattice, grid, simplices, memory.Footprint.LATTICE) < memory.available_bytes()
     return 2 * memory.step_bytes(lattice, grid, simplices) < memory.available_bytes()
 
 

@@ -73,7 +73,9 @@ def test_a_faint_run_in_redshifts_follows_the_linear_theory_in_its_table_and_exp
         (["output.z=-1"], "output.z: must be greater than -1"),
         (["cosmology.wa=0.9"], "cosmology.wa: with w0 + wa"),
         (["cosmology.omega_r=0.1"], "cosmology.omega_r: "),
-        (["cosmology.omega_m=0.01", "cosmology.omega_lambda=3.0"], "never reaches 0.02"),
+        (["cosmology.omega_m=0.01", "cosmology.omega_b=0.005", "cosmology.omega_lambda=3.0"], "never reaches 0.02"),
+        (["cosmology.omega_b=0.5"], "cosmology.omega_b: omega_b = 0.5 must be less"),
+        (["cosmology.m_nu=60", "cosmology.h=0.7"], "cosmology.m_nu: "),
         (["initial.sigma8=0.8"], "give one"),
     ],
 )

@@ -49,7 +49,7 @@ def test_a_sheet_is_exported_with_its_own_box_and_cosmology_unless_others_are_gi
     keys = "BoxSize", "HubbleParam", "Omega0", "Time"
     header = exported(tmp_path / "out.hdf5", snapshot)
     np.testing.assert_allclose([header[key] for key in keys], [1000 * BOX, H, OMEGA_M, A])
-    header = exported(tmp_path / "out.hdf5", snapshot, box=20.0, h=0.5)
+    header = exported(tmp_path / "out.hdf5", snapshot, box=20.0, cosmology=jc.Cosmology(OMEGA_M, h=0.5))
     np.testing.assert_allclose([header[key] for key in keys], [20_000, 0.5, OMEGA_M, A])
 
 

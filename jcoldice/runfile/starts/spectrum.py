@@ -179,7 +179,7 @@ class FromSpectrum(Start[SpectrumKeys]):
     def linear_power(self) -> Power:
         in_box = wave_numbers_in_box(self.keys.box, self.cells, self.dim)
         k = np.geomspace(in_box[0], in_box[-1], 128)
-        power = self.spectrum(k) * (k / np.pi if self.dim == 2 else 1)
+        power = np.asarray(self.spectrum(k)) * (k / np.pi if self.dim == 2 else 1)
         return grown(np.stack([k, power], 1), self.cosmology, 1.0, back=True)
 
     def assumptions(self) -> list[str]:
