@@ -139,7 +139,7 @@ def test_unsuitable_sheets_and_steps_are_refused():
     for unsuitable in jc.combine([sheet, sheet]), sheet.replace(weights=sheet.weights.at[3].multiply(2)):
         with pytest.raises(jc.InputError, match=r'even mass.*"accurate"'):
             jc.evolve(unsuitable, hybrid(), 1.0)
-    with pytest.raises(jc.InputError, match="2 devices do not divide 5 cells"):
+    with pytest.raises(jc.InputError, match="2 devices do not divide 10 nodes"):
         jc.evolve(
             jc.sine_waves([0.1, 0.1], 5, devices=2).replace(time=sheet.time),
             jc.Solver(20, COSMOLOGY, scheme="hybrid"),

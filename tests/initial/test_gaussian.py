@@ -134,7 +134,7 @@ def test_a_lattice_that_misses_the_cut_off_is_warned_of_only_if_that_is_asked():
     [
         ({"noise": np.ones((24, 12))}, "square or a cube"),
         ({"noise": np.full((24, 24), np.nan)}, "finite"),
-        ({"cells": 13}, "at least 26"),
+        ({"cells": 13}, "26 nodes a side need noise"),
         ({"spectrum": lambda k: 1 - k}, "not negative"),
         ({"order": 4}, "1, 2 or 3"),
     ],
