@@ -1,4 +1,4 @@
-"""From a run file to a mock of galaxies and its multipoles. It needs `pip install halotools`."""
+"""From a run file to a mock of galaxies and its multipoles. It needs halotools: pip install 'jcoldice[mock]'."""
 
 import os
 import subprocess

@@ -157,21 +157,10 @@ class Cosmology(eqx.Module):
         """The comoving distance in Mpc/h that light covers from any scale factors to a = 1."""
         require_positive("the scale factor", a)
         self.require_expansion(1.0)
-        # In the root of a, the integrand is constant while matter dominates, and smooth later.
-        roots, weights = (x.astype(self.omega_m.dtype) for x in np.polynomial.legendre.leggauss(48))
-        rest = 1 - jnp.sqrt(jnp.asarray(a, self.omega_m.dtype))
-        slopes = self._cubic((1 - jnp.outer(rest, (1 + roots) / 2)) ** 2) ** -0.5
-        return HUBBLE_LENGTH * rest * (slopes * weights[None]).sum(1).reshape(rest.shape)
+        return _distance(self, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype))
 
     def scale_factor_at(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
-        """Invert `distance`, by Newton's method in the root of the scale factor."""
-
-        def improved(_: int, root: Array) -> Array:
-            change = (self.distance(root**2) - wanted) * jnp.sqrt(self._cubic(root**2)) / (2 * HUBBLE_LENGTH)
-            return jnp.maximum(root + change, root / 2)
-
-        wanted = jnp.asarray(distance, self.omega_m.dtype)
-        return jax.lax.fori_loop(0, 12, improved, jnp.ones_like(wanted)) ** 2
+        return _scale_factor_at(self, (np if is_concrete(distance) else jnp).asarray(distance, self.omega_m.dtype))
 
     def transverse(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
         """The comoving length that a radian spans at this distance. One series serves either sign of the curvature."""
@@ -345,3 +334,26 @@ def _gains(cosmology: Cosmology, wanted: Any, a: Any) -> tuple[Any, Any]:
 @on_the_host_if_known
 def _total_over_cold(cosmology: Cosmology, k: Any, a: Any) -> Any:
     return cosmology.omega_cold / cosmology.omega_m * (1 + cosmology.pull_of_neutrinos(k, a))
+
+
+@on_the_host_if_known
+def _distance(cosmology: Cosmology, a: Any) -> Any:
+    # In the root of a, the integrand is constant while matter dominates, and smooth later.
+    (roots, weights), xp = (x.astype(a.dtype) for x in np.polynomial.legendre.leggauss(48)), library_of(cosmology, a)
+    rest = 1 - xp.sqrt(a)
+    slopes = cosmology._cubic((1 - xp.outer(rest, (1 + roots) / 2)) ** 2) ** -0.5
+    return HUBBLE_LENGTH * rest * (slopes * weights[None]).sum(1).reshape(rest.shape)
+
+
+@on_the_host_if_known
+def _scale_factor_at(cosmology: Cosmology, distance: Any) -> Any:
+    """Invert `distance`, by Newton's method in the root of the scale factor."""
+    xp = library_of(cosmology, distance)
+
+    def improved(root: Any, _: Any) -> Any:
+        miss = xp.asarray(_distance(cosmology, xp.asarray(root**2))) - distance
+        return xp.maximum(root + miss * xp.sqrt(cosmology._cubic(root**2)) / (2 * HUBBLE_LENGTH), root / 2)
+
+    if xp is np:
+        return reduce(improved, range(12), np.ones_like(distance)) ** 2
+    return jax.lax.fori_loop(0, 12, lambda i, root: improved(root, i), jnp.ones_like(distance)) ** 2

@@ -49,6 +49,8 @@ CLAIMS = {
 )
 @pytest.mark.filterwarnings("ignore:the energy error has grown")
 def test_each_example_does_what_it_says_and_draws_it(script, tmp_path, monkeypatch):
+    if script.stem == "galaxy_mock":
+        pytest.importorskip("halotools")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SMALL", "1")
     matplotlib.use("agg")

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
@@ -40,14 +39,15 @@ def boltzmann_spectrum(
     The cosmology needs `h` and `omega_b`. Parameters outside the emulator's range are refused, or give NaN if they are
     traced. The arguments are those of `eisenstein_hu`, but the defaults are Planck's, with `A_s` = 2.105e-9.
     """
-    h, omega_b, n_s = cosmology.h, cosmology.omega_b, require_usual("n_s", n_s)
+    known = jax.tree.map(np.asarray, cosmology) if is_concrete(cosmology) else cosmology
+    h, omega_b, n_s = known.h, known.omega_b, require_usual("n_s", n_s)
     if h is None or omega_b is None:
         raise InputError("a spectrum of Boltzmann quality needs a cosmology with h and omega_b; give both")
     _require_one_amplitude(sigma8, A_s)
     # The power goes exactly as A_s, so the emulator's own range for that does not matter.
-    densities = omega_b * h**2, (cosmology.omega_cold - omega_b) * h**2
-    mass = 0.0 if cosmology.m_nu is None else cosmology.m_nu
-    values = *densities, h, n_s, np.log(1e10 * PLANCKS_A_S), mass, cosmology.w0, cosmology.wa, cosmology._curvature
+    densities = omega_b * h**2, (known.omega_cold - omega_b) * h**2
+    mass = 0.0 if known.m_nu is None else known.m_nu
+    values = *densities, h, n_s, np.log(1e10 * PLANCKS_A_S), mass, known.w0, known.wa, known._curvature
     shape = Partial(_emulated, _within_range(values))
     primordial = PowerLaw(PLANCKS_A_S, as_float(n_s), h)
     spectrum = _of(cosmology, shape, primordial, wdm_mass_kev).replace(k_range=(1e-4, 300.0), name="the emulator")
@@ -136,7 +136,8 @@ def _within_range(values: tuple) -> Float[Array, " parameters"]:
                 f"{name} = {value:.4g} is outside the range of the Boltzmann code's emulator, {low:g} to {high:g}; "
                 "use a table from CAMB or CLASS, or the formula of Eisenstein and Hu"
             )
-    return jnp.where(jnp.array(inside).all(), jnp.stack([*map(as_float, (*values, 1 / 3, 1 / 3))]), jnp.nan)
+    xp = library_of(values)
+    return as_float(xp.where(xp.array(inside).all(), xp.array([*values, 1 / 3, 1 / 3]), np.nan))
 
 
 @cache

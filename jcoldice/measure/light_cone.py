@@ -159,7 +159,7 @@ class LightCone(eqx.Module):
             raise InputError("this run recorded no nodes; give its LightCone a catalogue, such as catalogue=180")
         if state.status != 0 or state.sheet.time < 1 - 1e-6:
             raise InputError("a catalogue needs a run that has reached a = 1; go on to that")
-        rows = jnp.asarray(state.observed["nodes"])
+        rows = (np if is_concrete(state.observed) else jnp).asarray(state.observed["nodes"])
         copies, nodes = np.nonzero(np.asarray(rows[..., 6] > 0))
         return rows[copies, nodes, :6] / rows[copies, nodes, 6:], nodes
 

@@ -4,7 +4,7 @@ We sit at the corner of the box, which repeats in all directions. Right ascensio
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,16 +107,28 @@ def on_the_sky(
     radius: float,
 ) -> Catalogue:
     """Make the catalogue of those rows that lie within the `distance`, and within `radius` degrees of the x axis."""
-    rows = jnp.asarray(rows)
-    r = jnp.linalg.norm(rows[:, :3], axis=1)
-    kept = np.flatnonzero(
-        (r > 0) & (r <= distance) & ((radius == 180) | (rows[:, 0] >= r * math.cos(math.radians(radius))))
-    )
-    r, (x, slope) = r[kept], jnp.split(rows[kept], 2, 1)
-    sight, table = x / r[:, None], jnp.linspace(-_FARTHEST_MOVE, distance + _FARTHEST_MOVE, 1024)
-    times = cosmology.scale_factor_at(table)
-    a, speed = jnp.interp(r, table, times), jnp.interp(r, table, _speed(cosmology, times))
+    table = np.linspace(-_FARTHEST_MOVE, distance + _FARTHEST_MOVE, 1024)
+    found, r = _described(jnp.asarray(rows), jnp.asarray(weight), cosmology, table, cosmology.scale_factor_at(table))
+    r, ahead = (np.asarray(jax.lax.stop_gradient(each)) for each in (r, rows[:, 0]))  # type: ignore[index]
+    kept = np.flatnonzero((r > 0) & (r <= distance) & ((radius == 180) | (ahead >= r * math.cos(math.radians(radius)))))
+    return _rows_of(found, kept)
+
+
+@jax.jit
+def _described(
+    rows: Array, weight: Array, cosmology: Cosmology, distances: Any, times: Array
+) -> tuple[Catalogue, Array]:
+    """Return all rows as a catalogue, and their true distances. The last two arguments are a table of the cone."""
+    x, slope = jnp.split(rows, 2, 1)
+    squared = (x**2).sum(1)
+    r = jnp.sqrt(jnp.where(squared > 0, squared, 1))
+    sight, a, speed = x / r[:, None], *(jnp.interp(r, distances, each) for each in (times, _speed(cosmology, times)))
     stretch = (1 + (slope * sight).sum(1) * speed / (a * HUBBLE_LENGTH)) / a
     ra, dec = jnp.degrees(jnp.arctan2(x[:, 1], x[:, 0])) % 360, jnp.degrees(jnp.arcsin(jnp.clip(sight[:, 2], -1, 1)))
-    seen = jnp.interp(stretch, 1 / times, table, "extrapolate", "extrapolate")
-    return Catalogue(ra, dec, stretch - 1, 1 / a - 1, sight * seen[:, None], jnp.asarray(weight)[kept])
+    seen = jnp.interp(stretch, 1 / times, distances, "extrapolate", "extrapolate")
+    return Catalogue(ra, dec, stretch - 1, 1 / a - 1, sight * seen[:, None], weight), r * (squared > 0)
+
+
+@jax.jit
+def _rows_of(found: Catalogue, kept: Any) -> Catalogue:
+    return jax.tree.map(lambda column: column[kept], found)
