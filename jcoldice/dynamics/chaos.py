@@ -25,7 +25,8 @@ CHAOTIC = (
 def noisy_tangent(first: Sheet, last: Sheet, cosmology: Cosmology, given: Any, found: Any) -> Flag:
     """Judge the tangent `found` of the last sheet's motion. `given` is that of the first's, and may hold None."""
     drifting = 1 / (first.time**2 * cosmology.hubble(first.time))
-    return _noisy(first, last, _rms(last, given.displacement) + drifting * _rms(last, given.u), found.displacement)
+    size = jnp.maximum(_rms(last, given.displacement), drifting * _rms(last, given.u))  # A growing mode has both alike.
+    return _noisy(first, last, size, found.displacement)
 
 
 def noisy_cotangent(first: Sheet, last: Sheet, given: Any, found: Any) -> Flag:

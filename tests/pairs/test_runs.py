@@ -66,6 +66,25 @@ def test_a_derivative_that_chaos_has_made_noise_is_never_returned():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
+def test_forward_mode_is_refused_in_a_small_box_without_pairs():
+    """In 3 Mpc/h, the slope of ln P swings by over 10 as the amplitude changes by 4%, and in 20 by under 1."""
+    cosmology, solver = jc.Cosmology(0.31), jc.Solver(precision="float32")
+
+    @jax.jit
+    def slope(start):
+        def end(amplitude):
+            sheet = start.replace(displacement=amplitude * start.displacement, u=amplitude * start.u)
+            return jc.evolve(sheet, solver, 1.0, throw=False).sheet.displacement.std()
+
+        return jax.jacfwd(end)(1.0)
+
+    noise, spectrum = jc.white_noise(1, (32,) * 3), jc.eisenstein_hu(cosmology)
+    small, large = (slope(jc.gaussian_sheet(noise, spectrum, box, cosmology)) for box in (3.0, 20.0))
+    assert np.isnan(small) and large > 0
+
+
+@pytest.mark.slow
 def test_two_devices_give_the_run_and_the_gradient_of_one():
     def run(sheet):
         def loss(amplitude):
