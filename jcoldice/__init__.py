@@ -68,7 +68,7 @@ from jcoldice.status import Status
 from jcoldice.stepper.balance import distribute
 from jcoldice.stepper.loop import simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AccuracyWarning",
     "ChaoticPotential",

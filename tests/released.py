@@ -24,6 +24,7 @@ RUNS = {
     "0.1.0": ["run.toml", "field.toml"],
     "0.2.0": ["zoom.toml", "coldice.ini", "stream.toml"],
     "0.3.0": ["hybrid.toml", "disc.toml"],
+    "0.4.0": ["planck.toml"],
 }
 
 

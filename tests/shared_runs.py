@@ -78,7 +78,7 @@ def released():
     return start, solver, grid, 1.0
 
 
-def hybrid(dim):
+def hybrid(dim, softening=None):
     """A random field, with patches in 2D. Its 6 or 24 cells divide among 2 or 3 devices, and need small windows."""
     cells = {2: 24, 3: 6}[dim]
 
@@ -88,8 +88,10 @@ def hybrid(dim):
         return jc.gaussian_sheet(noise, spectrum, 6.0 * cells, cosmology, devices=devices)
 
     def solver(parameters):
-        zoom, steps = jc.Zoom(1, contrast=3, patches=32) if dim == 2 else None, jc.TimeStep(steps=10)
-        return jc.Solver(4 * cells, jc.Cosmology(6 * parameters[1]), None, steps, scheme="hybrid", zoom=zoom)
+        zoom, steps = jc.Zoom(1, contrast=3, patches=32) if dim == 2 and not softening else None, jc.TimeStep(steps=10)
+        return jc.Solver(
+            4 * cells, jc.Cosmology(6 * parameters[1]), None, steps, scheme="hybrid", zoom=zoom, softening=softening
+        )
 
     return start, solver, 2 * cells, 1.0
 
@@ -97,6 +99,7 @@ def hybrid(dim):
 CASES = {
     "hybrid 2d": hybrid(2),
     "hybrid 3d": hybrid(3),
+    "hybrid pairs": hybrid(2, 0.1),
     "2d": waves(2),
     "3d": waves(3),
     "free": free("paper"),

@@ -26,10 +26,9 @@ def recorded(version, name):
 
 def test_every_name_argument_key_and_flag_is_there_and_whatever_is_new_is_optional():
     now, then = released.interface(), json.loads((released.DATA / "interface.json").read_text())
-    # These told of a rule for the steps and of a warning, both of which are gone. The changelog says so.
-    assert len(then) > 250 and set(then) - set(now) == {"State.orbits_lead", "State.self_push", "Schedule.fourth_order"}
+    assert len(then) > 250 and set(then) <= set(now)
     for name, old in then.items():
-        if name not in now or name in ("Sheet", "State", "Schedule", "Fit"):  # Only starts and runs make these.
+        if name in ("Sheet", "State", "Schedule", "Fit"):  # Only starts and runs make these.
             continue
         positional, new = ([a for a in given if not str(a).startswith("*")] for given in (old, now[name]))
         assert new[: len(positional)] == positional and set(old) <= set(now[name]), name
@@ -47,7 +46,8 @@ def test_every_stored_snapshot_opens_whole_and_is_the_same_once_written_again(pa
         assert (snapshot.solver is not None) == ("solver" in file.attrs or file.attrs["settings"] != "{}")
         stored = json.loads(file.attrs["settings"])
     if stored:
-        assert snapshot.solver.scheme == stored.get("scheme", "paper") and not snapshot.solver.strict
+        assert snapshot.solver.scheme == stored.get("scheme", "paper")
+        assert snapshot.solver.strict == stored.get("strict", False)
         assert (sheet.universe is not None) == snapshot.expanding
     jc.write_snapshot(tmp_path / "again.h5", snapshot)
     again = jc.read_snapshot(tmp_path / "again.h5")

@@ -177,7 +177,7 @@ def _segment_back(inputs: Inputs, wanted: PyTree, of_observed: PyTree, segment: 
             sheet, drift = segment.checkpoints.correct(sheet, step, drift)
         way = unrefined(way._replace(sheet=sheet, drift=drift), step)
         constants = segment.start, inputs.dynamics, inputs.until
-        first_u = inputs.motion.u if inputs.dynamics.integrator.forgets else None
+        first_u = inputs.motion.u if inputs.dynamics.integrator.winds else None
         return _WayBack(*StepBack(schedule, step, constants, wanted, first_u)(*way[:3], of_observed), way.drift)
 
     most = unvmap_max(schedule.steps)

@@ -31,9 +31,8 @@ class Leapfrog(eqx.Module):
     grid: Grid | None = eqx.field(static=True)
     follows: bool = eqx.field(static=True, default=False)  # The grid moves with the sheet.
 
-    #: This says whether a run's first step may keep nothing of the velocity, so that it cannot be undone.
-    forgets: ClassVar[bool] = False
-    #: This says whether a run goes on into wound haloes, where chaos can spoil a derivative.
+    #: This says whether a run goes on into wound haloes, where chaos can spoil a derivative. Its steps are then long,
+    #: so the first may keep nothing of the velocity, and cannot be undone.
     winds: ClassVar[bool] = False
 
     @classmethod
@@ -188,7 +187,6 @@ class EvenBullFrog(BullFrog):
 
     stretch: float = eqx.field(static=True, default=1.0)  # The steps that haloes need are so many times longer.
 
-    forgets: ClassVar[bool] = True
     winds: ClassVar[bool] = True
 
     def _within_expansion(self, state: State, limits: TimeStep, dt: Scalar, until: Scalar) -> Scalar:

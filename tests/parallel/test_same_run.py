@@ -15,6 +15,7 @@ GROUPS = [
     pytest.param("3d", "mpi", 2, marks=needs_mpi),
     ("accurate", "devices", 3),
     ("hybrid 2d", "devices", 3),
+    pytest.param("hybrid pairs", "mpi", 2, marks=needs_mpi),
 ]
 alone = cache(lambda case, gradient: shared_runs.run(case, 1, gradient))
 
