@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 #: These members are promised, beside each constructor's arguments and the attributes that a class's docstring lists.
 MEMBERS = {
     "Cosmology": ["planck18", "hubble", "distance", "growth", "total_over_cold"],
+    "Fit": ["covariance", "errors"],
     "LightCone": ["scale_factors", "convergence", "tracers", "haloes"],
     "Sheet": ["x", "mass", "node_mask", "simplex_mask", "with_reach"],
     "Status": [status.name for status in jcoldice.Status],
