@@ -113,7 +113,15 @@ class Cosmology(eqx.Module):
         filled = {key: value for key, value in values.items() if getattr(self, key) is None}
         traced = {key: jnp.where(x, jnp.nan, getattr(self, key)) for key, x in differs.items() if not is_concrete(x)}
         whole = with_values(self, **filled, **traced)
-        return with_values(whole, omega_m=_omega_m_if_sound(whole)) if "omega_b" in filled else whole
+        if "omega_b" not in filled:
+            return whole
+        omega_m = _omega_m_if_sound(whole)
+        return whole if is_concrete(whole) else with_values(whole, omega_b=whole.omega_b + 0 * omega_m)
+
+    @property
+    def background(self) -> "Cosmology":
+        """The parameters of the expansion and the growth alone, which may be known while the others are traced."""
+        return with_values(self, omega_b=None, h=None if self.m_nu is None else self.h)
 
     def differences(self, other: "Cosmology", names: Iterable[str] = PARAMETERS) -> dict[str, Any]:
         """Say of each parameter that both know whether they differ in it by over 0.1%."""
@@ -157,10 +165,12 @@ class Cosmology(eqx.Module):
         """The comoving distance in Mpc/h that light covers from any scale factors to a = 1."""
         require_positive("the scale factor", a)
         self.require_expansion(1.0)
-        return _distance(self, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype))
+        return _distance(self.background, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype))
 
     def scale_factor_at(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
-        return _scale_factor_at(self, (np if is_concrete(distance) else jnp).asarray(distance, self.omega_m.dtype))
+        return _scale_factor_at(
+            self.background, (np if is_concrete(distance) else jnp).asarray(distance, self.omega_m.dtype)
+        )
 
     def transverse(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
         """The comoving length that a radian spans at this distance. One series serves either sign of the curvature."""
@@ -193,7 +203,9 @@ class Cosmology(eqx.Module):
         """
         require_positive("the scale factor", a)
         self.require_expansion(a)
-        values, rates = growing_modes(self, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype), 2)
+        values, rates = growing_modes(
+            self.background, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype), 2
+        )
         growth = Growth(*values, *rates)
         if k is None:
             return growth
@@ -210,10 +222,10 @@ class Cosmology(eqx.Module):
 
     def require_expansion(self, until: ArrayLike) -> None:
         """Refuse a universe that stops expanding before `until`, if the numbers are known."""
-        last = float(np.asarray(until, float).max(initial=0)) if is_concrete((self, until)) else 0
+        last = float(np.asarray(until, float).max(initial=0)) if is_concrete((self.background, until)) else 0
         if not last > 0:
             return
-        known, a = jax.tree.map(lambda x: np.asarray(x, float), self), last * np.geomspace(1e-12, 1, 8192)
+        known, a = jax.tree.map(lambda x: np.asarray(x, float), self.background), last * np.geomspace(1e-12, 1, 8192)
         halted = np.flatnonzero(known._cubic(a) <= 0)
         if halted.size:
             a = np.linspace(a[max(halted[0] - 1, 0)], a[halted[0]], 256)

@@ -40,6 +40,7 @@ class GrowthTable(eqx.Module):
     @staticmethod
     def of(cosmology: Cosmology, span: tuple | None = None) -> "GrowthTable":
         """Make the table, for a run between the two times of `span`."""
+        cosmology = cosmology.background
         values, rates, end = _table(cosmology)
         times = np.append(*map(np.asarray, span)) if span and is_concrete((cosmology, span)) else np.zeros(1)
         covered = times.min() > np.exp(_FIRST + 1) and times.max() < float(end)

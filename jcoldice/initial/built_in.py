@@ -1,6 +1,5 @@
 """The two spectra that follow from a cosmology, with derivatives by all of its parameters."""
 
-from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -140,15 +139,9 @@ def _within_range(values: tuple) -> Float[Array, " parameters"]:
     return as_float(xp.where(xp.array(inside).all(), xp.array([*values, 1 / 3, 1 / 3]), np.nan))
 
 
-@cache
-def _emulator() -> Any:
-    from emu_pk import PkEmulator
-
-    with jax.ensure_compile_time_eval():
-        return PkEmulator(check_box=False)
-
-
 @jax.jit
 def _emulated(parameters: Float[Array, " parameters"], k: Float[Array, "*k"]) -> Float[Array, "*k"]:
+    from emu_pk import PkEmulator
+
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):  # A GPU would keep 3 digits.
-        return _emulator().pk_cb(k, 0.0, parameters).astype(k.dtype)
+        return PkEmulator(check_box=False).pk_cb(k, 0.0, parameters).astype(k.dtype)

@@ -21,6 +21,8 @@ Tabulated = tuple[Float[ArrayLike, " rows"], Float[ArrayLike, " rows"]]
 
 #: A table must span these wavenumbers for its sigma8 to be right to about 1e-3.
 _SIGMA8_NEEDS = (0.01, 1.5)
+#: A k may pass the end of a spectrum by this share, as it can when it is rounded to float32.
+_SLACK = 1e-6
 PIVOT = 0.05  # A_s is the amplitude at this k, in 1/Mpc.
 
 
@@ -65,7 +67,7 @@ class Spectrum(Replaceable):
         return self.k_range[0] <= _SIGMA8_NEEDS[0] and self.k_range[1] >= _SIGMA8_NEEDS[1]
 
     def require_range(self, low: float, high: float, purpose: str) -> None:
-        if low < self.k_range[0] * (1 - 1e-9) or high > self.k_range[1] * (1 + 1e-9):
+        if low < self.k_range[0] * (1 - _SLACK) or high > self.k_range[1] * (1 + _SLACK):
             raise InputError(
                 f"{self.name}: covers k = {self.k_range[0]:.4g} to {self.k_range[1]:.4g} h/Mpc, but {purpose} needs "
                 f"{low:.4g} to {high:.4g}; it is never extrapolated, so use a spectrum that covers them"
@@ -75,7 +77,7 @@ class Spectrum(Replaceable):
 @on_the_host_if_known
 def _power(spectrum: Spectrum, k: Any) -> Any:
     (low, high), xp = spectrum.k_range, library_of(spectrum.amplitude)
-    factor = xp.where(k == 0, 0, xp.where((k >= low * (1 - 1e-6)) & (k <= high * (1 + 1e-6)), 1, np.nan))
+    factor = xp.where(k == 0, 0, xp.where((k >= low * (1 - _SLACK)) & (k <= high * (1 + _SLACK)), 1, np.nan))
     factor *= spectrum.amplitude * (1 if spectrum.gain is None else spectrum.gain**2)
     if spectrum.cutoff_length is not None:
         factor *= (1 + (spectrum.cutoff_length * k) ** 2) ** -10

@@ -21,6 +21,12 @@ def test_plancks_universe_has_its_published_amplitude_and_distance():
     assert float(planck.distance(1 / 1090.8) / planck.h) == pytest.approx(144.57 / 0.0104119, rel=5e-4)
 
 
+def test_a_spectrum_in_float32_reaches_to_both_of_its_ends():
+    with jax.enable_x64(False):
+        spectrum = jc.boltzmann_spectrum(jc.Cosmology.planck18(), sigma8=0.8)
+        assert float(spectrum.sigma8()) == pytest.approx(0.8) and (spectrum(np.array([1e-4, 300])) > 0).all()
+
+
 def test_the_formula_is_suppressed_by_neutrinos_as_camb_is():
     light, heavy = (jc.eisenstein_hu(boltzmann.ours(m_nu=mass)[0], A_s=2e-9)(K) for mass in (0.0, 0.15))
     np.testing.assert_allclose(heavy / light, boltzmann.power(K) / boltzmann.power(K, m_nu=0.0), rtol=0.01)
@@ -61,6 +67,17 @@ def test_h_and_the_baryons_come_from_the_cosmology_and_may_not_be_contradicted(t
             wrong()
     with pytest.raises(jc.InputError, match=r"h = 0\.6, not 0\.7"):
         jc.evolve(sheet, jc.Solver(cosmology=jc.Cosmology(0.3, h=0.7)), 1.0)
+
+
+def test_traced_baryons_leave_the_growth_known_and_give_nan_if_they_outweigh_the_matter():
+    @jax.jit
+    def start(omega_b):
+        spectrum = jc.eisenstein_hu(jc.Cosmology(0.3), omega_b=omega_b)
+        sheet = jc.gaussian_sheet(np.eye(8) * 3, spectrum, 100.0, jc.Cosmology(0.3))
+        assert 0.7 < float(sheet.universe.cosmology.growth(1.0).first) < 0.8
+        return sheet.u.std()
+
+    assert start(0.05) > 0 and np.isnan(start(0.4))
 
 
 @pytest.mark.parametrize(
