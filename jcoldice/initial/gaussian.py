@@ -111,7 +111,9 @@ def gaussian_sheet(
         gain, spectrum = gain if spectrum.gain is None else spectrum.gain, spectrum.replace(gain=None)
     if not (fixed or isinstance(noise, Each)) and is_concrete(noise) and (message := wrong_variance(noise)):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    growth, speeds, per_growth, more_speed = _scaled_back(cosmology.background, a, as_float(k), max(2, int(order)))
+    growth, speeds, per_growth, more_speed = _scaled_back(
+        cosmology.background, a, k.astype(a.dtype), max(2, int(order))
+    )
     rms, skew = rms_in_box(spectrum, box, n // 2, sheet.dim), None
     field = _Field(rms, per_growth, gain, as_float(paired != 0), more_speed)
     if not is_concrete(f_nl) or np.any(f_nl):
