@@ -50,9 +50,10 @@ def test_flat_planes_hold_the_wave_at_their_own_times_and_give_borns_integral(tm
     planes = -1e-3 * np.outer(a, np.cos(2 * np.pi * (np.arange(16) + 0.5) / 16)) * np.sinc(1 / 16)
     np.testing.assert_allclose(state.observed["contrast"][..., 3], planes, atol=1e-5)
 
-    def born(far):
+    def born(source):
+        far = min(source, 24 * 50)  # The shells end there.
         r, angles = (np.arange(2000)[:, None] + 0.5) / 2000 * far, np.radians((np.arange(400) + 0.5) / 4 - 50)
-        along = r * (far - r) / far * -1e-3 * np.cos(2 * np.pi * r * angles[None] / 1200)
+        along = r * (source - r) / source * -1e-3 * np.cos(2 * np.pi * r * angles[None] / 1200)
         return (1.5 / HUBBLE**2 * far * along.mean(0)).reshape(10, -1).mean(1)
 
     near = 2 * HUBBLE * (1 - np.sqrt(1 / 1.2))
@@ -60,9 +61,10 @@ def test_flat_planes_hold_the_wave_at_their_own_times_and_give_borns_integral(tm
     np.testing.assert_allclose(
         found[:, 2], expected := (born(FAR) + 3 * born(near)) / 4, atol=0.015 * abs(expected).max()
     )
-    with pytest.raises(jc.InputError, match="past the last shell"):
-        cone.convergence(state, 1.0)
-    assert np.isnan(jax.jit(lambda z: cone.convergence(state, z))(1.0)).all()
+    beyond = jax.jit(lambda z: cone.convergence(state, z, degrees=100.0, pixels=10))
+    expected = born(2 * HUBBLE * (1 - np.sqrt(1 / 2)))
+    np.testing.assert_allclose(beyond(1.0)[:, 2], expected, atol=0.015 * abs(expected).max())
+    assert np.isnan(beyond(-0.5)).all()
 
 
 @pytest.mark.slow
