@@ -17,7 +17,7 @@ from jcoldice import neutrinos
 from jcoldice.aliases import Number, Scalar, as_float, with_values
 from jcoldice.arguments import public, require_usual
 from jcoldice.errors import InputError, is_concrete, require_finite, require_positive
-from jcoldice.host_or_device import library_of, on_the_host_if_known
+from jcoldice.host_or_device import kept_known, library_of, on_the_host_if_known
 from jcoldice.modes import Background, Ratio, ratios, runge_kutta
 
 #: The last three are None unless they are given.
@@ -165,12 +165,10 @@ class Cosmology(eqx.Module):
         """The comoving distance in Mpc/h that light covers from any scale factors to a = 1."""
         require_positive("the scale factor", a)
         self.require_expansion(1.0)
-        return _distance(self.background, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype))
+        return _distance(self.background, kept_known(a, self.omega_m.dtype))
 
     def scale_factor_at(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
-        return _scale_factor_at(
-            self.background, (np if is_concrete(distance) else jnp).asarray(distance, self.omega_m.dtype)
-        )
+        return _scale_factor_at(self.background, kept_known(distance, self.omega_m.dtype))
 
     def transverse(self, distance: Float[ArrayLike, "*a"]) -> Float[Array, "*a"]:
         """The comoving length that a radian spans at this distance. One series serves either sign of the curvature."""
@@ -203,9 +201,7 @@ class Cosmology(eqx.Module):
         """
         require_positive("the scale factor", a)
         self.require_expansion(a)
-        values, rates = growing_modes(
-            self.background, (np if is_concrete(a) else jnp).asarray(a, self.omega_m.dtype), 2
-        )
+        values, rates = growing_modes(self.background, kept_known(a, self.omega_m.dtype), 2)
         growth = Growth(*values, *rates)
         if k is None:
             return growth
@@ -218,7 +214,7 @@ class Cosmology(eqx.Module):
         """Return the first mode at k over that of short waves, and by how much its rate exceeds theirs."""
         if self.m_nu is None:
             return np.ones(np.shape(k), self.omega_m.dtype), np.zeros(np.shape(k), self.omega_m.dtype)
-        return _gains(self, *((np if is_concrete(x) else jnp).asarray(x, self.omega_m.dtype) for x in (k, a)))
+        return _gains(self, *(kept_known(x, self.omega_m.dtype) for x in (k, a)))
 
     def require_expansion(self, until: ArrayLike) -> None:
         """Refuse a universe that stops expanding before `until`, if the numbers are known."""

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jcoldice.errors import is_concrete
 
@@ -32,3 +33,8 @@ def on_the_host_if_known(function: Callable[..., Any]) -> Callable[..., Any]:
 def library_of(*values: Any) -> Any:
     """Return jax.numpy if any of these is JAX's, and else NumPy."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(values)) else np
+
+
+def kept_known(value: Any, dtype: DTypeLike) -> Any:
+    """Make an array of this type. Known numbers become NumPy's, since under `jit` JAX would trace them."""
+    return (np if is_concrete(value) else jnp).asarray(value, dtype)

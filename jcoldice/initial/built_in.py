@@ -14,7 +14,7 @@ from jcoldice.cosmology import HUBBLE_LENGTH, Cosmology
 from jcoldice.errors import InputError, is_concrete
 from jcoldice.host_or_device import library_of
 from jcoldice.initial.eisenstein_hu import transfer
-from jcoldice.initial.spectra import PowerLaw, Spectrum, cutoff_length
+from jcoldice.initial.spectra import PowerLaw, Spectrum, cutoff_length, require_one_amplitude
 
 #: These are the paper's, from section 5.3. They serve where a cosmology has none of its own.
 PAPERS_H, PAPERS_BARYONS = 0.703, 0.045
@@ -42,7 +42,7 @@ def boltzmann_spectrum(
     h, omega_b, n_s = known.h, known.omega_b, require_usual("n_s", n_s)
     if h is None or omega_b is None:
         raise InputError("a spectrum of Boltzmann quality needs a cosmology with h and omega_b; give both")
-    _require_one_amplitude(sigma8, A_s)
+    require_one_amplitude(sigma8, A_s)
     # The power goes exactly as A_s, so the emulator's own range for that does not matter.
     densities = omega_b * h**2, (known.omega_cold - omega_b) * h**2
     mass = 0.0 if known.m_nu is None else known.m_nu
@@ -75,7 +75,7 @@ def eisenstein_hu(
             Ostriker and Turok (2001). `sigma8` is that of the spectrum with its cut-off.
         A_s: The primordial amplitude at k = 0.05 / Mpc, in place of `sigma8`.
     """
-    _require_one_amplitude(given_or(sigma8, None), A_s)
+    require_one_amplitude(given_or(sigma8, None), A_s)
     given = {"h": require_usual("h", h), "omega_b": require_usual("omega_b", omega_b)}
     cosmology = cosmology.completed("eisenstein_hu", **given)
     usual = {key: x for key, x in {"h": PAPERS_H, "omega_b": PAPERS_BARYONS}.items() if getattr(cosmology, key) is None}
@@ -86,11 +86,6 @@ def eisenstein_hu(
         return spectrum.normalised(given_or(sigma8, 0.811))
     wanted = PowerLaw(require_usual("A_s", A_s), shape.n_s, shape.cosmology.h)
     return spectrum.replace(amplitude=wanted(as_float(1)) / shape.primordial(as_float(1)))
-
-
-def _require_one_amplitude(sigma8: Any, A_s: Any) -> None:
-    if sigma8 is not None and A_s is not None:
-        raise InputError("sigma8 and A_s both set the amplitude; give one")
 
 
 def _of(cosmology: Any, shape: Any, primordial: Any, wdm_mass_kev: Number | None) -> Spectrum:

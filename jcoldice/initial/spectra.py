@@ -13,7 +13,7 @@ from jcoldice.aliases import Number, Scalar, as_float
 from jcoldice.arguments import nan_unless, native, require_usual
 from jcoldice.cosmology import Cosmology
 from jcoldice.errors import InputError, is_concrete
-from jcoldice.host_or_device import library_of, on_the_host_if_known
+from jcoldice.host_or_device import kept_known, library_of, on_the_host_if_known
 from jcoldice.mesh_arrays.sheet import Replaceable
 
 PowerFunction = Callable[[Float[Array, "*k"]], Float[Array, "*k"]]
@@ -48,7 +48,7 @@ class Spectrum(Replaceable):
     primordial: PowerFunction | None = None
 
     def __call__(self, k: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
-        k = (np if is_concrete(k) else jnp).asarray(native(k), self.amplitude.dtype)
+        k = kept_known(native(k), self.amplitude.dtype)
         if isinstance(k, np.ndarray) and k.any():
             self.require_range(float(k[k != 0].min()), float(k[k != 0].max()), "the call")
         return _power(self, k)
@@ -113,6 +113,11 @@ class PowerLaw(eqx.Module):
 
     def __call__(self, k: Float[Array, "*k"]) -> Float[Array, "*k"]:
         return 9 / 25 * 2 * np.pi**2 * self.A_s * (k * self.h / PIVOT) ** (self.n_s - 1) / k**3
+
+
+def require_one_amplitude(sigma8: Any, A_s: Any) -> None:
+    if sigma8 is not None and A_s is not None:
+        raise InputError("sigma8 and A_s both set the amplitude; give one")
 
 
 def array_spectrum(pair: Any) -> Spectrum:

@@ -14,7 +14,16 @@ from jcoldice.cosmology import Cosmology
 from jcoldice.errors import AccuracyWarning, InputError, is_concrete, require_choice
 from jcoldice.formats.tables import FORMATS, Table, read_table
 from jcoldice.initial.eisenstein_hu import transfer
-from jcoldice.initial.spectra import PIVOT, Interpolated, PowerLaw, Spectrum, Tabulated, array_spectrum, cutoff_length
+from jcoldice.initial.spectra import (
+    PIVOT,
+    Interpolated,
+    PowerLaw,
+    Spectrum,
+    Tabulated,
+    array_spectrum,
+    cutoff_length,
+    require_one_amplitude,
+)
 
 
 @public
@@ -55,8 +64,7 @@ def read_spectrum(
     if cosmology is not None:
         cosmology = cosmology.completed("read_spectrum", h=h)
         h = cosmology.h
-    if sigma8 is not None and A_s is not None:
-        raise InputError("sigma8 and A_s both set the amplitude; give one")
+    require_one_amplitude(sigma8, A_s)
     if sigma8 is not None and redshift:
         _warn("the table's redshift has no effect beside sigma8, which sets the amplitude at z = 0")
     if isinstance(path, str | PathLike):

@@ -58,8 +58,9 @@ def crossings(before: Sheet, after: Sheet, cosmology: Cosmology, box: float, cor
     if not after.hybrid:
         raise InputError('a catalogue on the sky follows the nodes of a lattice; use scheme = "hybrid"')
     dtype, times = after.u.dtype, jnp.stack([before.time, (before.time + after.time) / 2, after.time])
-    modes, reach = cosmology.growth(times), cosmology.distance(times).astype(dtype)
-    growth, speed = modes.first.astype(dtype), _speed(cosmology, times).astype(dtype)
+    growth, speed, reach = (
+        each.astype(dtype) for each in (*_growing_mode(cosmology, times), cosmology.distance(times))
+    )
     ends = before.x, after.x, before.u / speed[0], after.u / speed[2]
     x0, x1, v0, v1 = (box * after.devices.gather(each).reshape(-1, 3) for each in ends)
     # The share of the step's growth is a parabola in the share of the way that the cone sweeps in it.
@@ -84,10 +85,10 @@ def crossings(before: Sheet, after: Sheet, cosmology: Cosmology, box: float, cor
     return jax.lax.map(jax.checkpoint(of_copy), corners.astype(dtype))
 
 
-def _speed(cosmology: Cosmology, a: Array) -> Array:
-    """The slope dD / d(tau) of the growing mode."""
+def _growing_mode(cosmology: Cosmology, a: Array) -> tuple[Array, Array]:
+    """Return D and its slope dD / d(tau)."""
     modes = cosmology.growth(a)
-    return modes.first * modes.first_rate * a**2 * cosmology.hubble(a)
+    return modes.first, modes.first * modes.first_rate * a**2 * cosmology.hubble(a)
 
 
 def haloes_among(rows: Float[np.ndarray, "nodes 6"], length: float, least: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +123,8 @@ def _described(
     x, slope = jnp.split(rows, 2, 1)
     squared = (x**2).sum(1)
     r = jnp.sqrt(jnp.where(squared > 0, squared, 1))
-    sight, a, speed = x / r[:, None], *(jnp.interp(r, distances, each) for each in (times, _speed(cosmology, times)))
+    sight, speeds = x / r[:, None], _growing_mode(cosmology, times)[1]
+    a, speed = (jnp.interp(r, distances, each) for each in (times, speeds))
     stretch = (1 + (slope * sight).sum(1) * speed / (a * HUBBLE_LENGTH)) / a
     ra, dec = jnp.degrees(jnp.arctan2(x[:, 1], x[:, 0])) % 360, jnp.degrees(jnp.arcsin(jnp.clip(sight[:, 2], -1, 1)))
     seen = jnp.interp(stretch, 1 / times, distances, "extrapolate", "extrapolate")
